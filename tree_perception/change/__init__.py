@@ -1,0 +1,1 @@
+"""Trees removed between two surveys."""

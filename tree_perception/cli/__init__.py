@@ -1,0 +1,1 @@
+"""The `tree-perception` command: arguments in, result folders out."""

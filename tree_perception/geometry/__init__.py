@@ -1,0 +1,1 @@
+"""Poses, lines, circles, grids and point patterns."""

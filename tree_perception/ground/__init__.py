@@ -1,0 +1,1 @@
+"""The ground surface, and heights above it."""

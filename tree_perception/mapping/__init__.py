@@ -1,0 +1,1 @@
+"""What surrounds the machine: trees, terrain, occupancy, and the saved map."""

@@ -1,0 +1,1 @@
+"""Where the sensor is: registration, loop closure and relocalisation."""

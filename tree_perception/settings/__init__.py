@@ -1,0 +1,21 @@
+"""One typed tree of settings, for the nodes, the command line and the Python API."""
+
+from tree_perception.settings.base import Section
+from tree_perception.settings.change import ChangeSettings
+from tree_perception.settings.drive import MachineSettings, MapSettings
+from tree_perception.settings.ground import GroundSettings
+from tree_perception.settings.input import InputSettings
+from tree_perception.settings.node import NodeSettings
+from tree_perception.settings.survey import SurveySettings
+
+
+class Settings(Section):
+    """Every setting. A key is the path of field names, joined by dots: `map.file`."""
+
+    input: InputSettings = InputSettings()
+    ground: GroundSettings = GroundSettings()
+    machine: MachineSettings = MachineSettings()
+    map: MapSettings = MapSettings()
+    survey: SurveySettings = SurveySettings()
+    change: ChangeSettings = ChangeSettings()
+    node: NodeSettings = NodeSettings()

@@ -1,0 +1,1 @@
+"""Simulated drives and surveys, and scoring against their truth."""

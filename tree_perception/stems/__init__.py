@@ -1,0 +1,1 @@
+"""Stem detectors, and the measurement that they share."""
