@@ -1,0 +1,119 @@
+"""The ground by solid angle filtering (SAF), as Sihvo et al. use it. docs/ground.md says where we interpret it."""
+
+import math
+
+import numpy as np
+
+from tree_perception.arrays import Floats, Ints
+from tree_perception.compiled import kernel
+from tree_perception.geometry.delaunay import Triangulation
+from tree_perception.ground.cells import lowest_per_cell
+from tree_perception.ground.tin import Tin
+from tree_perception.settings.ground import GroundSettings
+
+_ROUGHNESS_M = 0.1  # by which ground may stand above the steepest slope from its neighbours
+_TREND_MARGINS_M = (2.0, 1.0, 0.5)  # above the general slope, beyond which an echo is left out of its next fit
+_THIN_COSINE = -0.87  # a triangle with an angle over 150 degrees says little about the slope
+_LEAST_FAN = 1.0  # rad of triangles around a vertex, below which its solid angle is not judged
+_SCAN_PASSES = 3
+_MOST_SWEEPS = 12
+
+
+def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
+    """The ground under one roughly level scan `points` (n, 3). With too few points the TIN is empty."""
+    lowest = np.asarray(points[lowest_per_cell(points, settings.cell_m)], np.float64)
+    ground = filter_vertices(without_slope(lowest), settings, _SCAN_PASSES)
+    return Tin(lowest[ground], settings.longest_side_m)
+
+
+def without_slope(vertices: Floats) -> Floats:
+    """`vertices` (n, 3) with z measured from the plane that the lower ones follow."""
+    if len(vertices) < 3:
+        return vertices
+    design = np.column_stack([vertices[:, :2] - vertices[0, :2], np.ones(len(vertices))])
+    rise = vertices[:, 2] - vertices[0, 2]
+    for margin_m in (np.inf, *_TREND_MARGINS_M):
+        weighted = design.T * (rise < margin_m)
+        rise = rise - design @ np.linalg.solve(weighted @ design + 1e-6 * np.eye(3), weighted @ rise)
+    return np.column_stack([vertices[:, :2], rise])
+
+
+def filter_vertices(vertices: Floats, settings: GroundSettings, passes: int) -> Ints:
+    """The indices of the ground among `vertices` (n, 3), whose general slope has been taken out."""
+    triangles = Triangulation(vertices[:, :2]).triangles
+    ceiling = _ceiling(vertices, triangles, math.tan(math.radians(settings.steepest_deg)))
+    kept = np.flatnonzero(vertices[:, 2] <= ceiling + _ROUGHNESS_M)
+    for _ in range(passes):
+        triangles = Triangulation(vertices[kept, :2]).triangles
+        angles = solid_angles(vertices[kept], triangles)
+        pits, pikes = angles > settings.pit_sr, angles < settings.pike_sr
+        pikes[triangles[pits[triangles] @ np.ones(3, np.bool_)]] = False  # the rim of a pit only looks sharp
+        if not (pits | pikes).any():
+            break
+        kept = kept[~(pits | pikes)]
+    return kept
+
+
+def solid_angles(vertices: Floats, triangles: Ints) -> Floats:
+    """The solid angle below each vertex, in sr: 2 pi on a plane, less on a pike and more in a pit.
+
+    Where the triangles do not go all the way round, at the hull or beside thin ones, the rest is taken to be alike.
+    """
+    below, fan = _fan_angles(vertices, triangles).T
+    return np.where(fan >= _LEAST_FAN, below / np.maximum(fan, _LEAST_FAN), 1.0) * 2 * np.pi
+
+
+@kernel
+def _fan_angles(vertices: Floats, triangles: Ints) -> Floats:
+    """For each vertex, the solid angle under its well-shaped triangles and the level angle that they span."""
+    sums = np.zeros((len(vertices), 2), np.float64)
+    sides = np.empty((3, 5), np.float64)  # x, y, z, level length and length, from each corner to the next
+    for t in range(len(triangles)):
+        for k in range(3):
+            for axis in range(3):
+                sides[k, axis] = vertices[triangles[t, (k + 1) % 3], axis] - vertices[triangles[t, k], axis]
+            level = sides[k, 0] ** 2 + sides[k, 1] ** 2
+            sides[k, 3], sides[k, 4] = math.sqrt(level), math.sqrt(level + sides[k, 2] ** 2)
+        thin = False
+        for k in range(3):
+            j = (k + 2) % 3
+            thin |= -(sides[k, 0] * sides[j, 0] + sides[k, 1] * sides[j, 1]) < _THIN_COSINE * sides[k, 3] * sides[j, 3]
+        if thin:
+            continue
+        cross = sides[0, 0] * sides[1, 1] - sides[0, 1] * sides[1, 0]
+        for k in range(3):
+            j = (k + 2) % 3
+            dot = -(sides[k, 0] * sides[j, 0] + sides[k, 1] * sides[j, 1])
+            # Van Oosterom and Strackee's formula, for the two sides and the direction straight down.
+            spread = (sides[k, 4] - sides[k, 2]) * (sides[j, 4] + sides[j, 2]) + dot
+            sums[triangles[t, k], 0] += 2 * math.atan2(cross, spread)
+            sums[triangles[t, k], 1] += math.atan2(cross, dot)
+    return sums
+
+
+@kernel
+def _ceiling(vertices: Floats, triangles: Ints, gradient: float) -> Floats:
+    """The highest that the ground can be at each vertex, if it rises from the others by at most `gradient`."""
+    ceiling = np.empty(len(vertices), np.float64)
+    rises = np.empty((len(triangles), 3), np.float64)
+    for i in range(len(vertices)):
+        ceiling[i] = np.inf
+    for t in range(len(triangles)):
+        for k in range(3):
+            a, b = triangles[t, k], triangles[t, (k + 1) % 3]
+            run = math.sqrt((vertices[a, 0] - vertices[b, 0]) ** 2 + (vertices[a, 1] - vertices[b, 1]) ** 2)
+            rises[t, k] = gradient * run
+            # A vertex counts as no lower than its lowest neighbour, so a lone echo from below does no harm.
+            ceiling[a] = min(ceiling[a], max(vertices[a, 2], vertices[b, 2]))
+    for sweep in range(_MOST_SWEEPS):
+        lowered = 0.0
+        for step in range(len(triangles)):
+            t = len(triangles) - 1 - step if sweep % 2 else step
+            for k in range(3):
+                a, b = triangles[t, k], triangles[t, (k + 1) % 3]
+                if ceiling[a] > ceiling[b] + rises[t, k]:
+                    lowered = max(lowered, ceiling[a] - ceiling[b] - rises[t, k])
+                    ceiling[a] = ceiling[b] + rises[t, k]
+        if lowered < _ROUGHNESS_M:
+            break
+    return ceiling
