@@ -1,0 +1,95 @@
+"""From measured sections to DBH and volume, by way of a taper curve.
+
+The curve is  ln d(h) = ln DBH + form * ln((H - h) / (H - 1.3)) + swell * (exp(-h / 0.4) - exp(-1.3 / 0.4)).
+Form and swell have priors, so that one section is enough, and many decide for themselves.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.io.records import BREAST_HEIGHT_M, StemSection
+
+FORM, FORM_SIGMA = 0.7, 0.25  # between a paraboloid (0.5) and a cone (1)
+FORM_RANGE = (0.3, 1.5)
+SWELL, SWELL_SIGMA, SWELL_HEIGHT_M = 0.2, 0.15, 0.4
+ROUGHNESS = 0.012  # of a diameter: bark, knots and scars
+DRIFT_PER_M = 0.01  # of a diameter: how far a real stem leaves the curve for each metre from breast height
+EXTRAPOLATION_PER_M = 0.004  # of the DBH, for each metre to the nearest section
+DEFAULT_SIGMA_M = 0.01
+OUTLIER_SIGMAS = 2.0
+
+_PRIOR = np.array([0.0, FORM, SWELL])
+_PRIOR_INFORMATION = np.diag([0.0, FORM_SIGMA**-2, SWELL_SIGMA**-2])
+_STEPS = (np.arange(8) + 0.5) / 8
+
+
+@dataclass(frozen=True)
+class Taper:
+    """What a stem's sections say about the whole of it."""
+
+    dbh_m: float
+    dbh_sigma_m: float
+    volume_m3: float  # over bark, from the ground to the tip
+    volume_extrapolated_m3: float  # the part below the lowest section and above the highest
+
+
+def fit_taper(
+    sections: Sequence[StemSection], height_m: float | None = None, shared_sigma_m: float = 0.0
+) -> Taper | None:
+    """DBH and volume from one or more sections; None without any. A section that disagrees with the rest counts less.
+
+    Each section's `sigma_m` is its own error. `shared_sigma_m` is an error of the diameter that they have in common,
+    as when an oval stem is seen from one side: it does not average out. Without `height_m`, the extrapolated volume
+    rests on `typical_height_m`.
+    """
+    rows = [(s.height_m, s.diameter_m, s.sigma_m or DEFAULT_SIGMA_M) for s in sections if s.diameter_m > 0]
+    if not rows:
+        return None
+    rows.sort()
+    heights, diameters, sigmas = np.array(rows).T
+    low, high = max(rows[0][0], 0.0), rows[-1][0]
+    tip = max(height_m or typical_height_m(rows[len(rows) // 3][1]), high + 0.5, 2 * BREAST_HEIGHT_M)
+
+    # One call for the sections and for the steps of the two integrals below.
+    terms = _terms(np.concatenate([heights, low * _STEPS, low + (high - low) * _STEPS, [high]]), tip)
+    away = np.abs(heights - BREAST_HEIGHT_M)
+    variances = (sigmas / diameters) ** 2 + ROUGHNESS**2 + (DRIFT_PER_M * away) ** 2
+    curve, log_variance = _robust_fit(terms[: len(rows)], np.log(diameters), variances)
+
+    dbh = math.exp(curve[0])
+    sigma = math.sqrt(dbh**2 * (log_variance + (EXTRAPOLATION_PER_M * away.min()) ** 2) + shared_sigma_m**2)
+    areas = (math.pi / 4 * np.exp(2 * (terms[len(rows) :] @ curve))).tolist()
+    steps = len(_STEPS)
+    butt, seen = low * sum(areas[:steps]) / steps, (high - low) * sum(areas[steps:-1]) / steps
+    top = areas[-1] * (tip - high) / (2 * min(max(float(curve[1]), FORM_RANGE[0]), FORM_RANGE[1]) + 1)
+    return Taper(dbh, sigma, butt + seen + top, butt + top)
+
+
+def typical_height_m(dbh_m: float) -> float:
+    """A height curve of Näslund's form for closed conifer stands: 12 m at 10 cm, 21 m at 25 cm, 27 m at 50 cm."""
+    return BREAST_HEIGHT_M + (dbh_m / (0.014 + 0.168 * dbh_m)) ** 2
+
+
+def _terms(heights_m: Floats, tip_m: float) -> Floats:
+    terms = np.ones((len(heights_m), 3))
+    terms[:, 1] = np.log((tip_m - heights_m) / (tip_m - BREAST_HEIGHT_M))
+    terms[:, 2] = np.exp(heights_m / -SWELL_HEIGHT_M) - math.exp(-BREAST_HEIGHT_M / SWELL_HEIGHT_M)
+    return terms
+
+
+def _robust_fit(terms: Floats, values: Floats, variances: Floats) -> tuple[Floats, float]:
+    """The curve's three numbers, and the variance of the first. It starts from the median, which outliers leave be."""
+    misses = values - terms @ _PRIOR
+    left = misses - np.sort(misses)[(len(misses) - 1) // 2]
+    for _ in range(2):
+        weights = 1 / (variances * (1 + (left * left / (variances * OUTLIER_SIGMAS**2)) ** 2))
+        weighted = terms.T * weights
+        covariance = np.linalg.inv(weighted @ terms + _PRIOR_INFORMATION)
+        step = covariance @ (weighted @ misses)
+        left = misses - terms @ step
+    scatter = float(weights @ (left * left)) / max(len(values) - 1, 1)
+    return _PRIOR + step, float(covariance[0, 0]) * max(scatter, 1.0)
