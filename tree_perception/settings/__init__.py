@@ -2,7 +2,7 @@
 
 from tree_perception.settings.base import Section
 from tree_perception.settings.change import ChangeSettings
-from tree_perception.settings.drive import MachineSettings, MapSettings
+from tree_perception.settings.drive import MachineSettings, MapSettings, RldSettings, TrackingSettings
 from tree_perception.settings.ground import GroundSettings
 from tree_perception.settings.input import InputSettings
 from tree_perception.settings.node import NodeSettings
@@ -14,6 +14,8 @@ class Settings(Section):
 
     input: InputSettings = InputSettings()
     ground: GroundSettings = GroundSettings()
+    rld: RldSettings = RldSettings()
+    tracking: TrackingSettings = TrackingSettings()
     machine: MachineSettings = MachineSettings()
     map: MapSettings = MapSettings()
     survey: SurveySettings = SurveySettings()

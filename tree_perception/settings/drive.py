@@ -1,5 +1,7 @@
 """Settings of the onboard pipeline."""
 
+from typing import Literal
+
 from tree_perception.settings.base import Section, setting
 
 
@@ -7,10 +9,59 @@ class MachineSettings(Section):
     """The machine that carries the sensor."""
 
     reach_m: float = setting(10.0, "m", "How far the crane reaches.", 1, 30)
-    work_zone_m: float = setting(15.0, "m", "Radius around the sensor in which obstacles are reported.", 1, 40)
+    work_zone_m: float = setting(15.0, "m", "Radius around the sensor in which obstacles are reported.", 1, 30)
+    footprint_m: float = setting(3.0, "m", "The machine's width: slopes are measured across this distance.", 0.5, 8)
+    height_m: float = setting(4.0, "m", "The machine passes under what hangs higher than this.", 1, 8)
+    max_step_m: float = setting(0.6, "m", "A higher step, rock or stump is occupied.", 0.1, 2)
+    max_slope_deg: float = setting(35.0, "deg", "A steeper slope across the footprint is occupied.", 1, 80)
+    mask: str = setting(
+        "",
+        "m",
+        "Boxes in the sensor's frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max "
+        "z_min z_max', with semicolons between boxes. Their echoes are dropped.",
+    )
+    learn_mask: bool = setting(True, "", "Also drop the echoes of what moves with the machine.")
+
+
+class RldSettings(Section):
+    """Finding stems by their relative log density (RLD)."""
+
+    low_m: float = setting(0.5, "m", "The cut begins this far above the ground.", 0, 5)
+    high_m: float = setting(4.0, "m", "The cut ends this far above the ground.", 1, 20)
+    cell_m: float = setting(0.2, "m", "Side of the cells in which echoes are counted.", 0.05, 1)
+    full_range_m: float = setting(20.0, "m", "Nearer than this, counts are scaled down in step with range.", 1, 100)
+    smoothing_m: float = setting(0.1, "m", "Deviation of the Gaussian filter on the log density.", 0.01, 1)
+    ring_inner_m: float = setting(1.7, "m", "Inner radius of the ring that a density is compared with.", 0.2, 10)
+    ring_width_m: float = setting(0.4, "m", "Width of that ring.", 0.1, 5)
+    threshold: float = setting(0.4, "", "A peak needs a higher RLD than this.", 0, 10)
+    separation_m: float = setting(0.5, "m", "Of two peaks nearer than this, the higher is kept.", 0.1, 5)
+    roi_m: float = setting(0.25, "m", "Half the side of the square around a peak to which a line is fitted.", 0.05, 1)
+    max_spread_m: float = setting(0.055, "m", "A line is rejected if its echoes' distances vary more.", 0.01, 1)
+    lines: int = setting(20, "", "How many of a scan's most prominent stem lines ICP aligns.", 3, 200)
+
+
+class TrackingSettings(Section):
+    """Finding the sensor's pose from scan to scan."""
+
+    method: Literal["surfaces", "lines"] = setting(
+        "surfaces", "", "'lines' is ICP on stem lines alone, as published. 'surfaces' fits echoes to stems and ground."
+    )
+    keyframe_m: float = setting(0.5, "m", "Travel between keyframes, on which ground and stems are sought.", 0.05, 5)
+    min_range_m: float = setting(0.8, "m", "Nearer echoes are dropped.", 0, 10)
+    range_noise_m: float = setting(0.02, "m", "Standard deviation of the sensor's ranges.", 0.002, 0.1)
+    beam_divergence_mrad: float = setting(3.0, "mrad", "Full width of the beam, which makes stems look thicker.", 0, 10)
+    acceleration_m_s2: float = setting(1.5, "m/s2", "How hard the sensor is typically accelerated.", 0.05, 50)
+    turn_acceleration_deg_s2: float = setting(40.0, "deg/s2", "How fast its rate of turn typically changes.", 1, 2000)
+    close_loops: bool = setting(True, "", "Correct the map when stems that were seen earlier are recognised.")
+    resume_after_s: float = setting(
+        10.0, "s", "If the map is not recognised this long after a loss, go on from the last known pose.", 0, 1e6
+    )
 
 
 class MapSettings(Section):
     """The tree map, its grids and its file."""
 
     file: str = setting("", "", "SQLite file that the map is saved to as the work goes on, and resumed from.")
+    save_every_s: float = setting(2.0, "s", "How often that file is brought up to date.", 0.1, 3600)
+    window_m: float = setting(160.0, "m", "Side of the square around the machine that live grids cover.", 40, 1000)
+    max_dbh_sigma_m: float = setting(0.02, "m", "A diameter that is less certain than this is left empty.", 0.002, 0.2)
