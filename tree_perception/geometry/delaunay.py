@@ -93,7 +93,7 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
     """Corners of each triangle, and the triangle across from each corner. The last three points enclose the rest."""
     count = len(xy) - 3
     corners, across = np.empty((2 * count + 1, 3), np.int64), np.empty((2 * count + 1, 3), np.int64)
-    pending = np.empty((2 * count + 3, 1), np.int64)
+    pending = np.empty(2 * count + 3, np.int64)
     for k in range(3):
         corners[0, k], across[0, k] = count + k, -1
     used, home = np.int64(1), np.int64(0)
@@ -101,9 +101,7 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
         x, y = xy[new, 0], xy[new, 1]
         home = _walk(xy, corners, across, home, x, y)
         a, b, c = corners[home, 0], corners[home, 1], corners[home, 2]
-        if _side(xy, b, c, x, y) * _side(xy, c, a, x, y) == 0 and _side(xy, a, b, x, y) * (
-            _side(xy, b, c, x, y) + _side(xy, c, a, x, y)
-        ) == 0:
+        if (_side(xy, b, c, x, y) == 0) + (_side(xy, c, a, x, y) == 0) + (_side(xy, a, b, x, y) == 0) > 1:
             continue  # on two sides at once: a repeated point
         second, third = used, used + 1
         _link(corners, across, second, new, c, a, across[home, 1])
@@ -111,10 +109,10 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
         _link(corners, across, home, new, b, c, across[home, 0])
         across[home, 1], across[second, 1], across[third, 1] = second, third, home
         across[home, 2], across[second, 2], across[third, 2] = third, home, second
-        pending[0, 0], pending[1, 0], pending[2, 0] = home, second, third
+        pending[0], pending[1], pending[2] = home, second, third
         used, waiting = used + 2, 3
         while waiting:
-            near = pending[waiting - 1, 0]
+            near = pending[waiting - 1]
             far, a, b = across[near, 0], corners[near, 1], corners[near, 2]
             waiting -= 1
             if far < 0:
@@ -128,11 +126,12 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
                 - ((xy[c, 0] - x) ** 2 + (xy[c, 1] - y) ** 2) * _side(xy, a, b, x, y)
             )
             if in_circle > 0 and left > 0 and right > 0:
-                following, beyond_left, beyond_right = across[near, 1], across[far, (k + 1) % 3], across[far, (k + 2) % 3]
+                following = across[near, 1]
+                beyond_left, beyond_right = across[far, (k + 1) % 3], across[far, (k + 2) % 3]
                 _link(corners, across, near, new, a, c, beyond_left)
                 _link(corners, across, far, new, c, b, beyond_right)
                 across[near, 1], across[far, 2], across[far, 1], across[following, 2] = far, near, following, far
-                pending[waiting + 1, 0] = far
+                pending[waiting + 1] = far
                 waiting += 2
     return corners[:used], across[:used]
 
@@ -162,10 +161,14 @@ def _interpolate(
         x, y = np.floor((points[i, 0] - lattice[0]) * scale + 0.5), np.floor((points[i, 1] - lattice[1]) * scale + 0.5)
         if not (abs(x) <= reach_x and abs(y) <= reach_y):
             continue
-        start = hints[int((y + reach_y) * per_step), int((x + reach_x) * per_step)]
-        triangle = _walk(xy, corners, across, start, x, y)
-        if allowed[triangle]:
+        triangle = hints[int((y + reach_y) * per_step), int((x + reach_x) * per_step)]
+        for _ in range(len(corners)):  # the walk again: a call for each point would double the time
             a, b, c = corners[triangle, 0], corners[triangle, 1], corners[triangle, 2]
-            u, v, w = _side(xy, b, c, x, y), _side(xy, c, a, x, y), _side(xy, a, b, x, y)
-            result[i] = (u * values[a] + v * values[b] + w * values[c]) / (u + v + w)
+            ax, ay, bx, by, cx, cy = xy[a, 0] - x, xy[a, 1] - y, xy[b, 0] - x, xy[b, 1] - y, xy[c, 0] - x, xy[c, 1] - y
+            u, v, w = bx * cy - by * cx, cx * ay - cy * ax, ax * by - ay * bx
+            if min(u, v, w) >= 0:
+                if allowed[triangle]:
+                    result[i] = (u * values[a] + v * values[b] + w * values[c]) / (u + v + w)
+                break
+            triangle = across[triangle, (u >= 0) + ((u >= 0) & (v >= 0))]
     return result

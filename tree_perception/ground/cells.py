@@ -1,11 +1,15 @@
 """The lowest echo in each cell of a raster."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from tree_perception.arrays import Floats, Ints
 from tree_perception.compiled import kernel
 
-_MOST_CELLS = 50_000_000  # of the raster; a wider cloud gets larger cells
+Layers = tuple[float, float, float]  # m above a cell's lowest point, rising
+
+_MOST_CELLS = 16_000_000  # of the raster; a wider cloud gets larger cells
 _BAND = 4  # rows that the output zigzags through together
 
 
@@ -15,24 +19,31 @@ def plan_bounds(points: Floats) -> tuple[Floats, Floats]:
     return bounds[:2], bounds[2:]
 
 
-def lowest_per_cell(points: Floats, cell_m: float, heights: Floats | None = None) -> Ints:
-    """The index of each cell's lowest point, by `heights` or else by z, with neighbours next to each other.
+@dataclass(frozen=True)
+class Floors:
+    """One entry for each cell that holds a point, with neighbours next to each other."""
 
-    Cells are aligned with the origin, and points with a NaN are passed over.
-    """
+    lowest: Ints  # the index of its lowest point
+    counts: Ints  # (n, 3) its points from there up to each of three heights, without those of the layer before
+
+
+def cell_floors(points: Floats, cell_m: float, layers_m: Layers, heights: Floats | None = None) -> Floors:
+    """The floor of each cell, by `heights` or else by z. Points with a NaN are passed over."""
     points = np.require(points, np.float32, "CW")
     low, high = plan_bounds(points)
     if not (low <= high).all():
-        return np.zeros(0, np.int64)
+        return Floors(np.zeros(0, np.int64), np.zeros((0, 3), np.int64))
     while np.prod((high - low) / cell_m + 2 * _BAND) > _MOST_CELLS:
         cell_m *= 2
     low = (np.floor(low / cell_m) - 1e-6) * cell_m
     columns, rows = ((high - low) / cell_m).astype(int) + 2
-    lowest = np.full((-(-rows // _BAND) * _BAND, columns), -1, np.int64)
-    _lowest(points, np.require(points[:, 2] if heights is None else heights, np.float32, "CW"), low, cell_m, lowest)
-    bands = lowest.reshape(-1, _BAND, columns).transpose(0, 2, 1).copy()
+    cells = np.zeros((-(-rows // _BAND) * _BAND, columns, 4), np.int32)
+    heights = np.require(points[:, 2] if heights is None else heights, np.float32, "CW")
+    _fill_floors(points, heights, low, 1 / cell_m, np.array(layers_m, np.float64), cells)
+    bands = cells.reshape(-1, _BAND, columns, 4).transpose(0, 2, 1, 3).copy()
     bands[1::2] = bands[1::2, ::-1]
-    return bands[bands >= 0]
+    filled = bands[bands[..., 1] > 0]
+    return Floors(filled[:, 0], filled[:, 1:])
 
 
 @kernel
@@ -48,10 +59,16 @@ def _bounds(points: Floats) -> Floats:
 
 
 @kernel
-def _lowest(points: Floats, heights: Floats, low: Floats, cell_m: float, lowest: Ints) -> None:
-    for i in range(len(points)):
-        if abs(points[i, 0]) + abs(points[i, 1]) + abs(heights[i]) < np.inf:
-            row, column = int((points[i, 1] - low[1]) / cell_m), int((points[i, 0] - low[0]) / cell_m)
-            best = lowest[row, column]
-            if best < 0 or heights[i] < heights[best]:
-                lowest[row, column] = i
+def _fill_floors(points: Floats, heights: Floats, low: Floats, per_m: float, layers_m: Floats, cells: Ints) -> None:
+    """Give each of `cells` its lowest point's index and its three counts."""
+    floors = np.empty((cells.shape[0], cells.shape[1]), np.float32)
+    for counting in range(2):
+        for i in range(len(points)):
+            if abs(points[i, 0]) + abs(points[i, 1]) + abs(heights[i]) < np.inf:
+                row, column = int((points[i, 1] - low[1]) * per_m), int((points[i, 0] - low[0]) * per_m)
+                rise = heights[i] - floors[row, column]
+                if not counting:
+                    if cells[row, column, 1] == 0 or rise < 0:
+                        cells[row, column, 0], cells[row, column, 1], floors[row, column] = i, 1, heights[i]
+                elif rise <= layers_m[2] and i != cells[row, column, 0]:
+                    cells[row, column, 1 + (rise > layers_m[0]) + (rise > layers_m[1])] += 1

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
+from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.compiled import kernel
 from tree_perception.geometry.delaunay import Triangulation
-from tree_perception.ground.cells import lowest_per_cell
+from tree_perception.ground.cells import cell_floors
 from tree_perception.ground.tin import Tin
 from tree_perception.settings.ground import GroundSettings
 
@@ -15,15 +15,35 @@ _ROUGHNESS_M = 0.1  # by which ground may stand above the steepest slope from it
 _TREND_MARGINS_M = (2.0, 1.0, 0.5)  # above the general slope, beyond which an echo is left out of its next fit
 _THIN_COSINE = -0.87  # a triangle with an angle over 150 degrees says little about the slope
 _LEAST_FAN = 1.0  # rad of triangles around a vertex, below which its solid angle is not judged
-_SCAN_PASSES = 3
+_STEP_M, _STEP_PER_M = 0.2, 0.5  # bare ground spans this much in a cell, and this much more for each metre of it
+_UPRIGHT_M = 1.5  # echoes within this above that span belong to something that stands in the cell
+_LEAST_BARE_SHARE = 0.25  # of the low cells, for the ground to rest on those alone
+_LEAST_COMPANY, _COMPANY_CELLS = 3, 2  # a vertex needs this many others, within this many cells
+_SCAN_PASSES = 2
 _MOST_SWEEPS = 12
 
 
 def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
     """The ground under one roughly level scan `points` (n, 3). With too few points the TIN is empty."""
-    lowest = np.asarray(points[lowest_per_cell(points, settings.cell_m)], np.float64)
-    ground = filter_vertices(without_slope(lowest), settings, _SCAN_PASSES)
-    return Tin(lowest[ground], settings.longest_side_m)
+    step_m = _STEP_M + _STEP_PER_M * settings.cell_m
+    floors = cell_floors(points, settings.cell_m, (step_m, step_m, step_m + _UPRIGHT_M))
+    lowest = np.asarray(points[floors.lowest], np.float64)
+    level = without_slope(lowest)
+    ground = within_slope(level, settings)
+    # Where a stem or a crown goes on upwards, its lowest echo may be just where the view ends.
+    bare = np.flatnonzero(ground & (floors.counts[:, 2] == 0))
+    bare = bare[_has_company(lowest[bare], settings.cell_m)]
+    kept = bare if len(bare) > _LEAST_BARE_SHARE * ground.sum() else np.flatnonzero(ground)
+    return Tin(lowest[kept[filter_solid_angles(level[kept], settings, _SCAN_PASSES)]], settings.longest_side_m)
+
+
+def _has_company(vertices: Floats, cell_m: float) -> Mask:
+    """Which vertices have others in nearby cells. Ground is seen in runs; a twig over unseen ground is alone."""
+    cells = np.floor(vertices[:, :2] / cell_m) @ (1.0, 2.0**26)
+    near = np.sort(cells)
+    rows = cells + 2.0**26 * np.arange(-_COMPANY_CELLS, _COMPANY_CELLS + 1)[:, None]
+    counts = near.searchsorted(rows + _COMPANY_CELLS, "right") - near.searchsorted(rows - _COMPANY_CELLS)
+    return counts.sum(axis=0) > _LEAST_COMPANY
 
 
 def without_slope(vertices: Floats) -> Floats:
@@ -38,11 +58,19 @@ def without_slope(vertices: Floats) -> Floats:
     return np.column_stack([vertices[:, :2], rise])
 
 
-def filter_vertices(vertices: Floats, settings: GroundSettings, passes: int) -> Ints:
-    """The indices of the ground among `vertices` (n, 3), whose general slope has been taken out."""
+def within_slope(vertices: Floats, settings: GroundSettings) -> Mask:
+    """Which of `vertices` (n, 3), freed of their general slope, rise from the others no more steeply than ground.
+
+    This takes out a whole patch of crown at once, which is smooth enough inside to pass for ground by its angles.
+    """
     triangles = Triangulation(vertices[:, :2]).triangles
     ceiling = _ceiling(vertices, triangles, math.tan(math.radians(settings.steepest_deg)))
-    kept = np.flatnonzero(vertices[:, 2] <= ceiling + _ROUGHNESS_M)
+    return vertices[:, 2] <= ceiling + _ROUGHNESS_M
+
+
+def filter_solid_angles(vertices: Floats, settings: GroundSettings, passes: int) -> Ints:
+    """The indices of `vertices` (n, 3) left after dropping pikes and pits and triangulating again, `passes` times."""
+    kept = np.arange(len(vertices))
     for _ in range(passes):
         triangles = Triangulation(vertices[kept, :2]).triangles
         angles = solid_angles(vertices[kept], triangles)

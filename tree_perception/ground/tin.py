@@ -23,7 +23,7 @@ class Tin:
     def planarize(self, points: Floats) -> Floats:
         """A copy of `points` (n, 3) whose z is the height above the ground; NaN outside the TIN."""
         flat = points.copy()
-        flat[:, 2] -= self.heights(points)
+        flat[:, 2] -= self.heights(points).astype(flat.dtype)
         return flat
 
     def mesh(self) -> Mesh:

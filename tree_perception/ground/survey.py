@@ -1,0 +1,156 @@
+"""The ground of a survey: from its classes, or by solid angle filtering from coarse cells to fine ones."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.ground.cells import Floors, cell_floors, plan_bounds
+from tree_perception.ground.saf import filter_solid_angles, within_slope, without_slope
+from tree_perception.ground.tin import Tin
+from tree_perception.io.records import Cloud
+from tree_perception.settings.ground import GroundSettings
+
+GROUND_CLASS = 2
+Source = Literal["classified", "filtered", "normalised"]
+
+_LAYER_M = 0.2  # the echoes this close above a cell's lowest one vouch for it
+_FIRM, _DENSE = 3, 8  # echoes in that layer: hardly noise, and surely a surface
+_NOISE_ROUNDS = 3
+_NOISE_SHARE = 0.05  # of the floors in a coarse cell may be noise from below the ground
+_COARSEST_M = 16.0  # some ground is seen in every cell of this size
+_GATE_M, _GATE_PER_M = 1.0, 2.0  # new ground lies within this of the coarser TIN, and this for each metre of cell
+_PASSES = 3
+_LEAST_CLASSIFIED = 0.5  # share of the coarse cells that must hold classified ground, for the classes to be used
+_NORMALISED_FLOOR_M = (-0.3, 2.5)  # where a cloud starts whose heights were normalised and whose ground was cut away
+_NORMALISED_CELL_M, _NORMALISED_SHARE = 5.0, 0.35
+_BORDER_NEIGHBOURS, _BORDER_CELLS = 16, 4
+
+
+class SurveyGround(Tin):
+    """A TIN that reaches beyond every point of its survey, and how it was found."""
+
+    def __init__(self, vertices: Floats, source: Source) -> None:
+        super().__init__(vertices)
+        self.source = source
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """At most one point of each cell."""
+
+    points: Floats  # (n, 3)
+    firm: Mask  # other echoes vouch for it
+    cell_m: float
+
+
+def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
+    """The ground under the whole of `cloud`, in the frame of its points."""
+    if not len(cloud.points):
+        return SurveyGround(np.zeros((0, 3)), "filtered")
+    bounds = plan_bounds(cloud.points)
+    candidates = _candidates(cloud.points, settings.cell_m)
+    classified = _classified(cloud, candidates, settings) if settings.use_classes else None
+    if classified is not None:
+        return SurveyGround(_bordered(classified, bounds, settings.cell_m), "classified")
+    if _is_normalised(candidates.points + cloud.origin * (0, 0, 1)):
+        plane = np.array([[*bounds[0], -cloud.origin[2]]])
+        return SurveyGround(_bordered(plane, bounds, _COARSEST_M), "normalised")
+    return SurveyGround(_coarse_to_fine(candidates, bounds, settings), "filtered")
+
+
+def _floors(points: Floats, cell_m: float, heights: Floats | None = None) -> Floors:
+    return cell_floors(points, cell_m, (_LAYER_M, _LAYER_M, np.inf), heights)
+
+
+def _candidates(points: Floats, cell_m: float) -> _Candidates:
+    """Each cell's lowest point. In a dense cloud, cells are halved and stray echoes below a surface passed over."""
+    floors = _floors(points, cell_m)
+    lowest, support = floors.lowest, floors.counts[:, 0]
+    if np.percentile(support, 75) >= 4 * _DENSE:
+        cell_m /= 2
+        floors = _floors(points, cell_m)
+        lowest, support = floors.lowest, floors.counts[:, 0]
+    if np.percentile(support, 75) >= _DENSE:
+        heights = points[:, 2].copy()
+        for _ in range(_NOISE_ROUNDS):
+            stray = (support < _FIRM) & (floors.counts.sum(axis=1) > _DENSE)
+            if not stray.any():
+                break
+            heights[floors.lowest[stray]] = np.nan
+            floors = _floors(points, cell_m, heights)
+            better = stray & (floors.counts[:, 0] >= _DENSE)
+            lowest, support = np.where(better, floors.lowest, lowest), np.where(better, floors.counts[:, 0], support)
+    return _Candidates(points[lowest].astype(np.float64), support >= _FIRM, cell_m)
+
+
+def _classified(cloud: Cloud, candidates: _Candidates, settings: GroundSettings) -> Floats | None:
+    """One classified ground point for each cell, unless most of the survey has none."""
+    if cloud.classification is None:
+        return None
+    ground = cloud.points[cloud.classification == GROUND_CLASS]
+    with_ground, with_points = (len(_floors(points, _COARSEST_M).lowest) for points in (ground, candidates.points))
+    if with_ground < _LEAST_CLASSIFIED * with_points:
+        return None
+    return _candidates(ground, settings.cell_m).points
+
+
+def _is_normalised(floors: Floats) -> bool:
+    """Whether stems start at one level near zero, with no surface between them."""
+    feet = floors[_floors(floors, _NORMALISED_CELL_M).lowest, 2]
+    level = np.percentile(feet, 10)
+    low, high = _NORMALISED_FLOOR_M
+    on_level = [np.mean(abs(heights - level) < _LAYER_M / 2) for heights in (feet, floors[:, 2])]
+    near_level = np.mean(floors[:, 2] < level + 5 * _LAYER_M)
+    return bool(low <= level <= high and on_level[0] >= 0.5 and near_level < _NORMALISED_SHARE)
+
+
+def _coarse_to_fine(candidates: _Candidates, bounds: tuple[Floats, Floats], settings: GroundSettings) -> Floats:
+    """The TIN's vertices. Each round halves the cells, and filters heights above the round before."""
+    points = candidates.points
+    coarsest_m = min(_COARSEST_M, float((bounds[1] - bounds[0]).max()) / 3)
+    halvings = int(np.log2(max(coarsest_m / candidates.cell_m, 1)))
+    level, vertices = without_slope(points), points
+    for halving in range(halvings, -1, -1):
+        cell_m = candidates.cell_m * 2**halving
+        chosen = _coarse_floors(level, candidates.firm, cell_m) if halving else np.arange(len(points))
+        if halving < halvings:
+            chosen = chosen[abs(level[chosen, 2]) < _GATE_M + _GATE_PER_M * cell_m]
+            chosen = chosen[within_slope(level[chosen], settings)]
+        chosen = chosen[filter_solid_angles(level[chosen], settings, _PASSES)]
+        if len(chosen) or vertices is points:
+            vertices = _bordered(points[chosen] if len(chosen) else points, bounds, cell_m)
+        if halving:
+            level = Tin(vertices).planarize(points)
+    return vertices
+
+
+def _coarse_floors(points: Floats, firm: Mask, cell_m: float) -> Ints:
+    """In each cell the lowest of `points` that is firm, or has more below it than noise can account for."""
+    columns, rows = np.floor(points[:, :2] / cell_m).astype(np.int64).T
+    cells = (rows << 32) + np.where(rows % 2, -columns, columns)  # to and fro, so that neighbours follow each other
+    order = np.lexsort((points[:, 2], cells))
+    _, starts, counts = np.unique(cells[order], return_index=True, return_counts=True)
+    rank = np.arange(len(order)) - np.repeat(starts, counts)
+    trusted = np.flatnonzero(firm[order] | (rank >= np.repeat(np.round(_NOISE_SHARE * counts), counts)))
+    return order[trusted[trusted.searchsorted(starts)]]
+
+
+def _bordered(vertices: Floats, bounds: tuple[Floats, Floats], cell_m: float) -> Floats:
+    """`vertices`, and a ring of others just outside `bounds` that carry on the slope of the nearest ground."""
+    low, high = bounds[0] - cell_m, bounds[1] + cell_m
+    corners = np.array([low, (high[0], low[1]), high, (low[0], high[1]), low])
+    step_m = max(_BORDER_CELLS * cell_m, float((high - low).max()) / 1000)
+    steps = np.ceil(np.tile(high - low, 2) / step_m).astype(int)
+    ring = np.concatenate([np.linspace(corners[k], corners[k + 1], steps[k], endpoint=False) for k in range(4)])
+    tree = cKDTree(vertices[:, :2], balanced_tree=False, compact_nodes=False)
+    near = vertices[tree.query(ring, np.arange(min(_BORDER_NEIGHBOURS, len(vertices))) + 1)[1]]
+    middle = near.mean(axis=1)
+    offsets = near - middle[:, None]
+    moments = np.einsum("nki,nkj->nij", offsets, offsets)
+    damping = 0.02 * np.trace(moments[:, :2, :2], axis1=1, axis2=2) + 1e-6  # a row of vertices has no cross slope
+    slopes = np.linalg.solve(moments[:, :2, :2] + damping[:, None, None] * np.eye(2), moments[:, :2, 2:])[..., 0]
+    heights = middle[:, 2] + ((ring - middle[:, :2]) * slopes).sum(axis=1)
+    return np.concatenate([np.column_stack([ring, heights]), vertices])
