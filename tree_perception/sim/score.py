@@ -1,0 +1,225 @@
+"""A result's errors against the truth. `docs/simulator.md` explains each figure."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation, Slerp
+
+from tree_perception.arrays import Floats, Mask
+from tree_perception.errors import InputError
+from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree
+from tree_perception.sim.motion import SENSOR_HEIGHT_M
+from tree_perception.sim.truth import WORK_RADIUS_M, Truth, read_numbers, read_tree_table, read_truth
+
+Figures = dict[str, float]
+MATCH_RADIUS_M, CHANGE_MATCH_RADIUS_M = 0.4, 1.5
+FREE_BELOW, OCCUPIED_ABOVE = 0.1, 0.65  # darkness in a Nav2 map; the grey of an unknown cell is 0.196
+UNSEEN_M = 3.0
+SETTLING_SCANS = 10  # nothing is known of the speed in the first second
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The rigid motion from a result's frame to the truth's."""
+
+    rotation: Rotation
+    shift: Floats
+
+    def to_world(self, points: Floats) -> Floats:
+        """(n, 3) points of the result, in the truth's frame."""
+        return points @ self.rotation.as_matrix().T + self.shift
+
+    def to_map(self, points: Floats) -> Floats:
+        """(n, 3) true points, in the result's frame."""
+        return (points - self.shift) @ self.rotation.as_matrix()
+
+
+def score(truth: Truth, result: Result, radius_m: float | None = None) -> Figures:
+    """Every figure that `truth` and `result` allow. Trees within `radius_m` of each other can be the same tree."""
+    figures, true_trees, places = Figures(), truth.trees, _columns(result.trees, "x", "y", "z")
+    judged = np.ones(len(places), bool)
+    if truth.trajectory is not None:
+        if result.trajectory is None or not len(result.trajectory):
+            raise InputError("The truth is of a drive, but the result has no trajectory")
+        figures, alignment = score_trajectory(truth, result.trajectory)
+        path, places = truth.trajectory[::10, 1:4], alignment.to_world(places)
+        judged = cKDTree(path[:, :2]).query(places[:, :2])[0] <= WORK_RADIUS_M
+        if true_trees and result.grids is not None:
+            figures |= _score_grid(truth, result.grids, path, alignment)
+    else:
+        if truth.area is not None:
+            judged = ((places[:, :2] >= truth.area[0]) & (places[:, :2] <= truth.area[1])).all(1)
+        if removed := [tree for tree in true_trees if tree.state == "felled"]:  # a change lists only these
+            true_trees, radius_m = removed, radius_m or CHANGE_MATCH_RADIUS_M
+    if true_trees:
+        figures |= _score_trees(true_trees, truth.wanted, result.trees, places, judged, radius_m or MATCH_RADIUS_M)
+    return {name: round(float(value), 4) for name, value in figures.items() if np.isfinite(value)}
+
+
+def score_folders(truth: Path, result: Path, radius_m: float | None = None) -> Figures:
+    """`score` on a truth folder and a result folder."""
+    for folder in (truth, result):
+        if not any((folder / name).is_file() for name in ("trees.csv", "trajectory.tum")):
+            raise InputError(f"{folder} has no trees.csv or trajectory.tum: give a truth folder and a result folder")
+    try:
+        known, path = read_truth(truth), read_numbers(result / "trajectory.tum")
+        found = Result("drive", read_tree_table(result), trajectory=path, grids=_read_grid(result / "map.yaml"))
+    except (KeyError, ValueError) as error:
+        raise InputError(f"A table in {truth} or {result} lacks a column or a number: {error}") from error
+    return score(known, found, radius_m)
+
+
+def score_trajectory(truth: Truth, found: Floats) -> tuple[Figures, Alignment]:
+    """Errors of (n, 8) poses after one rigid alignment, and that alignment."""
+    true = truth.trajectory
+    assert true is not None
+    times_s = true[:, 0] - true[0, 0]
+    stamps_s = np.clip(found[:, 0] - true[0, 0], 0, times_s[-1])
+    place = make_interp_spline(times_s, true[:, 1:4], k=1)(stamps_s)
+    turn = Slerp(times_s, Rotation.from_quat(true[:, 4:]))(stamps_s)
+    found_place, found_turn = found[:, 1:4], Rotation.from_quat(found[:, 4:])
+
+    def with_axes(places: Floats, turns: Rotation) -> Floats:  # positions alone leave a straight drive's roll open
+        return np.vstack([places, *(places + turns.apply(5 * axis) for axis in np.eye(3))])
+
+    a, b = with_axes(place, turn), with_axes(found_place, found_turn)
+    rotation = Rotation.align_vectors(a - a.mean(0), b - b.mean(0))[0]
+    alignment = Alignment(rotation, a.mean(0) - rotation.apply(b.mean(0)))
+    start = min(SETTLING_SCANS, len(found) - 1)
+    true_way = turn[start].inv().apply(place[-1] - place[start])
+    found_way = found_turn[start].inv().apply(found_place[-1] - found_place[start])
+    return {
+        "scans_posed": len(np.unique(stamps_s.round(2))) / len(true if truth.stamps_s is None else truth.stamps_s),
+        "ate_m": _rms(np.linalg.norm(alignment.to_world(found_place) - place, axis=1)),
+        "attitude_deg": _rms(np.degrees((turn.inv() * rotation * found_turn).magnitude())),
+        "end_error_m": float(np.linalg.norm(true_way - found_way)),
+        "map_tilt_deg": float(np.degrees(np.arccos(min(1, rotation.as_matrix()[2, 2])))),
+    }, alignment
+
+
+def match(true_xy: Floats, found_xy: Floats, radius_m: float) -> dict[int, int]:
+    """The found row for each true row that has one: nearest pairs first, each tree at most once."""
+    pairs = cKDTree(true_xy).sparse_distance_matrix(cKDTree(found_xy), radius_m, output_type="ndarray")
+    partner, taken = dict[int, int](), set[int]()
+    for i, j, _ in np.sort(pairs, order="v").tolist():
+        if i not in partner and j not in taken:
+            partner[i] = j
+            taken.add(j)
+    return partner
+
+
+def _score_trees(
+    true: list[Tree], wanted: frozenset[int], found: list[Tree], places: Floats, judged: Mask, radius_m: float
+) -> Figures:
+    true_places = _columns(true, "x", "y", "z")
+    partner = match(true_places[:, :2], places[:, :2], radius_m)
+    rows = [i for i in partner if true[i].id in wanted]
+    offsets = places[[partner[i] for i in rows]] - true_places[rows]
+    wanted_count = sum(tree.id in wanted for tree in true)
+    felled = [i for i, tree in enumerate(true) if tree.state == "felled" and tree.id in wanted]
+    called_felled = {j for j, tree in enumerate(found) if tree.state == "felled" and judged[j]}
+    return {
+        "wanted": wanted_count,
+        "reported": judged.sum(),
+        "completeness": len(rows) / max(wanted_count, 1),
+        "correctness": judged[list(partner.values())].sum() / max(judged.sum(), 1),
+        "position_rmse_m": _rms(np.linalg.norm(offsets[:, :2], axis=1)),
+        "ground_rmse_m": _rms(offsets[:, 2]),
+        **_score_measures([true[i] for i in rows], [found[partner[i]] for i in rows]),
+        "felled": len(felled),
+        "felled_found": sum(partner.get(i) in called_felled for i in felled),
+        "felled_false": len(called_felled - {j for i, j in partner.items() if true[i].state == "felled"}),
+    }
+
+
+def _score_measures(true: list[Tree], found: list[Tree]) -> Figures:
+    """Errors of the measurements of paired trees."""
+    names = "dbh_m", "height_m", "crown_area_m2", "lean_deg", "volume_m3"
+    values, true_values = _columns(found, *names), _columns(true, *names)
+    dbh, height, crown, lean, volume = (values - true_values).T
+    given = np.isfinite(values).sum(0) / max(len(found), 1)
+    sigma = _columns(found, "dbh_sigma_m")[:, 0]
+    covered = np.where(np.isfinite(dbh) & np.isfinite(sigma).any(), abs(dbh) <= 2 * sigma, np.nan)
+    curve, sections = [], 0
+    for known, tree in zip(true, found, strict=True):
+        profile = [s.height_m for s in known.curve], [s.diameter_m for s in known.curve]
+        curve += [s.diameter_m - np.interp(s.height_m, *profile) for s in tree.curve if known.curve]
+        sections += len({section.height_m // 0.5 for section in tree.curve})
+    return {
+        "dbh_given": given[0],
+        "dbh_rmse_m": _rms(dbh),
+        "dbh_bias_m": _mean(dbh),
+        "dbh_within_2_sigma": _mean(covered),
+        "dbh_sigma_ratio": _rms(sigma) / (_rms(dbh) or np.nan),
+        "height_given": given[1],
+        "height_rmse_m": _rms(height),
+        "crown_given": given[2],
+        "crown_area_rmse_m2": _rms(crown),
+        "lean_given": given[3],
+        "lean_rmse_deg": _rms(lean),
+        "volume_given": given[4],
+        "volume_rmse_m3": _rms(volume),
+        "volume_relative_rmse": _rms(volume / true_values[:, 4]),
+        "volume_relative_bias": _mean(volume / true_values[:, 4]),
+        "curve_rmse_m": _rms(np.array(curve)),
+        "curve_sections_per_tree": sections / max(len(found), 1),
+    }
+
+
+def _score_grid(truth: Truth, grids: Grids, path: Floats, alignment: Alignment) -> Figures:
+    """Stems and boulders are not free, the driven trail is not blocked, and unseen ground is unknown."""
+    if truth.boulders is None or truth.echo_cells is None:
+        return {}
+    occupancy, origin = np.pad(grids.occupancy, 1, constant_values=UNKNOWN), np.array(grids.origin) - grids.cell_m
+
+    def at(points: Floats) -> np.ndarray:
+        cells = np.floor((alignment.to_map(points)[:, :2] - origin) / grids.cell_m).astype(int)[:, ::-1]
+        return occupancy[tuple(np.clip(cells, 0, np.array(occupancy.shape) - 1).T)]
+
+    def centres(value: int) -> Floats:
+        return origin + (np.argwhere(occupancy == value)[:, ::-1] + 0.5) * grids.cell_m
+
+    standing = [tree for tree in truth.trees if tree.id in truth.wanted and tree.state == "standing"]
+    stems, trail = at(_columns(standing, "x", "y", "z")), at(path - [0, 0, SENSOR_HEIGHT_M])
+    to_occupied_m = cKDTree(centres(OCCUPIED)).query(alignment.to_map(truth.boulders[:, :3])[:, :2])[0]
+    echoes = alignment.to_map(np.c_[truth.echo_cells, np.full(len(truth.echo_cells), path[:, 2].mean())])
+    to_echo_m = cKDTree(echoes[:, :2]).query(centres(FREE), distance_upper_bound=UNSEEN_M)[0]
+    return {
+        "stems_in_free_cells": (stems == FREE).sum(),
+        "stems_occupied": _mean(stems == OCCUPIED),
+        "boulders_missed": (to_occupied_m > truth.boulders[:, 3] + grids.cell_m).sum(),
+        "free_unseen": np.isinf(to_echo_m).sum() / max(len(to_echo_m), 1),
+        "trail_free": _mean(trail == FREE),
+        "trail_blocked": _mean(trail == OCCUPIED),
+    }
+
+
+def _read_grid(path: Path) -> Grids | None:
+    if not path.exists():
+        return None
+    import yaml
+    from PIL import Image
+
+    meta = yaml.safe_load(path.read_text())
+    shade = np.asarray(Image.open(path.parent / meta["image"]).convert("L"))[::-1] / 255
+    darkness = shade if meta.get("negate") else 1 - shade
+    occupancy = np.select([darkness < FREE_BELOW, darkness > OCCUPIED_ABOVE], [FREE, OCCUPIED], UNKNOWN)
+    unknown = np.full(shade.shape, np.nan, np.float32)
+    return Grids(tuple(meta["origin"][:2]), meta["resolution"], occupancy.astype(np.int8), unknown, unknown)
+
+
+def _columns(trees: list[Tree], *names: str) -> Floats:
+    """(trees, names), with NaN for None."""
+    return np.array([[getattr(tree, name) for name in names] for tree in trees], float).reshape(-1, len(names))
+
+
+def _mean(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else np.nan
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(_mean(values**2)))
