@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.compiled import kernel
+from tree_perception.compiled import kernel, step
 
 _HALF_EXTENT = 2.0**20  # the points are scaled to lie within this of their centre
 _FRAME = 2.0**24 * np.array([[-2.0, -1.0], [2.0, -1.0], [0.0, 2.0]])  # a triangle far outside them all
@@ -55,13 +55,13 @@ class Triangulation:
         return _hint_raster(self._xy, self._corners, self._across, rows, columns, self._reach, self._hint_step)
 
 
-@kernel
+@step
 def _side(xy: Floats, a: int, b: int, x: float, y: float) -> float:
     """Twice the area of the triangle from a to b to (x, y): positive when that is on the left."""
     return (xy[a, 0] - x) * (xy[b, 1] - y) - (xy[a, 1] - y) * (xy[b, 0] - x)
 
 
-@kernel
+@step
 def _walk(xy: Floats, corners: Ints, across: Ints, triangle: int, x: float, y: float) -> int:
     """The triangle that holds (x, y), by stepping over sides that have it beyond them."""
     for _ in range(len(corners)):
@@ -77,7 +77,7 @@ def _walk(xy: Floats, corners: Ints, across: Ints, triangle: int, x: float, y: f
     return triangle
 
 
-@kernel
+@step
 def _link(corners: Ints, across: Ints, triangle: int, new: int, a: int, b: int, beyond: int) -> None:
     """Make `triangle` (new, a, b), with `beyond` on the far side of a-b."""
     corners[triangle, 0], corners[triangle, 1], corners[triangle, 2] = new, a, b
@@ -137,13 +137,13 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _hint_raster(xy: Floats, corners: Ints, across: Ints, rows: int, columns: int, reach: Floats, step: float) -> Ints:
+def _hint_raster(xy: Floats, corners: Ints, across: Ints, rows: int, columns: int, reach: Floats, size: float) -> Ints:
     hints = np.empty((rows, columns), np.int64)
     triangle = np.int64(0)
     for row in range(rows):
         for k in range(columns):
             column = columns - 1 - k if row % 2 else k
-            x, y = np.floor((column + 0.5) * step - reach[0]), np.floor((row + 0.5) * step - reach[1])
+            x, y = np.floor((column + 0.5) * size - reach[0]), np.floor((row + 0.5) * size - reach[1])
             triangle = _walk(xy, corners, across, triangle, x, y)
             hints[row, column] = triangle
     return hints
@@ -161,14 +161,10 @@ def _interpolate(
         x, y = np.floor((points[i, 0] - lattice[0]) * scale + 0.5), np.floor((points[i, 1] - lattice[1]) * scale + 0.5)
         if not (abs(x) <= reach_x and abs(y) <= reach_y):
             continue
-        triangle = hints[int((y + reach_y) * per_step), int((x + reach_x) * per_step)]
-        for _ in range(len(corners)):  # the walk again: a call for each point would double the time
+        start = hints[int((y + reach_y) * per_step), int((x + reach_x) * per_step)]
+        triangle = _walk(xy, corners, across, start, x, y)
+        if allowed[triangle]:
             a, b, c = corners[triangle, 0], corners[triangle, 1], corners[triangle, 2]
-            ax, ay, bx, by, cx, cy = xy[a, 0] - x, xy[a, 1] - y, xy[b, 0] - x, xy[b, 1] - y, xy[c, 0] - x, xy[c, 1] - y
-            u, v, w = bx * cy - by * cx, cx * ay - cy * ax, ax * by - ay * bx
-            if min(u, v, w) >= 0:
-                if allowed[triangle]:
-                    result[i] = (u * values[a] + v * values[b] + w * values[c]) / (u + v + w)
-                break
-            triangle = across[triangle, (u >= 0) + ((u >= 0) & (v >= 0))]
+            u, v, w = _side(xy, b, c, x, y), _side(xy, c, a, x, y), _side(xy, a, b, x, y)
+            result[i] = (u * values[a] + v * values[b] + w * values[c]) / (u + v + w)
     return result

@@ -17,11 +17,14 @@ GROUND_CLASS = 2
 Source = Literal["classified", "filtered", "normalised"]
 
 _LAYER_M = 0.2  # the echoes this close above a cell's lowest one vouch for it
-_FIRM, _DENSE = 3, 8  # echoes in that layer: hardly noise, and surely a surface
-_NOISE_ROUNDS = 3
-_NOISE_SHARE = 0.05  # of the floors in a coarse cell may be noise from below the ground
+_DENSE = 8  # echoes in that layer make it a surface
+_PEELS = 3  # candidates taken from the bottom of a cell whose lowest echo lies on no surface
+_COMPANY, _COMPANY_SPACINGS, _COMPANY_RISE_M = 3, 2.5, 0.3  # others, this near and this level, vouch for a candidate
+_NOISE_SHARE = 0.03  # of the firm candidates in a coarse cell may yet be noise, such as a puddle's mirror image
 _COARSEST_M = 16.0  # some ground is seen in every cell of this size
 _GATE_M, _GATE_PER_M = 1.0, 2.0  # new ground lies within this of the coarser TIN, and this for each metre of cell
+_LOOSE_DEPTH = 0.6  # point spacings below the coarser TIN, down to which a candidate needs nothing to vouch for it
+_LOOSE_FROM = 3.0  # point spacings: cells smaller than this take such candidates too
 _PASSES = 3
 _LEAST_CLASSIFIED = 0.5  # share of the coarse cells that must hold classified ground, for the classes to be used
 _NORMALISED_FLOOR_M = (-0.3, 2.5)  # where a cloud starts whose heights were normalised and whose ground was cut away
@@ -39,11 +42,12 @@ class SurveyGround(Tin):
 
 @dataclass(frozen=True)
 class _Candidates:
-    """At most one point of each cell."""
+    """The lowest few points of each cell."""
 
     points: Floats  # (n, 3)
     firm: Mask  # other echoes vouch for it
     cell_m: float
+    spacing_m: float  # between the cells that hold a point
 
 
 def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
@@ -51,10 +55,10 @@ def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
     if not len(cloud.points):
         return SurveyGround(np.zeros((0, 3)), "filtered")
     bounds = plan_bounds(cloud.points)
-    candidates = _candidates(cloud.points, settings.cell_m)
-    classified = _classified(cloud, candidates, settings) if settings.use_classes else None
+    classified = _classified(cloud, settings) if settings.use_classes else None
     if classified is not None:
         return SurveyGround(_bordered(classified, bounds, settings.cell_m), "classified")
+    candidates = _candidates(cloud.points, settings.cell_m)
     if _is_normalised(candidates.points + cloud.origin * (0, 0, 1)):
         plane = np.array([[*bounds[0], -cloud.origin[2]]])
         return SurveyGround(_bordered(plane, bounds, _COARSEST_M), "normalised")
@@ -65,36 +69,49 @@ def _floors(points: Floats, cell_m: float, heights: Floats | None = None) -> Flo
     return cell_floors(points, cell_m, (_LAYER_M, _LAYER_M, np.inf), heights)
 
 
-def _candidates(points: Floats, cell_m: float) -> _Candidates:
-    """Each cell's lowest point. In a dense cloud, cells are halved and stray echoes below a surface passed over."""
+def _fine_floors(points: Floats, cell_m: float) -> tuple[Floors, float]:
+    """The floors of cells of `cell_m`, or of half that where the ground is densely scanned; and the size used."""
     floors = _floors(points, cell_m)
-    lowest, support = floors.lowest, floors.counts[:, 0]
-    if np.percentile(support, 75) >= 4 * _DENSE:
-        cell_m /= 2
-        floors = _floors(points, cell_m)
-        lowest, support = floors.lowest, floors.counts[:, 0]
-    if np.percentile(support, 75) >= _DENSE:
-        heights = points[:, 2].copy()
-        for _ in range(_NOISE_ROUNDS):
-            stray = (support < _FIRM) & (floors.counts.sum(axis=1) > _DENSE)
-            if not stray.any():
-                break
-            heights[floors.lowest[stray]] = np.nan
-            floors = _floors(points, cell_m, heights)
-            better = stray & (floors.counts[:, 0] >= _DENSE)
-            lowest, support = np.where(better, floors.lowest, lowest), np.where(better, floors.counts[:, 0], support)
-    return _Candidates(points[lowest].astype(np.float64), support >= _FIRM, cell_m)
+    if np.percentile(floors.counts[:, 0], 75) >= 4 * _DENSE:
+        return _floors(points, cell_m / 2), cell_m / 2
+    return floors, cell_m
 
 
-def _classified(cloud: Cloud, candidates: _Candidates, settings: GroundSettings) -> Floats | None:
+def _candidates(points: Floats, cell_m: float) -> _Candidates:
+    """Each cell's lowest point and, in case that is noise, the next ones up to the first that lies on a surface."""
+    floors, fine_m = _fine_floors(points, cell_m)
+    plan = points[floors.lowest, :2]
+    gaps = _search_tree(plan).query(plan[:: len(plan) // 1000 + 1], [min(4, len(plan))])[0]
+    spacing_m = max(cell_m, float(np.median(gaps)))
+    heights, open_cells = points[:, 2].copy(), np.ones(len(plan), np.bool_)
+    taken, dense = [], []
+    for peel in range(_PEELS):
+        floors = _floors(points, fine_m, heights) if peel else floors
+        taken.append(floors.lowest[open_cells])
+        dense.append(floors.counts[open_cells, 0] >= _DENSE)
+        open_cells &= (floors.counts[:, 0] < _DENSE) & (floors.counts.sum(axis=1) > 1)
+        heights[floors.lowest[open_cells]] = np.nan
+    pool, firm = points[np.concatenate(taken)].astype(np.float64), np.concatenate(dense)
+    scaled = without_slope(pool) / (_COMPANY_SPACINGS * spacing_m, _COMPANY_SPACINGS * spacing_m, _COMPANY_RISE_M)
+    firm[~firm] = _search_tree(scaled).query(scaled[~firm], [_COMPANY + 1], distance_upper_bound=1)[0][:, 0] < 1
+    return _Candidates(pool, firm | ~firm.any(), fine_m, spacing_m)
+
+
+def _search_tree(points: Floats) -> cKDTree:
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def _classified(cloud: Cloud, settings: GroundSettings) -> Floats | None:
     """One classified ground point for each cell, unless most of the survey has none."""
     if cloud.classification is None:
         return None
     ground = cloud.points[cloud.classification == GROUND_CLASS]
-    with_ground, with_points = (len(_floors(points, _COARSEST_M).lowest) for points in (ground, candidates.points))
+    if not len(ground):
+        return None
+    with_ground, with_points = (len(_floors(points, _COARSEST_M).lowest) for points in (ground, cloud.points))
     if with_ground < _LEAST_CLASSIFIED * with_points:
         return None
-    return _candidates(ground, settings.cell_m).points
+    return ground[_fine_floors(ground, settings.cell_m)[0].lowest].astype(np.float64)
 
 
 def _is_normalised(floors: Floats) -> bool:
@@ -115,9 +132,14 @@ def _coarse_to_fine(candidates: _Candidates, bounds: tuple[Floats, Floats], sett
     level, vertices = without_slope(points), points
     for halving in range(halvings, -1, -1):
         cell_m = candidates.cell_m * 2**halving
-        chosen = _coarse_floors(level, candidates.firm, cell_m) if halving else np.arange(len(points))
+        admitted = candidates.firm
+        if cell_m < _LOOSE_FROM * candidates.spacing_m:
+            admitted = admitted | (level[:, 2] > -_LOOSE_DEPTH * candidates.spacing_m)
         if halving < halvings:
-            chosen = chosen[abs(level[chosen, 2]) < _GATE_M + _GATE_PER_M * cell_m]
+            admitted = admitted & (abs(level[:, 2]) < _GATE_M + _GATE_PER_M * cell_m)
+        chosen = np.flatnonzero(admitted)
+        chosen = chosen[_coarse_floors(level[chosen], cell_m) if halving else _floors(level[chosen], cell_m).lowest]
+        if halving < halvings:
             chosen = chosen[within_slope(level[chosen], settings)]
         chosen = chosen[filter_solid_angles(level[chosen], settings, _PASSES)]
         if len(chosen) or vertices is points:
@@ -127,15 +149,13 @@ def _coarse_to_fine(candidates: _Candidates, bounds: tuple[Floats, Floats], sett
     return vertices
 
 
-def _coarse_floors(points: Floats, firm: Mask, cell_m: float) -> Ints:
-    """In each cell the lowest of `points` that is firm, or has more below it than noise can account for."""
+def _coarse_floors(points: Floats, cell_m: float) -> Ints:
+    """In each cell the lowest of `points` that has more below it than noise can account for."""
     columns, rows = np.floor(points[:, :2] / cell_m).astype(np.int64).T
     cells = (rows << 32) + np.where(rows % 2, -columns, columns)  # to and fro, so that neighbours follow each other
     order = np.lexsort((points[:, 2], cells))
     _, starts, counts = np.unique(cells[order], return_index=True, return_counts=True)
-    rank = np.arange(len(order)) - np.repeat(starts, counts)
-    trusted = np.flatnonzero(firm[order] | (rank >= np.repeat(np.round(_NOISE_SHARE * counts), counts)))
-    return order[trusted[trusted.searchsorted(starts)]]
+    return order[starts + (_NOISE_SHARE * counts).astype(int)]
 
 
 def _bordered(vertices: Floats, bounds: tuple[Floats, Floats], cell_m: float) -> Floats:
@@ -145,8 +165,8 @@ def _bordered(vertices: Floats, bounds: tuple[Floats, Floats], cell_m: float) ->
     step_m = max(_BORDER_CELLS * cell_m, float((high - low).max()) / 1000)
     steps = np.ceil(np.tile(high - low, 2) / step_m).astype(int)
     ring = np.concatenate([np.linspace(corners[k], corners[k + 1], steps[k], endpoint=False) for k in range(4)])
-    tree = cKDTree(vertices[:, :2], balanced_tree=False, compact_nodes=False)
-    near = vertices[tree.query(ring, np.arange(min(_BORDER_NEIGHBOURS, len(vertices))) + 1)[1]]
+    ranks = np.arange(min(_BORDER_NEIGHBOURS, len(vertices))) + 1
+    near = vertices[_search_tree(vertices[:, :2]).query(ring, ranks)[1]]
     middle = near.mean(axis=1)
     offsets = near - middle[:, None]
     moments = np.einsum("nki,nkj->nij", offsets, offsets)
