@@ -7,6 +7,7 @@ from tree_perception.settings.ground import GroundSettings
 from tree_perception.settings.input import InputSettings
 from tree_perception.settings.node import NodeSettings
 from tree_perception.settings.survey import SurveySettings
+from tree_perception.settings.tiles import TileSettings
 
 
 class Settings(Section):
@@ -20,4 +21,5 @@ class Settings(Section):
     map: MapSettings = MapSettings()
     survey: SurveySettings = SurveySettings()
     change: ChangeSettings = ChangeSettings()
+    tiles: TileSettings = TileSettings()
     node: NodeSettings = NodeSettings()
