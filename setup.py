@@ -17,6 +17,8 @@ ONBOARD = [
     "tqdm>=4.60",
     "zstandard>=0.19",
     "lz4>=4",
+    "mcap>=1.2",
+    "python-neo-lzf>=0.3.5",
 ]
 EXTRAS = {
     "velodyne": ["velodyne-decoder>=3.1"],

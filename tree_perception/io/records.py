@@ -32,6 +32,7 @@ class Cloud:
     classification: NDArray[np.uint8] | None = None  # (n,) ASPRS classes: 2 is ground
     crs_wkt: str | None = None
     metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of the input's x and y, and of its z
+    warnings: tuple[str, ...] = ()  # from reading it, for the result's own list
 
 
 @dataclass(frozen=True)

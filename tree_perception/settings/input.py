@@ -1,7 +1,31 @@
 """Settings: how recordings and clouds are read."""
 
-from tree_perception.settings.base import Section
+from typing import Literal
+
+from tree_perception.settings.base import Section, setting
 
 
 class InputSettings(Section):
     """How recordings and clouds are read."""
+
+    topic: str = setting("", "", "Cloud or packet topic to read from a bag. Empty: the only one that it has.")
+    sweep_s: float = setting(
+        0.1,
+        "s",
+        "Time for one turn of the sensor. It gives times to points that have none (0 turns that off), "
+        "and spaces the scans of a folder without `times.txt`.",
+        0,
+        1,
+    )
+    stamp_at: Literal["start", "middle", "end"] = setting(
+        "end", "", "The moment of the sweep that a scan's stamp marks, for points without times of their own."
+    )
+    velodyne_model: str = setting(
+        "", "", "Model that sent raw Velodyne packets, such as `VLP16` or `HDL64E_S3`. Empty: read from the packets."
+    )
+    velodyne_calibration: str = setting("", "", "Calibration file for raw Velodyne packets. Empty: the model's own.")
+    unit: Literal["auto", "m", "cm", "mm", "ft", "us-ft"] = setting(
+        "auto", "", "Unit of a survey's coordinates. `auto`: that of its coordinate system, or metres without one."
+    )
+    crs: str = setting("", "", "Coordinate system of a survey, such as `EPSG:3067`. Empty: the one in the file.")
+    max_points: int = setting(2_000_000_000, "", "Most points that one survey file may hold.", 1)

@@ -1,0 +1,93 @@
+"""`tree-perception run`: the onboard pipeline on a recording, as fast as it can go."""
+
+import argparse
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tree_perception.cli.closing import print_closing
+from tree_perception.cli.options import add_out, add_shorthand, add_topic
+from tree_perception.errors import InputError
+
+if TYPE_CHECKING:
+    from tree_perception.io.recordings import Recording
+    from tree_perception.pipeline.drive import DrivePipeline
+    from tree_perception.settings import Settings
+
+PROGRESS_INTERVAL_S = 0.25
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's own options."""
+    parser.add_argument("source", type=Path, help="a ROS 2 or ROS 1 bag, a Velodyne pcap, or a folder of scans")
+    add_out(parser)
+    add_topic(parser)
+    add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
+    from tree_perception.io.atomic import require_writable
+    from tree_perception.io.recordings import open_recording
+
+    started_s = time.perf_counter()
+    recording = open_recording(args.source, settings.input)
+    require_writable(args.out)
+
+    from tree_perception.pipeline.drive import DrivePipeline
+    from tree_perception.report.folder import write_result
+
+    with _first_interrupt() as interrupted, closing(DrivePipeline(settings)) as pipeline:
+        scans = _feed(pipeline, recording, interrupted)
+        result = pipeline.result()
+    poses = 0 if result.trajectory is None else len(result.trajectory)
+    if not poses and interrupted.is_set():
+        raise KeyboardInterrupt
+    if not poses:
+        causes = " ".join([*recording.warnings, *result.warnings]) or "Do they show the ground and stems?"
+        raise InputError(f"{args.source}: none of its {scans:,} scans could be tracked. {causes}")
+    stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] * interrupted.is_set()
+    source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
+    result = replace(result, summary=source | result.summary, warnings=stopped + recording.warnings + result.warnings)
+    write_result(result, args.out, settings=settings)
+    print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {time.perf_counter() - started_s:.1f} s.")
+    return 128 + signal.SIGINT if stopped else 0
+
+
+def _feed(pipeline: "DrivePipeline", recording: "Recording", interrupted: threading.Event) -> int:
+    """Give the pipeline every scan, and return how many there were."""
+    from tqdm import tqdm
+
+    scans = 0
+    with tqdm(total=recording.count, unit=" scans", mininterval=PROGRESS_INTERVAL_S, leave=False) as bar:
+        for scan in recording:
+            pipeline.process(scan)
+            scans += 1
+            bar.update()
+            if interrupted.is_set():
+                break
+    return scans
+
+
+@contextmanager
+def _first_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that the pipeline stops between two scans. A second one ends it at once."""
+    interrupted = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield interrupted
+        return
+
+    def note(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, previous)
+
+    previous = signal.signal(signal.SIGINT, note)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, previous)

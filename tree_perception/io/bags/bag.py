@@ -1,0 +1,128 @@
+"""A bag as a whole: its files, its topics and the one to read."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import yaml
+import zstandard
+
+from tree_perception.errors import InputError
+from tree_perception.io.bags import mcap_file, ros1_file, sqlite_file
+from tree_perception.io.bags.storage import ZSTD_MAGIC, BagMessage, Storage, Topic, inflate, short_type
+from tree_perception.io.paths import files_in, leading_bytes
+
+CLOUD_TYPE, PACKET_TYPE = "sensor_msgs/PointCloud2", "velodyne_msgs/VelodyneScan"
+SUFFIXES = (".mcap", ".db3", ".bag", ".bag.active", ".mcap.zstd", ".db3.zstd")
+STORAGES: dict[bytes, Storage] = {
+    mcap_file.MAGIC: mcap_file,
+    sqlite_file.MAGIC: sqlite_file,
+    ros1_file.MAGIC: ros1_file,
+}
+METADATA = "metadata.yaml"
+
+
+def is_bag(path: Path) -> bool:
+    """Whether `path` is a bag's folder or one of its files, by name or by content."""
+    if path.is_dir():
+        return bool(files_in(path, SUFFIXES)) or (path / METADATA).exists()
+    return path.name.lower().endswith((*SUFFIXES, METADATA)) or _storage_of(path) is not None
+
+
+class Bag:
+    """A ROS 2 or ROS 1 bag: a folder of files in the order of their names, or one file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.parent if path.name == METADATA else path
+        self.warnings: list[str] = []
+        self._files = _bag_files(self.path) if self.path.is_dir() else [self.path]
+        if not self._files:
+            raise InputError(f"{self.path}: the bag has no .mcap, .db3 or .bag file")
+        self.topics = _merged(self._listed_topics() or [topic for file in self._files for topic in _topics(file)])
+        if not self.topics:
+            raise InputError(f"{self.path}: no topic can be read: it is empty, damaged from the start, or not a bag")
+
+    def choose_topic(self, name: str = "", types: Sequence[str] = (CLOUD_TYPE, PACKET_TYPE)) -> Topic:
+        """The topic called `name`, or else the only one of the first of `types` that the bag has messages of."""
+        usable = [topic for topic in self.topics if topic.type in types and topic.count != 0]
+        if name:
+            fitting = [topic for topic in usable if topic.name.lstrip("/") == name.lstrip("/")]
+        else:
+            fitting = next((found for kind in types if (found := [t for t in usable if t.type == kind])), [])
+        if len(fitting) > 1:
+            names = ", ".join(topic.name for topic in fitting)
+            raise InputError(f"{self.path}: the bag has several cloud topics ({names}): choose one with --topic")
+        if not fitting:
+            listed = ", ".join(f"{t.name} ({t.type}{', empty' * (t.count == 0)})" for t in usable or self.topics)
+            raise InputError(f"{self.path}: the bag has no cloud topic{f' {name}' * bool(name)}; it has {listed}")
+        return fitting[0]
+
+    def messages(self, topic: Topic) -> Iterator[BagMessage]:
+        """The topic's messages in the order recorded. Damage is noted in `warnings`."""
+        for file in self._files:
+            note_damage = partial(self._warn, f"{file.name} is cut off or damaged: read as far as it could be.")
+            with _unpacked(file) as plain:
+                if (storage := _storage_of(plain)) is None:
+                    note_damage()
+                    continue
+                for message in storage.messages(plain, topic.name, note_damage):
+                    packed = message.encoding == "cdr" and message.data[:4] == ZSTD_MAGIC
+                    yield replace(message, data=inflate(message.data, "zstd")) if packed else message
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def _listed_topics(self) -> list[Topic]:
+        """What the metadata says, if it is there and agrees with the files. It spares unpacking them twice."""
+        with suppress(OSError, yaml.YAMLError, KeyError, TypeError, ValueError):
+            about = yaml.safe_load((self.path / METADATA).read_bytes())["rosbag2_bagfile_information"]
+            listed = {Path(name).name.removesuffix(".zstd") for name in about["relative_file_paths"]}
+            present = {file.name.removesuffix(".zstd") for file in self._files}
+            if missing := sorted(listed - present):
+                self._warn(f"The bag lacks {', '.join(missing)}, which its metadata lists.")
+            entries = [(t["topic_metadata"], int(t["message_count"])) for t in about["topics_with_message_count"]]
+            if listed == present and any(count for _, count in entries):
+                return [Topic(str(t["name"]), short_type(str(t["type"])), count) for t, count in entries]
+        return []
+
+
+def _bag_files(folder: Path) -> list[Path]:
+    """Where a file is there both plain and packed, as after playing or a crash, the plain one is whole."""
+    files = files_in(folder, SUFFIXES)
+    return [file for file in files if not (file.suffix == ".zstd" and file.with_suffix("") in files)]
+
+
+def _storage_of(file: Path) -> Storage | None:
+    start = leading_bytes(file)
+    return next((storage for magic, storage in STORAGES.items() if start.startswith(magic)), None)
+
+
+def _topics(file: Path) -> list[Topic]:
+    with _unpacked(file) as plain:
+        return storage.topics(plain) if (storage := _storage_of(plain)) else []
+
+
+def _merged(topics: list[Topic]) -> list[Topic]:
+    merged: dict[str, Topic] = {}
+    for topic in topics:
+        before = merged.get(topic.name, replace(topic, count=0))
+        count = None if before.count is None or topic.count is None else before.count + topic.count
+        merged[topic.name] = replace(before, count=count)
+    return list(merged.values())
+
+
+@contextmanager
+def _unpacked(file: Path) -> Iterator[Path]:
+    """The file itself, or a temporary copy of as much as can be unpacked."""
+    if not leading_bytes(file).startswith(ZSTD_MAGIC):
+        yield file
+        return
+    with TemporaryDirectory() as folder:
+        plain = Path(folder) / file.stem
+        with file.open("rb") as source, plain.open("wb") as target, suppress(zstandard.ZstdError):
+            zstandard.ZstdDecompressor().copy_stream(source, target)
+        yield plain

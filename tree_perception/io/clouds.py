@@ -1,0 +1,96 @@
+"""Blocks of columns in, a `Cloud` out: metres, float32, about a local origin. The same for every survey format."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tree_perception.errors import InputError
+from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, Columns, first_of, require_xyz
+from tree_perception.io.crs import REPROJECT
+from tree_perception.io.limits import MAX_SURVEY_RADIUS_M
+from tree_perception.io.records import Cloud
+
+LOCAL_FRAME_M = 500.0  # a cloud this near zero keeps its origin, which is often the scanner's position
+STRAY_SHARE = 0.01  # at most this share of the points may lie far from the rest, and be dropped
+DEGREES_SPAN = 0.05  # a plot in degrees is under this wide, yet metres tall; no stem in metres is
+
+
+def gather_cloud(
+    blocks: Iterable[Columns],
+    origin: NDArray[np.float64] | None = None,
+    metres_per_unit: tuple[float, float] = (1.0, 1.0),
+) -> Cloud:
+    """Join the valid points of all blocks about `origin` (m), by default a round position among the first of them."""
+    scale = [metres_per_unit[0], metres_per_unit[0], metres_per_unit[1]]
+    points, intensity, classes = _Growing(np.float32, 3), _Growing(np.float32), _Growing(np.uint8)
+    strays = 0
+    for block in blocks:
+        require_xyz(block)
+        with np.errstate(over="ignore", invalid="ignore"):
+            xyz = [np.multiply(block[axis], factor, dtype=float) for axis, factor in zip("xyz", scale, strict=True)]
+            size = abs(xyz[0]) + abs(xyz[1]) + abs(xyz[2])
+            valid = (size > 0) & (size < np.inf)  # missing echoes are NaN, or all zero
+            if not valid.any():
+                continue
+            if origin is None:
+                origin = _origin_among([axis[valid] for axis in xyz])
+            local = [(axis - centre).astype(np.float32) for axis, centre in zip(xyz, origin, strict=True)]
+            near = np.maximum(np.maximum(abs(local[0]), abs(local[1])), abs(local[2])) < MAX_SURVEY_RADIUS_M
+            strays += int(np.count_nonzero(valid & ~near))
+            kept = slice(None) if (valid := valid & near).all() else valid
+            points.append(np.stack([axis[kept] for axis in local], axis=1))
+            for values, names in ((intensity, INTENSITY_NAMES), (classes, CLASS_NAMES)):
+                if (column := first_of(block, names)) is not None:
+                    values.append(np.nan_to_num(column[kept]))
+    if strays > STRAY_SHARE * points.count:
+        raise InputError(
+            f"{strays:,} points lie over {MAX_SURVEY_RADIUS_M / 1000:.0f} km from the rest of the survey: "
+            "check that it has one coordinate system, and set input.unit if that is not in metres"
+        )
+    if origin is None or not points.count:
+        raise InputError("the cloud has no valid points")
+    cloud = Cloud(
+        points.finish(),
+        origin,
+        _informative(intensity, points.count),
+        _informative(classes, points.count),
+        metres_per_unit=metres_per_unit,
+        warnings=(f"Left out {strays:,} stray points far from the rest.",) if strays else (),
+    )
+    _refuse_degrees(cloud)
+    return cloud
+
+
+class _Growing:
+    """An array that is appended to in place, so that a large cloud is never held twice."""
+
+    def __init__(self, dtype: Any, *shape: int) -> None:
+        self._values = np.empty((0, *shape), dtype)
+        self.count = 0
+
+    def append(self, values: NDArray[Any]) -> None:
+        start, self.count = self.count, self.count + len(values)
+        self._values.resize((self.count, *self._values.shape[1:]), refcheck=False)  # realloc remaps; it does not copy
+        self._values[start:] = values
+
+    def finish(self) -> NDArray[Any]:
+        return self._values
+
+
+def _informative(values: _Growing, count: int) -> NDArray[Any] | None:
+    """The column, unless some points lack it or it is all zero, as formats with fixed fields leave it."""
+    return values.finish() if values.count == count and values.finish().any() else None
+
+
+def _origin_among(xyz: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+    centre = np.array([np.median(axis[:: 1 + len(axis) // 1000]) for axis in xyz])
+    return np.zeros(3) if abs(centre).max() < LOCAL_FRAME_M else np.round(centre)
+
+
+def _refuse_degrees(cloud: Cloud) -> None:
+    sample = cloud.points[:: 1 + len(cloud.points) // 100_000]
+    span, place = np.ptp(sample, axis=0), abs(sample[0] + cloud.origin)
+    if 0 < span[:2].max() < DEGREES_SPAN and span[2] > 1 and place[:2].max() <= 360 and place[:2].min() <= 90:
+        raise InputError(f"x and y look like degrees of longitude and latitude: {REPROJECT}")

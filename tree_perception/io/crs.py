@@ -1,0 +1,44 @@
+"""Coordinate systems and their units."""
+
+from typing import Any
+
+from tree_perception.errors import InputError
+from tree_perception.extras import require
+
+METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "us-ft": 1200 / 3937}
+REPROJECT = "reproject it to a system in metres or feet, such as its UTM zone"
+
+
+def parse_crs(text: str) -> Any:
+    """The `pyproj.CRS` that WKT or a code such as `EPSG:3067` names."""
+    pyproj = require("pyproj", "Reading a coordinate system")
+    try:
+        return pyproj.CRS.from_user_input(text)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(f"{text[:60]!r} is not a known coordinate system: give one such as EPSG:3067") from error
+
+
+def units_of(crs: Any) -> tuple[float | None, float | None]:
+    """Metres per unit of x and y, and of z; None where the system has no such axis."""
+    level = [axis.unit_conversion_factor for axis in crs.axis_info if axis.direction not in ("up", "down")]
+    vertical = [axis.unit_conversion_factor for axis in crs.axis_info if axis.direction == "up"]
+    return next(iter(level), None), next(iter(vertical), None)
+
+
+def require_level_lengths(crs: Any) -> None:
+    """Refuse a system in which a stem cannot be measured."""
+    if crs.is_geographic:
+        raise InputError(f"its coordinates are degrees of longitude and latitude ({crs.name}): {REPROJECT}")
+    if crs.is_geocentric:
+        raise InputError(f"its coordinates are Earth-centred ({crs.name}), so z is not up: {REPROJECT}")
+    if "Pseudo-Mercator" in crs.name:
+        raise InputError(f"its coordinates are Web Mercator, which stretches every length: {REPROJECT}")
+
+
+def same_place_system(first_wkt: str, second_wkt: str) -> bool:
+    """Whether x and y mean the same in both systems, however each is spelled."""
+    if first_wkt == second_wkt:
+        return True
+    first, second = (parse_crs(wkt).to_2d() for wkt in (first_wkt, second_wkt))
+    first, second = (crs.source_crs if crs.is_bound else crs for crs in (first, second))
+    return bool(first.equals(second, ignore_axis_order=True) or (first.to_epsg() or -1) == second.to_epsg())

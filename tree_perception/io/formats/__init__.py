@@ -1,0 +1,24 @@
+"""Point cloud files. Each format's module has `read(path) -> PointFile`, and is imported when it is needed."""
+
+from importlib import import_module
+from pathlib import Path
+
+from tree_perception.errors import InputError
+from tree_perception.io.formats.point_file import PointFile
+from tree_perception.io.paths import leading_bytes
+
+__all__ = ["FORMAT_OF_SUFFIX", "PointFile", "open_point_file"]
+
+FORMAT_OF_MAGIC = {b"LASF": "las", b"ASTM-E57": "e57", b"ply\n": "ply", b"ply\r": "ply", b"# .PCD": "pcd"}
+FORMAT_OF_SUFFIX = {".pcd": "pcd", ".ply": "ply", ".bin": "kitti", ".las": "las", ".laz": "las", ".e57": "e57"}
+FORMAT_OF_SUFFIX |= dict.fromkeys((".xyz", ".pts", ".asc", ".csv", ".tsv", ".txt"), "text")
+
+
+def open_point_file(path: Path) -> PointFile:
+    """Open a cloud by its first bytes, or else by its suffix. Anything else is tried as text columns."""
+    if not (start := leading_bytes(path)):
+        raise InputError("the file is empty")
+    by_suffix = FORMAT_OF_SUFFIX.get(path.suffix.lower(), "text")
+    name = next((name for magic, name in FORMAT_OF_MAGIC.items() if start.startswith(magic)), by_suffix)
+    opened: PointFile = import_module(f"{__name__}.{name}").read(path)
+    return opened

@@ -1,0 +1,59 @@
+"""The vertices of a PLY file, ASCII or binary."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tree_perception.errors import InputError
+from tree_perception.io.columns import require_xyz
+from tree_perception.io.formats.point_file import PointFile, ascii_blocks, binary_blocks, read_text_header
+
+BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
+TYPES |= {"float": "f4", "double": "f8"}
+TYPES |= {np.dtype(code).name: code for code in (*TYPES.values(), "i8", "u8")}
+
+
+@dataclass(frozen=True)
+class _Element:
+    name: str
+    count: int
+    properties: list[list[str]] = field(default_factory=list)  # each a type and a name
+
+    def record(self, byte_order: str) -> np.dtype[Any]:
+        if any(words[0] == "list" for words in self.properties):
+            raise InputError(f"its element {self.name} has a list, which only elements after the vertices may have")
+        return np.dtype([(name.lower(), byte_order + TYPES[kind]) for kind, name in self.properties])
+
+
+def read(path: Path) -> PointFile:
+    """Faces and other elements are passed over."""
+    header = read_text_header(path, "end_header")
+    try:
+        encoding = next(words[1] for words in header.lines if words[0] == "format")
+        elements = _elements(header.lines)
+        index = [element.name for element in elements].index("vertex")
+        *earlier, record = (element.record(BYTE_ORDERS[encoding]) for element in elements[: index + 1])
+    except (StopIteration, KeyError, IndexError, ValueError) as error:
+        raise InputError(f"its PLY header is incomplete or damaged ({error})") from error
+    names, count = record.names or (), elements[index].count
+    require_xyz(names)
+    if encoding == "ascii":
+        skip = min(sum(element.count for element in elements[:index]), path.stat().st_size)
+        return PointFile(ascii_blocks(path, header.size, {n: i for i, n in enumerate(names)}, count, skip), count)
+    skip = sum(element.count * other.itemsize for element, other in zip(elements, earlier, strict=False))
+    return PointFile(binary_blocks(path, header.size + skip, record, count), count)
+
+
+def _elements(lines: list[list[str]]) -> list[_Element]:
+    elements = []
+    for words in lines:
+        if words[0] == "element":
+            if int(words[2]) < 0:
+                raise ValueError(" ".join(words))
+            elements.append(_Element(words[1], int(words[2])))
+        elif words[0] == "property" and len(words) > 2:
+            elements[-1].properties.append(words[1:])
+    return elements

@@ -1,0 +1,43 @@
+"""Finding input files, and naming them in errors."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tree_perception.errors import InputError
+
+
+def existing(path: str | Path) -> Path:
+    """`path`, or an InputError if nothing is there."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    return path
+
+
+def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """The visible files with one of `suffixes`, in either case, ordered so that 2 comes before 10."""
+    files = [file for file in folder.iterdir() if file.name.lower().endswith(suffixes) and file.is_file()]
+    return sorted((file for file in files if not file.name.startswith(".")), key=_natural_order)
+
+
+def leading_bytes(file: Path, count: int = 16) -> bytes:
+    """The start of a file, by which its format is told."""
+    with file.open("rb") as stream:
+        return stream.read(count)
+
+
+@contextmanager
+def named(source: object) -> Iterator[None]:
+    """Put `source` before the text of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from error
+
+
+def _natural_order(file: Path) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", file.name))]

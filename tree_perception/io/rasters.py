@@ -1,0 +1,45 @@
+"""The occupancy grid as Nav2's map server reads it, and height rasters as GeoTIFF."""
+
+from pathlib import Path
+
+import numpy as np
+import yaml
+from PIL import Image, TiffImagePlugin, TiffTags
+
+from tree_perception.arrays import Floats
+from tree_perception.io.records import FREE, OCCUPIED, Grids
+
+FREE_SHADE, UNKNOWN_SHADE, OCCUPIED_SHADE = 254, 205, 0
+# The unknown shade is an occupancy of 0.19608. Nav2's customary free threshold of 0.25 would read it as free.
+FREE_THRESHOLD, OCCUPIED_THRESHOLD = 0.196, 0.65
+PIXEL_SCALE_TAG, TIE_POINT_TAG, NO_DATA_TAG = 33550, 33922, 42113  # GeoTIFF's, and GDAL's
+
+
+def write_nav2_map(path: Path, grids: Grids) -> None:
+    """Write `path`, and a PGM image of the same name beside it."""
+    shades = np.full(grids.occupancy.shape, UNKNOWN_SHADE, np.uint8)
+    shades[grids.occupancy == FREE] = FREE_SHADE
+    shades[grids.occupancy == OCCUPIED] = OCCUPIED_SHADE
+    Image.fromarray(shades[::-1]).save(image := path.with_suffix(".pgm"))
+    description = {
+        "image": image.name,
+        "mode": "trinary",
+        "resolution": float(grids.cell_m),
+        "origin": [round(float(grids.origin[0]), 6), round(float(grids.origin[1]), 6), 0.0],
+        "negate": 0,
+        "occupied_thresh": OCCUPIED_THRESHOLD,
+        "free_thresh": FREE_THRESHOLD,
+    }
+    path.write_text(yaml.safe_dump(description, default_flow_style=None, sort_keys=False), encoding="utf-8")
+
+
+def write_geotiff(path: Path, values: Floats, grids: Grids, metres_per_unit: float = 1.0) -> None:
+    """`values` on the lattice of `grids`, as float32 with NaN for unknown, placed in the input's units."""
+    cell = grids.cell_m / metres_per_unit
+    left, bottom = (float(edge) / metres_per_unit for edge in grids.origin)
+    tags = TiffImagePlugin.ImageFileDirectory_v2()
+    tags.tagtype.update({PIXEL_SCALE_TAG: TiffTags.DOUBLE, TIE_POINT_TAG: TiffTags.DOUBLE, NO_DATA_TAG: TiffTags.ASCII})
+    tags[PIXEL_SCALE_TAG] = (cell, cell, 0.0)
+    tags[TIE_POINT_TAG] = (0.0, 0.0, 0.0, left, bottom + cell * len(values), 0.0)
+    tags[NO_DATA_TAG] = "nan"
+    Image.fromarray(np.ascontiguousarray(values[::-1], np.float32)).save(path, "TIFF", tiffinfo=tags)

@@ -1,0 +1,53 @@
+"""The tree list, the stem curves and the trajectory as text."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.io.records import Result, Tree
+
+TREE_COLUMNS = tuple(field.name for field in fields(Tree) if field.name != "curve")
+DECIMALS = 4
+
+
+def tree_rows(result: Result) -> list[dict[str, Any]]:
+    """Each tree's cells by column, with x, y and z in the input's units. What was not measured is None."""
+    level, vertical = result.metres_per_unit
+    rows = [{name: getattr(tree, name) for name in TREE_COLUMNS} for tree in result.trees]
+    in_input_units = [row | {"x": row["x"] / level, "y": row["y"] / level, "z": row["z"] / vertical} for row in rows]
+    return [{name: cell(value) for name, value in row.items()} for row in in_input_units]
+
+
+def cell(value: Any) -> Any:
+    """A plain Python value, rounded to a tenth of a millimetre. NaN is None."""
+    if isinstance(value, float | np.floating):
+        return round(float(value), DECIMALS) + 0.0 if np.isfinite(value) else None
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def write_trees(path: Path, result: Result) -> None:
+    """`trees.csv`."""
+    _write_csv(path, TREE_COLUMNS, (list(row.values()) for row in tree_rows(result)))
+
+
+def write_stem_curves(path: Path, trees: Sequence[Tree]) -> None:
+    """`stem_curves.csv`."""
+    rows = ([cell(v) for v in (tree.id, s.height_m, s.diameter_m, s.sigma_m)] for tree in trees for s in tree.curve)
+    _write_csv(path, ("id", "height_m", "diameter_m", "sigma_m"), rows)
+
+
+def write_trajectory(path: Path, poses: Floats) -> None:
+    """`trajectory.tum`, from (n, 8) rows of t x y z qx qy qz qw."""
+    np.savetxt(path, np.reshape(poses, (-1, 8)), fmt=["%.6f"] + ["%.5f"] * 3 + ["%.8f"] * 4)
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)

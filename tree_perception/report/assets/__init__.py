@@ -1,0 +1,1 @@
+"""The page, style and scripts of `report.html`."""

@@ -1,0 +1,164 @@
+// The stem map: a canvas to pan and zoom. Positions are in metres, with north up.
+
+const CLICK_PIXELS = 14, DRAG_PIXELS = 4, LABELS_FROM_PIXELS_PER_M = 28, BORDER_M = 3;
+
+class StemMap {
+  constructor(canvas, data, onPick) {
+    Object.assign(this, { canvas, data, onPick, layer: null, picked: null, centre: [0, 0], scale: 1 });
+    this.places = data.trees.map((tree) => [tree.x * data.metres_per_unit, tree.y * data.metres_per_unit]);
+    this.listen();
+    new ResizeObserver(() => this.draw()).observe(canvas);
+  }
+
+  get size() { return [this.canvas.clientWidth, this.canvas.clientHeight]; }
+
+  pixel([x, y]) {
+    const [width, height] = this.frame;
+    return [width / 2 + (x - this.centre[0]) * this.scale, height / 2 - (y - this.centre[1]) * this.scale];
+  }
+
+  fit() {
+    const places = [...this.places, ...this.data.path], first = this.data.layers[0];
+    if (first && (this.data.summary.kind !== "drive" || this.places.length < 3)) {
+      places.push([first.left, first.bottom], [first.left + first.width, first.bottom + first.height]);
+    }
+    const spans = [0, 1].map((axis) => (places.length ? extent(places.map((place) => place[axis])) : [0, 0]));
+    this.centre = spans.map(([low, high]) => (low + high) / 2);
+    this.scale = Math.min(...spans.map(([low, high], axis) => this.size[axis] / (high - low + 2 * BORDER_M)));
+    this.fitScale = this.scale;
+    this.draw();
+  }
+
+  pan(right, down) {
+    this.centre = [this.centre[0] - right / this.scale, this.centre[1] + down / this.scale];
+    this.draw();
+  }
+
+  // The place under `at`, in pixels, stays put.
+  zoom(factor, at = this.size.map((side) => side / 2)) {
+    const scale = Math.min(Math.max(this.scale * factor, this.fitScale / 8), 2000), growth = scale / this.scale - 1;
+    this.scale = scale;
+    this.pan(...this.size.map((side, axis) => (side / 2 - at[axis]) * growth));
+  }
+
+  showLayer(layer) {
+    this.layer = layer;
+    layer.image ??= Object.assign(new Image(), { onload: () => this.draw(), src: layer.url });
+    this.draw();
+  }
+
+  pick(index, bringIntoView = false) {
+    this.picked = index;
+    if (bringIntoView) this.centre = this.places[index];
+    this.draw();
+    this.onPick(this.data.trees[index] ?? null);
+  }
+
+  treeAt([x, y]) {
+    let [best, least] = [null, CLICK_PIXELS];
+    this.places.forEach((place, index) => {
+      const [treeX, treeY] = this.pixel(place);
+      const gap = Math.hypot(treeX - x, treeY - y) - this.radius(this.data.trees[index]);
+      if (gap < least) [best, least] = [index, gap];
+    });
+    return best;
+  }
+
+  // Stems are enlarged until, zoomed in, their true size is large enough to see.
+  get enlargement() {
+    const roomy = Math.sqrt((this.frame[0] * this.frame[1]) / (this.places.length || 1)) * (this.scale / this.fitScale);
+    return Math.max(1, Math.round(Math.min(40, roomy) / this.scale));
+  }
+
+  radius(tree) { return Math.max(((tree.dbh_m ?? 0.16) / 2) * this.enlargement * this.scale, 1.5); }
+
+  listen() {
+    const pointers = new Map();
+    const at = (event) => [event.offsetX, event.offsetY];
+    const spread = () => { const [a, b] = pointers.values(); return Math.hypot(a[0] - b[0], a[1] - b[1]) || 1; };
+    let travel = 0;
+    filled(this.canvas, {
+      pointerdown: (event) => {
+        this.canvas.setPointerCapture(event.pointerId);
+        pointers.set(event.pointerId, at(event));
+        travel = pointers.size > 1 ? Infinity : 0;
+      },
+      pointermove: (event) => {
+        const last = pointers.get(event.pointerId);
+        if (!last) return;
+        const [right, down] = at(event).map((value, axis) => value - last[axis]);
+        const before = pointers.size > 1 && spread();
+        pointers.set(event.pointerId, at(event));
+        travel += Math.hypot(right, down);
+        if (before) this.zoom(spread() / before);
+        else this.pan(right, down);
+      },
+      pointerup: (event) => {
+        if (pointers.delete(event.pointerId) && travel < DRAG_PIXELS) this.pick(this.treeAt(at(event)));
+      },
+      pointercancel: (event) => pointers.delete(event.pointerId),
+      wheel: (event) => {
+        event.preventDefault();
+        this.zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), at(event));
+      },
+      keydown: (event) => {
+        const step = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] }[event.key];
+        const factor = { "+": 1.5, "-": 1 / 1.5 }[event.key];
+        if (step) this.pan(...step);
+        if (factor) this.zoom(factor);
+        if (step) event.preventDefault();
+      },
+    }, []);
+  }
+
+  draw() {
+    this.frame = this.size;
+    [this.canvas.width, this.canvas.height] = this.frame.map((side) => side * devicePixelRatio);
+    const pen = this.canvas.getContext("2d");
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    pen.fillStyle = COLOURS.unseen;
+    pen.fillRect(0, 0, ...this.frame);
+    if (this.layer?.image.complete) {
+      const { image, left, bottom, width, height } = this.layer;
+      pen.imageSmoothingEnabled = width * this.scale < image.width;
+      pen.drawImage(image, ...this.pixel([left, bottom + height]), width * this.scale, height * this.scale);
+    }
+    if (this.data.path.length) this.drawPath(pen);
+    this.drawTrees(pen);
+    this.canvas.dispatchEvent(new Event("drawn"));
+  }
+
+  drawPath(pen) {
+    const pixels = this.data.path.map((place) => this.pixel(place));
+    pen.beginPath();
+    for (const pixel of pixels) pen.lineTo(...pixel);
+    Object.assign(pen, { strokeStyle: COLOURS.path, lineWidth: 3, lineJoin: "round" });
+    pen.stroke();
+    circle(pen, pixels.at(-1), 6, COLOURS.path, "white", 1.5);
+    circle(pen, pixels[0], 5, "white", COLOURS.path, 3);
+  }
+
+  drawTrees(pen) {
+    const isChange = this.data.summary.kind === "change";
+    pen.font = "12px system-ui, sans-serif";
+    this.data.trees.forEach((tree, index) => {
+      const pixel = this.pixel(this.places[index]), radius = this.radius(tree), fill = treeColour(tree);
+      const crown = Math.sqrt((tree.crown_area_m2 ?? 0) / Math.PI) * this.scale, reach = Math.max(radius, crown);
+      if (pixel.some((value, axis) => value < -reach || value > this.frame[axis] + reach)) return;
+      if (crown && (isChange || index === this.picked)) circle(pen, pixel, crown, null, fill, 1.5);
+      if (tree.dbh_m !== null || isChange) circle(pen, pixel, radius, fill, radius > 3 ? "white" : null, 1);
+      else circle(pen, pixel, radius, "white", fill, 1.5);
+      if (index === this.picked) circle(pen, pixel, radius + 5, null, COLOURS.ink, 2);
+      if (this.scale < LABELS_FROM_PIXELS_PER_M) return;
+      pen.fillStyle = COLOURS.ink;
+      pen.fillText(tree.id, pixel[0] + radius + 7, pixel[1] + 4);
+    });
+  }
+}
+
+function circle(pen, [x, y], radius, fillStyle, strokeStyle, lineWidth) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  if (fillStyle) Object.assign(pen, { fillStyle }).fill();
+  if (strokeStyle) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+}

@@ -1,0 +1,73 @@
+"""`report.html`: one file that works offline. Python packs the data, and the scripts in `assets` draw it."""
+
+import base64
+import json
+from importlib.resources import files
+from io import BytesIO
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from tree_perception.io.records import Health, Result
+from tree_perception.io.tables import cell, tree_rows
+from tree_perception.report.backdrop import Backdrop, backdrops
+from tree_perception.report.figures import headline
+from tree_perception.report.picture import TITLES
+from tree_perception.report.summary import plain
+
+SCRIPTS = ("elements.js", "charts.js", "map.js", "report.js")
+MAX_PATH_POINTS, MAX_HEALTH_POINTS = 20_000, 1500
+STATES = ("tracking", "degraded", "lost")  # from best to worst
+
+
+def report_html(result: Result, summary: dict[str, Any]) -> str:
+    """The whole page. Names reach it only as JSON, and the scripts show them only as text."""
+    trees = [
+        row | {"curve": [[cell(s.height_m), cell(s.diameter_m), cell(s.sigma_m)] for s in tree.curve]}
+        for row, tree in zip(tree_rows(result), result.trees, strict=True)
+    ]
+    path = np.zeros((0, 2)) if result.trajectory is None else np.reshape(result.trajectory, (-1, 8))[:, 1:3]
+    data = {
+        "title": TITLES[result.kind],
+        "headline": headline(result),
+        "summary": summary,
+        "trees": trees,
+        "metres_per_unit": result.metres_per_unit[0],
+        "path": plain(np.vstack([path[:: 1 + len(path) // MAX_PATH_POINTS], path[-1:]]).round(3)),
+        "layers": [_layer(backdrop) for backdrop in backdrops(result)],
+        "health": _health(result.health) if result.health and len(result.health.states) else None,
+    }
+    assets = files(__package__) / "assets"
+    return Template((assets / "report.html").read_text(encoding="utf-8")).substitute(
+        style=(assets / "report.css").read_text(encoding="utf-8"),
+        script="\n".join((assets / name).read_text(encoding="utf-8") for name in SCRIPTS),
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+    )
+
+
+def _layer(backdrop: Backdrop) -> dict[str, Any]:
+    backdrop.image.save(png := BytesIO(), "PNG", compress_level=3)
+    return {
+        "name": backdrop.name,
+        "url": "data:image/png;base64," + base64.b64encode(png.getvalue()).decode(),
+        "left": backdrop.left_m,
+        "bottom": backdrop.bottom_m,
+        "width": backdrop.image.width * backdrop.cell_m,
+        "height": backdrop.image.height * backdrop.cell_m,
+        "key": backdrop.key,
+    }
+
+
+def _health(health: Health) -> dict[str, Any]:
+    """A long drive is thinned to the worst of each run of scans, so that no fault disappears."""
+    stamps_s = np.asarray(health.stamps_s)
+    starts = np.arange(0, len(stamps_s), 1 + len(stamps_s) // MAX_HEALTH_POINTS)
+    elapsed_s = np.r_[0, np.cumsum(np.maximum(np.diff(stamps_s), 0))]  # a bag that loops goes on in the chart
+    worst = np.maximum.reduceat([STATES.index(state) for state in health.states], starts)
+    return {
+        "seconds": plain(elapsed_s[starts].round(2)),
+        "states": [STATES[index] for index in worst],
+        "stems": plain(np.minimum.reduceat(health.stems_in_use, starts)),
+        "sigma_m": plain(np.fmax.reduceat(health.sigma_m, starts)),
+    }

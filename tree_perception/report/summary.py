@@ -1,0 +1,54 @@
+"""The content of `summary.json`."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from tree_perception import __version__
+from tree_perception.io.records import Result
+from tree_perception.report.figures import path_length_m, stand_figures
+from tree_perception.settings import Settings
+
+FORMAT_VERSION = 1
+DECIMALS = 6
+
+
+def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any]:
+    """What every result has, then what its pipeline had to say, with the settings last."""
+    stand = asdict(stand_figures(result.trees, result.area_m2, result.in_area))
+    if result.kind == "change":  # it lists only the trees that went
+        del stand["before"], stand["after"]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "kind": result.kind,
+        "trees": len(result.trees),
+        "warnings": result.warnings,
+        "stand": stand,
+    }
+    if result.trajectory is not None:
+        summary |= {"poses": len(result.trajectory), "path_m": path_length_m(result)}
+    if result.health is not None:
+        summary["scans_by_state"] = dict(Counter(result.health.states))
+    if result.kind != "drive":
+        summary |= {"crs_wkt": result.crs_wkt, "metres_per_unit": result.metres_per_unit}
+    summary |= result.summary
+    in_force = summary.pop("settings", None) or (settings and settings.model_dump(mode="json"))
+    return dict(plain(summary), **({"settings": in_force} if in_force else {}))
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, which has no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return round(value, DECIMALS) if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

@@ -1,0 +1,17 @@
+"""Named sets of values that differ from the defaults, by dotted key."""
+
+from typing import Any
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {},
+    "saplings": {},
+    "street": {},
+}
+
+PURPOSES = {
+    "default": "Harvester drives and surveys of grown stands.",
+    "paper": "The onboard method of Sihvo et al. as published, without refinement.",
+    "saplings": "Surveys of regeneration: thin stems, close together.",
+    "street": "Mobile surveys of streets, where poles stand among the trees.",
+}
