@@ -1,14 +1,14 @@
 """What the onboard pipeline says about one scan."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tree_perception.arrays import Floats
+from tree_perception.odometry.records import TrackingState
 
-TrackingState = Literal["tracking", "degraded", "lost"]
+__all__ = ["Obstacles", "PoseUpdate", "TrackingState"]
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import field_validator
+
 from tree_perception.settings.base import Section, setting
 
 
@@ -21,6 +23,28 @@ class MachineSettings(Section):
         "z_min z_max', with semicolons between boxes. Their echoes are dropped.",
     )
     learn_mask: bool = setting(True, "", "Also drop the echoes of what moves with the machine.")
+
+    @field_validator("mask")
+    @classmethod
+    def _holds_boxes(cls, text: str) -> str:
+        mask_boxes(text)
+        return text
+
+
+def mask_boxes(text: str) -> list[list[float]]:
+    """The boxes of `machine.mask`, six numbers each."""
+    boxes = []
+    for part in filter(str.strip, text.split(";")):
+        try:
+            box = [float(word) for word in part.replace(",", " ").split()]
+        except ValueError:
+            box = []
+        if len(box) != 6 or not all(low < high for low, high in zip(box[::2], box[1::2], strict=True)):
+            raise ValueError(
+                f"'{part.strip()}' is not a box: give x_min x_max y_min y_max z_min z_max, each min below its max"
+            )
+        boxes.append(box)
+    return boxes
 
 
 class RldSettings(Section):

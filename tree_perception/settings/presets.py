@@ -4,7 +4,7 @@ from typing import Any
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {},
+    "paper": {"tracking.method": "lines", "rld.smoothing_m": 0.2},
     "saplings": {},
     "street": {},
 }

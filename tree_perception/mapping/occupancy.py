@@ -1,0 +1,99 @@
+"""Where the machine can drive: the terrain's evidence against the machine's limits."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tree_perception.arrays import Floats
+from tree_perception.compiled import kernel, step
+from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids
+from tree_perception.mapping import terrain as cell
+from tree_perception.mapping.terrain import CELL_M, Terrain
+from tree_perception.settings.drive import MachineSettings
+
+DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, and is published as unknown.
+
+_STEP_CELLS = 4  # within which a rise counts as a step
+_LEAST_ECHOES = 3  # on a surface that blocks the way
+_LEAST_RAYS = 8
+_SOLID_SHARE, _BRUSH_SHARE = 0.75, 0.4  # of the rays in a layer that end there
+_LEAST_COVER = 0.2  # of a footprint that must be known for its slope
+
+
+def judge_terrain(terrain: Terrain, machine: MachineSettings) -> Grids:
+    """Occupancy, elevation and slope of the cells around the machine, in odom."""
+    cells = terrain.window.cells
+    floor = cells[..., cell.FLOOR]
+    solid = (cells[..., cell.ON_SURFACE] > 0) & (cells[..., cell.CLEAR] > floor - cell.SURFACE_M / 2)
+    elevation = np.where(solid, (floor + cells[..., cell.SURFACE]) / 2, np.float32(np.nan))
+    bare = np.where(elevation - cells[..., cell.GROUND] < machine.max_step_m, elevation, np.float32(np.nan))
+    gradients = _gradients(bare, max(round(machine.footprint_m / 2 / CELL_M), 1))
+    slope_deg = np.degrees(np.arctan(np.hypot(gradients[..., 0], gradients[..., 1])))
+    occupancy = _occupancy(cells, elevation, np.nan_to_num(gradients), machine.max_step_m)
+    occupancy[(slope_deg > machine.max_slope_deg) & (occupancy != UNKNOWN)] = OCCUPIED
+    slope_deg[occupancy == UNKNOWN] = np.nan
+    x, y = terrain.window.corner.tolist()
+    return Grids((x, y), CELL_M, occupancy.T.copy(), elevation.T.copy(), slope_deg.T.copy())
+
+
+@kernel
+def _gradients(elevation: Floats, reach: int) -> Floats:
+    """The gradient of the least-squares plane through the known cells within `reach` of each, from summed areas."""
+    rows, columns = elevation.shape
+    sums, line = np.zeros((rows + 1, columns + 1, 9)), np.zeros(9)
+    for i in range(rows):
+        line[:] = 0.0
+        for j in range(columns):
+            x, y, z = float(i), float(j), np.float64(elevation[i, j])
+            terms = (1.0, x, y, z, x * x, x * y, y * y, x * z, y * z)
+            for k in range(9):
+                line[k] += 0.0 if math.isnan(z) else terms[k]
+                sums[i + 1, j + 1, k] = sums[i, j + 1, k] + line[k]
+    gradients = np.full((rows, columns, 2), np.nan, np.float32)
+    for i in range(rows):
+        for j in range(columns):
+            a, b, c, d = max(i - reach, 0), min(i + reach + 1, rows), max(j - reach, 0), min(j + reach + 1, columns)
+            for k in range(9):
+                line[k] = sums[b, d, k] - sums[a, d, k] - sums[b, c, k] + sums[a, c, k]
+            n, x, y, z = line[0], line[1], line[2], line[3]
+            xx, xy, yy = line[4] - x * x / n, line[5] - x * y / n, line[6] - y * y / n
+            xz, yz, spread = line[7] - x * z / n, line[8] - y * z / n, xx * yy - xy * xy
+            if n >= _LEAST_COVER * (2 * reach + 1) ** 2 and spread > (0.15 * n * reach**2) ** 2:
+                gradients[i, j, 0] = (xz * yy - yz * xy) / spread / CELL_M
+                gradients[i, j, 1] = (yz * xx - xz * xy) / spread / CELL_M
+    return gradients
+
+
+@step
+def _rise(cells: Floats, gradients: Floats, i: int, j: int) -> float:
+    """How far a cell's surface stands above the lowest of its neighbours, beyond what the general slope explains."""
+    lowest = np.inf
+    for a in range(max(i - _STEP_CELLS, 0), min(i + _STEP_CELLS + 1, cells.shape[0])):
+        for b in range(max(j - _STEP_CELLS, 0), min(j + _STEP_CELLS + 1, cells.shape[1])):
+            z = min(cells[a, b, cell.FLOOR], cells[a, b, cell.CLEAR])
+            if cells[a, b, cell.ON_SURFACE] != 1:  # a lone echo may be a reflection from under the ground
+                slope = CELL_M * (gradients[i, j, 0] * (a - i) + gradients[i, j, 1] * (b - j))
+                lowest = min(lowest, z - min(slope, 0.0))
+    return cells[i, j, cell.SURFACE] - lowest
+
+
+@kernel
+def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, max_step: float) -> NDArray[np.int8]:
+    occupancy = np.full(elevation.shape, UNKNOWN, np.int8)
+    for i in range(cells.shape[0]):
+        for j in range(cells.shape[1]):
+            blocked = 0.0
+            for layer in range(cell.LAYERS):
+                ended, crossed = cells[i, j, cell.ENDED + layer], cells[i, j, cell.CROSSED + layer]
+                blocked = max(blocked, ended / max(ended + crossed, _LEAST_RAYS / _SOLID_SHARE))
+            surface, echoes = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
+            if blocked >= _SOLID_SHARE:
+                occupancy[i, j] = OCCUPIED
+            elif surface and _rise(cells, gradients, i, j) > max_step:
+                # The echoes of brush spread upwards; those of a rock lie on its top.
+                firm = echoes >= _LEAST_ECHOES and echoes > 2 * cells[i, j, cell.ABOVE]
+                occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
+            elif surface or cells[i, j, cell.SKIMMED] > 0:
+                occupancy[i, j] = DOUBTFUL if blocked >= _BRUSH_SHARE else FREE
+    return occupancy

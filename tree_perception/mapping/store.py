@@ -1,0 +1,151 @@
+"""The saved map: one SQLite file, changed in whole transactions. docs/onboard.md describes the format."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from tree_perception.errors import InputError
+from tree_perception.io.records import Grids, Tree
+from tree_perception.mapping.mosaic import Patch
+from tree_perception.mapping.trees import tree_row
+from tree_perception.odometry.records import Sighting
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"tree", "big")
+_MOST_PATCH_CELLS = 1_000_000
+_MOST_ID = 50_000_000
+_TABLES = {
+    "counters": "name TEXT PRIMARY KEY, value INTEGER NOT NULL",
+    "trees": "id INTEGER PRIMARY KEY, state TEXT NOT NULL, x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL, "
+    "lean_x REAL NOT NULL, lean_y REAL NOT NULL, radius_m REAL NOT NULL, sigma_m REAL NOT NULL, dbh_sigma_m REAL, "
+    "curve TEXT NOT NULL",
+    "patches": "id INTEGER PRIMARY KEY, x REAL NOT NULL, y REAL NOT NULL, cell_m REAL NOT NULL, height_m REAL NOT NULL, "
+    "rows INTEGER NOT NULL, columns INTEGER NOT NULL, cells BLOB NOT NULL",
+    "placements": "patch INTEGER PRIMARY KEY, map_from_patch TEXT NOT NULL",
+}
+
+
+@dataclass
+class Contents:
+    """A whole map, or the part of one that has changed. Everything is keyed by its id."""
+
+    next_id: int = 1
+    trees: dict[int, tuple[Sighting, bool] | None] = field(default_factory=dict)  # with whether felled; None if removed
+    patches: dict[int, Patch] = field(default_factory=dict)
+    moved_patches: dict[int, Patch] = field(default_factory=dict)  # whose cells are in the file already
+    whole: bool = False
+
+
+def write_map(path: Path, contents: Contents) -> None:
+    """Bring the file up to date, or leave it as it was. A file that is not a map is never written over."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot save the map: {error.strerror}.") from error
+    with _opened(path, "rwc", "save") as database:
+        database.execute("BEGIN IMMEDIATE")
+        if not _holds_map(database, path):
+            if not contents.whole:
+                raise InputError(f"{path}: the saved map has been removed or emptied.")
+            database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        for name, columns in _TABLES.items() if contents.whole else ():
+            database.execute(f"CREATE TABLE IF NOT EXISTS {name} ({columns})")
+            database.execute(f"DELETE FROM {name}")
+        database.execute("REPLACE INTO counters VALUES ('next_tree_id', ?)", (contents.next_id,))
+        for tree_id, entry in contents.trees.items():
+            if entry is None:
+                database.execute("DELETE FROM trees WHERE id = ?", (tree_id,))
+                continue
+            seen, state = entry[0], "felled" if entry[1] else "standing"
+            figures = (*seen.centre.tolist(), *seen.lean.tolist(), seen.radius_m, seen.sigma_m, seen.dbh_sigma_m)
+            row = (tree_id, state, *figures, json.dumps(seen.curve.tolist()))
+            database.execute("REPLACE INTO trees VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+        for patch_id, patch in contents.patches.items():
+            grids = patch.grids
+            layers = (grids.occupancy, grids.elevation_m.astype("<f4"), grids.slope_deg.astype("<f4"))
+            cells = zlib.compress(b"".join(layer.tobytes() for layer in layers), 1)
+            header = (patch_id, *grids.origin, grids.cell_m, patch.height_m, *grids.occupancy.shape)
+            database.execute("REPLACE INTO patches VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*header, cells))
+        for patch_id, patch in (contents.patches | contents.moved_patches).items():
+            placement = json.dumps(patch.map_from_patch.tolist())
+            database.execute("REPLACE INTO placements VALUES (?, ?)", (patch_id, placement))
+        database.execute("COMMIT")
+
+
+def read_map(path: Path, patches: bool = True) -> Contents:
+    """All that a saved map holds. An empty file, as a kill during the first save leaves, is an empty map."""
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such saved map.")
+    contents = Contents(whole=True)
+    with _opened(path, "rw", "read") as database:  # writable if it can be, to undo a save that was cut off
+        database.execute("BEGIN")
+        if not _holds_map(database, path):
+            return contents
+        try:
+            contents.next_id = int(
+                database.execute("SELECT value FROM counters WHERE name = 'next_tree_id'").fetchone()[0]
+            )
+            for tree_id, state, *figures, dbh_sigma_m, curve in database.execute("SELECT * FROM trees ORDER BY id"):
+                numbers, sections = np.array(figures, float), np.array(json.loads(curve), float).reshape(-1, 3)
+                if not (np.isfinite(numbers).all() and min(numbers[5:]) > 0 and 0 < tree_id < _MOST_ID):
+                    raise ValueError(f"tree {tree_id} has impossible figures")
+                seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
+                contents.trees[tree_id] = (seen, state == "felled")
+            query = "SELECT patches.*, map_from_patch FROM patches JOIN placements ON id = patch ORDER BY id"
+            for patch_id, *row in database.execute(query) if patches else ():
+                contents.patches[patch_id] = _patch(*row)
+        except (ValueError, TypeError, zlib.error) as error:
+            raise InputError(
+                f"{path}: the saved map is damaged ({error}). Restore a copy, or name a new file."
+            ) from error
+    return contents
+
+
+def read_trees(path: Path | str) -> list[Tree]:
+    """The trees of a saved map, in its map frame."""
+    trees = read_map(Path(path), patches=False).trees
+    return [tree_row(tree_id, *entry) for tree_id, entry in trees.items() if entry]
+
+
+def _patch(
+    x: float, y: float, cell_m: float, height_m: float, rows: int, columns: int, cells: bytes, place: str
+) -> Patch:
+    count, placement = rows * columns, np.array(json.loads(place), float).reshape(4, 4)
+    level = np.isfinite([x, y, height_m, *placement.ravel()]).all() and abs(np.linalg.det(placement[:2, :2]) - 1) < 0.5
+    if not (0 < count <= _MOST_PATCH_CELLS and 0.01 < cell_m < 10 and level):
+        raise ValueError("a patch has impossible figures")
+    data = bytearray(zlib.decompressobj().decompress(cells, 9 * count))
+    occupancy = np.frombuffer(data, np.int8, count).reshape(rows, columns).copy()
+    elevation, slope = np.frombuffer(data, "<f4", 2 * count, count).reshape(2, rows, columns).astype(np.float32)
+    return Patch(Grids((x, y), cell_m, occupancy, elevation, slope), placement, height_m)
+
+
+@contextmanager
+def _opened(path: Path, mode: str, verb: str) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(
+            sqlite3.connect(f"{path.absolute().as_uri()}?mode={mode}", uri=True, isolation_level=None)
+        ) as database:
+            yield database
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: cannot {verb} the map: {error}.") from error
+
+
+def _holds_map(database: sqlite3.Connection, path: Path) -> bool:
+    """False for an empty file."""
+    if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+        return False
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise InputError(f"{path}: this database is not a tree_perception map. Name another file.")
+    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: the map has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade."
+        )
+    return True

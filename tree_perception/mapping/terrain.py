@@ -1,0 +1,103 @@
+"""What the rays have shown of each cell around the machine: where its solid surface is, and what stands on it."""
+
+import math
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.compiled import kernel
+from tree_perception.geometry.window import Window
+from tree_perception.odometry.ground_planes import locate, plane_z
+from tree_perception.odometry.records import Keyframe
+
+CELL_M = 0.25
+REACH_M = 20.0
+LAYERS, LAYER_M = 3, 0.45  # above the highest step that the machine can take
+SURFACE_M = 0.3  # above a cell's lowest echo, within which echoes belong to its surface
+
+# A cell: z of the ground by odometry, of its lowest echo, and of the lowest ray that went on; the mean z of its
+# surface, and the echoes on and above that; rays that skimmed it; and the rays that ended in and crossed each layer.
+GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, SKIMMED, ENDED = range(8)
+CROSSED = ENDED + LAYERS
+_BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS - 1), np.float32)
+_TRACED_RAYS = 6000
+_SKIM_M = 1.5  # before its end, along which a low ray shows the ground to be clear
+_MEMORY = 60  # rays in a layer
+
+
+class Terrain:
+    """Evidence within `REACH_M` of the sensor, in odom."""
+
+    def __init__(self, max_step_m: float) -> None:
+        self.window, self._max_step_m = Window(2 * REACH_M + 18, CELL_M, _BLANK), max_step_m
+
+    def add(self, keyframe: Keyframe, heights: Floats) -> None:
+        """Add the echoes and rays of a keyframe. Echoes whose height is NaN count only as rays."""
+        sweep, planes = keyframe.sweep, keyframe.ground
+        self.window.follow(sweep.position)
+        cells, origin = self.window.cells, sweep.position - np.append(self.window.corner, 0.0)
+        _copy_ground(cells, self.window.corner - planes.window.corner, planes.window.cells)
+        _add_echoes(cells, origin, sweep.points, heights, self._max_step_m)
+        _add_rays(cells, origin, sweep.points, heights, len(heights) // _TRACED_RAYS | 1, self._max_step_m)
+
+    def forget(self, position: Floats, radius_m: float) -> None:
+        """Drop what is known around a place, because something there has gone."""
+        self.window.around(position, radius_m + CELL_M)[0][..., FLOOR:] = _BLANK[FLOOR:]
+
+
+@kernel
+def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
+    for i in range(cells.shape[0]):
+        for j in range(cells.shape[1]):
+            a, b, u, v = locate(planes, corner[0] + (i + 0.5) * CELL_M, corner[1] + (j + 0.5) * CELL_M)
+            if a >= 0:
+                cells[i, j, GROUND] = plane_z(planes, a, b, u, v)
+
+
+@kernel
+def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, max_step: float) -> None:
+    for n in range(len(points)):
+        if not (heights[n] < max_step + LAYERS * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
+            continue
+        i, j = int((points[n, 0] + origin[0]) / CELL_M), int((points[n, 1] + origin[1]) / CELL_M)
+        z = points[n, 2] + origin[2]
+        stray = cells[i, j, ON_SURFACE] == 1 and z > cells[i, j, FLOOR] + SURFACE_M and abs(heights[n]) < SURFACE_M / 2
+        if stray or z < cells[i, j, FLOOR] - SURFACE_M / 2:  # the surface begins anew at this echo
+            cells[i, j, ABOVE] += cells[i, j, ON_SURFACE]
+            cells[i, j, FLOOR], cells[i, j, ON_SURFACE] = z, 0
+        cells[i, j, FLOOR] = min(cells[i, j, FLOOR], z)
+        if z < cells[i, j, FLOOR] + SURFACE_M:
+            cells[i, j, ON_SURFACE] += 1
+            cells[i, j, SURFACE] += (z - cells[i, j, SURFACE]) / cells[i, j, ON_SURFACE]
+        else:
+            cells[i, j, ABOVE] += 1
+
+
+@kernel
+def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, stride: int, max_step: float) -> None:
+    """Follow each ray back from its end until it is above the layers."""
+    top = max_step + LAYERS * LAYER_M
+    for n in range(0, len(points), stride):
+        length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
+        dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
+        along, ended = min(length, REACH_M), length < REACH_M
+        if ended and heights[n] > top + 1:
+            continue
+        while along > CELL_M:
+            i, j = int((origin[0] + dx * along) / CELL_M), int((origin[1] + dy * along) / CELL_M)
+            z = origin[2] + dz * along
+            height = z - cells[i, j, GROUND]
+            if height > top + 0.3:
+                break
+            if not ended:
+                cells[i, j, CLEAR] = min(cells[i, j, CLEAR], z)
+                if height < max_step / 2 and length - along < _SKIM_M and abs(heights[n]) < SURFACE_M:
+                    cells[i, j, SKIMMED] += 1
+            if max_step <= height < top and not (ended and math.isnan(heights[n])):
+                layer = min(int((height - max_step) / LAYER_M), LAYERS - 1)
+                cells[i, j, (ENDED if ended else CROSSED) + layer] += 1
+                if cells[i, j, ENDED + layer] + cells[i, j, CROSSED + layer] > _MEMORY:
+                    cells[i, j, ENDED + layer] *= 0.75
+                    cells[i, j, CROSSED + layer] *= 0.75
+            along -= 1.5 * CELL_M if ended else CELL_M  # the first step leaves the cell of the echo
+            ended = False

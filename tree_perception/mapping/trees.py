@@ -1,0 +1,210 @@
+"""The tree map: each tree gathers the sightings of every pass, and keeps its id."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tree_perception.arrays import Floats, Ints
+from tree_perception.io.records import StemSection, Tree
+from tree_perception.mapping.pose_graph import PoseGraph
+from tree_perception.odometry.records import Landmarks, Sighting
+from tree_perception.stems.taper import fit_taper
+
+_DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
+_MOST_VISITS = 4
+
+
+@dataclass
+class Visit:
+    """A sighting, in the odom of its node."""
+
+    sighting: Sighting
+    node: int
+    live: bool  # the machine has stayed near since, so that no drift separates them
+
+
+@dataclass
+class MappedTree:
+    """One tree of the map."""
+
+    id: int
+    visits: list[Visit]
+    felled: bool = False
+    doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
+    merged: Sighting | None = None  # of the visits, in the map frame
+    row: Tree | None = None
+
+
+class TreeMap:
+    """`changed` and `removed` collect ids until the map's store takes them."""
+
+    def __init__(self, graph: PoseGraph) -> None:
+        self._graph = graph
+        self.by_id: dict[int, MappedTree] = {}
+        self.next_id = 1
+        self.changed: set[int] = set()
+        self.removed: set[int] = set()
+        self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
+        self._index = np.full((256, 3), np.nan)  # by id: x, y and radius in the map frame
+
+    def add(self, sighting: Sighting, node: int) -> None:
+        """Bring a stem of the current pass up to date, or give it to the tree that stands there, or to a new one."""
+        if known := self._live.get(sighting.key):
+            known[1].sighting, known[1].node = sighting, node
+            self._refresh(known[0])
+        else:
+            visit = Visit(sighting, node, True)
+            self._attach(visit, self._tree_at(visit) or self.plant(self.next_id))
+
+    def plant(self, tree_id: int, saved: Visit | None = None, felled: bool = False) -> MappedTree:
+        """Begin a tree, or restore a saved one."""
+        self.by_id[tree_id] = tree = MappedTree(tree_id, [saved] if saved else [], felled)
+        self.next_id = max(self.next_id, tree_id + 1)
+        if tree_id >= len(self._index):
+            self._index = np.vstack([self._index, np.full((tree_id + 1, 3), np.nan)])
+        if saved:
+            self._refresh(tree)
+        return tree
+
+    def set_felled(self, tree: MappedTree, felled: bool) -> None:
+        """Change a tree's state."""
+        tree.felled, tree.doubts = felled, []
+        self._refresh(tree)
+
+    def remove(self, tree: MappedTree) -> None:
+        """Take back what proved to be no tree. Its id is not used again."""
+        for visit in tree.visits:
+            self._live.pop(visit.sighting.key, None)
+        del self.by_id[tree.id]
+        self._index[tree.id] = np.nan
+        self.changed.discard(tree.id)
+        self.removed.add(tree.id)
+
+    def leave(self, position: Floats | None, beyond_m: float = 0.0) -> None:
+        """End the visits further than `beyond_m` from `position` in odom; all of them if it is None."""
+        for key, (_, visit) in list(self._live.items()):
+            if position is None or math.dist(visit.sighting.centre[:2], position[:2]) > beyond_m:
+                visit.live = False
+                del self._live[key]
+
+    def follow(self, nodes: Ints) -> None:
+        """After `nodes` have moved: move their trees, and join each live one to an older one that it now meets."""
+        moved = set(nodes.tolist())
+        for tree in self.by_id.values():
+            if any(visit.node in moved for visit in tree.visits):
+                self._refresh(tree)
+        for tree, visit in list(self._live.values()):
+            older = self._tree_at(visit, before=tree.id)
+            if older and all(other.live for other in tree.visits):
+                tree.visits = [other for other in tree.visits if other is not visit]
+                self._refresh(tree) if tree.visits else self.remove(tree)
+                self._attach(visit, older)
+
+    def near(self, xy: Floats, radius_m: float) -> list[MappedTree]:
+        """The trees around a place in the map frame."""
+        apart = (self._index[:, 0] - xy[0]) ** 2 + (self._index[:, 1] - xy[1]) ** 2
+        return [self.by_id[tree_id] for tree_id in np.flatnonzero(apart <= radius_m**2).tolist()]
+
+    def standing(self, xy: Floats, radius_m: float) -> Floats:
+        """Rows of x, y and radius of the standing trees around a place in the map frame."""
+        return self._index[[tree.id for tree in self.near(xy, radius_m) if not tree.felled]]
+
+    def earlier(self, xy: Floats, radius_m: float, before_node: float = np.inf) -> tuple[Landmarks, list[int]]:
+        """The standing trees around a place as earlier passes saw them, in the map frame, and the node of each."""
+        standing = (tree for tree in self.near(xy, radius_m) if not tree.felled)
+        passes = ([visit for visit in tree.visits if not visit.live and visit.node < before_node] for tree in standing)
+        visits = [min(visits, key=lambda visit: visit.sighting.sigma_m) for visits in passes if visits]
+        return landmarks_of([self._in_map(visit) for visit in visits]), [visit.node for visit in visits]
+
+    def merged(self, tree: MappedTree) -> Sighting:
+        """All that is known of a tree, in the map frame."""
+        if tree.merged is None:
+            tree.merged = _merged([self._in_map(visit) for visit in tree.visits])
+        return tree.merged
+
+    def rows(self) -> list[Tree]:
+        """Every tree, in order of id."""
+        for tree in self.by_id.values():
+            tree.row = tree.row or tree_row(tree.id, self.merged(tree), tree.felled)
+        return [tree.row for tree in self.by_id.values() if tree.row]
+
+    def _attach(self, visit: Visit, tree: MappedTree) -> None:
+        if len(tree.visits) >= _MOST_VISITS:
+            worst = max(tree.visits, key=lambda other: other.sighting.sigma_m)
+            tree.visits = [other for other in tree.visits if other is not worst]
+            self._live.pop(worst.sighting.key, None)
+        tree.visits.append(visit)
+        self._live[visit.sighting.key] = (tree, visit)
+        self._refresh(tree)
+
+    def _tree_at(self, visit: Visit, before: int | None = None) -> MappedTree | None:
+        """The nearest tree, of those with a lower id than `before`, that cannot be another stem than this one."""
+        x, y, _ = self._graph.to_map(visit.node, visit.sighting.centre)
+        index = self._index[:before]
+        gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
+        for tree_id in sorted(np.flatnonzero(gaps < _DRIFT_M).tolist(), key=lambda k: gaps[k]):
+            tree = self.by_id[tree_id]
+            if gaps[tree_id] < visit.sighting.sigma_m or not any(other.live for other in tree.visits):
+                return tree
+        return None
+
+    def _refresh(self, tree: MappedTree) -> None:
+        best = min(tree.visits, key=lambda visit: visit.sighting.sigma_m)
+        self._index[tree.id, :2] = self._graph.to_map(best.node, best.sighting.centre)[:2]
+        self._index[tree.id, 2] = best.sighting.radius_m
+        tree.merged = tree.row = None
+        self.changed.add(tree.id)
+
+    def _in_map(self, visit: Visit) -> Sighting:
+        return moved(visit.sighting, self._graph.map_from_odom[visit.node])
+
+
+def moved(sighting: Sighting, change: Floats) -> Sighting:
+    """A sighting in another frame that is about as level."""
+    upward = change[:3, :2] @ sighting.lean + change[:3, 2]
+    return replace(sighting, centre=change[:3, :3] @ sighting.centre + change[:3, 3], lean=upward[:2] / upward[2])
+
+
+def landmarks_of(sightings: list[Sighting]) -> Landmarks:
+    """Sightings as arrays."""
+    centres, leans = np.array([s.centre for s in sightings]), np.array([s.lean for s in sightings])
+    radii, sigmas = np.array([s.radius_m for s in sightings]), np.array([s.sigma_m for s in sightings])
+    return Landmarks(centres.reshape(-1, 3), leans.reshape(-1, 2), radii, sigmas)
+
+
+def tree_row(tree_id: int, sighting: Sighting, felled: bool) -> Tree:
+    """A row of the tree list, with the volume that its stem curve gives."""
+    curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
+    taper, (x, y, z), (east, north) = fit_taper(curve), sighting.centre.tolist(), sighting.lean.tolist()
+    return Tree(
+        tree_id,
+        x,
+        y,
+        z,
+        dbh_m=None if sighting.dbh_sigma_m is None else 2 * sighting.radius_m,
+        dbh_sigma_m=sighting.dbh_sigma_m,
+        state="felled" if felled else "standing",
+        lean_deg=math.degrees(math.atan(math.hypot(east, north))),
+        lean_azimuth_deg=math.degrees(math.atan2(north, east)) % 360,
+        volume_m3=taper.volume_m3 if taper else None,
+        volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
+        curve=curve,
+    )
+
+
+def _merged(sightings: list[Sighting]) -> Sighting:
+    """Weighted means. Passes share some errors, so none is taken to be surer than the best of them."""
+    if len(sightings) == 1:
+        return sightings[0]
+    marks = landmarks_of(sightings)
+    centre, lean = (np.average(values, axis=0, weights=marks.sigmas_m**-2) for values in (marks.centres, marks.leans))
+    best = replace(sightings[marks.sigmas_m.argmin()], centre=centre, lean=lean)
+    if not (measured := [s for s in sightings if s.dbh_sigma_m]):
+        return best
+    sigmas = np.array([s.dbh_sigma_m for s in measured])
+    radius = float(np.average([s.radius_m for s in measured], weights=sigmas**-2))
+    sections = np.vstack([s.curve for s in measured])
+    sections = sections[np.argsort(sections[:, 2], kind="stable")]
+    curve = sections[np.unique(sections[:, 0], return_index=True)[1]]
+    return replace(best, radius_m=radius, dbh_sigma_m=float(sigmas.min()), curve=curve)

@@ -1,0 +1,153 @@
+"""Odometry as Sihvo et al. publish it: stem lines in every scan, aligned by ICP to those of the last keyframe."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.geometry.circles import fit_circle
+from tree_perception.geometry.poses import apply, fit_transform, vector_from_rotation
+from tree_perception.io.records import BREAST_HEIGHT_M
+from tree_perception.odometry.local_map import LocalMap
+from tree_perception.odometry.motion import Motion, uncertain
+from tree_perception.odometry.pace import Pace
+from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
+from tree_perception.odometry.sweep import Echoes, place
+from tree_perception.settings import Settings
+from tree_perception.stems.rld import StemLine, stem_lines
+
+_SAMPLES = 8  # points along each line
+_PAIRING_M = 0.5
+_LEAST_LINES = 3
+_SETTLED_M, _SETTLED_RAD, _MOST_STEPS = 0.01, 0.009, 30
+_LEAST_VIEWS = 5
+_MOST_VIEWS = 200
+
+
+@dataclass
+class _Stem:
+    key: int
+    views: list[Floats] = field(default_factory=list)  # x, y, z at breast height, lean in x and y, and radius
+    reported: int = 0
+
+
+def icp(moving: Floats, reference: Floats) -> tuple[Floats, int] | None:
+    """The transform that lays the points of `moving` (n, 3) on the nearest of `reference`, and how many it paired."""
+    total, steps = np.eye(4), []
+    for _ in range(_MOST_STEPS):
+        points = apply(total, moving)
+        apart = (points**2).sum(axis=1)[:, None] - 2 * points @ reference.T + (reference**2).sum(axis=1)
+        paired = apart.min(axis=1, initial=np.inf) < _PAIRING_M**2
+        if paired.sum() < _LEAST_LINES * _SAMPLES * 0.75:
+            return None
+        step = fit_transform(points[paired], reference[apart.argmin(axis=1)[paired]])
+        total, middle = step @ total, points.mean(axis=0)
+        steps.append((np.linalg.norm(apply(step, middle) - middle), np.linalg.norm(vector_from_rotation(step[:3, :3]))))
+        if len(steps) >= 3 and (np.mean(steps[-3:], axis=0) < (_SETTLED_M, _SETTLED_RAD)).all():
+            break
+    return total, int(paired.sum())
+
+
+class LineTracker:
+    """Begins with a scan whose pose is `start`. Nothing is deskewed, and a tree is the mean of its lines."""
+
+    def __init__(self, settings: Settings, echoes: Echoes, start: Floats) -> None:
+        self._settings, self._next_key = settings, 1
+        self.motion = uncertain(start, 1e-3, 1e-4)
+        self._keyframes = Pace(settings.tracking.keyframe_m, 12.0, np.inf)
+        self._mapping = Pace(settings.tracking.keyframe_m, 12.0, 0.9)
+        self._local, self._time_s, self._stems = LocalMap(settings), 0.0, list[_Stem]()
+        self._echoes, self._new = echoes.frozen_in_time(), True
+        self._lines = self._find_lines(self._echoes, self.motion)
+        self._reference, self._paired = self._samples(self._lines), len(self._lines)
+
+    def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
+        """Align a scan's stem lines, starting from the last pose."""
+        echoes = echoes.frozen_in_time()
+        lines = self._find_lines(echoes, self.motion)
+        if (found := icp(self._samples(lines), self._reference)) is None:
+            return Tracked(None, "lost", "Too few stem lines match those of the last keyframe.")
+        correction, self._paired = found[0], round(found[1] / _SAMPLES)
+        lines[:, :3] = apply(correction, lines[:, :3])
+        lines[:, 3:5] += correction[:2, 2]
+        sigma_m = 0.1 / np.sqrt(self._paired)  # a line through one side of a stem is off by about a radius
+        moved = uncertain(correction @ self.motion.pose(), sigma_m, sigma_m / 10)
+        rate = moved.minus(self.motion) / (after_s or np.inf)
+        self.motion = replace(moved, velocity=rate[:3], spin=rate[3:6])
+        self._echoes, self._lines, self._new, self._time_s = echoes, lines, True, self._time_s + (after_s or 1.0)
+        return self.outcome()
+
+    def outcome(self) -> Tracked:
+        """The last pose, and how far it can be trusted."""
+        if self._paired < 2 * _LEAST_LINES:
+            return Tracked(self.motion, "degraded", "Few stem lines are in view.", self._paired)
+        return Tracked(self.motion, "tracking", "", self._paired)
+
+    def learn(self) -> Keyframe | None:
+        """Add the lines just tracked to their trees. Returns the scan if the map should have it."""
+        if not self._new:
+            return None
+        self._new = False
+        self._add_to_stems(self._lines)
+        if self._keyframes.due(self.motion, self._time_s):
+            self._reference = self._samples(self._lines)
+        if not self._mapping.due(self.motion, self._time_s):
+            return None
+        sweep, local = place(self._echoes, self.motion), self._local
+        local.find_ground(sweep)
+        return Keyframe(self._echoes, self.motion, sweep, local.ground.heights(sweep), local.tin, local.ground)
+
+    def sightings(self) -> list[Sighting]:
+        """The stems that have been seen several times, and again since the last call."""
+        found = []
+        for stem in self._stems:
+            if len(stem.views) >= max(_LEAST_VIEWS, stem.reported + 1):
+                stem.reported, views = len(stem.views), np.array(stem.views)
+                mean, radii = views[:, :5].mean(axis=0), views[np.isfinite(views[:, 5]), 5]
+                radius = float(np.median(radii)) if len(radii) else 0.1
+                # Views of one side share their error, so their scatter is not divided by their number.
+                sigma = 2 * float(np.median(abs(radii - radius))) + 0.005 if len(radii) >= _LEAST_VIEWS else np.inf
+                given = sigma <= self._settings.map.max_dbh_sigma_m
+                found.append(Sighting(stem.key, mean[:3], mean[3:], radius, 0.05, sigma if given else None))
+        return found
+
+    def landmarks(self) -> Landmarks:
+        """The stems near the machine, as last seen."""
+        last = np.array([stem.views[-1] for stem in self._stems]).reshape(-1, 6)
+        return Landmarks(last[:, :3], last[:, 3:5], last[:, 5], np.full(len(last), 0.05))
+
+    def _find_lines(self, echoes: Echoes, motion: Motion) -> Floats:
+        """SAF TIN, planarization, the cut, RLD and line fits. Rows are as in `_Stem.views`, in odom."""
+        sweep, rld = place(echoes, motion), self._settings.rld
+        self._local.find_ground(sweep)
+        points = sweep.points[:, :3].copy()
+        heights = self._local.tin.planarize(points)[:, 2]
+        inside = (heights >= rld.low_m) & (heights <= rld.high_m)
+        cut, heights = points[inside], heights[inside]
+        rows = np.array([_at_breast(line, cut, heights) for line in stem_lines(cut, rld)]).reshape(-1, 6)
+        rows[:, :3] += motion.position
+        return rows
+
+    def _samples(self, lines: Floats) -> Floats:
+        rises = np.linspace(self._settings.rld.low_m, self._settings.rld.high_m, _SAMPLES) - BREAST_HEIGHT_M
+        upward = np.column_stack([lines[:, 3:5], np.ones(len(lines))])
+        return (lines[:, None, :3] + rises[:, None] * upward[:, None]).reshape(-1, 3)
+
+    def _add_to_stems(self, lines: Floats) -> None:
+        known = self.landmarks().centres[:, :2]
+        for line in lines:
+            apart = np.linalg.norm(known - line[:2], axis=1)
+            if apart.min(initial=np.inf) >= _PAIRING_M:
+                self._stems.append(_Stem(self._next_key, [line]))
+                self._next_key += 1
+            elif len(views := self._stems[apart.argmin()].views) < _MOST_VIEWS:
+                views.append(line)
+        near = np.linalg.norm(self.landmarks().centres[:, :2] - self.motion.position[:2], axis=1) < 40
+        self._stems = [stem for stem, keep in zip(self._stems, near, strict=True) if keep]
+
+
+def _at_breast(line: StemLine, cut: Floats, heights: Floats) -> Floats:
+    lean, points = line.direction[:2] / line.direction[2], cut[line.echoes]
+    rise = BREAST_HEIGHT_M - heights[line.echoes].mean()
+    circle = fit_circle(points[:, :2] - (points[:, 2:] - line.centre[2]) * lean, 0.03)
+    return np.array([*(line.centre + rise * np.append(lean, 1)), *lean, circle.radius_m if circle else np.nan])

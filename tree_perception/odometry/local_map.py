@@ -1,0 +1,81 @@
+"""What a scan is registered against: the stems and the ground near the machine, in odom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tree_perception.arrays import Floats, Ints
+from tree_perception.ground.saf import solid_angle_tin
+from tree_perception.ground.tin import Tin
+from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
+from tree_perception.odometry.motion import Motion
+from tree_perception.odometry.records import Landmarks
+from tree_perception.odometry.stem_measures import landmarks
+from tree_perception.odometry.stem_rays import NEAR, ON, THROUGH
+from tree_perception.odometry.stem_tracks import StemTracks
+from tree_perception.odometry.sweep import Echoes, Sweep, place
+from tree_perception.settings import Settings
+from tree_perception.stems.rld import density_peaks
+
+_LEAST_RAYS = 4  # for a stem to have a say
+
+
+@dataclass(frozen=True)
+class View:
+    """A sweep held against the stems of the local map."""
+
+    sweep: Sweep
+    stems: Ints
+    tallies: Floats
+    pairs: Ints
+    agreeing: int  # usable stems on which the rays end
+    refuting: int  # and through which they pass
+
+
+class LocalMap:
+    """Its size, and so the cost of a scan, does not grow with the drive."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
+        self.tin = Tin(np.zeros((0, 3)))  # of the last keyframe, about the sensor
+
+    def view(self, echoes: Echoes, motion: Motion) -> View:
+        """Place the echoes, and see what they say about each stem."""
+        sweep, stems = place(echoes, motion), self.stems.alive()
+        tallies, pairs = self.stems.tally(sweep, stems)
+        on, near, through = tallies[self.stems.solid(stems)][:, [ON, NEAR, THROUGH]].T
+        agrees = on > through + near / 2
+        agreeing, refuting = agrees & (on >= _LEAST_RAYS), ~agrees & (through + near >= 2 * _LEAST_RAYS)
+        return View(sweep, stems, tallies, pairs, int(agreeing.sum()), int(refuting.sum()))
+
+    def learn(self, view: View) -> None:
+        """Refine the known stems and ground."""
+        self.ground.learn(view.sweep)
+        self.stems.learn(view.sweep, view.stems, view.tallies, view.pairs)
+
+    def landmarks(self) -> Landmarks:
+        """The stems that registration relies on."""
+        return landmarks(self.stems, self.stems.usable(), self.ground)
+
+    def find_ground(self, sweep: Sweep) -> None:
+        """Extend the ground by the SAF TIN of a keyframe."""
+        points = sweep.points
+        near = points[:, 0] ** 2 + points[:, 1] ** 2 < (REACH_M + 2) ** 2
+        self.tin = solid_angle_tin(np.compress(near, points, axis=0)[:, :3].copy(), self._settings.ground)
+        self.ground.start_from(self.tin, sweep.position)
+
+    def find_stems(self, sweep: Sweep, heights: Floats) -> None:
+        """Begin new stems at the density peaks of a keyframe's cut."""
+        rld = self._settings.rld
+        cut = np.compress((heights > rld.low_m) & (heights < rld.high_m), sweep.points, axis=0)
+        self.stems.start(sweep, density_peaks(cut, rld).xy + sweep.position[:2], self.ground)
+
+
+def map_of_one_scan(echoes: Echoes, motion: Motion, settings: Settings) -> LocalMap:
+    """A local map begun from one scan."""
+    local, sweep = LocalMap(settings), place(echoes, motion)
+    local.find_ground(sweep)
+    local.ground.learn(sweep)
+    local.find_stems(sweep, local.ground.heights(sweep))
+    return local

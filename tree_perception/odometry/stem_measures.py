@@ -1,0 +1,118 @@
+"""Which of the stems near the machine are trees, and what they measure."""
+
+import numpy as np
+
+from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.compiled import kernel
+from tree_perception.io.records import BREAST_HEIGHT_M
+from tree_perception.odometry import stem_shape as shape
+from tree_perception.odometry.ground_planes import GroundPlanes
+from tree_perception.odometry.records import Landmarks, Sighting
+from tree_perception.odometry.stem_rays import FOOT, NEAR, ON, THROUGH, UNDER
+from tree_perception.odometry.stem_shape import surface_miss
+from tree_perception.odometry.stem_tracks import StemTracks
+
+_LEAST_VIEWS, _LEAST_HITS = 4, 60
+_LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
+_LEAST_RADIUS_M = 0.02
+_SECTION_M = 0.5
+_SECTIONS = round(shape.HIGHEST_M / _SECTION_M)
+_SECTION_ECHOES, _SECTION_SHARE = 12, 0.65
+_KINK_M = 0.005  # by which a section's centre may leave the smooth axis
+_BEAM_DOUBT = 0.1  # of the beam's width: how well its effect on a diameter is known
+_RANGE_BIAS = 0.1  # of the range noise: what is common to all echoes
+
+
+def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
+    """Trees are seen several times, have an empty interior, and go on from the ground to above a person's height."""
+    state, tally, (low, high) = tracks.state[stems], tracks.tallies[stems], tracks.spans[stems].T
+    seen = (state["views"] >= _LEAST_VIEWS) & (state["hits"] >= _LEAST_HITS)
+    tall = (high - low >= _LEAST_LENGTH_M) & (high >= _LEAST_TOP_M)
+    hanging = tally[:, UNDER] > 0.7 * tally[:, FOOT] + 3
+    return seen & tall & ~hanging & tracks.solid(stems) & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
+
+
+def landmarks(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Landmarks:
+    """The axis and radius of `stems` at breast height."""
+    return _at_breast(tracks, stems, _ground_offsets(tracks, stems, ground))
+
+
+def measure(tracks: StemTracks, stems: Ints, ground: GroundPlanes, most_sigma_m: float) -> list[Sighting]:
+    """Position, lean, DBH and stem curve. A diameter less certain than `most_sigma_m` is left out."""
+    offsets = _ground_offsets(tracks, stems, ground)
+    marks = _at_breast(tracks, stems, offsets)
+    heights = np.append((np.arange(_SECTIONS) + 0.5) * _SECTION_M, BREAST_HEIGHT_M)
+    terms = shape.radius_terms(heights + offsets[:, None])
+    part = slice(shape.RADIUS, shape.SWELL + 1)
+    radii = (terms @ tracks.shapes[stems, part, None])[..., 0]
+    variances = ((terms @ tracks.covariances[stems, part, part]) * terms).sum(axis=2)
+
+    normal, slope, on, near, reach = _section_sums(
+        tracks.shapes, tracks.echoes, tracks.counts, stems, offsets, tracks.noise_m, tracks.beam_rad
+    )
+    shared = (_BEAM_DOUBT * tracks.beam_rad * reach) ** 2 + (_RANGE_BIAS * tracks.noise_m) ** 2
+    covariance = np.linalg.inv(normal + np.diag([_KINK_M**-2, _KINK_M**-2, 1.0]))[..., 2, :]
+    diameters = 2 * (radii[:, :-1] + (covariance * slope).sum(axis=2))
+    sigmas = np.sqrt(4 * (covariance[..., 2] + variances[:, :-1]) + shared[:, None])
+    measured = (on >= _SECTION_ECHOES) & (on >= _SECTION_SHARE * near) & (sigmas <= most_sigma_m)
+    curves = np.stack(np.broadcast_arrays(heights[:-1], diameters, sigmas), axis=2)
+
+    dbh_sigmas, tally = np.sqrt(4 * variances[:, -1] + shared), tracks.tallies[stems]
+    clean = (tally[:, THROUGH] <= 0.1 * tally[:, ON]) & (tally[:, NEAR] <= 0.5 * tally[:, ON])
+    given = clean & (dbh_sigmas <= most_sigma_m) & (measured.sum(axis=1) >= 2)
+    return [
+        Sighting(
+            key, marks.centres[k], marks.leans[k], float(marks.radii_m[k]), float(marks.sigmas_m[k]),
+            float(dbh_sigmas[k]) if given[k] else None, curves[k, measured[k] & given[k]],
+        )
+        for k, key in enumerate(tracks.state["key"][stems].tolist())
+    ]  # fmt: skip
+
+
+def _ground_offsets(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Floats:
+    """How far the ground lies above the foot that each stem was given when it was first seen."""
+    shapes = tracks.shapes[stems]
+    at_ground = tracks.centres(stems) - shape.PIVOT_M * shapes[:, [shape.LEAN_X, shape.LEAN_Y]]
+    return np.nan_to_num(ground.under(at_ground) - tracks.feet[stems, 2])
+
+
+def _at_breast(tracks: StemTracks, stems: Ints, offsets: Floats) -> Landmarks:
+    shapes, covariances, height = tracks.shapes[stems], tracks.covariances[stems], BREAST_HEIGHT_M + offsets
+    t = (height - shape.PIVOT_M)[:, None]
+    place, lean, bend = (shapes[:, [shape.X + k, shape.Y + k]] for k in range(3))
+    centres = tracks.feet[stems] + np.column_stack([place + t * (lean + t * bend), height])
+    radii = (shape.radius_terms(height) * shapes[:, shape.RADIUS : shape.SWELL + 1]).sum(axis=1)
+    middle = tracks.spans[stems].mean(axis=1, keepdims=True) - shape.PIVOT_M
+    sigmas = np.sqrt(covariances[:, shape.X, shape.X] + covariances[:, shape.Y, shape.Y])
+    return Landmarks(centres, lean + 2 * middle * bend, radii, sigmas)
+
+
+@kernel
+def _section_sums(
+    shapes: Floats, echoes: Floats, counts: Ints, stems: Ints, offsets: Floats, noise: float, beam: float
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """For each section, the normal equations of a change of centre and radius, and its echoes on and near the stem.
+
+    Last comes each stem's mean range.
+    """
+    normal, slope = np.zeros((len(stems), _SECTIONS, 3, 3)), np.zeros((len(stems), _SECTIONS, 3))
+    on, near, reach = np.zeros((len(stems), _SECTIONS)), np.zeros((len(stems), _SECTIONS)), np.zeros(len(stems))
+    for k in range(len(stems)):
+        s = stems[k]
+        for n in range(counts[s]):
+            x, y, height = np.float64(echoes[s, n, 0]), np.float64(echoes[s, n, 1]), np.float64(echoes[s, n, 2])
+            ray_x, ray_y = np.float64(echoes[s, n, 3]), np.float64(echoes[s, n, 4])
+            reach[k] += np.sqrt(ray_x * ray_x + ray_y * ray_y) / counts[s]
+            section = int((height - offsets[k]) / _SECTION_M)
+            if not 1 <= section < _SECTIONS:
+                continue
+            miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, ray_x, ray_y, noise, beam)
+            trust = shape.trust(miss, variance, 2.5)
+            on[k, section] += trust
+            near[k, section] += 1
+            row = (nx, ny, 1.0)
+            for a in range(3):
+                slope[k, section, a] += row[a] * miss * trust / variance
+                for b in range(3):
+                    normal[k, section, a, b] += row[a] * row[b] * trust / variance
+    return normal, slope, on, near, reach

@@ -1,0 +1,188 @@
+"""The stems near the machine, each with its shape, a sample of its echoes, and the evidence that it is one."""
+
+import numpy as np
+
+from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.compiled import kernel
+from tree_perception.odometry import stem_seeds as seed
+from tree_perception.odometry import stem_shape as shape
+from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
+from tree_perception.odometry.stem_rays import FOOT, HIGH, LOW, NEAR, ON, THROUGH, UNDER, tally_rays
+from tree_perception.odometry.sweep import Sweep
+from tree_perception.settings.drive import TrackingSettings
+
+CAPACITY = 1024
+FORGET_M = REACH_M + 4
+_KEPT_ECHOES = 1536
+_REFIT_GROWTH = 0.25  # share of new echoes after which a stem is fitted again
+_FADE = 0.85  # of a tally, with each sweep that adds to it
+_MOST_RADIUS_M = 0.8
+_FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
+_YOUNG_VIEWS = 6
+
+_STATE = np.dtype(
+    [
+        ("key", np.int64),  # never used twice; zero for an empty slot
+        ("views", np.int64),  # sweeps with echoes on it
+        ("hits", np.float64),  # all echoes on it
+        ("offered", np.int64),  # echoes on or near it
+        ("fitted", np.int64),  # how many of those the shape has seen
+        ("share", np.float64),  # of the kept echoes that lie on it
+        ("sigma_m", np.float64),  # of its surface
+        ("unseen", np.int64),  # keyframes since an echo was on it
+    ]
+)
+
+
+class StemTracks:
+    """Arrays with one slot for each stem, in odom. Shapes and echoes are measured from the stem's foot."""
+
+    def __init__(self, settings: TrackingSettings) -> None:
+        self.noise_m, self.beam_rad = settings.range_noise_m, settings.beam_divergence_mrad / 1000
+        self.next_key = 1
+        self.state = np.zeros(CAPACITY, _STATE)
+        self.feet, self.spans = np.zeros((CAPACITY, 3)), np.zeros((CAPACITY, 2))
+        self.shapes, self.covariances = (
+            np.zeros((CAPACITY, shape.TERMS)),
+            np.zeros((CAPACITY, shape.TERMS, shape.TERMS)),
+        )
+        self.tallies = np.zeros((CAPACITY, LOW))
+        self.echoes = np.zeros((CAPACITY, _KEPT_ECHOES, shape.ECHO_TERMS), np.float32)
+        self.counts = np.zeros(CAPACITY, np.int64)
+
+    def alive(self) -> Ints:
+        """The slots in use."""
+        return np.flatnonzero(self.state["key"])
+
+    def centres(self, stems: Ints) -> Floats:
+        """Where the axes are at the pivot height, (n, 2)."""
+        return self.feet[stems, :2] + self.shapes[stems][:, [shape.X, shape.Y]]
+
+    def solid(self, stems: Ints) -> Mask:
+        """Which of `stems` stop the rays that meet them, with few echoes just outside."""
+        tally = self.tallies[stems]
+        return (tally[:, THROUGH] <= 0.2 * tally[:, ON]) & (self.state["share"][stems] > 0.55)
+
+    def usable(self) -> Ints:
+        """The slots that registration can rely on."""
+        stems = self.alive()
+        return stems[self.solid(stems)]
+
+    def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
+        """What the rays of `sweep` say about `stems`; see `tally_rays`."""
+        return tally_rays(sweep, self.feet, self.shapes, self.spans, stems, self.noise_m, self.beam_rad)
+
+    def learn(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
+        """Add a registered sweep's tallies and echoes, and refit the stems that have gained enough."""
+        self._add(sweep, stems, tallies, pairs)
+        state = self.state[stems]
+        due = state["offered"] > state["fitted"] * (1 + _REFIT_GROWTH)
+        young = state["views"] <= _YOUNG_VIEWS
+        self._refit(stems[due & young], _YOUNG_WIDTHS)
+        self._refit(stems[due & ~young], _LATER_WIDTHS)
+
+    def start(self, sweep: Sweep, peaks_xy: Floats, ground: GroundPlanes) -> None:
+        """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
+        peaks_xy = peaks_xy[self._clear_of_stems(peaks_xy, 0.25)]
+        feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
+        seeds = seed.seed_stems(sweep, feet - sweep.position)
+        found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
+        found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.1)]
+        stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
+        feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
+
+        self.state[stems], self.tallies[stems], self.counts[stems] = 0, 0, 0
+        self.feet[stems], self.spans[stems] = feet, seeds[:, seed.LOW :]
+        lean = seeds[:, seed.LEAN_X : seed.RADIUS]
+        self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
+        self._add(sweep, stems, *self.tally(sweep, stems))
+        self._refit(stems, _FIRST_WIDTHS)
+        self.tallies[stems] = self.tally(sweep, stems)[0][:, :LOW]
+        stems = stems[self.solid(stems) & ~self._implausible(stems)]
+        self.state["key"][stems] = self.next_key + np.arange(len(stems))
+        self.next_key += len(stems)
+
+    def failed(self) -> Ints:
+        """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
+        stems = self.alive()
+        state, tally = self.state[stems], self.tallies[stems]
+        self.state["unseen"][stems] += 1
+        refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
+        fleeting = state["unseen"] > 2 + 2 * state["views"]
+        x, y = self.centres(stems).astype(np.float32).T
+        radius = self.shapes[stems, shape.RADIUS].astype(np.float32)
+        first, second = np.nonzero(
+            (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < (0.8 * (radius[:, None] + radius)) ** 2
+        )
+        rank = state["hits"] - 1e-9 * state["key"]
+        repeated = np.zeros(len(stems), bool)
+        repeated[first[rank[first] < rank[second]]] = True
+        return stems[refuted | (fleeting & (state["views"] < _YOUNG_VIEWS)) | repeated | self._implausible(stems)]
+
+    def distant(self, position: Floats) -> Ints:
+        """The slots of the stems that the machine has left behind."""
+        stems = self.alive()
+        return stems[np.linalg.norm(self.feet[stems, :2] - position[:2], axis=1) > FORGET_M]
+
+    def drop(self, stems: Ints) -> None:
+        """Free these slots."""
+        self.state["key"][stems] = 0
+
+    def _implausible(self, stems: Ints) -> Mask:
+        shapes = self.shapes[stems]
+        return ~(
+            (shapes[:, shape.RADIUS] < _MOST_RADIUS_M)
+            & (np.hypot(shapes[:, shape.LEAN_X], shapes[:, shape.LEAN_Y]) < 0.6)
+        )
+
+    def _clear_of_stems(self, xy: Floats, margin_m: float) -> Mask:
+        stems = self.alive()
+        centres = self.centres(stems)
+        apart = (xy[:, :1] - centres[:, 0]) ** 2 + (xy[:, 1:] - centres[:, 1]) ** 2
+        return (apart > (self.shapes[stems, shape.RADIUS] + margin_m) ** 2).all(axis=1)
+
+    def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
+        offered = self.state["offered"].copy()
+        _keep(sweep, self.feet, stems, pairs, self.echoes, self.counts, offered)
+        self.state["offered"] = offered
+        # Old evidence fades only as new comes in: a hidden stem keeps what it has.
+        body, foot = [ON, NEAR, THROUGH], [FOOT, UNDER]
+        fade = np.ones((len(stems), LOW))
+        fade[np.ix_(tallies[:, ON] + tallies[:, THROUGH] > 0, body)] = _FADE
+        fade[np.ix_(tallies[:, FOOT] + tallies[:, UNDER] > 0, foot)] = _FADE**0.25
+        self.tallies[stems] = self.tallies[stems] * fade + tallies[:, :LOW]
+        seen = tallies[:, ON] >= 3
+        stems, tallies = stems[seen], tallies[seen]
+        self.state["views"][stems] += 1
+        self.state["hits"][stems] += tallies[:, ON]
+        self.state["unseen"][stems] = 0
+        self.spans[stems, 0] = np.minimum(self.spans[stems, 0], tallies[:, LOW])
+        self.spans[stems, 1] = np.maximum(self.spans[stems, 1], tallies[:, HIGH])
+
+    def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
+        if not len(stems):
+            return
+        covariances, share = shape.refit(
+            self.shapes, self.echoes, self.counts, stems, widths, self.noise_m, self.beam_rad
+        )
+        self.covariances[stems], self.state["share"][stems] = covariances, share
+        self.state["fitted"][stems] = self.state["offered"][stems]
+        self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
+
+
+@kernel
+def _keep(sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, echoes: Floats, counts: Ints, offered: Ints) -> None:
+    """Reservoir sampling: each echo that a stem was ever offered is as likely as any other to be kept."""
+    points = sweep.points
+    for k in range(len(pairs)):
+        s, n = stems[pairs[k, 0]], pairs[k, 1]
+        slot = offered[s]
+        offered[s] += 1
+        if slot >= echoes.shape[1]:
+            slot = (((slot * 2654435761) % 2**32) * offered[s]) >> 32
+        if slot < echoes.shape[1]:
+            counts[s] = max(counts[s], slot + 1)
+            for axis in range(3):
+                echoes[s, slot, axis] = points[n, axis] + sweep.position[axis] - feet[s, axis]
+            for axis in range(2):
+                echoes[s, slot, 3 + axis] = points[n, axis] - sweep.velocity[axis] * points[n, 3]

@@ -1,0 +1,157 @@
+"""The default odometry: each scan's echoes against stem surfaces and ground, and the ways back after a loss."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.geometry.poses import UP, rotation_between, transform
+from tree_perception.odometry import stem_measures
+from tree_perception.odometry.alignment import align_stems
+from tree_perception.odometry.local_map import LocalMap, View, map_of_one_scan
+from tree_perception.odometry.motion import Motion, fused, uncertain
+from tree_perception.odometry.pace import Pace
+from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
+from tree_perception.odometry.registration import Fit, register
+from tree_perception.odometry.structure import Structure
+from tree_perception.odometry.sweep import Echoes, place
+from tree_perception.odometry.upright import find_up, mean_direction
+from tree_perception.settings import Settings
+
+_FEW_STEMS = 6  # with fewer, other structure is used too and the state is degraded
+_PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
+_COASTING_S = 0.5  # for which the last velocity says something
+_DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
+_LEAST_GROUND, _LEAST_GROUND_SHARE = 50, 0.6
+
+
+class Tracker:
+    """Begins with a scan whose pose is `start`, which is levelled further by that scan's stems."""
+
+    def __init__(self, settings: Settings, echoes: Echoes, start: Floats) -> None:
+        self._settings = settings
+        self.motion = _levelled(echoes, uncertain(start, 1e-3, 1e-4), settings)
+        self._first: Echoes | None = echoes
+        self._echoes, self._time_s = echoes, 0.0
+        self._local, self._structure = map_of_one_scan(echoes, self.motion, settings), Structure()
+        self._view: View | None = self._local.view(echoes, self.motion)
+        self._stems_in_use = self._view.agreeing
+        self._learning, self._keyframes = Pace(0.12, 2.0, 0.3), Pace(settings.tracking.keyframe_m, 12.0, 0.9)
+        self._reported = np.zeros((len(self._local.stems.feet), 2), np.int64)
+
+    def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
+        """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
+        self._view = None
+        if self._first is not None and after_s is not None:
+            self._deskew_first(self._first, echoes, after_s)
+        if (found := self._locate(echoes, after_s)) is None:
+            return Tracked(None, "lost", "The scan does not fit the stems and the ground around the last known pose.")
+        self.motion, self._view = found
+        self._first, self._echoes, self._time_s = None, echoes, self._time_s + (after_s or 1.0)
+        self._stems_in_use = self._view.agreeing
+        return self.outcome()
+
+    def outcome(self) -> Tracked:
+        """The last pose, and how far it can be trusted."""
+        motion, stems = self.motion, self._stems_in_use
+        if motion.sigma_m > _DEGRADED_M:
+            return Tracked(motion, "degraded", "Little in view fixes the position.", stems)
+        if stems < _FEW_STEMS:
+            return Tracked(motion, "degraded", "Few stems are in view: tracking on ground and other structure.", stems)
+        return Tracked(motion, "tracking", "", stems)
+
+    def learn(self) -> Keyframe | None:
+        """Add the scan just tracked to the local map. Returns it if it became a keyframe."""
+        view, self._view, local = self._view, None, self._local
+        if view is None or not self._learning.due(self.motion, self._time_s):
+            return None
+        if not self._keyframes.due(self.motion, self._time_s):
+            local.learn(view)
+            return None
+        local.find_ground(view.sweep)
+        local.learn(view)
+        heights = local.ground.heights(view.sweep)
+        local.stems.drop(local.stems.failed())
+        local.stems.drop(local.stems.distant(self.motion.position))
+        local.find_stems(view.sweep, heights)
+        self._structure.remember(view.sweep, heights)
+        return Keyframe(self._echoes, self.motion, view.sweep, heights, local.tin, local.ground)
+
+    def sightings(self) -> list[Sighting]:
+        """The confirmed stems whose shape has changed since the last call."""
+        tracks = self._local.stems
+        stems = tracks.alive()
+        now = np.column_stack([tracks.state["key"], tracks.state["fitted"]])
+        stems = stems[(now != self._reported).any(axis=1)[stems] & stem_measures.confirmed(tracks, stems)]
+        self._reported[stems] = now[stems]
+        return stem_measures.measure(tracks, stems, self._local.ground, self._settings.map.max_dbh_sigma_m)
+
+    def landmarks(self) -> Landmarks:
+        """The stems near the machine, confirmed or not."""
+        return self._local.landmarks()
+
+    def _locate(self, echoes: Echoes, after_s: float | None) -> tuple[Motion, View] | None:
+        """The first of the guesses that leads to a fit which the rays bear out."""
+        for prior, sure in self._guesses(echoes, after_s):
+            fit = register(echoes, prior, self._local.stems, self._local.ground)
+            view = self._local.view(echoes, fit.motion)
+            if _borne_out(fit, view, sure):
+                return fit.motion, view
+        return None
+
+    def _guesses(self, echoes: Echoes, after_s: float | None) -> Iterator[tuple[Motion, bool]]:
+        """Priors, the cheapest first, each with whether it is sure to be near the truth."""
+        last, local = self.motion, self._local
+        guess = uncertain(last.pose(min(after_s or 0.0, _COASTING_S)), 1.0, 0.3, like=last)
+        if after_s is not None and after_s < 2 * _COASTING_S:
+            predicted = last.predicted(after_s, self._settings.tracking)
+            if self._stems_in_use < _FEW_STEMS and (aligned := self._structure.align(echoes, predicted, local.ground)):
+                yield fused(predicted, aligned), True
+            if predicted.sigma_m < _PREDICTABLE_M:
+                yield predicted, True
+        if (up := find_up(echoes.points[:, :3])) is not None:
+            level = replace(guess, rotation=rotation_between(guess.rotation @ up, UP) @ guess.rotation)
+            seen = map_of_one_scan(echoes, level, self._settings).landmarks()
+            if alignment := align_stems(seen, local.landmarks()):
+                yield uncertain(alignment.target_from_source @ level.pose(), 0.1, 0.02), False
+        if aligned := self._structure.align(echoes, guess, local.ground):
+            yield aligned, self._stems_in_use < _FEW_STEMS
+
+    def _deskew_first(self, first: Echoes, second: Echoes, after_s: float) -> None:
+        """The first scan's velocity is unknown until the second, which is skewed alike, is registered to it."""
+        if after_s > _COASTING_S or (found := self._locate(second.frozen_in_time(), after_s)) is None:
+            return
+        rate = found[0].minus(self.motion) / after_s
+        self.motion = replace(self.motion, velocity=rate[:3], spin=rate[3:6])
+        self._local, self._structure = map_of_one_scan(first, self.motion, self._settings), Structure()
+        sweep = place(first, self.motion)
+        self._structure.remember(sweep, self._local.ground.heights(sweep))
+        self._first = None
+
+
+def _levelled(echoes: Echoes, motion: Motion, settings: Settings) -> Motion:
+    local: LocalMap = map_of_one_scan(echoes, motion, settings)
+    up = mean_direction(local.landmarks().leans)
+    return motion if up is None else replace(motion, rotation=rotation_between(up, UP) @ motion.rotation)
+
+
+def _borne_out(fit: Fit, view: View, sure: bool) -> bool:
+    """Rays end on the stems and the ground. A pose that had to be searched for needs more than one that was expected."""
+    on_ground = fit.ground_samples >= _LEAST_GROUND
+    if fit.motion.sigma_m > _LOST_M or (on_ground and fit.ground_share < _LEAST_GROUND_SHARE):
+        return False
+    if sure:
+        return view.refuting <= 0.6 * view.agreeing + 2 and (on_ground or view.agreeing >= 3)
+    return view.agreeing >= 3 and view.refuting <= 0.3 * view.agreeing
+
+
+def level_start(echoes: Echoes, near: Floats | None) -> Floats | None:
+    """A level pose for the first scan, at the origin or else at the pose `near`; None if the scan shows no ground."""
+    if (up := find_up(echoes.points[:, :3])) is None:
+        return None
+    if near is not None:
+        return transform(rotation_between(near[:3, :3] @ up, UP) @ near[:3, :3], near[:3, 3])
+    ahead = np.eye(3)[0 if abs(up[0]) < 0.9 else 2]
+    left = np.cross(up, ahead) / np.linalg.norm(np.cross(up, ahead))
+    return transform(np.array([np.cross(left, up), left, up]), np.zeros(3))

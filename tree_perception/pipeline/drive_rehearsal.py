@@ -1,0 +1,41 @@
+"""A few made-up scans that take the pipeline down each of its paths, so that all is compiled before real ones come."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.io.records import Scan
+from tree_perception.mapping.pose_graph import FIRM_LINK, PoseGraph
+
+if TYPE_CHECKING:
+    from tree_perception.pipeline.drive import DrivePipeline
+
+_HEIGHT_M, _RADIUS_M = 2.5, 0.15
+
+
+def rehearse(pipeline: "DrivePipeline") -> None:
+    """Drive `pipeline` through a small stand, with a gap in its scans."""
+    import small_gicp  # noqa: F401  Imported now rather than on the first scan that has few stems.
+
+    stems = np.random.default_rng(0).uniform(-14, 14, (40, 2))
+    stems = stems[np.abs(stems[:, 1]) > 1.5]
+    for stamp_s in [*np.arange(8) * 0.1, 3.0]:
+        pipeline.process(Scan(round(stamp_s * 1e9), _scan(stems - [1.5 * stamp_s, 0])))
+        pipeline.obstacles()
+    pipeline.result()
+    graph = PoseGraph()
+    graph.add_node(np.zeros(3), FIRM_LINK)
+    graph.optimise(0)
+
+
+def _scan(stems: Floats) -> Floats:
+    """Level ground and upright cylinders at `stems` (n, 2)."""
+    azimuths, rises = np.linspace(0, 2 * np.pi, 900, endpoint=False), np.tan(np.radians(np.linspace(-25, 15, 24)))
+    ways = np.column_stack([np.cos(azimuths), np.sin(azimuths)])
+    along = ways @ stems.T
+    inside = _RADIUS_M**2 - (stems**2).sum(axis=1) + along**2
+    to_stem = np.where((inside > 0) & (along > 0), along - np.sqrt(np.abs(inside)), np.inf).min(axis=1)
+    ranges = np.minimum(to_stem[:, None], np.where(rises < 0, _HEIGHT_M / np.abs(rises), np.inf))
+    firing, ring = np.nonzero(ranges < 40)
+    return (np.column_stack([ways[firing], rises[ring]]) * ranges[firing, ring, None]).astype(np.float32)
