@@ -5,8 +5,8 @@ from typing import Any
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {"tracking.method": "lines", "rld.smoothing_m": 0.2},
-    "saplings": {},
-    "street": {},
+    "saplings": {"survey.min_dbh_m": 0.0, "survey.thinning_m": 0.01},
+    "street": {"survey.reject_poles": True},
 }
 
 PURPOSES = {

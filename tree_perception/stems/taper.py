@@ -10,14 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats
+from tree_perception.arrays import Floats, Ints
 from tree_perception.io.records import BREAST_HEIGHT_M, StemSection
 
 FORM, FORM_SIGMA = 0.7, 0.25  # between a paraboloid (0.5) and a cone (1)
 FORM_RANGE = (0.3, 1.5)
 SWELL, SWELL_SIGMA, SWELL_HEIGHT_M = 0.2, 0.15, 0.4
 ROUGHNESS = 0.012  # of a diameter: bark, knots and scars
-DRIFT_PER_M = 0.01  # of a diameter: how far a real stem leaves the curve for each metre from breast height
+DRIFT_PER_M = 0.012  # of a diameter: how far a real stem leaves the curve for each metre from the nearest section
+DRIFT_DOUBLES_M = 3.0  # far sections err together, so that their number must not outweigh the near ones
+NEAREST_SECTIONS = 3
+LEAST_SHARE_OF_TYPICAL_HEIGHT = 0.6  # a shorter stem is broken, and has the taper of the tree it was
 EXTRAPOLATION_PER_M = 0.004  # of the DBH, for each metre to the nearest section
 DEFAULT_SIGMA_M = 0.01
 OUTLIER_SIGMAS = 2.0
@@ -52,21 +55,33 @@ def fit_taper(
     rows.sort()
     heights, diameters, sigmas = np.array(rows).T
     low, high = max(rows[0][0], 0.0), rows[-1][0]
-    tip = max(height_m or typical_height_m(rows[len(rows) // 3][1]), high + 0.5, 2 * BREAST_HEIGHT_M)
+    typical = typical_height_m(rows[len(rows) // 3][1])
+    tip = max(height_m or typical, LEAST_SHARE_OF_TYPICAL_HEIGHT * typical, high + 0.5, 2 * BREAST_HEIGHT_M)
 
-    # One call for the sections and for the steps of the two integrals below.
-    terms = _terms(np.concatenate([heights, low * _STEPS, low + (high - low) * _STEPS, [high]]), tip)
+    terms = _terms(np.concatenate([heights, low * _STEPS]), tip)  # the sections, then steps up to the lowest
     away = np.abs(heights - BREAST_HEIGHT_M)
-    variances = (sigmas / diameters) ** 2 + ROUGHNESS**2 + (DRIFT_PER_M * away) ** 2
-    curve, log_variance = _robust_fit(terms[: len(rows)], np.log(diameters), variances)
+    nearest = np.argsort(away)[:NEAREST_SECTIONS]
+    further = away - away[nearest[0]]
+    drift = DRIFT_PER_M * further * (1 + further / DRIFT_DOUBLES_M)
+    variances = (sigmas / diameters) ** 2 + ROUGHNESS**2 + drift**2
+    curve, log_variance = _robust_fit(terms[: len(rows)], np.log(diameters), variances, nearest)
 
     dbh = math.exp(curve[0])
-    sigma = math.sqrt(dbh**2 * (log_variance + (EXTRAPOLATION_PER_M * away.min()) ** 2) + shared_sigma_m**2)
-    areas = (math.pi / 4 * np.exp(2 * (terms[len(rows) :] @ curve))).tolist()
-    steps = len(_STEPS)
-    butt, seen = low * sum(areas[:steps]) / steps, (high - low) * sum(areas[steps:-1]) / steps
-    top = areas[-1] * (tip - high) / (2 * min(max(float(curve[1]), FORM_RANGE[0]), FORM_RANGE[1]) + 1)
+    sigma = math.sqrt(dbh**2 * (log_variance + (EXTRAPOLATION_PER_M * away[nearest[0]]) ** 2) + shared_sigma_m**2)
+    butt = low * math.pi / 4 * float(np.exp(2 * (terms[len(rows) :] @ curve)).sum()) / len(_STEPS)
+    seen, top_area = _measured_volume(rows)
+    power = 2 * min(max(float(curve[1]), FORM_RANGE[0]), FORM_RANGE[1]) + 1
+    broken_off = max(tip - max(height_m or tip, high), 0.0) / (tip - high)
+    top = top_area * (tip - high) / power * (1 - broken_off**power)
     return Taper(dbh, sigma, butt + seen + top, butt + top)
+
+
+def _measured_volume(rows: list[tuple[float, float, float]]) -> tuple[float, float]:
+    """Smalian's formula between the sections, each as the median of three; and the area of the highest."""
+    d = [row[1] for row in rows]
+    d = [d[0], *(sorted(three)[1] for three in zip(d, d[1:], d[2:], strict=False)), min(d[-2:])][-len(d) :]
+    areas = [math.pi / 4 * diameter**2 for diameter in d]
+    return sum((areas[k] + areas[k + 1]) / 2 * (rows[k + 1][0] - rows[k][0]) for k in range(len(d) - 1)), areas[-1]
 
 
 def typical_height_m(dbh_m: float) -> float:
@@ -81,10 +96,10 @@ def _terms(heights_m: Floats, tip_m: float) -> Floats:
     return terms
 
 
-def _robust_fit(terms: Floats, values: Floats, variances: Floats) -> tuple[Floats, float]:
-    """The curve's three numbers, and the variance of the first. It starts from the median, which outliers leave be."""
+def _robust_fit(terms: Floats, values: Floats, variances: Floats, nearest: Ints) -> tuple[Floats, float]:
+    """The curve's three numbers, and the variance of the first. It starts from the median of the `nearest`."""
     misses = values - terms @ _PRIOR
-    left = misses - np.sort(misses)[(len(misses) - 1) // 2]
+    left = misses - sorted(misses[nearest].tolist())[(len(nearest) - 1) // 2]
     for _ in range(2):
         weights = 1 / (variances * (1 + (left * left / (variances * OUTLIER_SIGMAS**2)) ** 2))
         weighted = terms.T * weights

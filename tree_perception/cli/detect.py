@@ -1,0 +1,66 @@
+"""`tree-perception detect`: a tree list from a terrestrial, mobile or airborne survey."""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tree_perception.cli.closing import print_closing
+from tree_perception.cli.options import add_out, add_shorthand, add_topic
+
+if TYPE_CHECKING:
+    from tree_perception.io.records import Result
+    from tree_perception.settings import Settings
+
+LABELLED_CLOUD = "labelled.laz"
+METHODS = "auto (the default), rld, slices, image-objects, saplings, voxels, principal-direction or projection"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's own options."""
+    parser.add_argument("clouds", metavar="CLOUD", type=Path, nargs="+", help="LAS, LAZ, PCD, PLY, E57, text, or a bag")
+    add_out(parser)
+    add_shorthand(parser, "--method", "survey.method", "NAME", METHODS)
+    add_shorthand(parser, "--scheduler", "tiles.scheduler", "ADDRESS", "a Dask scheduler to work on the tiles")
+    add_topic(parser)
+    parser.add_argument(
+        "--labelled", action="store_true", help=f"also write {LABELLED_CLOUD}: tree id, class and height above ground"
+    )
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    """Read the clouds as one survey, find its trees and write the result folder."""
+    from tqdm import tqdm
+
+    from tree_perception.io.atomic import require_writable
+    from tree_perception.io.surveys import read_survey
+    from tree_perception.pipeline.survey import survey_trees
+    from tree_perception.pipeline.survey_labels import write_labelled
+    from tree_perception.report.folder import write_result
+
+    require_writable(args.out)
+    with tqdm(
+        total=1.0, desc="reading", bar_format="{desc} {percentage:3.0f}%|{bar}|", leave=False, disable=None
+    ) as bar:
+
+        def progress(text: str, share: float) -> None:
+            bar.n = share
+            bar.set_description_str(text)
+
+        survey = survey_trees(read_survey(args.clouds, settings.input), settings, progress)
+        progress("writing", 1.0)
+        result = replace(survey.result, summary={"source": ", ".join(map(str, args.clouds))} | survey.result.summary)
+        extras = {LABELLED_CLOUD: partial(write_labelled, survey)} if args.labelled else None
+        write_result(result, args.out, extras, settings)
+    print_closing(result, args.out, _what_was_done(result))
+    return 0
+
+
+def _what_was_done(result: "Result") -> str:
+    scan, states = result.summary["scan"], [position["state"] for position in result.summary["scan_positions"]]
+    aligned = f" Aligned {states.count('aligned')} of {len(states)} scans by their stems." * ("aligned" in states)
+    return (
+        f"{scan['kind'].capitalize()} scan, {scan['points_per_m2']:,.0f} points/m², ground {scan['ground']}: "
+        f"ran {', '.join(result.summary['methods_run'])}.{aligned}"
+    )

@@ -1,0 +1,85 @@
+"""A survey from clouds to a tree list."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tree_perception.errors import InputError
+from tree_perception.ground.survey import SurveyGround
+from tree_perception.io.records import Cloud, Result, Tree
+from tree_perception.pipeline.survey_alignment import align_clouds
+from tree_perception.pipeline.survey_echoes import above_ground, joined, require_stems_visible
+from tree_perception.pipeline.survey_tiles import Forest, find_in_tiles
+from tree_perception.pipeline.tiles import Progress
+from tree_perception.settings import Settings
+from tree_perception.stems.detection import choose_methods
+from tree_perception.stems.profile import ScanProfile
+
+ALIGNED, PREPARED = 0.2, 0.4  # shares of the work
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A result, and what it takes to label the points that it came from."""
+
+    result: Result
+    cloud: Cloud  # all the clouds, aligned and joined
+    ground: SurveyGround
+    forest: Forest
+    spacing_m: float
+
+
+def detect_trees(clouds: list[Cloud], settings: Settings | None = None, progress: Progress | None = None) -> Result:
+    """The trees in one survey, in the first cloud's coordinates. Raises InputError if it cannot show stems.
+
+    `progress` is told what is being done, and the share of the work that is done.
+    """
+    return survey_trees(clouds, settings or Settings(), progress).result
+
+
+def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | None = None) -> Survey:
+    """`detect_trees`, with what was found on the way."""
+    started_s, tell = time.perf_counter(), progress or (lambda *_: None)
+    warnings = [warning for cloud in clouds for warning in cloud.warnings]
+    if not (clouds := [cloud for cloud in clouds if len(cloud.points)]):
+        raise InputError("the survey has no points")
+
+    alignment = align_clouds(clouds, settings, lambda text, share: tell(text, share * ALIGNED))
+    cloud = joined(alignment.clouds)
+    tell("finding the ground", ALIGNED)
+    echoes, ground, area_m2 = above_ground(cloud, settings)
+    require_stems_visible(echoes.profile)
+    methods = choose_methods(echoes.profile, settings.survey)
+    tell(f"finding stems by {', '.join(methods)}", PREPARED)
+    forest = find_in_tiles(echoes, methods, settings, lambda text, share: tell(text, PREPARED + share * (1 - PREPARED)))
+
+    warnings += alignment.warnings
+    if not forest.trees:
+        warnings.append("No stems were found. Is z up, and are the coordinates in metres?")
+    summary = {
+        "points": len(cloud.points),
+        "scan": _described(echoes.profile) | {"ground": ground.source},
+        "method": settings.survey.method,
+        "methods_run": methods,
+        "steps": forest.counts,
+        "tiles": forest.tiles,
+        "scan_positions": alignment.summary,
+        "detect_s": time.perf_counter() - started_s,
+    }
+    trees = [_placed(tree, cloud) for tree in forest.trees]
+    result = Result("survey", trees, area_m2, None, summary, warnings, cloud.crs_wkt, cloud.metres_per_unit)
+    return Survey(result, cloud, ground, forest, echoes.profile.spacing_m)
+
+
+def _placed(tree: Tree, cloud: Cloud) -> Tree:
+    x, y, z = cloud.origin.tolist()
+    return replace(tree, x=tree.x + x, y=tree.y + y, z=tree.z + z)
+
+
+def _described(profile: ScanProfile) -> dict[str, Any]:
+    return {
+        "kind": profile.kind,
+        "points_per_m2": profile.density_per_m2,
+        "spacing_m": profile.spacing_m,
+        "canopy_height_m": profile.canopy_height_m,
+    }

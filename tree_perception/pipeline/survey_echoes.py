@@ -1,0 +1,109 @@
+"""From a survey's clouds to the echoes that the detectors see: joined, thinned, and above the ground."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from tree_perception.arrays import Floats
+from tree_perception.errors import InputError
+from tree_perception.geometry.voxels import thinned, voxel_keys
+from tree_perception.ground.survey import SurveyGround, survey_ground
+from tree_perception.io.records import Cloud
+from tree_perception.settings import Settings
+from tree_perception.stems.plot import Plot
+from tree_perception.stems.profile import ScanProfile, profile_scan
+
+GROUND_LAYER_M = 0.15
+HIGHEST_TREE_M = 130.0  # anything higher is a bird, a cloud or a fault
+NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
+AREA_CELL_M = 1.0
+WIDEST_SHADOW_CELLS = 3
+WIDEST_SPACING_M = 0.3  # of echoes in the stem zone: a stem is then less than one spacing thick
+LEAST_DENSITY_PER_M2 = 100.0
+BLOCK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """What stands above the ground of a survey."""
+
+    cloud: Cloud
+    planarized: Cloud  # the same points, with the height above the ground for z
+    profile: ScanProfile
+
+    def plot(self) -> Plot:
+        return Plot(self.cloud.points, self.planarized.points[:, 2], self.profile, self.cloud.intensity)
+
+
+def rebased(cloud: Cloud, origin: Floats) -> Cloud:
+    """The same cloud about another origin."""
+    if np.array_equal(cloud.origin, origin):
+        return cloud
+    return replace(cloud, points=cloud.points + (cloud.origin - origin).astype(np.float32), origin=origin.astype(float))
+
+
+def joined(clouds: list[Cloud]) -> Cloud:
+    """One cloud from several about one origin. Intensities and classes are kept if every cloud has them."""
+    if len(clouds) == 1:
+        return clouds[0]
+    intensities = [cloud.intensity for cloud in clouds if cloud.intensity is not None]
+    classes = [cloud.classification for cloud in clouds if cloud.classification is not None]
+    return replace(
+        clouds[0],
+        points=np.concatenate([cloud.points for cloud in clouds]),
+        intensity=np.concatenate(intensities) if len(intensities) == len(clouds) else None,
+        classification=np.concatenate(classes) if len(classes) == len(clouds) else None,
+        crs_wkt=next((cloud.crs_wkt for cloud in clouds if cloud.crs_wkt), None),
+    )
+
+
+def above_ground(cloud: Cloud, settings: Settings) -> tuple[Echoes, SurveyGround, float]:
+    """The echoes, the ground under them, and the area in square metres that was scanned."""
+    keep = thinned(cloud.points, settings.survey.thinning_m)
+    if cloud.classification is not None:
+        keep &= ~np.isin(cloud.classification, NOISE_CLASSES)
+    points = cloud.points[keep]
+    classes = None if cloud.classification is None else cloud.classification[keep]
+    ground = survey_ground(replace(cloud, points=points, intensity=None, classification=classes), settings.ground)
+    area_m2 = _area_m2(points)
+    heights = heights_above(ground, points)
+    above = (heights >= GROUND_LAYER_M) & (heights <= HIGHEST_TREE_M)
+    points, heights = points[above], heights[above]
+    intensity = None if cloud.intensity is None else cloud.intensity[keep][above]
+    profile = profile_scan(points, heights, intensity, len(cloud.points) / max(area_m2, 1.0))
+    planarized = Cloud(np.column_stack([points[:, :2], heights]), cloud.origin)
+    return Echoes(Cloud(points, cloud.origin, intensity), planarized, profile), ground, area_m2
+
+
+def heights_above(ground: SurveyGround, points: Floats) -> Floats:
+    """(n,) float32, in blocks that keep the memory small."""
+    heights = points[:, 2].astype(np.float32)
+    for start in range(0, len(points), BLOCK):
+        heights[start : start + BLOCK] -= ground.heights(points[start : start + BLOCK])
+    return heights
+
+
+def require_stems_visible(profile: ScanProfile) -> None:
+    """Raise InputError for a cloud that is too sparse to show stems."""
+    if profile.spacing_m > WIDEST_SPACING_M and profile.density_per_m2 < LEAST_DENSITY_PER_M2:
+        raise InputError(
+            f"the cloud is too sparse to show stems: it has {profile.density_per_m2:.3g} points/m², and from the air "
+            f"they show from several hundred. `tree-perception change` works on crowns, and needs far fewer"
+        )
+
+
+def _area_m2(points: Floats) -> float:
+    """Of the cells with an echo, and of the shadows and gaps between them. Far outliers are too lonely to count."""
+    if not len(points):
+        return 0.0
+    sample = points[:: 1 + len(points) // 3_000_000]
+    first = np.unique(voxel_keys(sample * np.array([1, 1, 0], np.float32), AREA_CELL_M), return_index=True)[1]
+    cells = np.floor(sample[first, :2] / AREA_CELL_M).astype(np.int64)
+    for column in cells.T:  # long empty stretches are shortened, so that the raster stays small
+        values, places = np.unique(column, return_inverse=True)
+        steps = np.minimum(np.diff(values, prepend=values[0] - WIDEST_SHADOW_CELLS), WIDEST_SHADOW_CELLS + 1)
+        column[:] = np.cumsum(steps)[places]
+    seen = np.zeros(cells.max(axis=0) + WIDEST_SHADOW_CELLS, bool)
+    seen[*cells.T] = True
+    return float(ndimage.binary_closing(seen, np.ones((WIDEST_SHADOW_CELLS,) * 2)).sum()) * AREA_CELL_M**2
