@@ -40,7 +40,7 @@ EXTRAS = {
     ],
 }
 EXTRAS["all"] = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
-EXTRAS["dev"] = ["pytest", "pytest-xdist", "hypothesis", "ruff", "mypy", "types-PyYAML"]
+EXTRAS["dev"] = ["pytest", "pytest-xdist", "hypothesis", "ruff", "mypy", "types-PyYAML", "playwright", "pyogrio"]
 
 
 def shared(folder: str) -> tuple[str, list[str]]:
