@@ -1,0 +1,114 @@
+"""Two surveys made comparable: in one frame, aligned, and planarized by one ground."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.change.alignment import Alignment, align
+from tree_perception.errors import InputError
+from tree_perception.ground.cells import plan_bounds
+from tree_perception.ground.survey import survey_ground
+from tree_perception.ground.tin import Tin
+from tree_perception.io import crs
+from tree_perception.io.records import Cloud
+from tree_perception.settings import Settings
+
+NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
+HEIGHTS_M = (-2.0, 130.0)  # above the ground; all else is noise
+
+_OVERLAP_CELL_M = 5.0
+_MARGIN_M = 30.0  # kept around the overlap, for alignment and for trees that fell out of it
+_LEAST_POINTS = 100
+_BLOCK = 2_000_000
+_UNLIKE_GROUNDS_M = 0.3
+_NOTABLE_SHIFT_M = 0.3
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """Both clouds have the earlier survey's origin and coordinate system, and z is the height above its ground."""
+
+    before: Cloud
+    after: Cloud
+    ground: Tin
+    alignment: Alignment | None  # None when it was turned off
+    warnings: list[str]
+
+
+def comparable(before: Cloud, after: Cloud, settings: Settings) -> Epochs:
+    """Raises InputError for surveys that cannot be compared."""
+    if before.crs_wkt and after.crs_wkt and not crs.same_place_system(before.crs_wkt, after.crs_wkt):
+        names = " and ".join(crs.parse_crs(wkt).name for wkt in (before.crs_wkt, after.crs_wkt))
+        raise InputError(f"the surveys' coordinate systems differ ({names}): reproject one to the other's")
+    before, after = _where_both_are(before, after)
+    ground = survey_ground(before, settings.ground)
+    earlier, later, alignment = _planarized(before.points, ground), after.points, None
+    if settings.change.max_shift_m:
+        own_ground = survey_ground(after, settings.ground)
+        alignment = align(earlier, _planarized(later, own_ground), (ground, own_ground), settings.change.max_shift_m)
+        later = alignment.apply(later)
+    frame = Cloud(
+        earlier, before.origin, crs_wkt=before.crs_wkt or after.crs_wkt, metres_per_unit=before.metres_per_unit
+    )
+    later = _planarized(later, ground)
+    if not len(later):
+        raise InputError("the surveys do not overlap in height: do they have the same vertical datum and unit?")
+    return Epochs(frame, replace(frame, points=later), ground, alignment, _warnings(alignment, settings))
+
+
+def _where_both_are(before: Cloud, after: Cloud) -> tuple[Cloud, Cloud]:
+    """Both about the earlier origin, without noise, and cut to the box around their overlap."""
+    if min(len(before.points), len(after.points)) < _LEAST_POINTS:
+        raise InputError(f"a survey has only {min(len(before.points), len(after.points))} points: too few to compare")
+    shifts = np.zeros(3), after.origin - before.origin
+    cells = [_cells(cloud.points, shift) for cloud, shift in zip((before, after), shifts, strict=True)]
+    common = np.intersect1d(*cells)
+    if not len(common):
+        middles = (np.mean(plan_bounds(cloud.points), axis=0) + cloud.origin[:2] for cloud in (before, after))
+        places = " and ".join("({:.0f}, {:.0f})".format(*middle) for middle in middles)
+        raise InputError(f"the surveys do not overlap: they lie around {places} m. Are they in one coordinate system?")
+    corners = np.column_stack([common.real, common.imag]) * _OVERLAP_CELL_M
+    low, high = corners.min(axis=0) - _MARGIN_M, corners.max(axis=0) + _OVERLAP_CELL_M + _MARGIN_M
+    return _cut(before, shifts[0], low, high), _cut(after, shifts[1], low, high)
+
+
+def _cells(points: Floats, shift: Floats) -> Floats:
+    sample = points[:: len(points) // 500_000 + 1, :2] + shift[:2]
+    return np.unique(np.floor(sample / _OVERLAP_CELL_M) @ (1, 1j))
+
+
+def _cut(cloud: Cloud, shift: Floats, low: Floats, high: Floats) -> Cloud:
+    (west, south), (east, north), (x, y, _) = (low - shift[:2]).tolist(), (high - shift[:2]).tolist(), cloud.points.T
+    keep = (x >= west) & (x <= east) & (y >= south) & (y <= north)
+    if cloud.classification is not None:
+        keep &= ~np.isin(cloud.classification, NOISE_CLASSES)
+    points = cloud.points[keep]
+    points += shift.astype(np.float32)
+    classes = None if cloud.classification is None else cloud.classification[keep]
+    return replace(cloud, points=points, origin=cloud.origin - shift, intensity=None, classification=classes)
+
+
+def _planarized(points: Floats, ground: Tin) -> Floats:
+    blocks = (ground.planarize(block) for block in np.array_split(points, len(points) // _BLOCK + 1))
+    return np.concatenate([block[(block[:, 2] > HEIGHTS_M[0]) & (block[:, 2] < HEIGHTS_M[1])] for block in blocks])
+
+
+def _warnings(alignment: Alignment | None, settings: Settings) -> list[str]:
+    if alignment is None:
+        return []
+    warnings = []
+    level_m, up_m = float(np.hypot(*alignment.shift_m[:2])), float(alignment.shift_m[2])
+    if not alignment.blocks:
+        warnings.append(
+            f"The surveys share no vegetation within change.max_shift_m ({settings.change.max_shift_m:g} m), so only "
+            "their heights were aligned. That is right after a clear cut; otherwise standing trees are called removed."
+        )
+    if max(level_m, abs(up_m)) > _NOTABLE_SHIFT_M:
+        warnings.append(f"The later survey was moved {level_m:.2f} m sideways and {up_m:+.2f} m up to fit the earlier.")
+    if alignment.ground_scatter_m > _UNLIKE_GROUNDS_M:
+        warnings.append(
+            f"The two grounds differ by {alignment.ground_scatter_m:.1f} m after alignment. "
+            "Are the heights of only one survey normalised, or does one lack its ground?"
+        )
+    return warnings

@@ -1,0 +1,66 @@
+"""The measures of a tree that has gone, from the earlier survey."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from tree_perception.arrays import Floats
+from tree_perception.change.axes import STEM_REACH_M, Axis, Columns
+from tree_perception.io.records import BREAST_HEIGHT_M, Tree
+from tree_perception.settings.survey import SurveySettings
+from tree_perception.stems.measuring import measure_trees
+from tree_perception.stems.plot import Candidate, Plot
+from tree_perception.stems.profile import profile_scan
+
+_CROWN_FROM = 0.15  # of the tree's height; what is lower may be undergrowth that went with it
+_CROWN_PERCENTILE = 95  # of the distances from the axis: the rest are stray twigs
+_LEAST_CROWN_POINTS = 8
+_STEM_ZONE_M = (0.3, 8.0)
+_STEM_SURROUNDINGS_M = 1.0
+_LEAST_STEM_ECHOES = 150  # in that zone, for a circle to be worth fitting
+
+
+def describe(axis: Axis, points: Floats, whole: bool) -> Tree:
+    """The tree along `axis` that owns the changed `points`. Height and crown are known only if it is seen `whole`."""
+    x, y = axis.at(BREAST_HEIGHT_M).tolist()
+    height_m, crown_area_m2 = (axis.top_m, _crown_area_m2(axis, points)) if whole else (None, None)
+    return Tree(0, x, y, BREAST_HEIGHT_M, height_m=height_m, crown_area_m2=crown_area_m2, state="felled")
+
+
+def with_diameters(trees: list[Tree], axes: list[Axis], before: Floats, settings: SurveySettings) -> list[Tree]:
+    """`trees` with the DBH, stem curve and exact place that the shared stem measurement finds in planarized `before`."""
+    zone = Columns(before[(before[:, 2] >= _STEM_ZONE_M[0]) & (before[:, 2] <= _STEM_ZONE_M[1])])
+    measured = []
+    for tree, axis in zip(trees, axes, strict=True):
+        points = zone.points[zone.around(axis, _STEM_SURROUNDINGS_M)]
+        if np.count_nonzero(axis.gaps(points) < STEM_REACH_M) >= _LEAST_STEM_ECHOES:
+            tree = _with_diameter(tree, axis, points, settings)
+        measured.append(tree)
+    return measured
+
+
+def _with_diameter(tree: Tree, axis: Axis, points: Floats, settings: SurveySettings) -> Tree:
+    plot = Plot(points, points[:, 2], profile_scan(points, points[:, 2], None, 0.0))
+    middle_m, length_m = float(np.mean(_STEM_ZONE_M)), float(np.ptp(_STEM_ZONE_M))
+    candidate = Candidate(np.append(axis.at(middle_m), middle_m), axis.slope, length_m, 1.5 * STEM_REACH_M)
+    stems = measure_trees(
+        plot, [candidate], settings.model_copy(update={"reject_poles": False, "method": "auto"})
+    ).trees
+    if not stems or stems[0].dbh_m is None:
+        return tree
+    stem = stems[0]
+    return replace(tree, x=stem.x, y=stem.y, dbh_m=stem.dbh_m, dbh_sigma_m=stem.dbh_sigma_m, curve=stem.curve)
+
+
+def _crown_area_m2(axis: Axis, points: Floats) -> float | None:
+    """Of the convex hull of the crown, seen along the axis."""
+    crown = points[points[:, 2] > _CROWN_FROM * axis.top_m]
+    if len(crown) < _LEAST_CROWN_POINTS:
+        return None
+    gaps = axis.gaps(crown)
+    crown = crown[gaps <= np.percentile(gaps, _CROWN_PERCENTILE)]
+    try:
+        return float(ConvexHull(crown[:, :2] - axis.at(crown[:, 2])).volume)
+    except QhullError:  # all on one line
+        return None
