@@ -149,7 +149,7 @@ def grow(stand: Stand, low: ArrayLike, high: ArrayLike, trail: Floats | None, rn
 
     if spacing := stand.row_spacing_m:
         grid = np.mgrid[start[0] : end[0] : spacing, start[1] : end[1] : spacing]  # type: ignore[misc]
-        sites = grid.reshape(2, -1).T + rng.normal(0, 0.08, (grid[0].size, 2))
+        sites: Floats = grid.reshape(2, -1).T + rng.normal(0, 0.08, (grid[0].size, 2))
     else:
         sites = scatter(stand.stems_per_ha * 1.05)
     mature = wooded(sites, 2.2)

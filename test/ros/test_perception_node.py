@@ -1,0 +1,213 @@
+"""One node, in a namespace and with a remapped topic, that each test puts back to its start."""
+
+import math
+import resource
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from nav_msgs.msg import OccupancyGrid, Path
+from rcl_interfaces.srv import DescribeParameters, GetParameters
+from rclpy.qos import qos_profile_sensor_data
+from scipy.spatial import cKDTree
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+from visualization_msgs.msg import Marker, MarkerArray
+
+from tree_perception.geometry import poses
+from tree_perception.mapping.store import read_trees
+from tree_perception.sim.bags import serialized
+from tree_perception.sim.variants import XYZ, laid_out
+
+CLOUDS = "/harvester/points"
+
+
+@pytest.fixture(scope="module")
+def started(ros):
+    parameters = {"node.autostart": "false", "machine.reach_m": 9, "node.publish_period_s": 0.1}
+    return ros.start("node", "/harvester/tree_perception", parameters=parameters, remap=["velodyne_points:=points"])
+
+
+@pytest.fixture
+def node(started):
+    if started.state() == "unconfigured":
+        assert started.change("configure", "activate")
+    assert started.set("map.file", "").successful and started.call("reset").success
+    started.latest(PointCloud2, "trees", lambda cloud: cloud.width == 0)
+    started.connect_lidar(CLOUDS)
+    yield started
+    started.ros.node.destroy_publisher(started.driver)
+
+
+def xyz(rows):
+    return np.column_stack([rows[axis] for axis in "xyz"])
+
+
+def test_it_listens_only_while_active_and_settings_change_only_while_unconfigured(started, ros):
+    assert started.state() == "unconfigured"
+    assert started.status()["message"] == "Unconfigured"
+    assert "not configured" in started.call("reset").message
+    assert started.set("machine.work_zone_m", 14).successful
+
+    assert started.change("configure") and started.state() == "inactive"
+    assert ros.node.count_subscribers(CLOUDS) == 0
+    assert "clean it up first" in started.set("machine.work_zone_m", 12).reason
+    assert started.change("activate")
+    started.wait(lambda: ros.node.count_subscribers(CLOUDS) == 1, "its subscription")
+    assert f"nothing publishes {CLOUDS}" in started.status()["message"]
+
+    assert started.change("deactivate")
+    started.wait(lambda: ros.node.count_subscribers(CLOUDS) == 0, "the end of its subscription")
+    assert started.change("cleanup") and started.state() == "unconfigured"
+    assert started.set("machine.work_zone_m", 15.0).successful
+
+
+def test_parameters_are_described_and_checked(started):
+    [reach] = started.call("describe_parameters", DescribeParameters, names=["machine.reach_m"]).descriptors
+    assert "crane" in reach.description and "[m]" in reach.description
+    assert reach.floating_point_range[0].to_value == 30
+    assert started.call("get_parameters", GetParameters, names=["machine.reach_m"]).values[0].double_value == 9
+    for key, value in [("machine.reach_m", 31.0), ("machine.reach_m", 31), ("survey.method", "guess"), ("preset", "x")]:
+        assert not started.set(key, value).successful
+
+
+def test_a_drive_fills_every_topic(node, drive, sweeps, records, pose_of):
+    obstacles, reachable = node.listen(PointCloud2, "obstacles"), node.listen(PointCloud2, "reachable_trees")
+    odometry = node.feed(sweeps[:40])
+    assert [o.header.stamp.sec * 10**9 + o.header.stamp.nanosec for o in odometry] == [s.stamp_ns for s in sweeps[:40]]
+    last, world_from_sensor = odometry[-1], drive.pose_at(sweeps[39].stamp_ns)
+    world_from_map = drive.pose_at(sweeps[20].stamp_ns) @ poses.inverse(pose_of(odometry[20]))
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "velodyne")
+    assert np.linalg.norm((world_from_map @ pose_of(last) - world_from_sensor)[:3, 3]) < 0.05
+    assert np.mean([o.twist.twist.linear.x for o in odometry[20:]]) == pytest.approx(1, abs=0.1)
+    assert 0 < last.pose.covariance[0] < 0.05**2
+
+    cloud = node.latest(PointCloud2, "trees", lambda cloud: cloud.width > 20)
+    trees, true = records(cloud), drive.world.trees
+    distances, partners = cKDTree([t.centre(1.3) for t in true]).query(poses.apply(world_from_map, xyz(trees)))
+    assert cloud.header.frame_id == "map" and np.median(distances) < 0.1
+    assert np.nanmedian(abs(trees["dbh_m"] - [true[i].dbh_m for i in partners])) < 0.02
+
+    def drawn(array):
+        return sum(len(marker.points) // 2 for marker in array.markers if marker.type == Marker.LINE_LIST)
+
+    assert node.latest(MarkerArray, "tree_markers", lambda array: drawn(array) >= len(trees))
+    grid = node.latest(OccupancyGrid, "map", lambda grid: grid.data.count(100) > 20)
+    cells = np.reshape(grid.data, (grid.info.height, grid.info.width))
+    corner = grid.info.origin.position
+    near = trees[np.hypot(trees["x"] - 2, trees["y"]) < 8]
+    column, row = ((xyz(near)[:, :2] - [corner.x, corner.y]) // grid.info.resolution).astype(int).T
+    assert set(cells.ravel()) == {-1, 0, 100} and np.mean(cells[row, column] == 100) > 0.8
+
+    ground = poses.apply(world_from_map, xyz(records(node.latest(PointCloud2, "terrain", lambda cloud: cloud.width))))
+    assert np.median(abs(ground[:, 2] - drive.world.ground(ground[:, :2]))) < 0.15
+    assert len(node.latest(Marker, "ground", lambda marker: marker.points).points) % 3 == 0
+    assert node.latest(Path, "path", lambda path: len(path.poses) == 40)
+    stand = node.latest(DiagnosticStatus, "stand", lambda stand: not stand.message.startswith("0 "))
+    assert 400 < float({v.key: v.value for v in stand.values}["after.stems_per_ha"]) < 1000
+
+    node.wait(lambda: obstacles and obstacles[-1].header.stamp == last.header.stamp, "the last obstacles")
+    echoes = poses.apply(world_from_sensor, xyz(records(obstacles[-1])))
+    assert np.percentile(echoes[:, 2] - drive.world.ground(echoes[:, :2]), 2) > 0.15
+    nearest_m = np.linalg.norm(echoes[:, :2] - world_from_sensor[:2, 3], axis=1).min()
+    assert node.ranges[-1].range == pytest.approx(nearest_m, abs=0.15)
+
+    node.feed(sweeps[40:41])
+    node.wait(lambda: reachable and reachable[-1].width, "trees within reach")
+    within = records(reachable[-1])
+    assert within["range_m"].max() <= 9 and set(within["id"]) & set(trees["id"])
+    assert within["bearing_deg"] == pytest.approx(np.degrees(np.arctan2(within["y"], within["x"])), abs=3)
+
+
+def test_a_best_effort_driver_is_heard(node, sweeps):
+    node.ros.node.destroy_publisher(node.driver)
+    node.connect_lidar(CLOUDS, qos_profile_sensor_data)
+    assert node.status()["reliability"] == "best_effort"
+    assert len(node.feed(sweeps[:5])) == 5
+
+
+def test_bad_clouds_are_counted_and_get_no_pose(node, sweeps):
+    node.feed(sweeps[:10])
+    good, before = sweeps[10], node.status()
+    no_echo = good.points.copy()
+    no_echo["x"] = np.nan
+    flat = laid_out(good.points, 8, {axis: XYZ[axis] for axis in "xy"})
+    bad = [replace(good, points=points) for points in (good.points[:0], no_echo, flat)] + [replace(good, cut_bytes=999)]
+    for count, data in enumerate([*map(serialized, bad), serialized(good)[:60], b"\0\1\0\0" + b"\xff" * 99], 1):
+        node.driver.publish(data)
+        status = node.status(lambda status, count=count: int(status["scans_bad"]) == int(before["scans_bad"]) + count)
+    assert status["level"] > 0 and status["scans_answered"] == before["scans_answered"]
+
+    repeated, late = sweeps[9], sweeps[5]
+    assert node.feed([repeated, late]) == []
+    assert math.isnan(node.ranges[-1].range)  # unknown, rather than all clear
+    assert len(node.feed(sweeps[10:14])) == 4
+
+
+def test_a_burst_is_not_queued(node, sweeps):
+    node.feed(sweeps[:3])
+    before, burst = node.status(), [serialized(sweep) for sweep in sweeps[3:8]]
+    for data in burst:
+        node.driver.publish(data)
+
+    def grown(status, key):
+        return int(status[f"scans_{key}"]) - int(before[f"scans_{key}"])
+
+    assert node.status(lambda status: grown(status, "answered") + grown(status, "dropped") == len(burst))
+    node.wait(lambda: node.odometry[-1].header.stamp.nanosec == sweeps[7].stamp_ns % 10**9, "the newest scan's pose")
+
+
+def test_a_bag_that_loops_doubles_no_tree(node, sweeps, records, pose_of, tmp_path):
+    first = node.feed(sweeps[:35])
+    second = node.feed(sweeps[:35])
+    assert len(second) > 15
+    assert np.linalg.norm((pose_of(second[0]) - pose_of(first[-1]))[:3, 3]) < 2.5  # odom goes on from where it was
+    node.set("map.file", str(tmp_path / "map.sqlite"))
+    assert node.call("save_map").success
+    trees = read_trees(tmp_path / "map.sqlite")
+    assert len(trees) > 20 and all(tree.state == "standing" for tree in trees)
+    assert not cKDTree([(tree.x, tree.y) for tree in trees]).query_pairs(0.4)
+
+
+def test_a_map_is_saved_forgotten_and_loaded(node, sweeps, records, tmp_path):
+    assert "map.file" in node.call("save_map").message
+    node.feed(sweeps[:25])
+    node.set("map.file", str(tmp_path / "stand å.sqlite"))
+    assert not node.call("load_map").success
+    assert node.call("save_map").success and node.call("reset").success
+    assert node.latest(PointCloud2, "trees", lambda cloud: cloud.width == 0)
+    assert node.latest(OccupancyGrid, "map", lambda grid: set(grid.data) == {-1})
+    assert node.call("load_map").success
+    loaded = records(node.latest(PointCloud2, "trees", lambda cloud: cloud.width))
+    assert loaded["id"].tolist() == [tree.id for tree in read_trees(tmp_path / "stand å.sqlite")]
+
+
+def test_a_full_disk_is_reported_and_outlived(node, sweeps, tmp_path):
+    pid, limit = node.command.process.pid, resource.getrlimit(resource.RLIMIT_FSIZE)
+    node.set("map.file", str(tmp_path / "map.sqlite"))
+    assert node.call("save_map").success
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (1, limit[1]))  # every write fails
+    try:
+        assert len(node.feed(sweeps[:40])) == 40
+        assert not node.call("save_map").success
+        later = iter(sweeps[40:])
+        status = node.status(lambda status: "not being saved" in status["message"], lambda: node.feed([next(later)]))
+        assert status["level"] == 2
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, limit)
+    assert node.call("save_map").success and len(read_trees(tmp_path / "map.sqlite")) > 20
+
+
+def test_detection_runs_beside_the_scans(node, drive, sweeps, records, pose_of):
+    assert "no scan" in node.call("detect").message
+    odometry = node.feed(sweeps[:50])
+    node.set("survey.method", "slices")
+    answer = node.request(Trigger, "detect")
+    node.status(lambda status: status["detecting"] or answer.done())
+    assert len(node.feed(sweeps[50:60])) == 10
+    node.wait(answer.done, "the detection")
+    assert answer.result().success, answer.result().message
+    world_from_map = drive.pose_at(sweeps[20].stamp_ns) @ poses.inverse(pose_of(odometry[20]))
+    found = poses.apply(world_from_map, xyz(records(node.latest(PointCloud2, "detected_trees"))))
+    assert len(found) > 10 and np.median(cKDTree(drive.world.sites()).query(found[:, :2])[0]) < 0.15

@@ -1,0 +1,67 @@
+"""`tree-perception simulate`: a drive or a survey with exact truth."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tree_perception.errors import InputError
+
+if TYPE_CHECKING:
+    from tree_perception.settings import Settings
+
+# Listed here, so that `--help` need not load the simulator.
+DRIVES = ("pine", "spruce", "slope", "harvest", "clearing", "loop", "rows", "long", "demo", "sample")
+PLOTS = ("tls-single", "tls-multi", "saplings", "als", "street", "change")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's own options."""
+    scenes = f"a drive ({', '.join(DRIVES)}) or a survey ({', '.join(PLOTS)})"
+    parser.add_argument("scene", choices=DRIVES + PLOTS, metavar="SCENE", help=scenes)
+    parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="a new folder for the data and `truth`")
+    parser.add_argument("--seed", type=int, default=1, help="another seed gives another stand (1)")
+    parser.add_argument("--scans", type=int, metavar="N", help="end a drive after this many scans")
+    parser.add_argument(
+        "--variant",
+        metavar="NAME",
+        help="record a drive as another driver does (ouster, ...) or with a fault (snow, ...)",
+    )
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    """Write the scene. Its folder appears only once it is whole."""
+    from tempfile import TemporaryDirectory
+
+    out = args.out.expanduser().resolve()
+    if not 0 <= args.seed < 100_000 or (args.scans is not None and args.scans < 1):
+        raise InputError("--seed must be from 0 to 99999, and --scans at least 1")
+    if args.scene in PLOTS and (args.scans or args.variant):
+        raise InputError(f"--scans and --variant are for drives, and {args.scene} is a survey")
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(f"{args.out} is there already: give a new folder")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=out.parent, prefix=f".{out.name}.") as staging:
+        folder = Path(staging, out.name)
+        _write_plot(args, folder) if args.scene in PLOTS else _write_drive(args, folder)
+        folder.rename(out)
+    print(f"Wrote {', '.join(sorted(str(args.out / path.name) for path in out.iterdir()))}")
+    return 0
+
+
+def _write_plot(args: argparse.Namespace, folder: Path) -> None:
+    from tree_perception.sim import plots
+
+    plots.write_plot(plots.PLOTS[args.scene](args.seed), folder)
+
+
+def _write_drive(args: argparse.Namespace, folder: Path) -> None:
+    from tqdm import tqdm
+
+    from tree_perception.sim import drive
+    from tree_perception.sim.variants import VARIANTS, write_drive
+
+    if (variant := VARIANTS.get(args.variant or "velodyne")) is None:
+        raise InputError(f"there is no variant {args.variant!r}: choose from {', '.join(VARIANTS)}")
+    simulated = drive.SimulatedDrive(drive.DRIVES[args.scene], args.seed)
+    count = min(simulated.count, args.scans or simulated.count)
+    write_drive(simulated, folder, variant, tqdm(simulated.sweeps(count), total=count, unit=" scans", leave=False))

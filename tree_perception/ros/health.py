@@ -1,0 +1,115 @@
+"""What the perception node tells an operator about itself: a level, one sentence, and the figures behind it."""
+
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import Literal, get_args
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rclpy.node import Node
+
+from tree_perception.pipeline.updates import PoseUpdate
+from tree_perception.ros import messages
+from tree_perception.ros.subscription import steady_timer
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+Report = tuple[bytes, str, dict[str, object]]
+Event = Literal["received", "answered", "dropped", "bad"]
+
+PERIOD_S = 1.0
+WINDOW_S = 5.0  # of rates and latencies, and how long a fault is shown after it has passed
+MOST_DROPPED_SHARE = 0.25
+
+
+def publish_diagnostics(node: Node, task: str, report: Callable[[], Report]) -> None:
+    """Publish `report()` on /diagnostics every second."""
+    publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+
+    def publish() -> None:
+        status = messages.status(f"{node.get_fully_qualified_name()[1:]}: {task}", *report())
+        status.hardware_id = node.get_fully_qualified_name()
+        publisher.publish(
+            DiagnosticArray(header=messages.header(node.get_clock().now().nanoseconds, ""), status=[status])
+        )
+
+    steady_timer(node, PERIOD_S, publish)
+
+
+class Health:
+    """The record of recent scans and faults. Any thread may add to it."""
+
+    def __init__(self, node: Node, timeout_s: float) -> None:
+        self._logger, self._timeout_s = node.get_logger(), timeout_s
+        self._lock = threading.Lock()
+        self._totals: Counter[Event] = Counter()
+        self._recent: deque[tuple[float, Event, float]] = deque()  # when, what, and its latency
+        self._faults: dict[str, tuple[float, bytes, str]] = {}  # by kind: when, level and sentence
+        self._update: PoseUpdate | None = None
+        self._heard_at = self._tracked_at = -np.inf
+
+    def count(self, event: Event, latency_s: float = np.nan) -> None:
+        """Note what became of a cloud."""
+        now = time.monotonic()
+        with self._lock:
+            self._totals[event] += 1
+            self._recent.append((now, event, latency_s))
+            if event == "received":
+                self._heard_at = now
+
+    def tracked(self, update: PoseUpdate) -> None:
+        """Note what the pipeline made of a scan."""
+        if update.state != (self._update.state if self._update else None):
+            self._logger.info(_sentence(update))
+        self._update = update
+        if update.odom_from_sensor is not None:
+            self._tracked_at = time.monotonic()
+
+    def fault(self, kind: str, level: bytes, sentence: str) -> None:
+        """Show a fault for a while. It is logged when it begins."""
+        now = time.monotonic()
+        with self._lock:
+            if now - self._faults.get(kind, (-np.inf,))[0] > WINDOW_S:
+                self._logger.warning(sentence)
+            self._faults[kind] = now, level, sentence
+
+    def report(self, silence: Callable[[], str]) -> Report:
+        """The worst of what is wrong, or that all is well. `silence` says why no cloud may be arriving."""
+        now, update = time.monotonic(), self._update
+        with self._lock:
+            while self._recent and now - self._recent[0][0] > WINDOW_S:
+                self._recent.popleft()
+            recent = list(self._recent)
+            findings = [(level, text) for when, level, text in self._faults.values() if now - when <= WINDOW_S]
+        counts = Counter(event for _, event, _ in recent)
+        if now - self._heard_at > self._timeout_s:
+            findings.insert(0, (ERROR, f"No scans: {silence()}"))
+        if update is not None and update.state == "lost":
+            findings.append((ERROR, _sentence(update)))
+        elif update is None or now - self._tracked_at > self._timeout_s:
+            causes = [update.reason] if update and update.reason else [text for _, text in findings]
+            findings.append((ERROR, "; ".join(["No pose", *causes[:1]])))
+        else:
+            if counts["dropped"] > MOST_DROPPED_SHARE * counts["received"]:
+                findings.append((WARN, f"Cannot keep up: dropped {counts['dropped']} of {counts['received']} scans"))
+            findings.append((OK if update.state == "tracking" else WARN, _sentence(update)))
+        answers = np.reshape([(when, latency_s) for when, event, latency_s in recent if event == "answered"], (-1, 2))
+        covariance = update.covariance if update else None
+        return *max(findings, key=lambda finding: finding[0]), {
+            "state": update.state if update else None,
+            "rate_hz": float((len(answers) - 1) / np.ptp(answers[:, 0])) if len(answers) > 1 else 0.0,
+            "latency_median_ms": float(1e3 * np.median(answers[:, 1])) if len(answers) else None,
+            "latency_max_ms": float(1e3 * answers[:, 1].max()) if len(answers) else None,
+            "stems_in_use": update.stems_in_use if update else None,
+            "position_sigma_m": None if covariance is None else float(np.sqrt(np.trace(covariance[:3, :3]))),
+            **self.totals(),
+        }
+
+    def totals(self) -> dict[str, int]:
+        """What became of all clouds since the start."""
+        return {f"scans_{event}": self._totals[event] for event in get_args(Event)}
+
+
+def _sentence(update: PoseUpdate) -> str:
+    return update.state.capitalize() + f": {update.reason}" * bool(update.reason)

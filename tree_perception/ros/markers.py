@@ -1,0 +1,93 @@
+"""Trees and ground for RViz. A marker costs far more to build than a point, so trees share list markers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from geometry_msgs.msg import Vector3
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from tree_perception.arrays import Floats
+from tree_perception.io.records import BREAST_HEIGHT_M, Mesh, Tree
+from tree_perception.ros import messages
+
+COLOURS = {
+    "stems": (0.80, 0.55, 0.25),
+    "unmeasured": (0.6, 0.6, 0.6),
+    "felled": (0.9, 0.15, 0.15),
+    "removed": (0.9, 0.15, 0.15),
+    "fallen": (0.95, 0.6, 0.1),
+    "labels": (1.0, 1.0, 1.0),
+    "ground": (0.35, 0.45, 0.25),
+}
+UNMEASURED_DIAMETER_M, UNMEASURED_HEIGHT_M, STUMP_HEIGHT_M = 0.1, 4.0, 0.3
+LABEL_HEIGHT_M, LABEL_SIZE_M = 2.5, 0.35
+MOST_LABELS = 100
+MOST_TRIANGLES = 4000
+
+
+def tree_markers(
+    stamp: Header, trees: Sequence[Tree], near: Floats | None = None, most_labels: int = MOST_LABELS
+) -> MarkerArray:
+    """The whole picture: each stem as wide as its DBH and as tall as it was seen, and labels nearest to `near`."""
+    places, dbh_m = messages.tree_values(trees, "x", "y", "z"), messages.tree_values(trees, "dbh_m")[:, 0]
+    kinds = np.array([_kind(tree) for tree in trees])
+    axes = _axes(trees, places)
+    # A list marker has one width, so there is one for each centimetre class.
+    classes_cm = np.maximum(np.round(100 * np.where(np.isnan(dbh_m), UNMEASURED_DIAMETER_M, dbh_m)), 1).astype(int)
+    markers = [Marker(header=stamp, action=Marker.DELETEALL)]
+    for kind, class_cm in sorted(set(zip(kinds.tolist(), classes_cm.tolist(), strict=True))):
+        ends = messages.points(axes[(kinds == kind) & (classes_cm == class_cm)].reshape(-1, 3))
+        markers.append(_marker(stamp, kind, 2 * class_cm, Marker.LINE_LIST, class_cm / 100, points=ends))
+        # A line has no width from above.
+        markers.append(_marker(stamp, kind, 2 * class_cm + 1, Marker.SPHERE_LIST, class_cm / 100, points=ends[1::2]))
+    distances_m = np.linalg.norm(places[:, :2] - (0 if near is None else near[:2]), axis=1)
+    markers += [_label(stamp, trees[row]) for row in np.argsort(distances_m)[:most_labels]]
+    return MarkerArray(markers=markers)
+
+
+def ground_marker(stamp: Header, mesh: Mesh | None, near: Floats) -> Marker:
+    """The triangles of the ground that are nearest to `near`."""
+    if mesh is None:
+        return Marker(header=stamp, ns="ground", action=Marker.DELETE)
+    distances_m = np.linalg.norm(mesh.vertices[mesh.triangles[:, 0], :2] - near[:2], axis=1)
+    used, corners = np.unique(mesh.triangles[np.argsort(distances_m)[:MOST_TRIANGLES]].ravel(), return_inverse=True)
+    vertices = messages.points(mesh.vertices[used])
+    return _marker(stamp, "ground", 0, Marker.TRIANGLE_LIST, 1.0, points=[vertices[i] for i in corners.tolist()])
+
+
+def _kind(tree: Tree) -> str:
+    return tree.fate or ("felled" if tree.state == "felled" else "unmeasured" if tree.dbh_m is None else "stems")
+
+
+def _axes(trees: Sequence[Tree], places: Floats) -> Floats:
+    """(n, 2, 3): the foot and the top of each stem."""
+    lean, azimuth = np.radians(np.nan_to_num(messages.tree_values(trees, "lean_deg", "lean_azimuth_deg"))).T
+    rise = np.c_[np.tan(lean) * np.cos(azimuth), np.tan(lean) * np.sin(azimuth), np.ones(len(trees))]
+    heights_m = np.reshape([(0, _drawn_height_m(tree)) for tree in trees], (-1, 2, 1))
+    return places[:, None] + rise[:, None] * (heights_m - BREAST_HEIGHT_M)
+
+
+def _drawn_height_m(tree: Tree) -> float:
+    if _kind(tree) == "felled":
+        return STUMP_HEIGHT_M
+    return tree.height_m or max(UNMEASURED_HEIGHT_M, tree.curve[-1].height_m if tree.curve else 0)
+
+
+def _label(stamp: Header, tree: Tree) -> Marker:
+    # No spaces: RViz draws them far too wide.
+    lines = [f"#{tree.id}", "" if tree.dbh_m is None else f"{100 * tree.dbh_m:.0f}cm"]
+    lines.append(_kind(tree) if tree.state == "felled" else "")
+    label = _marker(
+        stamp, "labels", tree.id, Marker.TEXT_VIEW_FACING, LABEL_SIZE_M, text="\n".join(filter(None, lines))
+    )
+    label.pose.position = messages.points(np.array([[tree.x, tree.y, tree.z + LABEL_HEIGHT_M - BREAST_HEIGHT_M]]))[0]
+    return label
+
+
+def _marker(stamp: Header, kind: str, number: int, shape: int, size_m: float, **content: object) -> Marker:
+    # RViz warns about the parts of a scale that a shape does not use.
+    x, y, z = {Marker.LINE_LIST: (1, 0, 0), Marker.TEXT_VIEW_FACING: (0, 0, 1)}.get(shape, (1, 1, 1))
+    red, green, blue = COLOURS[kind]
+    scale, colour = Vector3(x=x * size_m, y=y * size_m, z=z * size_m), ColorRGBA(r=red, g=green, b=blue, a=1.0)
+    return Marker(header=stamp, ns=kind, id=int(number), type=shape, scale=scale, color=colour, **content)

@@ -1,0 +1,180 @@
+"""The pipeline's records as standard messages."""
+
+import array
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from geometry_msgs.msg import Point, Pose, PoseStamped, Quaternion, Transform, TransformStamped, Vector3
+from nav_msgs.msg import OccupancyGrid, Path
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import PointCloud2, PointField, Range
+from std_msgs.msg import Header
+
+from tree_perception.arrays import Floats
+from tree_perception.geometry import poses
+from tree_perception.io.records import Grids, Tree
+from tree_perception.ros.compat import point_cloud2, tf_transformations
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+DATATYPES = {np.dtype(np.float32): PointField.FLOAT32, np.dtype(np.uint32): PointField.UINT32}
+TREE_MEASURES = (
+    "dbh_m",
+    "dbh_sigma_m",
+    "height_m",
+    "crown_area_m2",
+    "lean_deg",
+    "lean_azimuth_deg",
+    "volume_m3",
+    "volume_extrapolated_m3",
+)
+MOST_PATH_POSES = 500
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where the base frame was at a scan's stamp."""
+
+    stamp_ns: int
+    frame: str
+    map_from_base: Floats
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    """A stamp and a frame."""
+    seconds, nanoseconds = divmod(int(stamp_ns), 10**9)
+    return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
+
+
+def vector(xyz: Floats) -> Vector3:
+    """(3,) as a message."""
+    x, y, z = xyz.tolist()
+    return Vector3(x=x, y=y, z=z)
+
+
+def points(xyz: Floats) -> list[Point]:
+    """(n, 3) as messages."""
+    return [Point(x=x, y=y, z=z) for x, y, z in xyz.tolist()]
+
+
+def pose(matrix: Floats) -> Pose:
+    """A 4 x 4 transform as a pose."""
+    return Pose(position=points(matrix[None, :3, 3])[0], orientation=_quaternion(matrix))
+
+
+def link(stamp_ns: int, parent: str, child: str, parent_from_child: Floats) -> TransformStamped:
+    """A 4 x 4 transform as a link of TF."""
+    transform = Transform(translation=vector(parent_from_child[:3, 3]), rotation=_quaternion(parent_from_child))
+    return TransformStamped(header=header(stamp_ns, parent), child_frame_id=child, transform=transform)
+
+
+def matrix_of(transform: Transform) -> Floats:
+    """A link of TF as a 4 x 4 transform."""
+    turn, shift = transform.rotation, transform.translation
+    matrix = tf_transformations.quaternion_matrix([turn.x, turn.y, turn.z, turn.w])
+    matrix[:3, 3] = shift.x, shift.y, shift.z
+    return matrix
+
+
+def cloud(stamp: Header, xyz: Floats, **columns: np.ndarray) -> PointCloud2:
+    """(n, 3) points with further fields: whole numbers as uint32, and the rest as float32."""
+    columns = {"x": xyz[:, 0], "y": xyz[:, 1], "z": xyz[:, 2], **columns}
+    records = np.empty(len(xyz), [(name, "f4" if v.dtype.kind == "f" else "u4") for name, v in columns.items()])
+    fields: list[PointField] = []
+    for name, values in columns.items():
+        records[name] = values
+        fields.append(PointField(name=name, offset=4 * len(fields), datatype=DATATYPES[records[name].dtype], count=1))
+    if not len(records):  # which sensor_msgs_py refuses
+        return PointCloud2(header=stamp, height=1, fields=fields, point_step=records.itemsize)
+    return point_cloud2.create_cloud(stamp, fields, records)
+
+
+def tree_values(trees: Sequence[Tree], *names: str) -> Floats:
+    """(trees, names), with NaN for what was not measured."""
+    return np.array([[getattr(tree, name) for name in names] for tree in trees], float).reshape(-1, len(names))
+
+
+def tree_cloud(stamp: Header, trees: Sequence[Tree]) -> PointCloud2:
+    """One point for each tree, at breast height."""
+    return cloud(
+        stamp,
+        tree_values(trees, "x", "y", "z"),
+        id=np.array([tree.id for tree in trees], int),
+        felled=np.array([tree.state == "felled" for tree in trees], int),
+        **dict(zip(TREE_MEASURES, tree_values(trees, *TREE_MEASURES).T, strict=True)),
+    )
+
+
+def reachable_cloud(place: Place, trees: Sequence[Tree], reach_m: float) -> PointCloud2:
+    """The standing trees within reach, nearest first, in the base frame. Range and bearing are level."""
+    values = tree_values([tree for tree in trees if tree.state == "standing"], "x", "y", "z", "id", "dbh_m")
+    east, north = (values[:, :2] - place.map_from_base[:2, 3]).T
+    heading = math.atan2(place.map_from_base[1, 0], place.map_from_base[0, 0])
+    ranges_m, bearings_deg = np.hypot(east, north), (np.degrees(np.arctan2(north, east) - heading) + 180) % 360 - 180
+    rows = np.argsort(ranges_m)[: np.count_nonzero(ranges_m <= reach_m)]
+    return cloud(
+        header(place.stamp_ns, place.frame),
+        poses.apply(poses.inverse(place.map_from_base), values[rows, :3]),
+        id=values[rows, 3].astype(int),
+        range_m=ranges_m[rows],
+        bearing_deg=bearings_deg[rows],
+        dbh_m=values[rows, 4],
+    )
+
+
+def nearest_obstacle(stamp: Header, distance_m: float, work_zone_m: float) -> Range:
+    """A range all round."""
+    return Range(
+        header=stamp, radiation_type=Range.INFRARED, field_of_view=math.tau, max_range=work_zone_m, range=distance_m
+    )
+
+
+def occupancy_grid(stamp: Header, grids: Grids) -> OccupancyGrid:
+    """The occupancy, laid at the height of the lowest ground so that it hides nothing in RViz."""
+    grid = OccupancyGrid(header=stamp)
+    grid.info.map_load_time, grid.info.resolution = stamp.stamp, float(grids.cell_m)
+    grid.info.height, grid.info.width = grids.occupancy.shape
+    lowest_m = np.fmin.reduce(grids.elevation_m, axis=None, initial=0)
+    grid.info.origin = pose(poses.transform(np.eye(3), np.array([*grids.origin, lowest_m])))
+    grid.data = array.array("b", grids.occupancy.tobytes())
+    return grid
+
+
+def terrain_cloud(stamp: Header, grids: Grids) -> PointCloud2:
+    """A point on the ground in each cell whose elevation is known, with its slope."""
+    rows, columns = np.nonzero(np.isfinite(grids.elevation_m))
+    xy = grids.origin + (np.c_[columns, rows] + 0.5) * grids.cell_m
+    return cloud(stamp, np.c_[xy, grids.elevation_m[rows, columns]], slope_deg=grids.slope_deg[rows, columns])
+
+
+def path(stamp: Header, trajectory: Floats) -> Path:
+    """Rows of t x y z qx qy qz qw, thinned to MOST_PATH_POSES."""
+    rows = np.linspace(0, len(trajectory) - 1, min(len(trajectory), MOST_PATH_POSES)).round().astype(int)
+    return Path(
+        header=stamp,
+        poses=[
+            PoseStamped(
+                header=header(round(time_s * 1e9), stamp.frame_id),
+                pose=Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw)),
+            )
+            for time_s, x, y, z, qx, qy, qz, qw in trajectory[rows].tolist()
+        ],
+    )
+
+
+def status(name: str, level: bytes, sentence: str, figures: Mapping[str, object]) -> DiagnosticStatus:
+    """A level, one sentence, and the figures behind it. An unknown figure is empty."""
+
+    def text(value: object) -> str:
+        return "" if value is None else str(round(value, 4) if isinstance(value, float) else value)
+
+    values = [KeyValue(key=key, value=text(value)) for key, value in figures.items()]
+    return DiagnosticStatus(level=level, name=name, message=sentence, values=values)
+
+
+def _quaternion(matrix: Floats) -> Quaternion:
+    x, y, z, w = map(float, tf_transformations.quaternion_from_matrix(matrix))
+    return Quaternion(x=x, y=y, z=z, w=w)

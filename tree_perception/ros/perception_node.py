@@ -1,0 +1,167 @@
+"""The node `tree_perception`: its lifecycle and its services."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
+
+from tree_perception.errors import InputError
+from tree_perception.io.atomic import require_writable
+from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.report.figures import headline
+from tree_perception.report.folder import write_result
+from tree_perception.ros import services, survey_work
+from tree_perception.ros.health import WARN, Report, publish_diagnostics
+from tree_perception.ros.jobs import Jobs, explain
+from tree_perception.ros.parameters import Parameters
+from tree_perception.ros.subscription import CloudSubscription
+from tree_perception.ros.tracker import Tracker
+from tree_perception.ros.tree_topics import TreeTopics
+from tree_perception.settings import Settings
+
+SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+SERVICE_ARGUMENTS = ("map.file", "node.output", "survey.", "tiles.")  # may change while it runs
+DEPTH = 5  # the executor empties this at once, so that the tracker can count what it drops
+
+
+class PerceptionNode(LifecycleNode):
+    """Configuring compiles and opens the map; activating subscribes; cleaning up saves the map and the results."""
+
+    finished = False
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__("tree_perception")
+        shown = tuple(f"{group}." for group in Settings.model_fields if group != "change")
+        self._settings = Parameters(self, settings, shown)
+        self._tracker: Tracker | None = None
+        self._scans: CloudSubscription | None = None
+        self._failure = ""  # of the latest transition
+        self._jobs, self._waiter = Jobs(), ThreadPoolExecutor(1)
+        self._detection: Future[str] | None = None
+        self._detected = TreeTopics(self, "~/detected_trees", "~/detected_markers")
+        publish_diagnostics(self, "tracking", self._report)
+        services.offer(self, "~/save_map", lambda: self._configured().save_map(self._map_file()))
+        services.offer(self, "~/load_map", lambda: self._configured().load_map(self._map_file()))
+        services.offer(self, "~/reset", lambda: self._configured().reset())
+        services.offer(self, "~/detect", self._start_detection)
+
+    def start(self) -> None:
+        """Configure and activate, unless that is left to a lifecycle manager."""
+        if self._settings.current().node.autostart:
+            if self.trigger_configure() != SUCCESS:
+                raise InputError(self._failure)
+            self.trigger_activate()
+
+    def close(self) -> None:
+        """Raises InputError if the map or the results could not be written."""
+        self._jobs.close()
+        self._waiter.shutdown()
+        self._release()
+
+    def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
+        return self._attempt(self._configure)
+
+    def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        tracker, reliability = self._configured(), self._settings.current().node.reliability
+        self._scans = CloudSubscription(self, "velodyne_points", tracker.offer, reliability, DEPTH)
+        tracker.active = True
+        return SUCCESS
+
+    def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self._unsubscribe()
+        return SUCCESS
+
+    def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
+        return self._attempt(self._release)
+
+    def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
+        return self._attempt(self._release)
+
+    def on_error(self, state: LifecycleState) -> TransitionCallbackReturn:
+        return self._attempt(self._release)
+
+    def _attempt(self, step: Callable[[], None]) -> TransitionCallbackReturn:
+        """rclpy would swallow the error."""
+        try:
+            step()
+        except Exception as error:
+            self._failure = explain(error)
+            self.get_logger().error(self._failure)
+            return FAILURE
+        self._failure = ""
+        return SUCCESS
+
+    def _configure(self) -> None:
+        settings = self._settings.current()
+        if settings.node.output:
+            require_writable(Path(settings.node.output).expanduser())
+        pipeline = DrivePipeline(settings)
+        self.get_logger().info("Getting ready. The first start after installing compiles, for about a minute.")
+        pipeline.warm_up()
+        self._tracker = Tracker(self, settings, pipeline)
+        self._settings.changeable = SERVICE_ARGUMENTS
+
+    def _unsubscribe(self) -> None:
+        if self._scans is not None:
+            self._scans.close()
+            self._scans, self._configured().active = None, False
+
+    def _release(self) -> None:
+        """Save the map and the results. Either is tried even if the other fails."""
+        self._unsubscribe()
+        tracker, self._tracker, self._settings.changeable = self._tracker, None, None
+        if tracker is not None:
+            tracker.close()
+            try:
+                tracker.pipeline.close()
+            finally:
+                self._write_results(tracker)
+
+    def _write_results(self, tracker: Tracker) -> None:
+        settings = self._settings.current()
+        if not settings.node.output:
+            return
+        result, counts = tracker.pipeline.result(), tracker.health.totals()
+        if result.trajectory is None or not len(result.trajectory):
+            self.get_logger().warning(f"No scan was tracked, so {settings.node.output} is left as it was")
+            return
+        lost = {"dropped": "came too fast to be tracked", "bad": "could not be read"}
+        warnings = [f"{counts[f'scans_{k}']} clouds {text}." for k, text in lost.items() if counts[f"scans_{k}"]]
+        result = replace(result, summary=counts | result.summary, warnings=warnings + result.warnings)
+        write_result(result, settings.node.output, settings=settings)
+        self.get_logger().info(f"Wrote {settings.node.output}: {headline(result)}")
+
+    def _report(self) -> Report:
+        if self._tracker is None or self._scans is None:
+            return WARN, self._failure or ("Unconfigured" if self._tracker is None else "Inactive"), {}
+        level, sentence, figures = self._tracker.health.report(self._scans.silence)
+        return level, sentence, figures | {"reliability": self._scans.reliability, "detecting": self._jobs.progress}
+
+    def _configured(self) -> Tracker:
+        if self._tracker is None:
+            raise InputError("the node is not configured")
+        return self._tracker
+
+    def _map_file(self) -> str:
+        if not (path := self._settings.current().map.file):
+            raise InputError("set the parameter map.file first")
+        return path
+
+    def _start_detection(self) -> Future[str]:
+        if self._detection is not None and not self._detection.done():
+            raise InputError("a detection is still running")
+        tracker, settings = self._configured(), self._settings.current()
+        accumulated = tracker.submit(tracker.pipeline.accumulated_cloud)
+
+        def detect() -> str:
+            if not len((cloud := accumulated.result()).points):
+                raise InputError("no scan has been mapped yet")
+            folder = Path(settings.node.output, "detected") if settings.node.output else None
+            result = self._jobs.run(survey_work.detect, [cloud], settings, folder)
+            self._detected.publish(result.trees, settings.node.map_frame)
+            return f"Detected {headline(result)}"
+
+        self._detection = self._waiter.submit(detect)
+        return self._detection

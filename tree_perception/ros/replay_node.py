@@ -1,0 +1,132 @@
+"""Plays a recording at its recorded rate, for machines without `ros2 bag play`."""
+
+import heapq
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import PointCloud2
+
+from tree_perception.errors import InputError
+from tree_perception.io.bags import Bag, Topic
+from tree_perception.io.bags.bag import CLOUD_TYPE
+from tree_perception.io.recordings import open_recording
+from tree_perception.ros import messages
+from tree_perception.ros.compat import HAS_TF
+from tree_perception.ros.standins import STATIC, TFMessage
+from tree_perception.settings.input import InputSettings
+
+Entry = tuple[int, Publisher, Any]  # when it was recorded, and what to publish where
+LOOK_EVERY_S = 0.1
+SETTLE_S = 0.5  # a subscriber is seen a moment before it can hear
+LONGEST_PAUSE_S = 10.0  # a clock that was set while recording is not waited for
+FAREWELL = Duration(seconds=5)
+
+
+@dataclass(frozen=True)
+class Playback:
+    """How to play."""
+
+    rate: float = 1.0
+    loop: bool = False
+    clock: bool = False  # publish /clock
+    tf: bool = False  # also play the bag's /tf and /tf_static
+    wait: bool = True  # for a subscriber other than RViz
+
+
+class ReplayNode(Node):
+    """Publishes on `velodyne_points`. A ROS 2 bag's clouds go out as recorded; all else as x, y, z and `time`."""
+
+    def __init__(self, source: Path, settings: InputSettings, playback: Playback) -> None:
+        self._recording, self._playback = open_recording(source, settings), playback
+        self._bag = Bag(self._recording.path) if self._recording.topic else None
+        super().__init__("bag_replay")
+        self._clouds = self.create_publisher(PointCloud2, "velodyne_points", 10)
+        self._time = self.create_publisher(Clock, "/clock", 10) if playback.clock else None
+        self._transforms: dict[str, Publisher] = {}
+        if playback.tf:
+            if not HAS_TF:
+                raise InputError("--tf needs tf2_msgs, which `make` generates")
+            self._transforms["/tf"] = self.create_publisher(TFMessage, "/tf", 100)
+            self._transforms["/tf_static"] = self.create_publisher(TFMessage, "/tf_static", STATIC)
+        self._stop, self._thread = threading.Event(), ThreadPoolExecutor(1)
+
+    @property
+    def finished(self) -> bool:
+        """Whether all has been played."""
+        return self._playing.done()
+
+    def start(self) -> None:
+        """Play on a thread of its own."""
+        self._playing = self._thread.submit(self._play)
+
+    def close(self) -> None:
+        """Stop. Raises what went wrong while playing."""
+        self._stop.set()
+        self._thread.shutdown()
+        if hasattr(self, "_playing"):
+            self._playing.result()
+
+    def _play(self) -> None:
+        if self._playback.wait:
+            self._wait_for_listener()
+        while not self._stop.is_set():
+            self.get_logger().info(f"Played {self._play_once()} clouds")
+            if not self._playback.loop:
+                break
+        for warning in {*self._recording.warnings, *(self._bag.warnings if self._bag else ())}:
+            self.get_logger().warning(warning)
+        self._clouds.wait_for_all_acked(FAREWELL)
+
+    def _wait_for_listener(self) -> None:
+        topic = self._clouds.topic_name
+        self.get_logger().info(f"Waiting for a subscriber to {topic}")
+        while not self._stop.wait(LOOK_EVERY_S):
+            if any(not info.node_name.startswith("rviz") for info in self.get_subscriptions_info_by_topic(topic)):
+                self._stop.wait(SETTLE_S)
+                return
+
+    def _play_once(self) -> int:
+        count, due, previous_ns = 0, time.monotonic(), None
+        for recorded_ns, publisher, message in self._entries():
+            pause_s = 0.0 if previous_ns is None else min(max(recorded_ns - previous_ns, 0) / 1e9, LONGEST_PAUSE_S)
+            # After a stall it goes on at the recorded rate, rather than catching up in a burst.
+            due, previous_ns = max(due + pause_s / self._playback.rate, time.monotonic()), recorded_ns
+            if self._stop.wait(due - time.monotonic()):
+                break
+            if self._time is not None:
+                self._time.publish(Clock(clock=messages.header(recorded_ns, "").stamp))
+            publisher.publish(message)
+            count += publisher is self._clouds
+        return count
+
+    def _entries(self) -> Iterator[Entry]:
+        if self._bag is None:
+            return self._decoded()
+        topic = self._bag.choose_topic(self._recording.topic)
+        first = next(self._bag.messages(topic), None)
+        ros2 = first is not None and first.encoding == "cdr"
+        if self._transforms and not ros2:
+            raise InputError(f"{self._bag.path}: --tf needs a ROS 2 bag")
+        transforms = [self._raw(t, self._transforms[t.name]) for t in self._bag.topics if t.name in self._transforms]
+        clouds = self._raw(topic, self._clouds) if ros2 and topic.type == CLOUD_TYPE else self._decoded()
+        return heapq.merge(*transforms, clouds, key=itemgetter(0))
+
+    def _raw(self, topic: Topic, publisher: Publisher) -> Iterator[Entry]:
+        assert self._bag is not None
+        return ((message.received_ns, publisher, bytes(message.data)) for message in self._bag.messages(topic))
+
+    def _decoded(self) -> Iterator[Entry]:
+        for scan in self._recording:
+            columns = {} if scan.offsets_s is None else {"time": scan.offsets_s}
+            cloud = messages.cloud(messages.header(scan.stamp_ns, scan.frame_id), scan.points, **columns)
+            yield scan.stamp_ns, self._clouds, cloud

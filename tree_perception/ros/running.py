@@ -1,0 +1,71 @@
+"""A node's life as a process: from the ROS arguments to a clean exit on Ctrl-C."""
+
+import signal
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from types import FrameType
+from typing import Any, Protocol
+
+import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
+
+from tree_perception.errors import InputError
+from tree_perception.ros.jobs import explain
+
+WAKE_S = 0.2
+
+
+class Runnable(Protocol):
+    """What `run_node` needs besides a Node."""
+
+    @property
+    def finished(self) -> bool:
+        """Whether there is no more to do."""
+
+    def start(self) -> None:
+        """Get ready. It may take long, and may be interrupted."""
+
+    def close(self) -> None:
+        """Stop all work, and write what is to be kept."""
+
+
+def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> int:
+    """Spin until the node has finished, or until SIGINT or SIGTERM. Further signals do not cut its closing short."""
+    stop, starting = threading.Event(), False
+
+    def on_signal(number: int, frame: FrameType | None) -> None:
+        interrupt = starting and not stop.is_set()
+        stop.set()
+        if interrupt:
+            raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, on_signal)
+    try:
+        rclpy.init(args=["tree-perception", *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise InputError(f"ROS does not understand the arguments {' '.join(ros_arguments)}: {error}") from error
+    try:
+        node: Any = create()
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        try:
+            with suppress(KeyboardInterrupt):
+                starting = True
+                if not stop.is_set():
+                    node.start()
+                starting = False
+            while not (stop.is_set() or node.finished):
+                try:
+                    executor.spin_once(WAKE_S)
+                except Exception as error:  # such as text on /tf that is not UTF-8
+                    node.get_logger().error(explain(error), throttle_duration_sec=5.0)
+        finally:
+            starting = False
+            node.close()
+            node.destroy_node()
+    finally:
+        rclpy.try_shutdown()
+    return 0

@@ -1,0 +1,170 @@
+"""The thread that owns the pipeline: the newest scan first, then requests, then the map's topics."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from rclpy.node import Node
+
+from tree_perception.errors import InputError
+from tree_perception.io.pointcloud2 import decode_scan
+from tree_perception.io.records import Scan
+from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.ros import messages
+from tree_perception.ros.frames import PosePublisher
+from tree_perception.ros.health import ERROR, WARN, Health
+from tree_perception.ros.jobs import explain
+from tree_perception.ros.map_topics import MapTopics
+from tree_perception.ros.scan_topics import ScanTopics
+from tree_perception.ros.subscription import read_cloud
+from tree_perception.settings import Settings
+
+Value = TypeVar("Value")
+IDLE_S = 0.15  # longer than the time between scans, so that the map is published just after one, or in silence
+UNNAMED_FRAME = "lidar"
+
+
+@dataclass(frozen=True)
+class _Arrival:
+    data: bytes
+    monotonic_s: float
+    ros_ns: int
+
+
+class Tracker:
+    """Clouds in, topics out. It holds one waiting cloud: a newer one takes its place."""
+
+    def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
+        self._node, self._settings, self.pipeline = node, settings, pipeline
+        self.health = Health(node, settings.node.scan_timeout_s)
+        self._poses = PosePublisher(node, settings.node)
+        self._scan_topics = ScanTopics(node, settings.machine)
+        self._map_topics = MapTopics(node, settings, pipeline)
+        self._wake = threading.Condition()
+        self._arrival: _Arrival | None = None
+        self._requests: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+        self.active = self._stopping = self._ground_known = False
+        self._thread = threading.Thread(target=self._work, name="tracker", daemon=True)
+        self._thread.start()
+
+    def offer(self, data: bytes) -> None:
+        """Take a cloud from the subscription."""
+        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds)
+        self.health.count("received")
+        with self._wake:
+            if self._arrival is not None:
+                self.health.count("dropped")
+            self._arrival = arrival
+            self._wake.notify()
+
+    def submit(self, request: Callable[[], Value]) -> Future[Value]:
+        """Run `request` between two scans. That is the only way to touch `pipeline` before `close`."""
+        future: Future[Value] = Future()
+        with self._wake:
+            if self._stopping:
+                raise InputError("the node is stopping")
+            self._requests.append((request, future))
+            self._wake.notify()
+        return future
+
+    def save_map(self, path: str) -> Future[str]:
+        """Save the map, and keep that file up to date."""
+
+        def save() -> str:
+            self.pipeline.save_map(path)
+            return f"Saved {len(self.pipeline.trees())} trees to {path}"
+
+        return self.submit(save)
+
+    def load_map(self, path: str) -> Future[str]:
+        """Go on from a saved map."""
+
+        def load() -> str:
+            self.pipeline.load_map(path)
+            self._start_afresh()
+            return f"Loaded {len(self.pipeline.trees())} trees from {path}"
+
+        return self.submit(load)
+
+    def reset(self) -> Future[str]:
+        """Forget the map."""
+
+        def forget() -> str:
+            self.pipeline.reset()
+            self._start_afresh()
+            return "Started afresh. The new map is not saved until ~/save_map is called."
+
+        return self.submit(forget)
+
+    def close(self) -> None:
+        """Finish what is waiting, and withdraw the topics."""
+        with self._wake:
+            self._stopping = True
+            self._wake.notify()
+        self._thread.join()
+        for topics in (self._poses, self._scan_topics, self._map_topics):
+            topics.close()
+
+    def _start_afresh(self) -> None:
+        self._map_topics.start_afresh()
+        self._ground_known = False
+
+    def _work(self) -> None:
+        stopping = False
+        while not stopping:
+            with self._wake:
+                self._wake.wait_for(lambda: self._arrival or self._requests or self._stopping, IDLE_S)
+                arrival, self._arrival, stopping = self._arrival, None, self._stopping
+            if arrival is not None:
+                self._outlive(self._answer, arrival)
+            while self._requests:
+                request, future = self._requests.popleft()
+                try:
+                    future.set_result(request())
+                except Exception as error:
+                    future.set_exception(error)
+            if self.active:
+                self._outlive(self._map_topics.publish_next, self._arrival is not None)
+
+    def _outlive(self, step: Callable[[Any], None], argument: object) -> None:
+        try:
+            step(argument)
+        except Exception as error:
+            self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")
+
+    def _answer(self, arrival: _Arrival) -> None:
+        if (scan := self._decode(arrival)) is None:
+            return
+        update = self.pipeline.track(scan)
+        self.health.tracked(update)
+        sensor_frame, place = scan.frame_id.lstrip("/") or UNNAMED_FRAME, None
+        if update.odom_from_sensor is not None:
+            try:
+                place = self._poses.publish(update, sensor_frame)
+                self.health.count("answered", time.monotonic() - arrival.monotonic_s)
+            except InputError as error:
+                self.health.fault("mount", ERROR, str(error))
+        judged = self._ground_known and update.odom_from_sensor is not None
+        self._scan_topics.publish_obstacles(self.pipeline, messages.header(update.stamp_ns, sensor_frame), judged)
+        if place is not None:
+            self._scan_topics.publish_reachable(place, self._map_topics.nearby_trees)
+        map_changed = self.pipeline.update_map()
+        self._ground_known |= map_changed
+        self._map_topics.note(update, map_changed)
+        if self.pipeline.save_error:
+            self.health.fault("saving", ERROR, f"The map is not being saved: {self.pipeline.save_error}")
+
+    def _decode(self, arrival: _Arrival) -> Scan | None:
+        try:
+            scan = decode_scan(read_cloud(arrival.data), self._settings.input, arrival.ros_ns)
+            if not len(scan.points):
+                raise InputError("it has no valid point")
+        except InputError as error:
+            self.health.count("bad")
+            self.health.fault("cloud", WARN, f"Skipped a bad cloud: {error}")
+            return None
+        return scan
