@@ -44,6 +44,11 @@ def gather_cloud(
             for values, names in ((intensity, INTENSITY_NAMES), (classes, CLASS_NAMES)):
                 if (column := first_of(block, names)) is not None:
                     values.append(np.nan_to_num(column[kept]))
+    if strays and not points.count:
+        raise InputError(
+            f"it does not overlap the first file, and lies over {MAX_SURVEY_RADIUS_M / 1000:.0f} km from it: "
+            "check that both have the same coordinate system"
+        )
     if strays > STRAY_SHARE * points.count:
         raise InputError(
             f"{strays:,} points lie over {MAX_SURVEY_RADIUS_M / 1000:.0f} km from the rest of the survey: "

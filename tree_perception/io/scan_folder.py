@@ -26,6 +26,7 @@ DEFAULT_SWEEP_S = 0.1
 def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> list[tuple[Path, int]]:
     """The scan files in the order of their names, each with its stamp in ns."""
     if path.is_file():
+        open_point_file(path)  # a file of no known format is refused here, not counted as one bad cloud
         return [(path, 0)]
     files = _scan_files(path)
     if times_files := [file for file in files_in(path, (TIMES,)) if file.name.lower() == TIMES]:

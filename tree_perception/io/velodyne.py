@@ -1,5 +1,6 @@
 """Raw Velodyne packets, from a pcap file or from `VelodyneScan` messages."""
 
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,8 +19,9 @@ velodyne_decoder = require("velodyne_decoder", "Reading Velodyne packets")
 dpkt = require("dpkt", "Reading Velodyne packets")
 
 POINT_COLUMNS = ("x", "y", "z", "intensity", "time")
-BLOCK_FLAGS = (b"\xff\xee", b"\xff\xdd", b"\xff\xcc", b"\xff\xbb")  # how a data packet starts
-UDP_HEADER_BYTES = 8
+# The end of a UDP header (port, a length of 1214, checksum), followed by the flag that starts a block of echoes.
+UDP_THEN_DATA = re.compile(rb"(?P<port>..)\x04\xbe..(?=\xff[\xee\xdd\xcc\xbb])", re.DOTALL)
+LONGEST_HEADERS_BYTES = 100
 PARTIAL_SWEEP_SHARE = 0.5  # the last sweep of a capture is dropped if it has less than this of the one before
 
 
@@ -60,18 +62,18 @@ def pcap_scans(path: Path, settings: InputSettings, warnings: list[str]) -> Iter
 
 
 def _data_packets(path: Path, warnings: list[str]) -> Iterator[tuple[float, bytes]]:
-    """The data packets sent to one UDP port. They end their frames, whatever the link layer."""
+    """The data packets sent to one UDP port, whatever the link layer."""
     size, port, others = velodyne_decoder.PACKET_SIZE, None, set()
     with path.open("rb") as file:
         try:
             for stamp_s, frame in dpkt.pcap.UniversalReader(file):
-                if len(frame) < size + UDP_HEADER_BYTES or frame[-size:][:2] not in BLOCK_FLAGS:
+                if (header := UDP_THEN_DATA.search(frame, 0, LONGEST_HEADERS_BYTES)) is None:
                     continue
-                to_port, length = struct.unpack_from(">HH", frame, len(frame) - size - UDP_HEADER_BYTES + 2)
-                if length != size + UDP_HEADER_BYTES:
-                    continue
+                to_port, packet = int.from_bytes(header["port"], "big"), frame[header.end() : header.end() + size]
+                if len(packet) < size:
+                    raise ValueError("the packet is cut short")
                 if to_port == (port := port or to_port):
-                    yield float(stamp_s), frame[-size:]
+                    yield float(stamp_s), packet
                 else:
                     others.add(to_port)
         except (dpkt.Error, ValueError, struct.error, MemoryError):

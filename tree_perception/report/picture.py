@@ -111,8 +111,9 @@ def _draw_path(draw: ImageDraw.ImageDraw, pixels: Floats) -> None:
     points = [tuple(point) for point in pixels[np.r_[True, (np.diff(coarse, axis=0) != 0).any(axis=1)]].tolist()]
     for colour, width in ((PAPER, 14), (PATH, 8)):
         draw.line(points, colour, width, joint="curve")
-    draw.ellipse(_box(*pixels[-1], 16), PATH, PAPER, 3)
-    draw.ellipse(_box(*pixels[0], 14), PAPER, PATH, 6)
+    (start_x, start_y), (end_x, end_y) = pixels[0], pixels[-1]
+    draw.ellipse(_box(end_x, end_y, 16), PATH, PAPER, 3)
+    draw.ellipse(_box(start_x, start_y, 14), PAPER, PATH, 6)
 
 
 def _draw_legend(draw: ImageDraw.ImageDraw, y: int, result: Result, layer: Backdrop | None, enlargement: int) -> None:

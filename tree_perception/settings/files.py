@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,7 @@ def read_settings_file(path: Path, node: str | None = None) -> list[Entry]:
         raise InputError(f"{path}: over {MAX_FILE_BYTES // 2**20} MB is too large for a settings file")
     try:
         root = yaml.compose(_text(path), yaml.BaseLoader)
-        entries: list[Entry] = []
-        for entry in _entries(root, "", path) if root and root.value else ():
-            if len(entries) >= MAX_ENTRIES:
-                raise InputError(f"{path}: over {MAX_ENTRIES:,} entries are too many for a settings file")
-            entries.append(entry)
+        entries = list(_entries(root, "", path, count())) if root and root.value else []
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "unreadable text"
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
@@ -55,7 +52,9 @@ def _text(path: Path) -> str:
     return re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ").expandtabs(4)
 
 
-def _entries(node: yaml.Node, prefix: str, path: Path) -> Iterator[Entry]:
+def _entries(node: yaml.Node, prefix: str, path: Path, visits: Iterator[int]) -> Iterator[Entry]:
+    if next(visits) > MAX_ENTRIES:  # a few lines of aliases can stand for billions
+        raise InputError(f"{path}: over {MAX_ENTRIES:,} entries are too many for a settings file")
     source = f"{path}, line {node.start_mark.line + 1}"
     if not isinstance(node, yaml.MappingNode):
         if not prefix:
@@ -70,7 +69,7 @@ def _entries(node: yaml.Node, prefix: str, path: Path) -> Iterator[Entry]:
     for key, value in node.value:
         if not isinstance(key, yaml.ScalarNode):
             raise InputError(f"{source}: a key must be a plain name")
-        yield from _entries(value, prefix if key.value == "<<" else f"{prefix}.{key.value}".lstrip("."), path)
+        yield from _entries(value, prefix if key.value == "<<" else f"{prefix}.{key.value}".lstrip("."), path, visits)
 
 
 def _for_node(entries: list[Entry], node: str | None, path: Path) -> list[Entry]:

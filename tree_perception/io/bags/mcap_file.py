@@ -3,10 +3,13 @@
 import struct
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from io import BufferedReader, BytesIO, FileIO
 from pathlib import Path
 
+from mcap.data_stream import ReadDataStream
 from mcap.exceptions import McapError
+from mcap.opcode import Opcode
 from mcap.reader import SeekingReader
 from mcap.records import Channel, Chunk, McapRecord, Message, Schema
 from mcap.stream_reader import StreamReader
@@ -15,6 +18,7 @@ from tree_perception.io.bags.storage import BagMessage, OnDamage, Topic, inflate
 from tree_perception.io.limits import MAX_RECORD_BYTES
 
 MAGIC = b"\x89MCAP0\r\n"
+RECORD_HEADER_BYTES = 9
 DAMAGE = (McapError, struct.error, ValueError, OverflowError, StopIteration)
 
 
@@ -55,14 +59,20 @@ def messages(path: Path, topic: str, on_damage: OnDamage) -> Iterator[BagMessage
 
 def _records(path: Path, on_damage: OnDamage) -> Iterator[McapRecord]:
     with _BoundedFile(path) as file:
+        whole = 0
         try:
             for record in StreamReader(file, emit_chunks=True, record_size_limit=MAX_RECORD_BYTES).records:
                 if isinstance(record, Chunk):
                     yield from _chunk_records(record, on_damage)
                 elif not file.ran_out:
                     yield record
+                whole = file.tell()
         except DAMAGE:
             on_damage()
+            file.seek(whole)
+            with suppress(*DAMAGE):  # the library gives up on the chunk that holds the cut
+                if file.read(RECORD_HEADER_BYTES)[:1] == bytes([Opcode.CHUNK]):
+                    yield from _chunk_records(Chunk.read(ReadDataStream(file)), on_damage)
 
 
 def _chunk_records(chunk: Chunk, on_damage: OnDamage) -> Iterator[McapRecord]:

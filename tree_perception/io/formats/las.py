@@ -18,6 +18,7 @@ from tree_perception.io.paths import leading_bytes
 
 laspy = require("laspy", "Reading LAS and LAZ")
 
+DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, ArithmeticError, LookupError, struct.error)
 VLR_HEADER_BYTES, EVLR_HEADER_BYTES, LAS_14_HEADER_BYTES = 54, 60, 375
 MAX_POINTS_PER_BYTE = 100  # LAZ needs 1-5 bytes for a real point, and 0.02 for a point of a perfect lattice
 MAX_BLOCK_BYTES = 2**26
@@ -113,5 +114,8 @@ def _check_chunk_table(path: Path, points_at: int) -> None:
 def _reading() -> Iterator[None]:
     try:
         yield
-    except (laspy.LaspyException, RuntimeError, ValueError, ArithmeticError, LookupError, struct.error) as error:
+    except BaseException as error:
+        # The decompressor is written in Rust. Its panics are no `Exception`, and their class cannot be imported.
+        if not isinstance(error, DAMAGE) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(f"it is damaged, or not a LAS or LAZ file ({error})") from error

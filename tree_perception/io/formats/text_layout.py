@@ -57,6 +57,8 @@ def find_layout(lines: list[str]) -> Layout:
             places, units = header
             break
     else:
+        if separator == "," and all(len(row) >= 6 and _all_whole(row) for row in table):
+            raise InputError("its commas may be decimal commas: separate with ;, or add a header that names x, y and z")
         places, units = _usual_places(table), None
     cells = [row[places[axis]] for row in table for axis in "xyz" if places[axis] < len(row)]
     return Layout(separator, _decimal_mark(cells), places, first_row, units)
@@ -65,6 +67,10 @@ def find_layout(lines: list[str]) -> Layout:
 def _is_number(cell: str) -> bool:
     cell = plain_number(cell, ",") if cell.rfind(",") > cell.rfind(".") or cell.count(".") > 1 else cell
     return not cell.endswith(".,") and NUMBER.fullmatch(plain_number(cell, ".")) is not None
+
+
+def _all_whole(row: list[str]) -> bool:
+    return all(cell.strip().lstrip("-").isdigit() for cell in row)
 
 
 def _rows_of_numbers(lines: list[str], separator: str | None) -> dict[int, list[str]]:
@@ -106,6 +112,8 @@ def _read_header(
         return None
     if max(places[axis] for axis in "xyz") >= len(row):
         return None
+    if separator == "," and len(row) > len(cells) and _all_whole(row):
+        raise InputError("its rows have more cells than its header: if they use decimal commas, separate with ;")
     places = {name: at for name, at in places.items() if name in AXES or (at < len(row) and _is_number(row[at]))}
     return places, (units["x"], units.get("z", units["x"])) if "x" in units else None
 

@@ -1,0 +1,214 @@
+import struct
+import tracemalloc
+
+import laspy
+import lzf
+import numpy as np
+import pye57
+import pyproj
+import pytest
+from scipy.spatial.transform import Rotation
+
+from tree_perception.errors import InputError
+from tree_perception.io.laz import write_laz
+from tree_perception.io.records import Cloud
+from tree_perception.io.surveys import read_survey
+from tree_perception.settings.input import InputSettings
+from tree_perception.sim.bags import write_bag
+
+OFFSET, US_FOOT = np.array([504_000.0, 7_071_000.0, 120.0]), 1200 / 3937
+XYZ = np.random.default_rng(0).uniform(0, 30, (60, 3)).round(3) + OFFSET
+INTENSITY = np.arange(60) * 7 % 50 + 1
+RECORDS = np.rec.fromarrays([INTENSITY.astype("<u2"), *XYZ.T], names="intensity,x,y,z")
+ROWS = "".join(f"{i} {x} {y} {z}\n" for i, x, y, z in RECORDS.tolist()).encode()
+
+
+def write_las(path, xyz=XYZ, crs=None, version="1.4", scale=0.001):
+    header = laspy.LasHeader(point_format=6 if version == "1.4" else 1, version=version)
+    header.offsets, header.scales = xyz.min(axis=0).round(), [scale, scale, 0.001]
+    if crs:
+        header.add_crs(pyproj.CRS(crs))
+    las = laspy.LasData(header)
+    las.x, las.y, las.z = xyz.T
+    las.intensity, las.classification = np.resize(INTENSITY, len(xyz)), np.arange(len(xyz)) % 2 + 1
+    las.write(path)
+    return path
+
+
+def write_pcd(path, encoding, count=60):
+    planes = b"".join(RECORDS[name].tobytes() for name in RECORDS.dtype.names)
+    packed = lzf.compress(planes, 2 * len(planes))
+    data = {"ascii": ROWS, "binary": RECORDS.tobytes()}.get(
+        encoding, struct.pack("<II", len(packed), len(planes)) + packed
+    )
+    header = f"# .PCD v0.7\nFIELDS intensity x y z\nSIZE 2 8 8 8\nTYPE U F F F\nCOUNT 1 1 1 1\nPOINTS {count}\n"
+    path.write_bytes(f"{header}DATA {encoding}\n".encode() + data)
+    return path
+
+
+def write_ply(path, encoding, count=60):
+    data = {"ascii": ROWS, "binary_little_endian": RECORDS.tobytes(), "binary_big_endian": RECORDS.byteswap().tobytes()}
+    header = f"ply\r\nformat {encoding} 1.0\ncomment å\nelement vertex {count}\nproperty ushort scalar_Intensity\n"
+    header += "property double x\nproperty float64 y\nproperty double z\n"
+    header += "element face 1\nproperty list uchar int vertex_indices\nend_header\n"
+    path.write_bytes(header.encode() + data[encoding] + b"3 0 1 2\n")
+    return path
+
+
+def write_e57(path):
+    """Two scans, each in its scanner's own frame."""
+    with pye57.E57(str(path), mode="w") as file:
+        for part, turn_deg in ((slice(0, 25), 40), (slice(25, None), -110)):
+            turn, place = Rotation.from_euler("z", turn_deg, degrees=True), XYZ[part].mean(axis=0)
+            local = turn.inv().apply(XYZ[part] - place)
+            fields = {f"cartesian{axis}": local[:, i].copy() for i, axis in enumerate("XYZ")}
+            fields["intensity"] = INTENSITY[part].astype(np.float32)
+            file.write_scan_raw(fields, rotation=np.roll(turn.as_quat(), 1), translation=place)
+    return path
+
+
+WRITERS = {
+    "plot.LAS": lambda path: write_las(path, version="1.2"),
+    "plot.laz": write_las,
+    "ascii.pcd": lambda path: write_pcd(path, "ascii"),
+    "binary.PCD": lambda path: write_pcd(path, "binary"),
+    "compressed.pcd": lambda path: write_pcd(path, "binary_compressed"),
+    "ascii.ply": lambda path: write_ply(path, "ascii"),
+    "little.ply": lambda path: write_ply(path, "binary_little_endian"),
+    "big.PLY": lambda path: write_ply(path, "binary_big_endian"),
+    "scans.e57": write_e57,
+}
+
+
+def assert_points(cloud, xyz=XYZ, tolerance_m=1e-4):
+    assert cloud.points.dtype == np.float32 and cloud.points.flags.c_contiguous
+    np.testing.assert_allclose(cloud.points + cloud.origin, xyz, rtol=0, atol=tolerance_m)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_keeps_its_millimetres_at_a_large_offset(tmp_path, name):
+    (cloud,) = read_survey([WRITERS[name](tmp_path / f"Hällnäs yta {name}")])
+    assert_points(cloud)
+    np.testing.assert_array_equal(cloud.intensity, INTENSITY)
+    assert cloud.warnings == ()
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.4"])
+def test_las_carries_its_classes_and_coordinate_system(tmp_path, version):
+    (cloud,) = read_survey([write_las(tmp_path / "plot.laz", crs="EPSG:3067", version=version)])
+    assert pyproj.CRS(cloud.crs_wkt).to_epsg() == 3067
+    np.testing.assert_array_equal(cloud.classification, np.arange(60) % 2 + 1)
+
+
+@pytest.mark.parametrize(
+    ("crs", "unit", "units"),
+    [("EPSG:2227", "auto", (US_FOOT, US_FOOT)), ("EPSG:2227+5703", "auto", (US_FOOT, 1)), (None, "ft", (0.3048,) * 2)],
+)
+def test_feet_become_metres_and_are_written_back_as_feet(tmp_path, crs, unit, units):
+    in_file = XYZ / np.array(units)[[0, 0, 1]]
+    (cloud,) = read_survey([write_las(tmp_path / "feet.las", in_file, crs)], InputSettings(unit=unit))
+    assert_points(cloud, tolerance_m=1e-3)
+    assert cloud.metres_per_unit == pytest.approx(units)
+    write_laz(tmp_path / "back.laz", cloud, {"tree_id": np.arange(60, dtype=np.uint32)})
+    back = laspy.read(tmp_path / "back.laz")
+    np.testing.assert_allclose(back.xyz, in_file, rtol=0, atol=2e-3)
+    assert back.header.parse_crs() == (crs and pyproj.CRS(crs))
+    assert list(back.tree_id) == list(range(60)) and list(back.intensity) == list(INTENSITY)
+
+
+def test_decibels_are_spread_over_the_range_of_las(tmp_path):
+    write_laz(tmp_path / "out.laz", Cloud(np.ones((3, 3), np.float32), OFFSET, np.float32([-20, -20, 5])))
+    assert list(laspy.read(tmp_path / "out.laz").intensity) == [0, 0, 65535]
+
+
+@pytest.mark.parametrize("crs", ["EPSG:4326", None])
+def test_degrees_are_refused_with_the_cause(tmp_path, crs):
+    degrees = (XYZ - OFFSET) * [2e-5, 1e-5, 1] + [27.1, 63.8, 120]
+    with pytest.raises(InputError, match=r"plot\.las: .*degrees of longitude and latitude.*reproject"):
+        read_survey([write_las(tmp_path / "plot.las", degrees, crs, scale=1e-8)])
+
+
+def test_a_coordinate_system_can_be_given(tmp_path):
+    path = write_pcd(tmp_path / "plot.pcd", "binary")
+    assert pyproj.CRS(read_survey([path], InputSettings(crs="EPSG:3006"))[0].crs_wkt).to_epsg() == 3006
+    for crs, cause in {"EPSG:3857": "stretches", "EPSG:4978": "Earth-centred", "TM35": "not a known"}.items():
+        with pytest.raises(InputError, match=cause):
+            read_survey([path], InputSettings(crs=crs))
+
+
+def test_several_files_or_their_folder_share_one_origin(tmp_path):
+    paths = [write_las(tmp_path / "a.laz", crs="EPSG:3067"), write_las(tmp_path / "b.laz", XYZ + 900, "EPSG:3067+3900")]
+    (tmp_path / "notes.txt").write_text("windy")
+    for first, second in (read_survey(paths), read_survey([tmp_path])):
+        np.testing.assert_array_equal(first.origin, second.origin)
+        assert_points(second, XYZ + 900)
+
+
+def test_files_that_cannot_be_one_survey_are_refused(tmp_path):
+    first = write_las(tmp_path / "a.laz", crs="EPSG:3067")
+    with pytest.raises(InputError, match=r"coordinate systems differ \(.*TM35FIN.* and SWEREF99 TM\)"):
+        read_survey([first, write_las(tmp_path / "b.laz", crs="EPSG:3006")])
+    with pytest.raises(InputError, match="does not overlap .* coordinate system"):
+        read_survey([first, write_las(tmp_path / "c.laz", XYZ - OFFSET)])
+
+
+def test_a_stray_point_is_left_out_with_a_warning(tmp_path):
+    (cloud,) = read_survey([write_las(tmp_path / "plot.las", np.vstack([XYZ[:1] + 2e5, XYZ, XYZ]))])
+    assert_points(cloud, np.vstack([XYZ, XYZ]))
+    assert "plot.las: Left out 1 stray" in cloud.warnings[0]
+
+
+@pytest.mark.parametrize(("messages", "clouds"), [(2, 2), (25, 1)])
+def test_a_bag_gives_its_scan_positions_or_one_joined_stream(tmp_path, scene, messages, clouds):
+    write_bag(scene.sweeps(messages), tmp_path / "bag")
+    survey = read_survey([tmp_path / "bag"])
+    assert len(survey) == clouds and bool(survey[-1].warnings) == (clouds == 1)
+    assert_points(survey[-1], np.tile(scene.xyz, (messages // clouds, 1)))
+
+
+def test_a_large_cloud_is_never_held_twice(tmp_path, monkeypatch):
+    monkeypatch.setattr("tree_perception.io.formats.point_file.BLOCK_POINTS", 10_000)
+    np.random.default_rng(0).random((500_000, 4), np.float32).tofile(tmp_path / "large.bin")
+    tracemalloc.start()
+    (cloud,) = read_survey([tmp_path / "large.bin"])
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(cloud.points) == 500_000 and peak < 1.3 * (cloud.points.nbytes + cloud.intensity.nbytes)
+
+
+def test_the_limit_on_points_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"60 points, over the limit input\.max_points of 59"):
+        read_survey([write_las(tmp_path / "plot.laz")], InputSettings(max_points=59))
+
+
+def patched(path, at, code, value):
+    data = bytearray(path.read_bytes())
+    struct.pack_into(code, data, at, value)
+    path.write_bytes(data)
+    return path
+
+
+def test_lying_headers_are_refused_without_the_memory(tmp_path, refusals_under_memory_cap):
+    many = 1_500_000_000
+    paths = [write_pcd(tmp_path / f"{kind}.pcd", kind, many) for kind in ("ascii", "binary", "binary_compressed")]
+    paths += [write_ply(tmp_path / f"{kind}.ply", kind, many) for kind in ("ascii", "binary_big_endian")]
+    paths += [patched(write_las(tmp_path / name), 247, "<Q", many) for name in ("points.las", "points.laz")]
+    paths += [patched(write_las(tmp_path / f"records{at}.las"), at, "<I", many) for at in (96, 100, 243)]
+    chunks = write_las(tmp_path / "chunks.laz")
+    table_at = struct.unpack_from("<q", chunks.read_bytes(), laspy.read(chunks).header.offset_to_point_data)[0]
+    paths.append(patched(chunks, table_at + 4, "<I", many))
+    for path, line in zip(paths, refusals_under_memory_cap(paths), strict=True):
+        assert line.startswith(str(path)) and line.endswith("is it cut short?")
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_file_cut_short_is_refused(tmp_path, name):
+    path = WRITERS[name](tmp_path / name)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(InputError, match=name):
+        read_survey([path])
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("scans.e57", "plot.laz")])
+def test_damaged_files_are_read_or_refused(tmp_path, fuzz, name):
+    fuzz(WRITERS[name](tmp_path / name), lambda path: read_survey([path]))

@@ -1,0 +1,101 @@
+"""`report.html` in a real browser, offline."""
+
+import os
+import shutil
+from dataclasses import replace
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tree_perception.io.records import Result
+from tree_perception.report.folder import write_result
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+
+
+@pytest.fixture(scope="module")
+def tab():
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if program is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium or Chrome on PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
+        yield browser.new_page(offline=True, viewport={"width": 1300, "height": 950})
+        browser.close()
+
+
+@pytest.fixture
+def show(tab, tmp_path):
+    """Opens a result's report, alone in its folder. The test fails on any error in the page."""
+    errors = []
+    listeners = {
+        "pageerror": lambda error: errors.append(error),
+        "console": lambda line: line.type == "error" and errors.append(line.text),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+
+    def open_report(result):
+        write_result(result, tmp_path / "result")
+        tab.goto((tmp_path / "result/report.html").rename(tmp_path / "report.html").as_uri())
+        return tab
+
+    yield open_report
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    assert errors == []
+
+
+def middle(page):
+    box = page.locator("#map").bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def test_a_click_shows_a_trees_figures_and_curve_wherever_the_map_was_moved(show, drive):
+    page = show(drive)
+    x, y = middle(page)  # tree 7 stands in the middle of the others
+    page.mouse.click(x, y)
+    assert "Tree 7" in page.inner_text("#tree") and "30.0 ± 1.0" in page.inner_text("#tree")
+    assert page.locator("#tree circle").count() == 4
+    page.mouse.down()
+    page.mouse.move(x + 120, y + 70, steps=2)
+    page.mouse.up()
+    page.mouse.click(x, y)
+    assert "Click a tree" in page.inner_text("#tree")
+    scale = page.inner_text("#scale")
+    page.mouse.move(x + 120, y + 70)
+    page.mouse.wheel(0, -800)
+    page.wait_for_function("scale => document.getElementById('scale').innerText !== scale", arg=scale)
+    page.mouse.click(x + 120, y + 70)
+    assert "Tree 7" in page.inner_text("#tree")
+
+
+def test_the_figures_of_a_drive_are_shown_and_names_stay_text(show, drive):
+    page = show(drive)
+    assert "Stems/ha\t60\t40\t20" in page.inner_text("#stand")
+    assert page.locator("#distribution rect[data-count='1']").count() == 2
+    assert "lost: 3 scans" in page.inner_text("#health") and page.locator("#health rect.lost").count() == 6
+    assert page.inner_text("#warnings") == drive.warnings[0] and drive.warnings[0] in page.inner_text("#source")
+    assert page.locator("img").count() == 0 and page.title() == "Path and stems"
+    page.click("#list th:has-text('DBH')")
+    page.click("#list tbody tr:nth-child(2)")
+    assert "Tree 8" in page.inner_text("#tree") and "felled" in page.inner_text("#tree")
+
+
+def test_a_change_in_feet_shows_the_canopy_before_and_after(show, change):
+    page = show(replace(change, metres_per_unit=(0.3048, 0.3048)))
+    under_south_east = """() => {
+        const canvas = document.getElementById("map");
+        return canvas.getContext("2d").getImageData(canvas.width * 0.7, canvas.height * 0.7, 1, 1).data[0];
+    }"""
+    page.wait_for_function(f"() => ({under_south_east})() < 100")  # dark green: 20 m of canopy
+    page.click("button:has-text('After')")
+    page.wait_for_function(f"() => ({under_south_east})() > 235")
+    page.mouse.click(*middle(page))
+    assert "Tree 1" in page.inner_text("#tree") and "removed" in page.inner_text("#tree")
+    assert "Height distribution" in page.inner_text("#distribution") and "0.25, -0.5, 0" in page.inner_text("#details")
+
+
+def test_a_survey_without_trees_says_so(show):
+    page = show(Result("survey", []))
+    assert page.inner_text("#headline") == "0 trees" and "No tree has a DBH" in page.inner_text("#distribution")

@@ -1,0 +1,41 @@
+"""The folders show the design: imports point down, and only `ros` imports ROS."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "tree_perception"
+LAYERS = [
+    ("cli", "ros"),
+    ("pipeline", "report"),
+    ("odometry", "mapping", "change"),
+    ("ground", "stems"),
+    ("io", "geometry"),
+    ("settings",),
+    ("arrays", "compiled", "errors", "extras", "__init__"),
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+DEPTH["sim"] = DEPTH["io"]
+ROS_PREFIXES = ("rclpy", "tf2_", "tf_transformations", "launch", "ament_", "rosidl_")
+ROS_SUFFIXES = ("_msgs", "_msgs_py", "_srvs", "_interfaces")
+
+
+def imports():
+    """For every import in the package: the part that has it, and the dotted name's parts."""
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((path, part, (prefix + alias.name).split(".")) for alias in node.names)
+
+
+def test_imports_point_down():
+    ours = [(path, part, name[1]) for path, part, name in imports() if name[0] == PACKAGE.name and len(name) > 1]
+    upward = {(path.name, used) for path, part, used in ours if used != "__version__" and DEPTH[used] < DEPTH[part]}
+    assert ours and upward == set()
+    assert {part for _, part, used in ours if used == "sim"} <= {"cli", "sim"}
+
+
+def test_only_the_ros_package_imports_ros():
+    users = {part for _, part, name in imports() if name[0].startswith(ROS_PREFIXES) or name[0].endswith(ROS_SUFFIXES)}
+    assert users == {"ros"}
