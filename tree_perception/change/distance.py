@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from tree_perception.arrays import Floats, Mask
 
+_NEAR_M, _NEAR_SPREADS = 0.3, 0.7
 _BLOCK = 200_000  # points whose neighbours are held at a time
 
 
@@ -16,6 +17,7 @@ class Deviations:
 
     distances_m: Floats  # the robust cloud-to-cloud distance: the mean over the k nearest later points
     changed: Mask
+    missing: Mask  # not even the nearest later point is close: noisy, but it shows a stem beside one that stays
 
 
 def search_tree(points: Floats) -> cKDTree:
@@ -28,15 +30,18 @@ def deviations(points: Floats, reference: cKDTree, neighbours: int, threshold_m:
     count = min(neighbours, reference.n - 1)
     ranks = np.arange(1, count + 1)
     distances, changed = np.full(len(points), np.inf, np.float32), np.ones(len(points), np.bool_)
+    missing = changed.copy()
     spreads = np.full(reference.n, np.nan, np.float32)  # of each reference point from its own neighbours
     for start in range(0, len(points) if count > 0 else 0, _BLOCK):
         block = slice(start, start + _BLOCK)
         gaps, near = reference.query(points[block], ranks)
         distances[block] = gaps.mean(axis=1)
-        far = distances[block] > threshold_m  # the others are under the threshold whatever the spread
+        far = (distances[block] > threshold_m) | (gaps[:, 0] > _NEAR_M)  # the rest pass both tests at any spread
         near = near[far]
         wanted = np.unique(near[np.isnan(spreads[near])])
         spreads[wanted] = reference.query(reference.data[wanted], ranks + 1)[0].mean(axis=1)
-        far[far] = distances[block][far] > spreads[near].mean(axis=1) + threshold_m
-        changed[block] = far
-    return Deviations(distances, changed)
+        local = np.full(len(far), np.inf)
+        local[far] = spreads[near].mean(axis=1)
+        changed[block] = distances[block] > local + threshold_m
+        missing[block] = gaps[:, 0] > np.maximum(_NEAR_M, _NEAR_SPREADS * local)
+    return Deviations(distances, changed, missing | changed)

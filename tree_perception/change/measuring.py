@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from tree_perception.arrays import Floats
-from tree_perception.change.axes import STEM_REACH_M, Axis, Columns
+from tree_perception.change.axis import STEM_REACH_M, Axis, Columns
 from tree_perception.io.records import BREAST_HEIGHT_M, Tree
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.measuring import measure_trees
@@ -29,12 +29,12 @@ def describe(axis: Axis, points: Floats, whole: bool) -> Tree:
 
 
 def with_diameters(trees: list[Tree], axes: list[Axis], before: Floats, settings: SurveySettings) -> list[Tree]:
-    """`trees` with the DBH, stem curve and exact place that the shared stem measurement finds in planarized `before`."""
+    """`trees` with the DBH, stem curve and place that the shared stem measurement finds in planarized `before`."""
     zone = Columns(before[(before[:, 2] >= _STEM_ZONE_M[0]) & (before[:, 2] <= _STEM_ZONE_M[1])])
     measured = []
     for tree, axis in zip(trees, axes, strict=True):
         points = zone.points[zone.around(axis, _STEM_SURROUNDINGS_M)]
-        if np.count_nonzero(axis.gaps(points) < STEM_REACH_M) >= _LEAST_STEM_ECHOES:
+        if np.count_nonzero(axis.gaps(points) < _STEM_SURROUNDINGS_M / 2) >= _LEAST_STEM_ECHOES:
             tree = _with_diameter(tree, axis, points, settings)
         measured.append(tree)
     return measured
@@ -43,7 +43,7 @@ def with_diameters(trees: list[Tree], axes: list[Axis], before: Floats, settings
 def _with_diameter(tree: Tree, axis: Axis, points: Floats, settings: SurveySettings) -> Tree:
     plot = Plot(points, points[:, 2], profile_scan(points, points[:, 2], None, 0.0))
     middle_m, length_m = float(np.mean(_STEM_ZONE_M)), float(np.ptp(_STEM_ZONE_M))
-    candidate = Candidate(np.append(axis.at(middle_m), middle_m), axis.slope, length_m, 1.5 * STEM_REACH_M)
+    candidate = Candidate(np.append(axis.at(middle_m), middle_m), axis.slope, length_m, 2 * STEM_REACH_M)
     stems = measure_trees(
         plot, [candidate], settings.model_copy(update={"reject_poles": False, "method": "auto"})
     ).trees

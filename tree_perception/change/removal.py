@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.change.axes import Axis, find_axes
+from tree_perception.change.axis import Axis
 from tree_perception.change.distance import deviations, search_tree
 from tree_perception.change.fallen import fallen_trees
 from tree_perception.change.measuring import describe, with_diameters
 from tree_perception.change.rasters import LOW_M, Coverage, Lattice
 from tree_perception.change.regions import grow_regions, in_tree_regions, least_points
+from tree_perception.change.splitting import split_trees
+from tree_perception.change.stems import find_stems
 from tree_perception.change.verdict import Witnesses
 from tree_perception.geometry.voxels import thinned
 from tree_perception.io.records import BREAST_HEIGHT_M, Tree
 from tree_perception.settings import Settings
 
 _THINNING_M = 0.12  # finer detail says nothing about a whole tree, and differs most between scanners
-_STEM_SHARE = 0.25  # of the least region: so few points make a tree, if they are a stem
 _SAMPLE_POINTS, _SAMPLE_M = 2_000_000, 10.0  # the spacing of a large survey is taken from scattered blocks
 _CANOPY_CELL_M = 0.5
 
@@ -72,15 +73,15 @@ def find_removal(
     coverage = Coverage(before, after, change.gap_m)
     earlier, later = _thin(before[before[:, 2] >= LOW_M]), _thin(after)
     deviating = deviations(earlier, search_tree(later), change.neighbours, change.threshold_m)
-    changed = deviating.changed & coverage.covers(earlier)
+    changed, missing = (marks & coverage.covers(earlier) for marks in (deviating.changed, deviating.missing))
     points, distances_m = earlier[changed], deviating.distances_m[changed]
     regions = grow_regions(points, distances_m, spacing_m, change)
     in_trees = in_tree_regions(regions, points[:, 2], spacing_m, change)
-    axes, owners = find_axes(points, in_trees, spacing_m, change.min_height_m)
+    axes, owners = split_trees(points, find_stems(earlier[missing]), in_trees, spacing_m, change.min_height_m)
 
-    sizes = np.bincount(owners + 1, minlength=len(axes) + 1)[1:] / least_points(spacing_m, change)
-    large = sizes >= [_STEM_SHARE if axis.stem_m else 1 for axis in axes]
-    witnesses = Witnesses(earlier, changed, later, coverage, spacing_m)
+    large = np.bincount(owners + 1, minlength=len(axes) + 1)[1:] >= least_points(spacing_m, change)
+    large |= np.array([bool(axis.stem_m) for axis in axes], bool)
+    witnesses = Witnesses(earlier, changed, missing, later, coverage, spacing_m)
     verdicts = np.array([witnesses.verdict(axis) if large[k] else "stays" for k, axis in enumerate(axes)], str)
     gone = np.flatnonzero(np.isin(verdicts, ("gone", "entangled")))
     trees = [describe(axes[k], points[owners == k], verdicts[k] == "gone") for k in gone]
@@ -93,7 +94,7 @@ def find_removal(
     ids = np.zeros(len(axes) + 1, np.int64)  # the last is for the points of no tree
     ids[gone[here[gone]]] = np.arange(here[gone].sum()) + 1
     kept = np.where(np.isin(owners, gone), ids[owners] > 0, in_trees & in_core(points))
-    stand = _feet(find_axes(earlier, None, spacing_m, change.min_height_m)[0] if change.map_file else [])
+    stand = _stand(earlier, spacing_m, change.min_height_m) if change.map_file else np.zeros((0, 2))
     counts = {
         "vegetation_points": in_core(earlier),
         "changed_points": in_core(points),
@@ -131,6 +132,11 @@ def _thin(points: Floats) -> Floats:
     """One point of each small cube, with neighbours next to each other, which makes searching several times quicker."""
     points = points[thinned(points, _THINNING_M)]
     return points[np.argsort(Lattice.over(points, 2.0).cells(points), kind="stable")] if len(points) else points
+
+
+def _stand(points: Floats, spacing_m: float, least_height_m: float) -> Floats:
+    everywhere = np.ones(len(points), np.bool_)
+    return _feet(split_trees(points, find_stems(points), everywhere, spacing_m, least_height_m)[0])
 
 
 def _feet(axes: list[Axis]) -> Floats:

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Mask
-from tree_perception.change.axes import STEM_REACH_M, Axis, Columns
+from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.change.axis import STEM_REACH_M, Axis, Columns
 from tree_perception.change.rasters import LOW_M, Coverage
 
 # "entangled": gone, but its top cannot be told from a neighbour's crown that is still there.
@@ -16,21 +16,23 @@ Verdict = Literal["gone", "entangled", "stays", "unseen"]
 
 _COLUMN_M, _COLUMN_SPACINGS = 0.6, 2.5  # radius of the core of a tree, and what sparse points add to it
 _STEP_M = 1.0
-_GONE_SHARE = 0.55  # of the core, from foot to top
+_GONE_SHARE = 0.6  # of the core, from foot to top
 _ALL_GONE_SHARE = 0.8
 _ABOVE_M = 2.5  # a crown that goes on within this above the changed points may be the same tree's
 _VIEW_CONE, _LEAST_VIEW_M = 0.2, 2.0  # slanted beams need the ground surveyed this far out for each metre of height
 _MOST_BLIND = 0.15
 _SURROUNDINGS_M = 4.0
-_LEAST_EXPECTED, _MOST_FOUND = 15.0, 0.25  # echoes that a standing tree would have given, and the share that it may
+_LEAST_EXPECTED = 12.0  # echoes that the tree would have given, had it stood
 
 
 class Witnesses:
     """Both planarized surveys, and which of the earlier points have changed."""
 
-    def __init__(self, before: Floats, changed: Mask, after: Floats, coverage: Coverage, spacing_m: float) -> None:
+    def __init__(
+        self, before: Floats, changed: Mask, missing: Mask, after: Floats, coverage: Coverage, spacing_m: float
+    ) -> None:
         self._before, self._after = Columns(before), Columns(after[after[:, 2] >= LOW_M])
-        self._changed, self._coverage = changed, coverage
+        self._changed, self._missing, self._coverage = changed, missing, coverage
         self._core_m = _COLUMN_M + _COLUMN_SPACINGS * spacing_m
 
     def verdict(self, axis: Axis) -> Verdict:
@@ -40,7 +42,7 @@ class Witnesses:
         core = self._before.around(axis, self._core_m)
         heights, changed = self._before.points[core, 2], self._changed[core]
         own = heights <= axis.top_m
-        gone = _share_by_height(heights[own], changed[own])
+        gone = _share_by_height(heights[own], self._missing[core][own])
         above = ~own & (heights <= axis.top_m + _ABOVE_M) & ~changed
         top = own & (heights > axis.top_m - _ABOVE_M)
         sheltered = above.sum() > max(2, 0.1 * top.sum())
@@ -54,14 +56,17 @@ class Witnesses:
 
     def _was_looked_for(self, axis: Axis, span_m: tuple[float, float], radius_m: float) -> bool:
         """Whether the later survey saw so much beside this stretch of the tree that it could not have missed it."""
-        counts = []
-        for columns in (self._before, self._after):
-            points = columns.points[columns.around(axis, _SURROUNDINGS_M)]
-            gaps = axis.gaps(points[(points[:, 2] >= span_m[0]) & (points[:, 2] <= span_m[1])])
-            counts.append(((gaps <= radius_m).sum(), (gaps > radius_m).sum()))
-        (own_before, beside_before), (own_after, beside_after) = counts
-        expected = own_before * beside_after / (beside_before + _LEAST_EXPECTED)
-        return bool(expected >= _LEAST_EXPECTED and own_after <= _MOST_FOUND * min(expected, own_before))
+        earlier, later = (_stretch(columns, axis, span_m) for columns in (self._before, self._after))
+        own = earlier[axis.gaps(self._before.points[earlier]) <= radius_m]
+        kept_beside = np.count_nonzero(~self._changed[earlier]) + len(own) / 4
+        expected = self._missing[own].sum() * min(len(later) / (kept_beside + _LEAST_EXPECTED), 1)
+        gone = _share_by_height(self._before.points[own, 2], self._missing[own])
+        return bool(expected >= _LEAST_EXPECTED and gone >= _GONE_SHARE)
+
+
+def _stretch(columns: Columns, axis: Axis, span_m: tuple[float, float]) -> Ints:
+    near = columns.around(axis, _SURROUNDINGS_M)
+    return near[(columns.points[near, 2] >= span_m[0]) & (columns.points[near, 2] <= span_m[1])]
 
 
 def _share_by_height(heights_m: Floats, changed: Mask) -> float:
