@@ -1,11 +1,13 @@
 """The machine's body: the boxes that the settings give, and what stays in place before the sensor as it drives."""
 
 import math
+from collections import deque
 
 import numpy as np
 
 from tree_perception.arrays import Floats, Mask
 from tree_perception.compiled import kernel
+from tree_perception.geometry.poses import apply
 from tree_perception.io.records import Scan
 from tree_perception.odometry.records import Keyframe
 from tree_perception.odometry.sweep import Echoes
@@ -13,14 +15,16 @@ from tree_perception.odometry.upright import ground_plane
 from tree_perception.settings import Settings
 from tree_perception.settings.drive import mask_boxes
 
-REACH_M = 5.0
+_REACH_M = 5.0
 _VOXEL_M = 0.2
-_SIDE = round(2 * REACH_M / _VOXEL_M)
+_SIDE = round(2 * _REACH_M / _VOXEL_M)
 _MOST_RANGE_M = 100.0
 _STRIDE_M = 0.4  # of travel between two looks
 _LEAST_LOOKS, _REMEMBERED_LOOKS, _SHARE = 4, 20, 0.8
 _ABOVE_M = 0.5  # level ground stays in place too
+_MAPPED_M = 2.2  # the terrain does not hold what is higher
 _LEAST_ECHOES = 3  # in a voxel
+_NEIGHBOURS = np.argwhere(np.ones((3, 3, 3))) - 1
 
 
 class Body:
@@ -31,7 +35,7 @@ class Body:
         self._boxes = np.array(mask_boxes(settings.machine.mask), np.float64).reshape(-1, 6)
         self._share, self._own = np.zeros((_SIDE,) * 3, np.float32), np.zeros((_SIDE,) * 3, bool)
         self._looks = 0
-        self._last: Floats | None = None
+        self._poses: deque[Floats] = deque(maxlen=_LEAST_LOOKS + 1)
         self._plane: tuple[Floats, float] | None = None
 
     def echoes(self, scan: Scan) -> Echoes:
@@ -43,26 +47,30 @@ class Body:
         points, offsets = np.require(scan.points, np.float32, "CW"), np.require(offsets, np.float32, "CW")
         return Echoes(_outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own), middle_s)
 
-    def learn(self, scan: Scan, keyframe: Keyframe) -> bool:
-        """Take a look, if the machine has moved enough. True when the body has grown by it."""
-        position, last = keyframe.motion.position, self._last
-        if not self._machine.learn_mask or (last is not None and math.dist(position, last) < _STRIDE_M):
-            return False
-        self._last = position
+    def learn(self, scan: Scan, keyframe: Keyframe) -> Floats:
+        """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts have been."""
+        pose, nowhere = keyframe.motion.pose(), np.zeros((0, 3))
+        way = pose[:3, 3] - self._poses[-1][:3, 3] if self._poses else None
+        if not self._machine.learn_mask or (way is not None and math.hypot(*way) < _STRIDE_M):
+            return nowhere
+        self._poses.append(pose)
         self._plane = self._plane or ground_plane(scan.points)
-        if last is None or self._plane is None:
-            return False
+        if way is None or self._plane is None:
+            return nowhere
         up, height_m = self._plane
-        side = np.cross(up, keyframe.motion.rotation.T @ (position - last))
+        side = np.cross(up, way @ pose[:3, :3])
         side /= np.linalg.norm(side) * self._machine.footprint_m / 2 + 1e-9
         self._looks += 1
         counts = _counts(np.require(scan.points, np.float32, "CW"), side, up, _ABOVE_M - height_m)
         self._share += ((counts >= _LEAST_ECHOES) - self._share) / np.float32(min(self._looks, _REMEMBERED_LOOKS))
-        before, own = self._own, (self._share > _SHARE) & (self._looks >= _LEAST_LOOKS)
-        for axis in range(3 if own.any() else 0):
-            own = own | np.roll(own, 1, axis) | np.roll(own, -1, axis)
-        self._own = own
-        return bool((own & ~before).any())
+        steady = np.flatnonzero(self._share > (_SHARE if self._looks >= _LEAST_LOOKS else 1))
+        voxels = np.column_stack(np.unravel_index(steady, self._own.shape))
+        parts = (voxels[~self._own.ravel()[steady]] + 0.5) * _VOXEL_M - _REACH_M
+        self._own.fill(False)
+        self._own[tuple(np.clip(voxels[:, None] + _NEIGHBOURS, 0, _SIDE - 1).T)] = True
+        parts = parts[parts @ up + height_m < _MAPPED_M]
+        places = np.vstack([apply(earlier, parts) for earlier in self._poses])
+        return np.unique((places * [1, 1, 0] / _VOXEL_M).round(), axis=0) * _VOXEL_M if len(places) else nowhere
 
 
 @kernel
@@ -72,8 +80,10 @@ def _outside(points: Floats, offsets: Floats, middle: float, min_range: float, b
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         square = x * x + y * y + z * z
         keep = min_range * min_range < square < _MOST_RANGE_M**2
-        if square < 0.99 * REACH_M**2:
-            keep &= not own[int((x + REACH_M) / _VOXEL_M), int((y + REACH_M) / _VOXEL_M), int((z + REACH_M) / _VOXEL_M)]
+        if square < 0.99 * _REACH_M**2:
+            keep &= not own[
+                int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)
+            ]
         for b in range(len(boxes)):
             if boxes[b, 0] <= x <= boxes[b, 1] and boxes[b, 2] <= y <= boxes[b, 3] and boxes[b, 4] <= z <= boxes[b, 5]:
                 keep = False
@@ -87,8 +97,8 @@ def _counts(points: Floats, side: Floats, up: Floats, lowest: float) -> Floats:
     counts = np.zeros((_SIDE, _SIDE, _SIDE), np.float32)
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        if not x * x + y * y + z * z < 0.99 * REACH_M**2:
+        if not x * x + y * y + z * z < 0.99 * _REACH_M**2:
             continue
         if abs(x * side[0] + y * side[1] + z * side[2]) < 1 and x * up[0] + y * up[1] + z * up[2] > lowest:
-            counts[int((x + REACH_M) / _VOXEL_M), int((y + REACH_M) / _VOXEL_M), int((z + REACH_M) / _VOXEL_M)] += 1
+            counts[int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)] += 1
     return counts

@@ -16,8 +16,8 @@ DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, 
 
 _STEP_CELLS = 4  # within which a rise counts as a step
 _LEAST_ECHOES = 3  # on a surface that blocks the way
-_LEAST_RAYS = 8
-_SOLID_SHARE, _BRUSH_SHARE = 0.75, 0.4  # of the rays in a layer that end there
+_LEAST_RAYS, _WELL_CROSSED = 8, 24
+_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE = 0.8, 0.3, 0.08  # of the rays that reach a cell and end there
 _LEAST_COVER = 0.2  # of a footprint that must be known for its slope
 
 
@@ -78,22 +78,49 @@ def _rise(cells: Floats, gradients: Floats, i: int, j: int) -> float:
     return cells[i, j, cell.SURFACE] - lowest
 
 
+@step
+def _is_solid(cells: Floats, i: int, j: int) -> bool:
+    """In some layer, nearly all rays end in the cell."""
+    solid = False
+    for layer in range(cell.LAYERS):
+        ended = cells[i, j, cell.ENDED + layer]
+        solid |= ended >= max(_SOLID_SHARE * (ended + cells[i, j, cell.CROSSED + layer]), _LEAST_RAYS)
+    return solid
+
+
+@step
+def _rays(cells: Floats, i: int, j: int) -> tuple[float, float]:
+    """The share of rays that end in a cell's layers, and how many cross them."""
+    ended = crossed = 0.0
+    for layer in range(cell.LAYERS):
+        ended, crossed = ended + cells[i, j, cell.ENDED + layer], crossed + cells[i, j, cell.CROSSED + layer]
+    return ended / (ended + crossed + 2), crossed
+
+
+@step
+def _may_hide_stem(cells: Floats, i: int, j: int) -> bool:
+    """Many rays end in the cell; or few have crossed it, and some end next to it, as they would on a stem's side."""
+    share, crossed = _rays(cells, i, j)
+    if crossed >= _WELL_CROSSED:
+        return share >= _BRUSH_SHARE
+    for a in range(max(i - 1, 0), min(i + 2, cells.shape[0])):
+        for b in range(max(j - 1, 0), min(j + 2, cells.shape[1])):
+            share = max(share, _rays(cells, a, b)[0])
+    return share >= _TRACE_SHARE
+
+
 @kernel
 def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, max_step: float) -> NDArray[np.int8]:
     occupancy = np.full(elevation.shape, UNKNOWN, np.int8)
     for i in range(cells.shape[0]):
         for j in range(cells.shape[1]):
-            blocked = 0.0
-            for layer in range(cell.LAYERS):
-                ended, crossed = cells[i, j, cell.ENDED + layer], cells[i, j, cell.CROSSED + layer]
-                blocked = max(blocked, ended / max(ended + crossed, _LEAST_RAYS / _SOLID_SHARE))
             surface, echoes = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
-            if blocked >= _SOLID_SHARE:
+            if _is_solid(cells, i, j):
                 occupancy[i, j] = OCCUPIED
             elif surface and _rise(cells, gradients, i, j) > max_step:
                 # The echoes of brush spread upwards; those of a rock lie on its top.
                 firm = echoes >= _LEAST_ECHOES and echoes > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
             elif surface or cells[i, j, cell.SKIMMED] > 0:
-                occupancy[i, j] = DOUBTFUL if blocked >= _BRUSH_SHARE else FREE
+                occupancy[i, j] = DOUBTFUL if _may_hide_stem(cells, i, j) else FREE
     return occupancy

@@ -77,7 +77,7 @@ class StandMap:
         self._stale, self._weak = True, self._weak or weak
         if self.located and not weak:
             for gone in judge_trees(self.trees, keyframe.sweep, graph.map_from_odom[-1], self.placement.tied):
-                self.terrain.forget(gone.centre, gone.radius_m)
+                self.terrain.forget(gone.centre[None], gone.radius_m)
         if math.dist(position, graph.places[-1]) >= NODE_SPACING_M:
             self._add_node(position, odometry)
 

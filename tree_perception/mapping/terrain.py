@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tree_perception.arrays import Floats
-from tree_perception.compiled import kernel
+from tree_perception.compiled import kernel, step
 from tree_perception.geometry.window import Window
 from tree_perception.odometry.ground_planes import locate, plane_z
 from tree_perception.odometry.records import Keyframe
@@ -20,7 +20,7 @@ SURFACE_M = 0.3  # above a cell's lowest echo, within which echoes belong to its
 GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, SKIMMED, ENDED = range(8)
 CROSSED = ENDED + LAYERS
 _BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS - 1), np.float32)
-_TRACED_RAYS = 6000
+_TRACED_RAYS = 9000
 _SKIM_M = 1.5  # before its end, along which a low ray shows the ground to be clear
 _MEMORY = 60  # rays in a layer
 
@@ -37,12 +37,17 @@ class Terrain:
         self.window.follow(sweep.position)
         cells, origin = self.window.cells, sweep.position - np.append(self.window.corner, 0.0)
         _copy_ground(cells, self.window.corner - planes.window.corner, planes.window.cells)
-        _add_echoes(cells, origin, sweep.points, heights, self._max_step_m)
-        _add_rays(cells, origin, sweep.points, heights, len(heights) // _TRACED_RAYS | 1, self._max_step_m)
+        stride = len(heights) // _TRACED_RAYS | 1
+        _add_echoes(cells, origin, sweep.points, heights, 1 / stride, self._max_step_m)
+        _add_rays(cells, origin, sweep.points, heights, stride, self._max_step_m)
 
-    def forget(self, position: Floats, radius_m: float) -> None:
-        """Drop what is known around a place, because something there has gone."""
-        self.window.around(position, radius_m + CELL_M)[0][..., FLOOR:] = _BLANK[FLOOR:]
+    def forget(self, places: Floats, radius_m: float) -> None:
+        """Drop what was thought to stand around `places` (n, 2 or more). Ground that was seen there stays."""
+        for place in places:
+            cells = self.window.around(place, radius_m + 1.5 * CELL_M)[0]
+            cells[..., ENDED:CROSSED] = 0
+            raised = ~(cells[..., FLOOR] - cells[..., GROUND] < self._max_step_m / 2)
+            cells[raised, FLOOR], cells[raised, ON_SURFACE] = np.inf, 0
 
 
 @kernel
@@ -54,13 +59,26 @@ def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
                 cells[i, j, GROUND] = plane_z(planes, a, b, u, v)
 
 
+@step
+def _count(cells: Floats, i: int, j: int, kind: int, height: float, weight: float) -> None:
+    """Count a ray of a `kind` in the layer at `height` above the first. The oldest fade."""
+    layer = min(int(height / LAYER_M), LAYERS - 1)
+    cells[i, j, kind + layer] += weight
+    if cells[i, j, ENDED + layer] + cells[i, j, CROSSED + layer] > _MEMORY:
+        cells[i, j, ENDED + layer] *= 0.75
+        cells[i, j, CROSSED + layer] *= 0.75
+
+
 @kernel
-def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, max_step: float) -> None:
+def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, weight: float, max_step: float) -> None:
+    """Only some rays are traced, so an echo counts for `weight` of a ray."""
     for n in range(len(points)):
         if not (heights[n] < max_step + LAYERS * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
             continue
         i, j = int((points[n, 0] + origin[0]) / CELL_M), int((points[n, 1] + origin[1]) / CELL_M)
         z = points[n, 2] + origin[2]
+        if heights[n] >= max_step:
+            _count(cells, i, j, ENDED, heights[n] - max_step, weight)
         stray = cells[i, j, ON_SURFACE] == 1 and z > cells[i, j, FLOOR] + SURFACE_M and abs(heights[n]) < SURFACE_M / 2
         if stray or z < cells[i, j, FLOOR] - SURFACE_M / 2:  # the surface begins anew at this echo
             cells[i, j, ABOVE] += cells[i, j, ON_SURFACE]
@@ -80,24 +98,19 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
     for n in range(0, len(points), stride):
         length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
-        along, ended = min(length, REACH_M), length < REACH_M
-        if ended and heights[n] > top + 1:
+        if length < REACH_M and heights[n] > top + 1:
             continue
+        along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the echo
+        skims = length - _SKIM_M if abs(heights[n]) < SURFACE_M else np.inf
         while along > CELL_M:
-            i, j = int((origin[0] + dx * along) / CELL_M), int((origin[1] + dy * along) / CELL_M)
+            i, j = np.uint32((origin[0] + dx * along) / CELL_M), np.uint32((origin[1] + dy * along) / CELL_M)
             z = origin[2] + dz * along
             height = z - cells[i, j, GROUND]
             if height > top + 0.3:
                 break
-            if not ended:
-                cells[i, j, CLEAR] = min(cells[i, j, CLEAR], z)
-                if height < max_step / 2 and length - along < _SKIM_M and abs(heights[n]) < SURFACE_M:
-                    cells[i, j, SKIMMED] += 1
-            if max_step <= height < top and not (ended and math.isnan(heights[n])):
-                layer = min(int((height - max_step) / LAYER_M), LAYERS - 1)
-                cells[i, j, (ENDED if ended else CROSSED) + layer] += 1
-                if cells[i, j, ENDED + layer] + cells[i, j, CROSSED + layer] > _MEMORY:
-                    cells[i, j, ENDED + layer] *= 0.75
-                    cells[i, j, CROSSED + layer] *= 0.75
-            along -= 1.5 * CELL_M if ended else CELL_M  # the first step leaves the cell of the echo
-            ended = False
+            cells[i, j, CLEAR] = min(cells[i, j, CLEAR], z)
+            if height < max_step / 2 and along > skims:
+                cells[i, j, SKIMMED] += 1
+            if max_step <= height < top:
+                _count(cells, np.int64(i), np.int64(j), CROSSED, height - max_step, 1.0)
+            along -= CELL_M

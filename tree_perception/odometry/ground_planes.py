@@ -1,7 +1,8 @@
 """The ground near the machine as a small plane in each cell, started by the TIN and refined by every scan.
 
-Grass and moss only ever lift an echo, so a cell learns from the lowest of each few. The number is fixed,
-so that what remains of the lift is the same near and far, and cannot be mistaken for a pitch.
+Grass and moss only ever lift an echo, so the planes learn from the lowest of each few. What remains of the lift must be
+the same near and far, or it is mistaken for a pitch. So the few are a fixed number of neighbouring rays, and not the
+echoes of one cell: far off, a lifted echo falls a cell short of its neighbours.
 """
 
 import math
@@ -22,6 +23,7 @@ NOISE_M = 0.012  # of the lowest echo of a group about its plane
 Z, DX, DY, ZZ, ZX, ZY, XX, XY, YY, SAMPLES, MISFIT = range(11)
 _BLANK = np.array([np.nan, 0, 0, 0.15**2, 0, 0, 0.15**2, 0, 0.15**2, 0, 0])
 _GROUP = 4
+_LINES = 128  # bands of elevation, within which neighbouring rays are grouped
 _GATE_M = 0.4
 _MEMORY = 200  # samples that a cell remembers
 
@@ -88,17 +90,22 @@ def plane_variance(cells: Floats, i: int, j: int, u: float, v: float) -> float:
 
 @kernel
 def _start(cells: Floats, first_i: int, first_j: int, heights: Floats) -> None:
-    for a in range(1, heights.shape[0] - 1):
-        for b in range(1, heights.shape[1] - 1):
+    """A cell just outside the TIN takes the plane of one inside, for the stems at the edge of the view."""
+    for a in range(3, heights.shape[0] - 3):
+        for b in range(3, heights.shape[1] - 3):
             i, j = first_i + a, first_j + b
             if cells[i, j, SAMPLES] > 0 and not heights[a, b] < cells[i, j, Z] - 0.75 * _GATE_M:
                 continue
-            dx, dy = heights[a + 1, b] - heights[a - 1, b], heights[a, b + 1] - heights[a, b - 1]
-            if math.isnan(heights[a, b] + dx + dy):
-                continue
-            for k in range(len(_BLANK)):
-                cells[i, j, k] = _BLANK[k]
-            cells[i, j, Z], cells[i, j, DX], cells[i, j, DY] = heights[a, b], dx / (2 * CELL_M), dy / (2 * CELL_M)
+            for da, db in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)):
+                p, q = a + da, b + db
+                dx, dy = (heights[p + 1, q] - heights[p - 1, q]) / 2, (heights[p, q + 1] - heights[p, q - 1]) / 2
+                z = heights[p, q] - da * dx - db * dy
+                if not math.isnan(z):
+                    for k in range(len(_BLANK)):
+                        cells[i, j, k] = _BLANK[k]
+                    cells[i, j, Z], cells[i, j, DX], cells[i, j, DY] = z, dx / CELL_M, dy / CELL_M
+                if not math.isnan(cells[i, j, Z]):
+                    break
 
 
 @kernel
@@ -112,8 +119,8 @@ def _heights(cells: Floats, origin: Floats, points: Floats) -> Floats:
 
 @kernel
 def _samples(cells: Floats, origin: Floats, points: Floats, slack: float) -> Ints:
-    members = np.zeros(cells.shape[:2], np.uint8)
-    lowest, lowest_row = np.empty(cells.shape[:2], np.float32), np.empty(cells.shape[:2], np.int32)
+    members = np.zeros(_LINES, np.uint8)
+    lowest, lowest_row = np.empty(_LINES), np.empty(_LINES, np.int32)
     rows, count = np.empty(len(points) // _GROUP + 1, np.int32), 0
     for n in range(len(points)):
         i, j, u, v = locate(cells, points[n, 0] + origin[0], points[n, 1] + origin[1])
@@ -123,11 +130,13 @@ def _samples(cells: Floats, origin: Floats, points: Floats, slack: float) -> Int
         gate = _GATE_M + slack * (abs(points[n, 0]) + abs(points[n, 1]))
         if not -2 * gate < height < gate:
             continue
-        if members[i, j] == 0 or height < lowest[i, j]:
-            lowest[i, j], lowest_row[i, j] = height, n
-        members[i, j] += 1
-        if members[i, j] == _GROUP:
-            members[i, j], rows[count] = 0, lowest_row[i, j]
+        sine = points[n, 2] / math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2)
+        line = min(max(int((sine + 1) * (_LINES / 2)), 0), _LINES - 1)
+        if members[line] == 0 or height < lowest[line]:
+            lowest[line], lowest_row[line] = height, n
+        members[line] += 1
+        if members[line] == _GROUP:
+            members[line], rows[count] = 0, lowest_row[line]
             count += 1
     return rows[:count]
 

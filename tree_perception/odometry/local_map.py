@@ -28,8 +28,6 @@ class View:
     stems: Ints
     tallies: Floats
     pairs: Ints
-    agreeing: int  # usable stems on which the rays end
-    refuting: int  # and through which they pass
 
 
 class LocalMap:
@@ -43,11 +41,13 @@ class LocalMap:
     def view(self, echoes: Echoes, motion: Motion) -> View:
         """Place the echoes, and see what they say about each stem."""
         sweep, stems = place(echoes, motion), self.stems.alive()
-        tallies, pairs = self.stems.tally(sweep, stems)
-        on, near, through = tallies[self.stems.solid(stems)][:, [ON, NEAR, THROUGH]].T
+        return View(sweep, stems, *self.stems.tally(sweep, stems))
+
+    def verdicts(self, view: View) -> tuple[int, int]:
+        """On how many of the usable stems the rays end, and how many they refute."""
+        on, near, through = view.tallies[self.stems.solid(view.stems)][:, [ON, NEAR, THROUGH]].T
         agrees = on > through + near / 2
-        agreeing, refuting = agrees & (on >= _LEAST_RAYS), ~agrees & (through + near >= 2 * _LEAST_RAYS)
-        return View(sweep, stems, tallies, pairs, int(agreeing.sum()), int(refuting.sum()))
+        return int(np.sum(agrees & (on >= _LEAST_RAYS))), int(np.sum(~agrees & (through + near >= 2 * _LEAST_RAYS)))
 
     def learn(self, view: View) -> None:
         """Refine the known stems and ground."""

@@ -12,14 +12,14 @@ from tree_perception.odometry.stem_rays import FOOT, NEAR, ON, THROUGH, UNDER
 from tree_perception.odometry.stem_shape import surface_miss
 from tree_perception.odometry.stem_tracks import StemTracks
 
-_LEAST_VIEWS, _LEAST_HITS = 4, 60
+_LEAST_VIEWS, _LEAST_HITS = 3, 50
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
 _LEAST_RADIUS_M = 0.02
 _SECTION_M = 0.5
 _SECTIONS = round(shape.HIGHEST_M / _SECTION_M)
 _SECTION_ECHOES, _SECTION_SHARE = 12, 0.65
 _KINK_M = 0.005  # by which a section's centre may leave the smooth axis
-_BEAM_DOUBT = 0.1  # of the beam's width: how well its effect on a diameter is known
+_BEAM_DOUBT = 0.05  # of the beam's width: how well its effect on a diameter is known
 _RANGE_BIAS = 0.1  # of the range noise: what is common to all echoes
 
 

@@ -7,18 +7,18 @@ from tree_perception.compiled import kernel
 from tree_perception.odometry import stem_seeds as seed
 from tree_perception.odometry import stem_shape as shape
 from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
-from tree_perception.odometry.stem_rays import FOOT, HIGH, LOW, NEAR, ON, THROUGH, UNDER, tally_rays
+from tree_perception.odometry.stem_rays import FOOT, HIGH, LOW, ON, THROUGH, UNDER, tally_rays
 from tree_perception.odometry.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 
 CAPACITY = 1024
 FORGET_M = REACH_M + 4
-_KEPT_ECHOES = 1536
-_REFIT_GROWTH = 0.25  # share of new echoes after which a stem is fitted again
-_FADE = 0.85  # of a tally, with each sweep that adds to it
+_KEPT_ECHOES = 1024
+_REFIT_GROWTH = 0.4  # share of new echoes after which a stem is fitted again
+_FADE = 0.75  # of a tally, with each sweep that adds to it
 _MOST_RADIUS_M = 0.8
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
-_YOUNG_VIEWS = 6
+_YOUNG_VIEWS = 4
 
 _STATE = np.dtype(
     [
@@ -146,10 +146,9 @@ class StemTracks:
         _keep(sweep, self.feet, stems, pairs, self.echoes, self.counts, offered)
         self.state["offered"] = offered
         # Old evidence fades only as new comes in: a hidden stem keeps what it has.
-        body, foot = [ON, NEAR, THROUGH], [FOOT, UNDER]
         fade = np.ones((len(stems), LOW))
-        fade[np.ix_(tallies[:, ON] + tallies[:, THROUGH] > 0, body)] = _FADE
-        fade[np.ix_(tallies[:, FOOT] + tallies[:, UNDER] > 0, foot)] = _FADE**0.25
+        fade[tallies[:, ON] + tallies[:, THROUGH] > 0, :FOOT] = _FADE
+        fade[tallies[:, FOOT] + tallies[:, UNDER] > 0, FOOT:] = _FADE**0.25
         self.tallies[stems] = self.tallies[stems] * fade + tallies[:, :LOW]
         seen = tallies[:, ON] >= 3
         stems, tallies = stems[seen], tallies[seen]

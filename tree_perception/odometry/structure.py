@@ -40,7 +40,6 @@ class Structure:
         if self._voxels is None:
             self._voxels = small_gicp.GaussianVoxelMap(_VOXEL_M)
             self._voxels.set_lru(horizon=50, clear_cycle=10)
-            self._voxels.set_search_offsets(7)
         while self._waiting:
             sweep, heights = self._waiting.popleft()
             if (cloud := _standing(sweep, heights)) is not None:

@@ -12,6 +12,9 @@ from tree_perception.odometry.motion import Motion
 
 SECTORS = 2048
 
+Triple = tuple[float, float, float]
+Moving = tuple[float, ...]  # a rotation by rows, a spin and a velocity: numbers that a kernel keeps in registers
+
 
 @dataclass(frozen=True)
 class Echoes:
@@ -19,6 +22,11 @@ class Echoes:
 
     points: Floats  # (n, 4) float32: x, y, z, and the time after the middle of the sweep
     middle_s: float  # of the sweep, after the scan's stamp
+
+    def thinned(self, most: int) -> "Echoes":
+        """About `most` of the echoes. The stride is odd, so as not to pick the same rings each time round."""
+        stride = (len(self.points) // most) | 1
+        return self if stride == 1 else Echoes(self.points.view("V16")[::stride].copy().view(np.float32), self.middle_s)
 
     def frozen_in_time(self) -> "Echoes":
         """The same echoes as if all were taken at once."""
@@ -37,21 +45,26 @@ class Sweep(NamedTuple):
 
 def place(echoes: Echoes, motion: Motion) -> Sweep:
     """Where the echoes lie if the sensor moved as `motion` says."""
-    position, velocity = motion.position.copy(), motion.velocity.copy()
-    arrays = _place(echoes.points, np.ascontiguousarray(motion.rotation), velocity, motion.spin.copy())
-    return Sweep(*arrays, position, velocity)
+    return Sweep(*_place(echoes.points, moving(motion)), motion.position.copy(), motion.velocity.copy())
+
+
+def moving(motion: Motion) -> Moving:
+    """A motion as kernels take it."""
+    return (*motion.rotation.ravel().tolist(), *motion.spin.tolist(), *motion.velocity.tolist())
 
 
 @step
-def turned(points: Floats, i: int, rotation: Floats, spin: Floats) -> tuple[float, float, float]:
-    """Echo `i` along the axes of odom, from where the sensor was at that instant."""
+def turned(points: Floats, i: int, state: Moving) -> tuple[Triple, Triple]:
+    """Echo `i` along the axes of odom: from where the sensor was at that instant, and from the middle of the sweep."""
     px, py, pz, time = points[i, 0], points[i, 1], points[i, 2], points[i, 3]
-    x = rotation[0, 0] * px + rotation[0, 1] * py + rotation[0, 2] * pz
-    y = rotation[1, 0] * px + rotation[1, 1] * py + rotation[1, 2] * pz
-    z = rotation[2, 0] * px + rotation[2, 1] * py + rotation[2, 2] * pz
-    a, b, c = spin[0] * time, spin[1] * time, spin[2] * time
-    u, v, w = b * z - c * y, c * x - a * z, a * y - b * x  # the turn within a sweep is small: second order will do
-    return x + u + 0.5 * (b * w - c * v), y + v + 0.5 * (c * u - a * w), z + w + 0.5 * (a * v - b * u)
+    x = state[0] * px + state[1] * py + state[2] * pz
+    y = state[3] * px + state[4] * py + state[5] * pz
+    z = state[6] * px + state[7] * py + state[8] * pz
+    a, b, c = state[9] * time, state[10] * time, state[11] * time
+    u, v, w = b * z - c * y, c * x - a * z, a * y - b * x
+    # The turn within a sweep is small: first order will do, but for a slewing cab's, which is about z.
+    x, y, z = x + u - 0.5 * c * v, y + v + 0.5 * c * u, z + w
+    return (x, y, z), (x + state[12] * time, y + state[13] * time, z + state[14] * time)
 
 
 @step
@@ -74,24 +87,23 @@ def rays_towards(sweep: Sweep, x: float, y: float, radius: float) -> tuple[int, 
 
 
 @kernel
-def _place(points: Floats, rotation: Floats, velocity: Floats, spin: Floats) -> tuple[Floats, Ints, Ints]:
+def _place(points: Floats, state: Moving) -> tuple[Floats, Ints, Ints]:
+    """A counting sort. Indices are unsigned, which spares each a test for counting from the end."""
     count = len(points)
     placed, sectors = np.empty((count, 3), np.float32), np.empty(count, np.uint16)
     starts = np.zeros(SECTORS + 2, np.int64)
     for i in range(count):
-        x, y, z = turned(points, i, rotation, spin)
-        time = points[i, 3]
-        x, y = x + velocity[0] * time, y + velocity[1] * time
-        placed[i, 0], placed[i, 1], placed[i, 2] = x, y, z + velocity[2] * time
-        sectors[i] = sector(x, y)
+        placed[i, 0], placed[i, 1], placed[i, 2] = turned(points, i, state)[1]
     for i in range(count):
-        starts[sectors[i] + 2] += 1
+        sectors[i] = sector(placed[i, 0], placed[i, 1]) + 1
+    for i in range(count):
+        starts[sectors[i] + np.uint16(1)] += 1
     for k in range(2, SECTORS + 2):
         starts[k] += starts[k - 1]
     ordered, source = np.empty((count, 4), np.float32), np.empty(count, np.int32)
     for i in range(count):
-        row = starts[sectors[i] + 1]
-        starts[sectors[i] + 1] = row + 1
+        row = np.uint64(starts[sectors[i]])
+        starts[sectors[i]] += 1
         ordered[row, 0], ordered[row, 1], ordered[row, 2] = placed[i, 0], placed[i, 1], placed[i, 2]
         ordered[row, 3], source[row] = points[i, 3], i
     return ordered, source, starts[: SECTORS + 1]

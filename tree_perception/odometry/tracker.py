@@ -9,7 +9,7 @@ from tree_perception.arrays import Floats
 from tree_perception.geometry.poses import UP, rotation_between, transform
 from tree_perception.odometry import stem_measures
 from tree_perception.odometry.alignment import align_stems
-from tree_perception.odometry.local_map import LocalMap, View, map_of_one_scan
+from tree_perception.odometry.local_map import LocalMap, map_of_one_scan
 from tree_perception.odometry.motion import Motion, fused, uncertain
 from tree_perception.odometry.pace import Pace
 from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
@@ -19,7 +19,10 @@ from tree_perception.odometry.sweep import Echoes, place
 from tree_perception.odometry.upright import find_up, mean_direction
 from tree_perception.settings import Settings
 
-_FEW_STEMS = 6  # with fewer, other structure is used too and the state is degraded
+_FEW_STEMS = 6  # with fewer the state is degraded
+_FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
+_MANY_STEMS, _ENOUGH_ECHOES = 25, 12_000  # with so many, so few echoes register a scan as well as all would
+_FIRST_SCANS = 5  # which are all learnt from
 _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
 _COASTING_S = 0.5  # for which the last velocity says something
 _DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
@@ -35,21 +38,21 @@ class Tracker:
         self._first: Echoes | None = echoes
         self._echoes, self._time_s = echoes, 0.0
         self._local, self._structure = map_of_one_scan(echoes, self.motion, settings), Structure()
-        self._view: View | None = self._local.view(echoes, self.motion)
-        self._stems_in_use = self._view.agreeing
-        self._learning, self._keyframes = Pace(0.12, 2.0, 0.3), Pace(settings.tracking.keyframe_m, 12.0, 0.9)
+        self._stems_in_use, self._fresh, self._scans = len(self._local.stems.usable()), True, 0
+        self._hold_m = 0.0 if self._stems_in_use >= _FEW_STEMS else np.inf
+        self._learning = Pace(min(0.24, settings.tracking.keyframe_m), 4.0, 0.5)
+        self._keyframes = Pace(settings.tracking.keyframe_m, 15.0, 1.0)
         self._reported = np.zeros((len(self._local.stems.feet), 2), np.int64)
 
     def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
         """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
-        self._view = None
+        self._fresh = False
         if self._first is not None and after_s is not None:
             self._deskew_first(self._first, echoes, after_s)
-        if (found := self._locate(echoes, after_s)) is None:
+        if (fit := self._locate(echoes, after_s)) is None:
             return Tracked(None, "lost", "The scan does not fit the stems and the ground around the last known pose.")
-        self.motion, self._view = found
-        self._first, self._echoes, self._time_s = None, echoes, self._time_s + (after_s or 1.0)
-        self._stems_in_use = self._view.agreeing
+        self.motion, self._stems_in_use, self._hold_m, self._echoes = fit.motion, fit.stems, fit.hold_m, echoes
+        self._first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
         return self.outcome()
 
     def outcome(self) -> Tracked:
@@ -63,9 +66,11 @@ class Tracker:
 
     def learn(self) -> Keyframe | None:
         """Add the scan just tracked to the local map. Returns it if it became a keyframe."""
-        view, self._view, local = self._view, None, self._local
-        if view is None or not self._learning.due(self.motion, self._time_s):
+        fresh, self._fresh, local = self._fresh, False, self._local
+        self._scans += fresh
+        if not fresh or not (self._learning.due(self.motion, self._time_s) or self._scans <= _FIRST_SCANS):
             return None
+        view = local.view(self._echoes, self.motion)
         if not self._keyframes.due(self.motion, self._time_s):
             local.learn(view)
             return None
@@ -91,14 +96,27 @@ class Tracker:
         """The stems near the machine, confirmed or not."""
         return self._local.landmarks()
 
-    def _locate(self, echoes: Echoes, after_s: float | None) -> tuple[Motion, View] | None:
+    def _locate(self, echoes: Echoes, after_s: float | None) -> Fit | None:
         """The first of the guesses that leads to a fit which the rays bear out."""
         for prior, sure in self._guesses(echoes, after_s):
-            fit = register(echoes, prior, self._local.stems, self._local.ground)
-            view = self._local.view(echoes, fit.motion)
-            if _borne_out(fit, view, sure):
-                return fit.motion, view
+            plenty = sure and self._stems_in_use >= _MANY_STEMS
+            used = echoes.thinned(_ENOUGH_ECHOES) if plenty else echoes
+            fit = register(used, prior, self._local.stems, self._local.ground)
+            if self._borne_out(echoes, fit, sure):
+                return fit
         return None
+
+    def _borne_out(self, echoes: Echoes, fit: Fit, sure: bool) -> bool:
+        """Rays end on the stems and the ground. A pose that had to be searched for needs more than an expected one."""
+        on_ground = fit.ground_samples >= _LEAST_GROUND
+        if not fit.motion.sigma_m < _LOST_M or (on_ground and fit.ground_share < _LEAST_GROUND_SHARE):
+            return False
+        if sure and fit.stems >= max(0.75 * self._stems_in_use, _FEW_STEMS):
+            return True
+        agreeing, refuting = self._local.verdicts(self._local.view(echoes, fit.motion))
+        if sure:
+            return refuting <= 0.6 * agreeing + 2 and (on_ground or agreeing >= 3)
+        return agreeing >= 3 and refuting <= 0.3 * agreeing
 
     def _guesses(self, echoes: Echoes, after_s: float | None) -> Iterator[tuple[Motion, bool]]:
         """Priors, the cheapest first, each with whether it is sure to be near the truth."""
@@ -106,7 +124,7 @@ class Tracker:
         guess = uncertain(last.pose(min(after_s or 0.0, _COASTING_S)), 1.0, 0.3, like=last)
         if after_s is not None and after_s < 2 * _COASTING_S:
             predicted = last.predicted(after_s, self._settings.tracking)
-            if self._stems_in_use < _FEW_STEMS and (aligned := self._structure.align(echoes, predicted, local.ground)):
+            if self._hold_m > _FIRM_M and (aligned := self._structure.align(echoes, predicted, local.ground)):
                 yield fused(predicted, aligned), True
             if predicted.sigma_m < _PREDICTABLE_M:
                 yield predicted, True
@@ -120,9 +138,9 @@ class Tracker:
 
     def _deskew_first(self, first: Echoes, second: Echoes, after_s: float) -> None:
         """The first scan's velocity is unknown until the second, which is skewed alike, is registered to it."""
-        if after_s > _COASTING_S or (found := self._locate(second.frozen_in_time(), after_s)) is None:
+        if after_s > _COASTING_S or (fit := self._locate(second.frozen_in_time(), after_s)) is None:
             return
-        rate = found[0].minus(self.motion) / after_s
+        rate = fit.motion.minus(self.motion) / after_s
         self.motion = replace(self.motion, velocity=rate[:3], spin=rate[3:6])
         self._local, self._structure = map_of_one_scan(first, self.motion, self._settings), Structure()
         sweep = place(first, self.motion)
@@ -134,16 +152,6 @@ def _levelled(echoes: Echoes, motion: Motion, settings: Settings) -> Motion:
     local: LocalMap = map_of_one_scan(echoes, motion, settings)
     up = mean_direction(local.landmarks().leans)
     return motion if up is None else replace(motion, rotation=rotation_between(up, UP) @ motion.rotation)
-
-
-def _borne_out(fit: Fit, view: View, sure: bool) -> bool:
-    """Rays end on the stems and the ground. A pose that had to be searched for needs more than one that was expected."""
-    on_ground = fit.ground_samples >= _LEAST_GROUND
-    if fit.motion.sigma_m > _LOST_M or (on_ground and fit.ground_share < _LEAST_GROUND_SHARE):
-        return False
-    if sure:
-        return view.refuting <= 0.6 * view.agreeing + 2 and (on_ground or view.agreeing >= 3)
-    return view.agreeing >= 3 and view.refuting <= 0.3 * view.agreeing
 
 
 def level_start(echoes: Echoes, near: Floats | None) -> Floats | None:

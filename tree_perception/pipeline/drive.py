@@ -10,8 +10,8 @@ from tree_perception.arrays import Floats
 from tree_perception.errors import InputError
 from tree_perception.geometry.poses import apply
 from tree_perception.io.records import Cloud, Grids, Mesh, Result, Scan, Tree
-from tree_perception.mapping import body
 from tree_perception.mapping.autosave import Autosave
+from tree_perception.mapping.body import Body
 from tree_perception.mapping.clusters import find_clusters
 from tree_perception.mapping.crane import Crane
 from tree_perception.mapping.mosaic import seen_area
@@ -209,7 +209,7 @@ class DrivePipeline:
 
     def _begin(self, saved: Contents | None) -> None:
         settings = self.settings
-        self._body, self._crane = body.Body(settings), Crane(settings.machine.reach_m)
+        self._body, self._crane = Body(settings), Crane(settings.machine.reach_m)
         self._odometry, self._stand = DriveOdometry(settings), StandMap(settings, saved)
         self._path, self._recent, self._log = SensorPath(), RecentEchoes(), DriveLog()
         self._measuring, self._seeking = Pace(2.0, 180.0, 1.5), Pace(np.inf, 180.0, _SEEK_S)
@@ -238,8 +238,7 @@ class DrivePipeline:
 
     def _add_keyframe(self, posed: _Posed, keyframe: Keyframe) -> None:
         stand, machine, heights = self._stand, self.settings.machine, keyframe.heights
-        if self._body.learn(posed.scan, keyframe):
-            stand.terrain.forget(keyframe.motion.position, body.REACH_M)
+        stand.terrain.forget(self._body.learn(posed.scan, keyframe), 0.0)
         if machine.learn_mask:
             clusters = find_clusters(keyframe.sweep, heights, machine.reach_m + 1, machine.height_m)
             self._crane.learn(clusters, keyframe.motion)
