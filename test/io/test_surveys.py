@@ -148,7 +148,7 @@ def test_files_that_cannot_be_one_survey_are_refused(tmp_path):
     first = write_las(tmp_path / "a.laz", crs="EPSG:3067")
     with pytest.raises(InputError, match=r"coordinate systems differ \(.*TM35FIN.* and SWEREF99 TM\)"):
         read_survey([first, write_las(tmp_path / "b.laz", crs="EPSG:3006")])
-    with pytest.raises(InputError, match="does not overlap .* coordinate system"):
+    with pytest.raises(InputError, match=r"does not overlap .* coordinate system"):
         read_survey([first, write_las(tmp_path / "c.laz", XYZ - OFFSET)])
 
 

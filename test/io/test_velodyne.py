@@ -64,7 +64,7 @@ def test_two_sensors_in_a_capture_are_not_mixed(tmp_path):
 def test_a_capture_of_something_else_and_an_unknown_model_are_refused(tmp_path):
     with pytest.raises(InputError, match="no Velodyne data packets"):
         list(open_recording(write_pcap(tmp_path / "none.pcap", 0)))
-    with pytest.raises(InputError, match="must be one of .*VLP16"):
+    with pytest.raises(InputError, match=r"must be one of .*VLP16"):
         list(open_recording(write_pcap(tmp_path / "one.pcap", 1), InputSettings(velodyne_model="VLP17")))
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from tree_perception.pipeline.drive import DrivePipeline
     from tree_perception.settings import Settings
 
-PROGRESS_INTERVAL_S = 0.25
+TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,8 +64,8 @@ def _feed(pipeline: "DrivePipeline", recording: "Recording", interrupted: thread
     """Give the pipeline every scan, and return how many there were."""
     from tqdm import tqdm
 
-    scans = 0
-    with tqdm(total=recording.count, unit=" scans", mininterval=PROGRESS_INTERVAL_S, leave=False) as bar:
+    scans, interval_s = 0, TERMINAL_INTERVAL_S if sys.stderr.isatty() else LOG_INTERVAL_S
+    with tqdm(total=recording.count, unit=" scans", mininterval=interval_s, leave=False) as bar:
         for scan in recording:
             pipeline.process(scan)
             scans += 1

@@ -1,6 +1,7 @@
 """The tree list, the stem curves and the trajectory as text."""
 
 import csv
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -25,9 +26,11 @@ def tree_rows(result: Result) -> list[dict[str, Any]]:
 
 def cell(value: Any) -> Any:
     """A plain Python value, rounded to a tenth of a millimetre. NaN is None."""
-    if isinstance(value, float | np.floating):
-        return round(float(value), DECIMALS) + 0.0 if np.isfinite(value) else None
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return round(value, DECIMALS) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0
+    return value
 
 
 def write_trees(path: Path, result: Result) -> None:

@@ -9,12 +9,12 @@ from tree_perception.arrays import Floats
 from tree_perception.io.records import FREE, OCCUPIED, Grids, Result
 
 Colour = tuple[int, int, int]
-FREE_COLOUR, OCCUPIED_COLOUR, UNKNOWN_COLOUR = (250, 249, 240), (176, 164, 146), (226, 230, 224)
-GROUND_RAMP = [(200, 221, 190), (243, 239, 205), (219, 190, 158)]
-SLOPE_RAMP = [(250, 249, 240), (240, 208, 140), (196, 110, 80)]
-CANOPY_RAMP = [(248, 246, 232), (170, 205, 150), (52, 120, 84)]
+FREE_COLOUR, OCCUPIED_COLOUR, UNKNOWN_COLOUR = (214, 229, 186), (104, 92, 80), (243, 243, 239)
+GROUND_RAMP = [(180, 212, 176), (238, 232, 184), (214, 178, 140)]
+SLOPE_RAMP = [(214, 229, 186), (240, 208, 140), (196, 110, 80)]
+CANOPY_RAMP = [(240, 234, 204), (170, 205, 150), (52, 120, 84)]
 STEEPEST_SHOWN_DEG = 45.0
-RELIEF_GAIN, RELIEF_LIMIT = 0.22, 0.12  # change in brightness for a unit of gradient, and at most
+RELIEF_GAIN, RELIEF_LIMIT = 0.16, 0.1  # change in brightness for a unit of gradient, and at most
 MAX_SIDE_PIXELS = 4096
 
 
@@ -53,11 +53,11 @@ def _occupancy(grids: Grids) -> Backdrop:
     light = np.ones(occupancy.shape, np.float32)
     if min(heights.shape) > 1:
         northward, eastward = np.gradient(heights, grids.cell_m * _stride(grids.occupancy))
-        light = 1 + np.clip(RELIEF_GAIN * np.nan_to_num(eastward - northward), -RELIEF_LIMIT, RELIEF_LIMIT) / 2
+        light = 1 + np.clip(RELIEF_GAIN * np.nan_to_num(eastward - northward), -RELIEF_LIMIT, RELIEF_LIMIT)
     free = occupancy == FREE
     colours[free] = np.minimum(light[free, None] * np.array(FREE_COLOUR, np.float32), 255)
     colours[occupancy == OCCUPIED] = OCCUPIED_COLOUR
-    key = [("free", FREE_COLOUR), ("occupied", OCCUPIED_COLOUR), ("unseen", UNKNOWN_COLOUR)]
+    key = [("free", FREE_COLOUR), ("occupied", OCCUPIED_COLOUR), ("ground unseen", UNKNOWN_COLOUR)]
     return _placed("Occupancy", grids, Image.fromarray(colours[::-1]), key)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from tree_perception.io.records import Result, Tree
 
 M2_PER_HA = 10_000
+SHORTEST_STEP_M = 0.25  # of a path; shorter ones are joined, or noise and sway would add up
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,13 @@ def stand_figures(trees: Sequence[Tree], area_m2: float | None, in_area: Collect
 
 
 def path_length_m(result: Result) -> float | None:
-    """How far the sensor went. Steps of under 0.25 m are joined, or noise and sway would add up."""
+    """How far the sensor went."""
     if result.trajectory is None or not len(result.trajectory):
         return None
     positions = np.asarray(result.trajectory)[:, 1:4].tolist()
     length_m, last = 0.0, positions[0]
     for position in positions:
-        if (step_m := math.dist(last, position)) >= 0.25:
+        if (step_m := math.dist(last, position)) >= SHORTEST_STEP_M:
             length_m, last = length_m + step_m, position
     return length_m + math.dist(last, positions[-1])
 
@@ -82,7 +83,7 @@ def headline(result: Result) -> str:
     if stand.after.mean_dbh_m:
         parts.append(f"mean DBH {100 * stand.after.mean_dbh_m:.1f} cm")
     if (length_m := path_length_m(result)) is not None:
-        parts.append(f"{length_m:,.1f} m driven")
+        parts.append(f"path {length_m:,.1f} m")
     return ", ".join(parts)
 
 

@@ -1,6 +1,7 @@
 """`picture.png`: the path and the stems from above, with a scale bar and a legend."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,18 @@ from PIL import Image, ImageDraw, ImageFont
 
 from tree_perception.arrays import Floats
 from tree_perception.io.records import Result, Tree
+from tree_perception.io.tables import cell
 from tree_perception.report.backdrop import UNKNOWN_COLOUR, Backdrop, Colour, backdrops
 from tree_perception.report.figures import headline
 
 WIDTH, HEADER, FOOTER, MARGIN = 1400, 96, 64, 28  # pixels
-MAP_HEIGHTS = (520, 1100)
+MAP_HEIGHTS = (520, 900)
 BORDER_M = 3.0
 OVERSAMPLING = 2  # Pillow does not smooth edges
 TITLES = {"drive": "Path and stems", "survey": "Stem map", "change": "Trees gone between two surveys"}
 INK, SOFT_INK, PAPER, PATH = (30, 41, 35), (96, 108, 100), (255, 255, 255), (31, 99, 196)
 STANDING, FELLED, FALLEN = (30, 110, 68), (205, 62, 42), (226, 142, 20)
+CROWN, CROWN_OPACITY = (150, 196, 140), 110
 TYPICAL_DBH_M, TYPICAL_STEM_PIXELS, SMALLEST_STEM_PIXELS = 0.25, 14.0, 2.0
 UNMEASURED_DBH_M = 0.16  # the size of the ring for a stem without a DBH
 
@@ -45,8 +48,7 @@ def draw_picture(result: Result) -> Image.Image:
     picture = Image.new("RGB", (WIDTH, HEADER + view.size[1] + FOOTER), PAPER)
     draw = ImageDraw.Draw(picture)
     draw.text((MARGIN, 20), TITLES[result.kind], INK, ImageFont.load_default(30))
-    line = headline(result).replace("²", "2")  # the built-in font has no superscripts
-    draw.text((MARGIN, 60), line, SOFT_INK, ImageFont.load_default(19))
+    _draw_headline(draw, headline(result))
     for index, layer in enumerate(shown):
         left = MARGIN + index * (view.size[0] + MARGIN)
         picture.paste(_panel(result, layer, view, enlargement), (left, HEADER))
@@ -58,6 +60,15 @@ def draw_picture(result: Result) -> Image.Image:
     _draw_legend(draw, middle, result, shown[0], enlargement)
     _draw_scale_bar(draw, middle, view)
     return picture
+
+
+def _draw_headline(draw: ImageDraw.ImageDraw, line: str) -> None:
+    """The built-in font has no superscripts, so a small 2 stands in."""
+    x = float(MARGIN)
+    for part in re.split("(²)", line):
+        text, font = ("2", ImageFont.load_default(12)) if part == "²" else (part, ImageFont.load_default(19))
+        draw.text((x, 60), text, SOFT_INK, font)
+        x += draw.textlength(text, font)
 
 
 def _fit_view(result: Result, layer: Backdrop | None, width: int) -> _View:
@@ -90,17 +101,20 @@ def _panel(result: Result, layer: Backdrop | None, view: _View, enlargement: int
         row = layer.image.height - (view.top_m - layer.bottom_m) / layer.cell_m
         placing = (step, 0, column, 0, step, row)
         panel = layer.image.convert("RGB").transform(size, Image.Transform.AFFINE, placing, fillcolor=UNKNOWN_COLOUR)
-    draw = ImageDraw.Draw(panel)
+    draw = ImageDraw.Draw(panel, "RGBA")
     if result.trajectory is not None and len(result.trajectory):
         _draw_path(draw, view.pixels(result.trajectory[:, 1:3]))
     centres = view.pixels(np.array([(tree.x, tree.y) for tree in result.trees]).reshape(-1, 2))
     scale = view.pixels_per_m * OVERSAMPLING
-    for tree, (x, y) in zip(result.trees, centres.tolist(), strict=True):
-        if result.kind == "change" and tree.crown_area_m2:
-            draw.ellipse(_box(x, y, math.sqrt(tree.crown_area_m2 / math.pi) * scale), None, _colour(tree), 3)
-        radius = max((tree.dbh_m or UNMEASURED_DBH_M) / 2 * enlargement * scale, SMALLEST_STEM_PIXELS)
+    placed = list(zip(result.trees, centres.tolist(), strict=True))
+    for tree, (x, y) in placed:
+        if tree.crown_area_m2 and tree.crown_area_m2 > 0:
+            fill, edge = (None, _colour(tree)) if result.kind == "change" else ((*CROWN, CROWN_OPACITY), None)
+            draw.ellipse(_box(x, y, math.sqrt(tree.crown_area_m2 / math.pi) * scale), fill, edge, 3)
+    for tree, (x, y) in placed:
+        radius = max((cell(tree.dbh_m) or UNMEASURED_DBH_M) / 2 * enlargement * scale, SMALLEST_STEM_PIXELS)
         draw.ellipse(_box(x, y, radius + min(radius / 4, OVERSAMPLING)), PAPER)
-        filled = tree.dbh_m or result.kind == "change"
+        filled = cell(tree.dbh_m) or result.kind == "change"
         draw.ellipse(_box(x, y, radius), _colour(tree) if filled else PAPER, _colour(tree), 3)
     return panel.reduce(OVERSAMPLING)
 
@@ -123,6 +137,8 @@ def _draw_legend(draw: ImageDraw.ImageDraw, y: int, result: Result, layer: Backd
     entries = [("disc", name, colour) for colour, name in names.items() if colour in colours]
     if result.kind != "change" and not all(tree.dbh_m for tree in result.trees):
         entries.append(("ring", "no DBH", STANDING))
+    if result.kind != "change" and any(tree.crown_area_m2 for tree in result.trees):
+        entries.append(("disc", "crown area", CROWN))
     if result.trajectory is not None:
         entries.append(("line", "path", PATH))
     entries += [("square", name, colour) for name, colour in (layer.key if layer else [])]

@@ -31,7 +31,7 @@ def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any
         "stand": stand,
     }
     if result.trajectory is not None:
-        summary |= {"poses": len(result.trajectory), "path_m": path_length_m(result)}
+        summary |= {"poses": len(result.trajectory), "distance_m": path_length_m(result)}
     if result.health is not None:
         summary["scans_by_state"] = dict(Counter(result.health.states))
     if result.kind != "drive":

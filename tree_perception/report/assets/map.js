@@ -1,6 +1,7 @@
 // The stem map: a canvas to pan and zoom. Positions are in metres, with north up.
 
 const CLICK_PIXELS = 14, DRAG_PIXELS = 4, LABELS_FROM_PIXELS_PER_M = 28, BORDER_M = 3;
+const CROWNS_FROM_PIXELS = 3, CROWN_FILL = "#96c48c38";
 
 class StemMap {
   constructor(canvas, data, onPick) {
@@ -146,6 +147,7 @@ class StemMap {
       const crown = Math.sqrt((tree.crown_area_m2 ?? 0) / Math.PI) * this.scale, reach = Math.max(radius, crown);
       if (pixel.some((value, axis) => value < -reach || value > this.frame[axis] + reach)) return;
       if (crown && (isChange || index === this.picked)) circle(pen, pixel, crown, null, fill, 1.5);
+      else if (crown > CROWNS_FROM_PIXELS) circle(pen, pixel, crown, CROWN_FILL);
       if (tree.dbh_m !== null || isChange) circle(pen, pixel, radius, fill, radius > 3 ? "white" : null, 1);
       else circle(pen, pixel, radius, "white", fill, 1.5);
       if (index === this.picked) circle(pen, pixel, radius + 5, null, COLOURS.ink, 2);

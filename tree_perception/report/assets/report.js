@@ -45,6 +45,7 @@ function showLegend() {
   show("legend",
     stateKeys(map.enlargement === 1 ? "stem, true size" : `stem, ${map.enlargement} times its size`),
     !isChange && trees.some((tree) => tree.dbh_m === null) ? key("no DBH", "white", true) : null,
+    !isChange && trees.some((tree) => tree.crown_area_m2) ? key("crown area", CROWN_FILL, true) : null,
     data.path.length ? key("path", COLOURS.path) : null,
     (map.layer?.key ?? []).map(([name, rgb]) => key(name, `rgb(${rgb})`)));
   const metres = roundStep(150 / map.scale), [label, bar] = byId("scale").children;
@@ -80,7 +81,9 @@ function showStand() {
   ].filter(([, name]) => Object.values(tallies).some((tally) => tally[name] !== null))
     .map(([label, name, ...style]) => [label, ...Object.values(tallies).map((tally) => number(tally[name], ...style))]);
   if (isChange) rows.push(["Crown area, m\u00b2", number(trees.reduce((sum, tree) => sum + tree.crown_area_m2, 0), 0)]);
-  const seen = `Over the ${number(area, 3, 1e-4)} ha that ${isChange ? "both surveys" : "the lidar"} really saw.`;
+  const outside = isChange ? 0 : trees.length - before.stems;
+  const seen = `Over the ${number(area, 3, 1e-4)} ha that ${isChange ? "both surveys" : "the lidar"} really saw.`
+    + (outside ? ` ${outside} more of the trees stand outside it.` : "");
   show("stand", html("h2", {}, isChange ? "What went" : "Stand"), table(["", ...Object.keys(tallies)], rows),
     note(area ? seen : "The area seen is not known, so there are no figures per hectare."));
 }

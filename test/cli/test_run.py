@@ -1,0 +1,72 @@
+import json
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tree_perception.cli.main import main
+from tree_perception.mapping.store import read_trees
+from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.sim.bags import write_bag
+from tree_perception.sim.drive import DRIVES, SimulatedDrive
+
+SCANS = 24
+
+
+@pytest.fixture(scope="module")
+def drive():
+    return SimulatedDrive(DRIVES["sample"])
+
+
+@pytest.fixture(scope="module")
+def sweeps(drive):
+    return list(drive.sweeps(SCANS))
+
+
+def run(folder, sweeps, *options, storage="mcap"):
+    write_bag(sweeps, folder / "bag", storage=storage)
+    return main(["run", str(folder / "bag"), "--out", str(folder / "out"), *map(str, options)])
+
+
+def summary(folder):
+    return json.loads((folder / "out" / "summary.json").read_text())
+
+
+def test_a_drive_gives_its_true_length_and_the_same_files_on_every_run(tmp_path, drive, sweeps, capsys):
+    first, second = tmp_path / "first", tmp_path / "second"
+    assert run(first, sweeps) == run(second, sweeps, "--topic", "velodyne_points", storage="sqlite") == 0
+    for name in ("trees.csv", "stem_curves.csv", "trajectory.tum", "map.pgm", "picture.png"):
+        assert (first / "out" / name).read_bytes() == (second / "out" / name).read_bytes()
+    found = np.loadtxt(first / "out" / "trajectory.tum")[:, 1:4]
+    true = [drive.pose_at(sweep.stamp_ns)[:3, 3] for sweep in sweeps]
+    assert np.linalg.norm(found[-1] - found[5]) == pytest.approx(np.linalg.norm(true[-1] - true[5]), abs=0.05)
+    said = capsys.readouterr()
+    assert f"Tracked {SCANS} of {SCANS} scans" in said.out and "picture.png" in said.out and f"/{SCANS}" in said.err
+
+
+def test_a_bad_cloud_is_reported_and_the_map_is_saved_beside_the_results(tmp_path, sweeps, capsys):
+    damaged = [*sweeps[:9], replace(sweeps[9], cut_bytes=5), *sweeps[10:]]
+    (tmp_path / "out").mkdir()
+    assert run(tmp_path, damaged, "--map", tmp_path / "out" / "stand.sqlite") == 0
+    assert "warning: Skipped 1 bad cloud" in capsys.readouterr().err
+    assert (summary(tmp_path)["clouds_skipped"], summary(tmp_path)["poses"]) == (1, SCANS - 1)
+    assert len(read_trees(tmp_path / "out" / "stand.sqlite")) == summary(tmp_path)["trees"] > 0
+
+
+def test_ctrl_c_writes_what_was_tracked(tmp_path, sweeps, monkeypatch):
+    process = DrivePipeline.process
+
+    def interrupted_in_the_tenth(pipeline, scan):
+        if scan.stamp_ns == sweeps[9].stamp_ns:
+            signal.raise_signal(signal.SIGINT)
+        return process(pipeline, scan)
+
+    monkeypatch.setattr(DrivePipeline, "process", interrupted_in_the_tenth)
+    assert run(tmp_path, sweeps) == 130
+    assert summary(tmp_path)["poses"] == 10 and "Interrupted after 10 scans" in summary(tmp_path)["warnings"][0]
+
+
+def test_a_drive_that_cannot_be_tracked_is_an_error_and_writes_nothing(tmp_path, sweeps, capsys):
+    assert run(tmp_path, [replace(sweep, points=sweep.points[:5]) for sweep in sweeps[:3]]) == 1
+    assert "none of its 3 scans could be tracked" in capsys.readouterr().err and not (tmp_path / "out").exists()
