@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from tree_perception.arrays import Floats, Mask
-from tree_perception.compiled import kernel
+from tree_perception.compiled import kernel, step
 from tree_perception.geometry.poses import apply
 from tree_perception.io.records import Scan
 from tree_perception.odometry.records import Keyframe
@@ -73,6 +73,11 @@ class Body:
         return np.unique((places * [1, 1, 0] / _VOXEL_M).round(), axis=0) * _VOXEL_M if len(places) else nowhere
 
 
+@step
+def _voxel(x: float, y: float, z: float) -> tuple[int, int, int]:
+    return int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)
+
+
 @kernel
 def _outside(points: Floats, offsets: Floats, middle: float, min_range: float, boxes: Floats, own: Mask) -> Floats:
     kept, count = np.empty((len(points), 4), np.float32), 0
@@ -81,9 +86,7 @@ def _outside(points: Floats, offsets: Floats, middle: float, min_range: float, b
         square = x * x + y * y + z * z
         keep = min_range * min_range < square < _MOST_RANGE_M**2
         if square < 0.99 * _REACH_M**2:
-            keep &= not own[
-                int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)
-            ]
+            keep &= not own[_voxel(x, y, z)]
         for b in range(len(boxes)):
             if boxes[b, 0] <= x <= boxes[b, 1] and boxes[b, 2] <= y <= boxes[b, 3] and boxes[b, 4] <= z <= boxes[b, 5]:
                 keep = False
@@ -100,5 +103,5 @@ def _counts(points: Floats, side: Floats, up: Floats, lowest: float) -> Floats:
         if not x * x + y * y + z * z < 0.99 * _REACH_M**2:
             continue
         if abs(x * side[0] + y * side[1] + z * side[2]) < 1 and x * up[0] + y * up[1] + z * up[2] > lowest:
-            counts[int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)] += 1
+            counts[_voxel(x, y, z)] += 1
     return counts

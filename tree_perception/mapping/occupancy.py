@@ -82,7 +82,7 @@ def _rise(cells: Floats, gradients: Floats, i: int, j: int) -> float:
 def _is_solid(cells: Floats, i: int, j: int) -> bool:
     """In some layer, nearly all rays end in the cell."""
     solid = False
-    for layer in range(cell.LAYERS):
+    for layer in range(1, cell.LAYERS):
         ended = cells[i, j, cell.ENDED + layer]
         solid |= ended >= max(_SOLID_SHARE * (ended + cells[i, j, cell.CROSSED + layer]), _LEAST_RAYS)
     return solid

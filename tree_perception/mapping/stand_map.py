@@ -83,6 +83,7 @@ class StandMap:
 
     def add_sightings(self, odometry: Odometry) -> None:
         """Take the stems that odometry has measured since the last time."""
+        self.trees.followed = odometry.followed()
         for sighting in odometry.sightings():
             if self.located:
                 self.trees.add(sighting, self.graph.latest)

@@ -25,8 +25,8 @@ _TABLES = {
     "trees": "id INTEGER PRIMARY KEY, state TEXT NOT NULL, x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL, "
     "lean_x REAL NOT NULL, lean_y REAL NOT NULL, radius_m REAL NOT NULL, sigma_m REAL NOT NULL, dbh_sigma_m REAL, "
     "curve TEXT NOT NULL",
-    "patches": "id INTEGER PRIMARY KEY, x REAL NOT NULL, y REAL NOT NULL, cell_m REAL NOT NULL, height_m REAL NOT NULL, "
-    "rows INTEGER NOT NULL, columns INTEGER NOT NULL, cells BLOB NOT NULL",
+    "patches": "id INTEGER PRIMARY KEY, x REAL NOT NULL, y REAL NOT NULL, cell_m REAL NOT NULL, "
+    "height_m REAL NOT NULL, rows INTEGER NOT NULL, columns INTEGER NOT NULL, cells BLOB NOT NULL",
     "placements": "patch INTEGER PRIMARY KEY, map_from_patch TEXT NOT NULL",
 }
 

@@ -7,12 +7,13 @@ import numpy as np
 from tree_perception.arrays import Floats
 from tree_perception.compiled import kernel, step
 from tree_perception.geometry.window import Window
+from tree_perception.mapping.clusters import GRASS_M
 from tree_perception.odometry.ground_planes import locate, plane_z
 from tree_perception.odometry.records import Keyframe
 
 CELL_M = 0.25
 REACH_M = 20.0
-LAYERS, LAYER_M = 3, 0.45  # above the highest step that the machine can take
+LAYERS, LAYER_M = 4, 0.45  # the first lies under the highest step that the machine can take, the others above
 SURFACE_M = 0.3  # above a cell's lowest echo, within which echoes belong to its surface
 
 # A cell: z of the ground by odometry, of its lowest echo, and of the lowest ray that went on; the mean z of its
@@ -61,8 +62,8 @@ def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
 
 @step
 def _count(cells: Floats, i: int, j: int, kind: int, height: float, weight: float) -> None:
-    """Count a ray of a `kind` in the layer at `height` above the first. The oldest fade."""
-    layer = min(int(height / LAYER_M), LAYERS - 1)
+    """Count a ray of a `kind` in the layer at `height` above the highest step. The oldest fade."""
+    layer = 0 if height < 0 else min(1 + int(height / LAYER_M), LAYERS - 1)
     cells[i, j, kind + layer] += weight
     if cells[i, j, ENDED + layer] + cells[i, j, CROSSED + layer] > _MEMORY:
         cells[i, j, ENDED + layer] *= 0.75
@@ -73,11 +74,11 @@ def _count(cells: Floats, i: int, j: int, kind: int, height: float, weight: floa
 def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, weight: float, max_step: float) -> None:
     """Only some rays are traced, so an echo counts for `weight` of a ray."""
     for n in range(len(points)):
-        if not (heights[n] < max_step + LAYERS * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
+        if not (heights[n] < max_step + (LAYERS - 1) * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
             continue
         i, j = int((points[n, 0] + origin[0]) / CELL_M), int((points[n, 1] + origin[1]) / CELL_M)
         z = points[n, 2] + origin[2]
-        if heights[n] >= max_step:
+        if heights[n] >= min(max_step, GRASS_M):
             _count(cells, i, j, ENDED, heights[n] - max_step, weight)
         stray = cells[i, j, ON_SURFACE] == 1 and z > cells[i, j, FLOOR] + SURFACE_M and abs(heights[n]) < SURFACE_M / 2
         if stray or z < cells[i, j, FLOOR] - SURFACE_M / 2:  # the surface begins anew at this echo
@@ -94,7 +95,7 @@ def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, 
 @kernel
 def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, stride: int, max_step: float) -> None:
     """Follow each ray back from its end until it is above the layers."""
-    top = max_step + LAYERS * LAYER_M
+    top = max_step + (LAYERS - 1) * LAYER_M
     for n in range(0, len(points), stride):
         length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
@@ -111,6 +112,6 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
             cells[i, j, CLEAR] = min(cells[i, j, CLEAR], z)
             if height < max_step / 2 and along > skims:
                 cells[i, j, SKIMMED] += 1
-            if max_step <= height < top:
+            if min(max_step, GRASS_M) <= height < top:
                 _count(cells, np.int64(i), np.int64(j), CROSSED, height - max_step, 1.0)
             along -= CELL_M

@@ -45,6 +45,7 @@ class TreeMap:
         self.next_id = 1
         self.changed: set[int] = set()
         self.removed: set[int] = set()
+        self.followed: set[int] = set()  # keys: two stems that odometry follows at once are two trees
         self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
         self._index = np.full((256, 3), np.nan)  # by id: x, y and radius in the map frame
 
@@ -145,7 +146,9 @@ class TreeMap:
         gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
         for tree_id in sorted(np.flatnonzero(gaps < _DRIFT_M).tolist(), key=lambda k: gaps[k]):
             tree = self.by_id[tree_id]
-            if gaps[tree_id] < visit.sighting.sigma_m or not any(other.live for other in tree.visits):
+            if gaps[tree_id] < 0 or not any(
+                other.live and other.sighting.key in self.followed for other in tree.visits
+            ):
                 return tree
         return None
 

@@ -61,6 +61,13 @@ class GroundPlanes:
         """The ground's z around the feet of stems at `xy` (n, 2); NaN where unknown."""
         return _under(self.window.cells, xy - self.window.corner)
 
+    def tilt(self, lean: Floats, about: Floats) -> None:
+        """Turn the ground, about a place, by the small angle that stands a line of `lean` (2,) upright."""
+        cells = self.window.cells
+        x, y = ((np.arange(len(cells)) + 0.5) * CELL_M - self.origin(about)[:2, None]) * lean[:, None]
+        cells[..., Z] += x[:, None] + y + (cells[..., Z] - about[2]) * (cells[..., DX : DY + 1] @ lean)
+        cells[..., DX : DY + 1] += lean
+
     def origin(self, position: Floats) -> Floats:
         """`position` with x and y measured from the corner of the cells."""
         return position - np.append(self.window.corner, 0.0)

@@ -111,6 +111,10 @@ class LineTracker:
                 found.append(Sighting(stem.key, mean[:3], mean[3:], radius, 0.05, sigma if given else None))
         return found
 
+    def followed(self) -> set[int]:
+        """The keys of the stems that may be sighted again."""
+        return {stem.key for stem in self._stems}
+
     def landmarks(self) -> Landmarks:
         """The stems near the machine, as last seen."""
         last = np.array([stem.views[-1] for stem in self._stems]).reshape(-1, 6)

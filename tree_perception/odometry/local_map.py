@@ -1,10 +1,11 @@
 """What a scan is registered against: the stems and the ground near the machine, in odom."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tree_perception.arrays import Floats, Ints
+from tree_perception.geometry.poses import UP, rotation_between
 from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
 from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
@@ -12,12 +13,15 @@ from tree_perception.odometry.motion import Motion
 from tree_perception.odometry.records import Landmarks
 from tree_perception.odometry.stem_measures import landmarks
 from tree_perception.odometry.stem_rays import NEAR, ON, THROUGH
+from tree_perception.odometry.stem_shape import LEAN_X, LEAN_Y
 from tree_perception.odometry.stem_tracks import StemTracks
 from tree_perception.odometry.sweep import Echoes, Sweep, place
+from tree_perception.odometry.upright import excess_lean
 from tree_perception.settings import Settings
 from tree_perception.stems.rld import density_peaks
 
 _LEAST_RAYS = 4  # for a stem to have a say
+_RIGHTING, _MOST_RIGHTING = 0.1, 0.002  # share of the excess lean taken out at a time, and at most, in rad
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,16 @@ class LocalMap:
     def landmarks(self) -> Landmarks:
         """The stems that registration relies on."""
         return landmarks(self.stems, self.stems.usable(), self.ground)
+
+    def right(self, motion: Motion) -> Motion:
+        """Turn the map a little towards level if it has drifted, and return `motion` turned with it."""
+        stems = self.stems.usable()
+        if (lean := excess_lean(self.stems.shapes[stems][:, [LEAN_X, LEAN_Y]])) is None:
+            return motion
+        lean *= min(_RIGHTING, _MOST_RIGHTING / np.linalg.norm(lean))
+        self.stems.tilt(lean, motion.position)
+        self.ground.tilt(lean, motion.position)
+        return replace(motion, rotation=rotation_between(np.append(lean, 1), UP) @ motion.rotation)
 
     def find_ground(self, sweep: Sweep) -> None:
         """Extend the ground by the SAF TIN of a keyframe."""

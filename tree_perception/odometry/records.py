@@ -76,5 +76,8 @@ class Odometry(Protocol):
     def sightings(self) -> list[Sighting]:
         """The confirmed stems whose measurement has changed since the last call."""
 
+    def followed(self) -> set[int]:
+        """The keys of the stems that may be sighted again."""
+
     def landmarks(self) -> Landmarks:
         """The stems near the machine, confirmed or not."""

@@ -14,6 +14,7 @@ from tree_perception.odometry.stem_tracks import StemTracks
 
 _LEAST_VIEWS, _LEAST_HITS = 3, 50
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
+_CLEAN_SHARE = 0.8  # of its echoes that must lie on a stem of which only the lowest part is in view
 _LEAST_RADIUS_M = 0.02
 _SECTION_M = 0.5
 _SECTIONS = round(shape.HIGHEST_M / _SECTION_M)
@@ -28,6 +29,7 @@ def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     state, tally, (low, high) = tracks.state[stems], tracks.tallies[stems], tracks.spans[stems].T
     seen = (state["views"] >= _LEAST_VIEWS) & (state["hits"] >= _LEAST_HITS)
     tall = (high - low >= _LEAST_LENGTH_M) & (high >= _LEAST_TOP_M)
+    tall |= tracks.open_topped(stems) & (low < BREAST_HEIGHT_M) & (state["share"] > _CLEAN_SHARE)
     hanging = tally[:, UNDER] > 0.7 * tally[:, FOOT] + 3
     return seen & tall & ~hanging & tracks.solid(stems) & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
 

@@ -10,7 +10,8 @@ from tree_perception.odometry.stem_shape import HIGHEST_M, LOWEST_M, axis_at, su
 from tree_perception.odometry.sweep import Sweep, rays_towards
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
-ON, NEAR, THROUGH, FOOT, UNDER, LOW, HIGH = range(7)
+# OVER pass above the highest part that was seen. LOW and HIGH are the heights between which echoes lie on it.
+ON, NEAR, THROUGH, FOOT, UNDER, OVER, LOW, HIGH = range(8)
 NEAR_M = 0.1  # outside the surface, within which an echo is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
 _ON_SIGMAS = 2.0
@@ -35,7 +36,7 @@ def tally_rays(
     `feet` are in odom. `spans` are the heights between which a stem is known; echoes count a little beyond them.
     """
     points, velocity = sweep.points, sweep.velocity
-    tallies, pairs, count = np.zeros((len(stems), 7)), np.empty((len(points), 2), np.int32), 0
+    tallies, pairs, count = np.zeros((len(stems), HIGH + 1)), np.empty((len(points), 2), np.int32), 0
     for k in range(len(stems)):
         s = stems[k]
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
@@ -68,13 +69,13 @@ def tally_rays(
                     continue
             along = ((middle_x - from_x) * ray_x + (middle_y - from_y) * ray_y) / length
             height = from_z + (points[n, 2] - from_z) * along / length - z
-            if along < 0 or not _FOOT_LOW_M < height < spans[s, 1]:
+            if along < 0 or not _FOOT_LOW_M < height < high:
                 continue
             centre_x, centre_y, radius = axis_at(shapes, s, height)
             centre_x, centre_y = centre_x + x - from_x, centre_y + y - from_y
             aside = abs(centre_x * ray_y - centre_y * ray_x) / length
             if aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius) and length > along + radius + _BEYOND_M:
-                tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH] += 1
+                tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH if height < spans[s, 1] else OVER] += 1
     return tallies, pairs[:count]
 
 

@@ -19,7 +19,7 @@ _MOST_ECHOES, _LEAST_ECHOES = 400, 8
 _TRIALS = 30
 _ON_LINE_M = 0.08
 _STEEPEST_LEAN = 0.45
-_LEAST_LAYERS, _LEAST_LENGTH_M = 4, 1.2
+_LEAST_LAYERS, _LEAST_LENGTH_M = 3, 0.5
 
 X, Y, LEAN_X, LEAN_Y, RADIUS, LOW, HIGH = range(7)
 
@@ -94,7 +94,7 @@ def _agreed_line(near: Floats, count: int, layers: Floats) -> tuple[float, float
         a, b = (draw >> 4) % count, (draw >> 17) % count
         rise = near[b, 2] - near[a, 2]
         side_lean, depth_lean = (near[b, 0] - near[a, 0]) / rise, (near[b, 1] - near[a, 1]) / rise
-        if abs(rise) < 0.7 or side_lean**2 + depth_lean**2 > _STEEPEST_LEAN**2:
+        if abs(rise) < _LEAST_LENGTH_M or side_lean**2 + depth_lean**2 > _STEEPEST_LEAN**2:
             continue
         side, depth = near[a, 0] + side_lean * (PIVOT_M - near[a, 2]), near[a, 1] + depth_lean * (PIVOT_M - near[a, 2])
         layers[:] = 0.0

@@ -7,7 +7,7 @@ from tree_perception.compiled import kernel
 from tree_perception.odometry import stem_seeds as seed
 from tree_perception.odometry import stem_shape as shape
 from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
-from tree_perception.odometry.stem_rays import FOOT, HIGH, LOW, ON, THROUGH, UNDER, tally_rays
+from tree_perception.odometry.stem_rays import FOOT, HIGH, LOW, ON, OVER, THROUGH, UNDER, tally_rays
 from tree_perception.odometry.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 
@@ -16,7 +16,8 @@ FORGET_M = REACH_M + 4
 _KEPT_ECHOES = 1024
 _REFIT_GROWTH = 0.4  # share of new echoes after which a stem is fitted again
 _FADE = 0.75  # of a tally, with each sweep that adds to it
-_MOST_RADIUS_M = 0.8
+_MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
+_NOISY_SHARE, _QUIET_SHARE, _MOST_NOISE = 0.82, 0.92, 2.5
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
 
@@ -39,7 +40,7 @@ class StemTracks:
 
     def __init__(self, settings: TrackingSettings) -> None:
         self.noise_m, self.beam_rad = settings.range_noise_m, settings.beam_divergence_mrad / 1000
-        self.next_key = 1
+        self._least_noise_m, self.next_key = settings.range_noise_m, 1
         self.state = np.zeros(CAPACITY, _STATE)
         self.feet, self.spans = np.zeros((CAPACITY, 3)), np.zeros((CAPACITY, 2))
         self.shapes, self.covariances = (
@@ -124,16 +125,37 @@ class StemTracks:
         stems = self.alive()
         return stems[np.linalg.norm(self.feet[stems, :2] - position[:2], axis=1) > FORGET_M]
 
+    def adapt_noise(self) -> None:
+        """Take the ranges for noisier than the settings say while even the cleanest stems have many echoes off them."""
+        stems = self.alive()
+        shares = np.sort(self.state["share"][stems[self.state["views"][stems] > 1]])
+        if len(shares) >= 5:
+            share = shares[len(shares) * 3 // 4]
+            factor = 1.1 if share < _NOISY_SHARE else 0.95 if share > _QUIET_SHARE else 1.0
+            self.noise_m = min(max(self.noise_m * factor, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
+
+    def tilt(self, lean: Floats, about: Floats) -> None:
+        """Turn everything, about a place, by the small angle that stands a line of `lean` (2,) upright."""
+        stems = self.alive()
+        arms = self.feet[stems] - about
+        self.feet[stems] += np.column_stack([-arms[:, 2:] * lean, arms[:, :2] @ lean])
+        self.shapes[stems[:, None], [shape.X, shape.Y]] -= shape.PIVOT_M * lean
+        self.shapes[stems[:, None], [shape.LEAN_X, shape.LEAN_Y]] -= lean
+        self.echoes[stems, :, :2] -= self.echoes[stems, :, 2:3] * lean.astype(np.float32)
+
     def drop(self, stems: Ints) -> None:
         """Free these slots."""
         self.state["key"][stems] = 0
 
+    def open_topped(self, stems: Ints) -> Mask:
+        """Which of `stems` may go on above what was seen of them, as when the view ends on rising ground."""
+        return self.tallies[stems, OVER] <= 0.02 * self.tallies[stems, ON]
+
     def _implausible(self, stems: Ints) -> Mask:
-        shapes = self.shapes[stems]
-        return ~(
-            (shapes[:, shape.RADIUS] < _MOST_RADIUS_M)
-            & (np.hypot(shapes[:, shape.LEAN_X], shapes[:, shape.LEAN_Y]) < 0.6)
-        )
+        shapes, (low, high) = self.shapes[stems], self.spans[stems].T
+        upright = np.hypot(shapes[:, shape.LEAN_X], shapes[:, shape.LEAN_Y]) < _MOST_LEAN
+        long = (high - low >= _LEAST_LENGTH_M) | self.open_topped(stems)
+        return ~(upright & long & (shapes[:, shape.RADIUS] < _MOST_RADIUS_M))
 
     def _clear_of_stems(self, xy: Floats, margin_m: float) -> Mask:
         stems = self.alive()

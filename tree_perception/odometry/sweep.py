@@ -76,7 +76,7 @@ def sector(x: float, y: float) -> int:
 
 @step
 def rays_towards(sweep: Sweep, x: float, y: float, radius: float) -> tuple[int, int]:
-    """The range of rows, to be taken modulo their number, whose rays may cross a circle around (x, y) from the sensor."""
+    """The range of rows, modulo their number, whose rays may cross a circle around (x, y) from the sensor."""
     distance = math.sqrt(x * x + y * y)
     radius += 0.06 * abs(sweep.velocity[0] * y - sweep.velocity[1] * x) / (distance + 1e-9)
     if radius > 0.9 * distance:

@@ -42,6 +42,7 @@ class Tracker:
         self._hold_m = 0.0 if self._stems_in_use >= _FEW_STEMS else np.inf
         self._learning = Pace(min(0.24, settings.tracking.keyframe_m), 4.0, 0.5)
         self._keyframes = Pace(settings.tracking.keyframe_m, 15.0, 1.0)
+        self._righting = Pace(2.0, 180.0, np.inf)
         self._reported = np.zeros((len(self._local.stems.feet), 2), np.int64)
 
     def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
@@ -70,6 +71,8 @@ class Tracker:
         self._scans += fresh
         if not fresh or not (self._learning.due(self.motion, self._time_s) or self._scans <= _FIRST_SCANS):
             return None
+        if self._righting.due(self.motion, self._time_s):
+            self.motion = local.right(self.motion)
         view = local.view(self._echoes, self.motion)
         if not self._keyframes.due(self.motion, self._time_s):
             local.learn(view)
@@ -77,6 +80,7 @@ class Tracker:
         local.find_ground(view.sweep)
         local.learn(view)
         heights = local.ground.heights(view.sweep)
+        local.stems.adapt_noise()
         local.stems.drop(local.stems.failed())
         local.stems.drop(local.stems.distant(self.motion.position))
         local.find_stems(view.sweep, heights)
@@ -91,6 +95,10 @@ class Tracker:
         stems = stems[(now != self._reported).any(axis=1)[stems] & stem_measures.confirmed(tracks, stems)]
         self._reported[stems] = now[stems]
         return stem_measures.measure(tracks, stems, self._local.ground, self._settings.map.max_dbh_sigma_m)
+
+    def followed(self) -> set[int]:
+        """The keys of the stems that may be sighted again."""
+        return set(self._local.stems.state["key"].tolist())
 
     def landmarks(self) -> Landmarks:
         """The stems near the machine, confirmed or not."""

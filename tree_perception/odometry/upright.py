@@ -14,6 +14,7 @@ _STEEPEST_RAD = math.radians(40)
 _CELL_M = 0.3
 _SIDE = 256
 _LEAST_STEMS = 8
+_STAND_LEAN = math.radians(0.75)
 _LEAST_CONTRAST = 1.25  # of the sharpest direction over the typical one, for anything to stand upright at all
 
 
@@ -47,6 +48,15 @@ def mean_direction(leans: Floats) -> Floats | None:
     misses = ((leans - centre) ** 2).sum(axis=1)
     centre = np.average(leans, axis=0, weights=1 / (3 * np.median(misses) + misses + 1e-9))
     return np.append(centre, 1) / math.hypot(*centre, 1)
+
+
+def excess_lean(leans: Floats) -> Floats | None:
+    """The part (2,) of the stems' mean lean that neither chance nor a leaning stand explains; None if there is none."""
+    if len(leans) < 2 * _LEAST_STEMS or (up := mean_direction(leans)) is None:
+        return None
+    mean = up[:2] / up[2]
+    explained = _STAND_LEAN + 2.5 * float(np.median(np.hypot(*(leans - mean).T))) / math.sqrt(len(leans))
+    return mean * (1 - explained / math.hypot(*mean)) if math.hypot(*mean) > explained else None
 
 
 def _thinned(points: Floats, cell_m: float) -> Floats:

@@ -164,7 +164,7 @@ class DrivePipeline:
         self._autosave = autosave
 
     def load_map(self, path: Path | str) -> None:
-        """Start afresh on the saved map at `path`, and keep that file up to date. Poses resume once it is recognised."""
+        """Start afresh on the saved map at `path`, and keep it up to date. Poses resume once it is recognised."""
         path = Path(path).expanduser()
         if not (self._autosave and self._autosave.path == path):
             read_map(path, patches=False)  # a file that will not open leaves everything as it is
