@@ -11,7 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = str(Path(sys.executable).with_name("tree-perception"))
-PROFILE = str(ROOT / "config" / "fastdds_large_clouds.xml")
+PROFILE = ROOT / "config" / "fastdds_large_clouds.xml"
 SIMULATED = ROOT / "results" / "demo-drive"
 HEADLINE = ("scans_posed", "ate_m", "completeness", "correctness", "dbh_rmse_m")
 
@@ -31,9 +31,10 @@ def simulated_bag() -> Path:
 
 
 def play_through_node(source: list[str], out: Path) -> None:
+    from tree_perception.ros.transport import profile_environment
+
     os.environ.setdefault("ROS_DOMAIN_ID", str(random.randint(1, 100)))
-    os.environ.setdefault("FASTDDS_DEFAULT_PROFILES_FILE", PROFILE)
-    os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", PROFILE)
+    os.environ.update(profile_environment(PROFILE))
     print(f"Playing {source[0]} through the node, on ROS_DOMAIN_ID={os.environ['ROS_DOMAIN_ID']}", flush=True)
     node = subprocess.Popen([COMMAND, "node", "--out", out])
     replay = subprocess.Popen([COMMAND, "replay", *source])

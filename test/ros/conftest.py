@@ -31,20 +31,17 @@ try:
     from rclpy.qos import DurabilityPolicy, QoSProfile
     from sensor_msgs.msg import PointCloud2, Range
     from std_srvs.srv import Trigger
+
+    from tree_perception.ros.transport import profile_environment
 except ImportError:
     if os.environ.get("CI"):
         raise
     collect_ignore_glob = ["test_*.py"]
+else:
+    os.environ.update(profile_environment(Path(__file__).parents[2] / "config" / "fastdds_large_clouds.xml"))
 
-ROOT = Path(__file__).parents[2]
-PATIENCE_S = float(os.environ.get("TEST_PATIENCE_S", 400))  # the first node compiles, perhaps on a busy machine
-PROFILE = str(ROOT / "config" / "fastdds_large_clouds.xml")
-os.environ.update(
-    ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST",
-    ROS_DOMAIN_ID=str(1 + os.getpid() % 100),
-    FASTDDS_DEFAULT_PROFILES_FILE=PROFILE,
-    FASTRTPS_DEFAULT_PROFILES_FILE=PROFILE,
-)
+PATIENCE_S = 400  # the first node compiles, perhaps on a busy machine
+os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100))
 os.environ.pop("ROS_STATIC_PEERS", None)
 
 

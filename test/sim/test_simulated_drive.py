@@ -70,14 +70,15 @@ def test_a_moving_thing_is_seen(drive):
 
 
 def test_a_felled_tree_leaves_only_its_stump():
-    harvest = SimulatedDrive(Drive(OPEN, 2, Gait(fellings=1), Lidar(32, 1200), margin_m=12))
+    harvest = SimulatedDrive(Drive(OPEN, 2, Gait(fellings=1), EXACT, margin_m=12))
     [(tree, when_s)] = harvest.motion.felled_at_s.items()
 
     def echoes(number):
         points = in_world(harvest, next(harvest.scans(start=number))[0]) - harvest.world.trees[tree].centre(1.3)
         return np.count_nonzero(np.linalg.norm(points, axis=1) < 0.5)
 
-    assert echoes(int(when_s * 10) - 3) > 0 == echoes(int(when_s * 10) + 3)
+    assert sum(map(echoes, range(1, int(when_s * 10), 8))) > 0
+    assert sum(map(echoes, range(int(when_s * 10), harvest.count, 8))) == 0
     assert [t.id for t in harvest.truth().trees if t.state == "felled"] == [tree]
 
 

@@ -1,6 +1,5 @@
 """What the launch files share. Only they import this: the wheels have no `launch`."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,9 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
+from tree_perception.ros.transport import profile_environment
+
 PACKAGE = "tree_perception"
-PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")  # the second until Jazzy
 WRITING_S = "60"  # before launch follows Ctrl-C with SIGTERM and SIGKILL
 
 # A launch argument, the parameter that it sets unless it is empty, and its description.
@@ -52,15 +52,13 @@ def graph_arguments(topic: str) -> list[Any]:
 
 def node(executable: str, topic: str, package: str = PACKAGE, parameters: Any = None, **options: Any) -> Any:
     """A node that calls the cloud topic `topic`, with our Fast DDS profile unless the user has one."""
-    own_profile = any(name in os.environ for name in PROFILE_VARIABLES)
-    profile = {} if own_profile else dict.fromkeys(PROFILE_VARIABLES, str(shared("config/fastdds_large_clouds.xml")))
     return Node(
         package=package,
         executable=executable,
         namespace=LaunchConfiguration("namespace"),
         remappings=[(topic, LaunchConfiguration("cloud_topic"))],
         parameters=[{"use_sim_time": LaunchConfiguration("use_sim_time"), **(parameters or {})}],
-        additional_env=profile,
+        additional_env=profile_environment(shared("config/fastdds_large_clouds.xml")),
         output="screen",
         sigterm_timeout=WRITING_S,
         **options,

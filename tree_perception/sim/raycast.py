@@ -169,6 +169,11 @@ def _stop_at_ground(
 
 
 @kernel
+def _leaving(cell: int, step: float, cells: int) -> bool:
+    return cell < 0 if step < 0 else cell >= cells
+
+
+@kernel
 def _stop_at_parts(
     origins: Floats,
     rays: Floats,
@@ -206,6 +211,8 @@ def _stop_at_parts(
                         t = _range_to(parts, n, origin, (dx, dy, dz), divergence, _uniform(first_id + r, n))
                         if BLIND_M < t < ranges[r]:
                             ranges[r], kinds[r], owners[r] = t, int(parts[n, 0]), int(parts[n, 9])
+            elif _leaving(i, dx, shape[0]) or _leaving(j, dy, shape[1]) or _leaving(k, dz, shape[2]):
+                break
             if ti <= tj and ti <= tk:
                 entered, i, ti = ti, i + (1 if dx > 0 else -1), ti + 1 / abs(dx)
             elif tj <= tk:
