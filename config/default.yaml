@@ -5,8 +5,8 @@
     input:
       # Cloud or packet topic to read from a bag. Empty: the only one that it has.
       topic: ''
-      # Time for one turn of the sensor. It gives times to points that have none (0 turns that off), and spaces the
-      # scans of a folder without `times.txt`. (s, 0 to 1)
+      # Longest time for one turn of the sensor. It gives times to points that have none (0 turns that off), and spaces
+      # the scans of a folder without `times.txt`. (s, 0 to 1)
       sweep_s: 0.1
       # The moment of the sweep that a scan's stamp marks, for points without times of their own. (start, middle, end)
       stamp_at: end

@@ -82,6 +82,12 @@ def test_organised_clouds_come_out_in_firing_order_without_missing_echoes(scene,
     np.testing.assert_allclose(scan.offsets_s, scene.since_start_s[echo], atol=1e-7)
 
 
+def test_a_cloud_declared_by_rings_but_filled_by_firings_keeps_its_order(scene):
+    scan = decode_scan(message(scene.records().reshape(scene.rings, scene.firings), scene.end_ns))
+    np.testing.assert_array_equal(scan.points, scene.xyz)
+    assert scene.time_error_s(scan) < 5e-4
+
+
 def test_padded_rows_and_a_stale_row_step(scene):
     plain = message(scene.records().reshape(scene.firings, scene.rings))
     rows = np.pad(plain.data.reshape(scene.firings, -1), [(0, 0), (0, 5)], constant_values=255)
@@ -136,6 +142,13 @@ def test_malformed_clouds_are_refused_with_the_cause(scene):
     ]:
         with pytest.raises(InputError, match=cause):
             decode_scan(replace(good, **change))
+
+
+def test_a_cloud_in_map_coordinates_is_no_scan(scene):
+    records = scene.records()
+    records["y"] += 7e6
+    with pytest.raises(InputError, match="from the sensor"):
+        decode_scan(message(records))
 
 
 def test_a_riegl_scan_keeps_its_reflectance_and_its_scanner_at_the_origin(scene):

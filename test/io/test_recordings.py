@@ -187,20 +187,22 @@ def test_a_bag_of_only_bad_clouds_is_an_error(scene, tmp_path):
         list(open_recording(tmp_path / "bag"))
 
 
-def test_estimated_times_that_do_not_fit_the_scan_rate_are_pointed_out(scene, tmp_path):
+@pytest.mark.parametrize(("gap_s", "sweep_s", "warnings"), [(0.05, 0.05, 1), (0.098, 0.1, 1), (0.2, 0.1, 2)])
+def test_estimated_times_follow_a_fast_sensor_and_ask_about_a_slow_one(scene, tmp_path, gap_s, sweep_s, warnings):
     sweep = replace(scene.sweeps(1)[0], points=scene.records())
-    write_bag([replace(sweep, stamp_ns=sweep.stamp_ns + n * 50_000_000) for n in range(3)], tmp_path / "bag")
-    recording = open_recording(tmp_path / "bag")
-    assert all(scan.offsets_s is not None for scan in recording)
-    assert "0.05 s apart" in recording.warnings[1]
+    write_bag([replace(sweep, stamp_ns=sweep.stamp_ns + round(n * gap_s * 1e9)) for n in range(3)], tmp_path / "bag")
+    *_, last = recording = open_recording(tmp_path / "bag")
+    assert np.ptp(last.offsets_s) == pytest.approx(sweep_s, rel=0.01)
+    assert len(recording.warnings) == warnings
 
 
 def test_what_is_no_recording_is_refused_with_the_cause(tmp_path):
     (tmp_path / "empty.mcap").touch()
     (tmp_path / "notes.doc").write_text("Thinning of stand 12\n")
     (tmp_path / "folder").mkdir()
+    (tmp_path / "a.ZIP").write_bytes(b"PK")
     causes = {"gone": "no such file", "empty.mcap": "no topic", "notes.doc": "is not LAS", "folder": "no scans"}
-    for name, cause in causes.items():
+    for name, cause in (causes | {"a.ZIP": "unpack it"}).items():
         with pytest.raises(InputError, match=f"{name}: .*{cause}"):
             open_recording(tmp_path / name)
 

@@ -116,6 +116,39 @@ def test_feet_become_metres_and_are_written_back_as_feet(tmp_path, crs, unit, un
     assert list(back.tree_id) == list(range(60)) and list(back.intensity) == list(INTENSITY)
 
 
+def test_a_user_defined_projection_in_feet_is_not_taken_for_degrees(tmp_path):
+    las = laspy.read(write_las(tmp_path / "old.las", XYZ / US_FOOT, version="1.2"))
+    keys = [1, 1, 0, 3, 2048, 0, 1, 4269, 3072, 0, 1, 32767, 3076, 0, 1, 9003]  # NAD83, user-defined, US feet
+    las.vlrs.append(laspy.VLR("LASF_Projection", 34735, record_data=np.array(keys, "<u2").tobytes()))
+    las.write(tmp_path / "old.las")
+    (cloud,) = read_survey([tmp_path / "old.las"])
+    assert_points(cloud, tolerance_m=1e-3)
+    assert cloud.crs_wkt is None
+
+
+def test_e57_in_spherical_coordinates_with_a_missing_echo(tmp_path):
+    values = {
+        "Range": [2, 3, 9],
+        "Azimuth": [np.pi / 2, 0, 0],
+        "Elevation": [0, np.pi / 6, 0],
+        "InvalidState": [0, 0, 2],
+    }
+    lib = pye57.libe57
+    with pye57.E57(str(tmp_path / "spherical.e57"), mode="w") as file:
+        image, names = file.image_file, [f"spherical{name}" for name in values]
+        scan, prototype = lib.StructureNode(image), lib.StructureNode(image)
+        for name in names:
+            prototype.set(name, lib.IntegerNode(image, 0, 0, 2) if "State" in name else lib.FloatNode(image, 0.0))
+        scan.set("points", points := lib.CompressedVectorNode(image, prototype, lib.VectorNode(image, True)))
+        file.data3d.append(scan)
+        arrays, buffers = file.make_buffers(names, 3)
+        for name, column in zip(names, values.values(), strict=True):
+            arrays[name][:] = column
+        (writer := points.writer(buffers)).write(3)
+        writer.close()
+    assert_points(read_survey([tmp_path / "spherical.e57"])[0], [[0, 2, 0], [3 * np.cos(np.pi / 6), 0, 1.5]])
+
+
 def test_decibels_are_spread_over_the_range_of_las(tmp_path):
     write_laz(tmp_path / "out.laz", Cloud(np.ones((3, 3), np.float32), OFFSET, np.float32([-20, -20, 5])))
     assert list(laspy.read(tmp_path / "out.laz").intensity) == [0, 0, 65535]

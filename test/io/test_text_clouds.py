@@ -79,6 +79,10 @@ def test_a_few_unreadable_lines_are_left_out_and_the_first_is_named(tmp_path):
     assert len(cloud.points) == 600 and "2 lines" in cloud.warnings[0] and "line 601" in cloud.warnings[0]
 
 
+def test_a_flawed_first_row_is_not_taken_for_a_title(tmp_path):
+    assert "line 2" in read(tmp_path, "x,y,z\nn/a,1.5,2.5\n" + rows("{x},{y},{z}")).warnings[0]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -79,6 +79,7 @@ def test_an_unknown_key_gets_the_nearest_valid_one(key):
         ("input.unit: yards", "must be one of auto, m,"),
         ("machine.reach_m=11", "expected `key: value`"),
         ("machine: [1,\n", "line 2: not valid YAML"),
+        ("machine:\n\treach_m: 3\n      work_zone_m: 9", "line 3: .* has tabs"),
         ("preset: pepper", "choose from default, paper"),
         ("map.file: skogsväg.sqlite", "save the file as UTF-8"),
         ("a: &a {b: *a}", "not valid YAML"),

@@ -15,5 +15,4 @@ def print_closing(result: "Result", folder: Path, lead: str = "") -> None:
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     lines = [lead, headline(result), f"Report:  {folder / 'report.html'}", f"Picture: {folder / 'picture.png'}"]
-    encoding = sys.stdout.encoding or "utf-8"  # a file name or a unit must not fail the run on a plain terminal
-    print("\n".join(filter(None, lines)).encode(encoding, "replace").decode(encoding))
+    print("\n".join(filter(None, lines)))

@@ -10,6 +10,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from io import TextIOWrapper
 from types import ModuleType
 
 from tree_perception import __version__
@@ -39,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. What the user can mend is reported on one line."""
     for name in THREAD_LIMITS:
         os.environ.setdefault(name, "1")
+    if isinstance(sys.stdout, TextIOWrapper):  # a name or a unit must not fail the run on an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:

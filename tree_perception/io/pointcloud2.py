@@ -11,7 +11,7 @@ from tree_perception.errors import InputError
 from tree_perception.io.clouds import gather_cloud
 from tree_perception.io.columns import Columns, in_blocks, require_xyz
 from tree_perception.io.records import Cloud, Scan
-from tree_perception.io.scans import scan_from_columns, with_estimated_times
+from tree_perception.io.scans import ScanTimer, scan_from_columns
 from tree_perception.settings.input import InputSettings
 
 # By PointField.datatype. The 64-bit integers are PCL's extension.
@@ -21,9 +21,10 @@ FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8:
 def decode_scan(message: Any, settings: InputSettings | None = None, received_ns: int = 0) -> Scan:
     """One sweep. A cloud without echoes gives an empty scan; a malformed one raises InputError.
 
-    `received_ns` stands in for the stamp when neither the header nor the points have one.
+    `received_ns` stands in for the stamp when neither the header nor the points have one. For a stream of messages,
+    pass `decode_as_sent` through one `ScanTimer`, which learns the sensor's rate.
     """
-    return with_estimated_times(decode_as_sent(message, received_ns), settings or InputSettings())
+    return ScanTimer(settings or InputSettings()).timed(decode_as_sent(message, received_ns))
 
 
 def decode_as_sent(message: Any, received_ns: int = 0) -> Scan:

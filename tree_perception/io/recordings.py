@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
-from statistics import median
 
 from tree_perception.errors import InputError
 from tree_perception.io.bags import Bag, BagMessage, is_bag, wire
@@ -12,7 +10,7 @@ from tree_perception.io.bags.bag import PACKET_TYPE
 from tree_perception.io.paths import existing, leading_bytes, named
 from tree_perception.io.pointcloud2 import decode_as_sent
 from tree_perception.io.records import Scan
-from tree_perception.io.scans import with_estimated_times
+from tree_perception.io.scans import ScanTimer
 from tree_perception.settings.input import InputSettings
 
 PCAP_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
@@ -40,15 +38,16 @@ class Recording:
         self.skipped = 0
         self._settings, self._clouds, self._source_warnings = settings, clouds, warnings
         self._first_fault = ""
-        self._estimated_stamps_ns: list[int] = []
+        self._timer = ScanTimer(settings)
 
     def __iter__(self) -> Iterator[Scan]:
-        self.skipped, self._first_fault, self._estimated_stamps_ns = 0, "", []
-        any_echo = False
+        self.skipped, self._first_fault, any_echo = 0, "", False
+        # Files listed ring by ring come out of other software, which has often deskewed them.
+        self._timer = ScanTimer(self._settings, by_rings=bool(self.topic))
         with named(self.path):
             for decode in self._clouds():
                 try:
-                    scan = self._timed(decode())
+                    scan = self._timer.timed(decode())
                 except InputError as error:
                     self.skipped += 1
                     self._first_fault = self._first_fault or str(error)
@@ -67,20 +66,12 @@ class Recording:
         warnings = list(dict.fromkeys(self._source_warnings))
         if self.skipped:
             warnings.append(f"Skipped {self.skipped} bad cloud{'s' * (self.skipped > 1)}: {self._first_fault}.")
-        if len(self._estimated_stamps_ns) > 1:
-            sweep_s = self._settings.sweep_s
-            gap_s = median(after - before for before, after in pairwise(self._estimated_stamps_ns)) / 1e9
-            warnings.append(f"The points have no times: estimated from azimuth, for a sweep of {sweep_s:g} s.")
-            if abs(gap_s - sweep_s) > SWEEP_TOLERANCE * sweep_s:
+        if self._timer.estimated > 1:
+            sweep_s, gap_s = self._timer.sweep_s, self._timer.gap_s
+            warnings.append(f"The points have no times: estimated from azimuth, for a sweep of {sweep_s:.3g} s.")
+            if gap_s and gap_s > (1 + SWEEP_TOLERANCE) * sweep_s:
                 warnings.append(f"Scans are {gap_s:.3g} s apart: if that is one sweep, set input.sweep_s to it.")
         return warnings
-
-    def _timed(self, scan: Scan) -> Scan:
-        # Files listed ring by ring come out of other software, which has often deskewed them.
-        timed = with_estimated_times(scan, self._settings, by_rings=bool(self.topic))
-        if timed is not scan:
-            self._estimated_stamps_ns.append(scan.stamp_ns)
-        return timed
 
 
 def open_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:

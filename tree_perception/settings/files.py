@@ -34,11 +34,14 @@ def read_settings_file(path: Path, node: str | None = None) -> list[Entry]:
         raise InputError(f"{path}: no such settings file")
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"{path}: over {MAX_FILE_BYTES // 2**20} MB is too large for a settings file")
+    text = _text(path)
     try:
-        root = yaml.compose(_text(path), yaml.BaseLoader)
+        root = yaml.compose(text.expandtabs(4), yaml.BaseLoader)
         entries = list(_entries(root, "", path, count())) if root and root.value else []
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "unreadable text"
+        if "\t" in text:
+            problem += "; the file has tabs: indent it with spaces only"
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
     return [entry for entry in _for_node(entries, node, path) if entry.key.split(".")[0] not in ROS_OWN_KEYS]
 
@@ -49,7 +52,7 @@ def _text(path: Path) -> str:
     encoding = "utf-16" if wide else "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if b"\0" in data else "utf-8-sig"
     # Comments may be in any code page. A value that is not UTF-8 is refused when it is met.
     text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
-    return re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ").expandtabs(4)
+    return re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
 
 
 def _entries(node: yaml.Node, prefix: str, path: Path, visits: Iterator[int]) -> Iterator[Entry]:
@@ -63,7 +66,7 @@ def _entries(node: yaml.Node, prefix: str, path: Path, visits: Iterator[int]) ->
         if not all(isinstance(item, yaml.ScalarNode) for item in items):
             raise InputError(f"{source}: {prefix} cannot hold nested lists or groups")
         if any("\ufffd" in item.value for item in items):
-            raise InputError(f"{source}: the value of {prefix} is not UTF-8: save the file as UTF-8")
+            raise InputError(f"{source}: the value is not UTF-8: save the file as UTF-8")
         yield Entry(prefix, [item.value for item in items] if items is node.value else node.value, source)
         return
     for key, value in node.value:

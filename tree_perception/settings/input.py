@@ -12,7 +12,7 @@ class InputSettings(Section):
     sweep_s: float = setting(
         0.1,
         "s",
-        "Time for one turn of the sensor. It gives times to points that have none (0 turns that off), "
+        "Longest time for one turn of the sensor. It gives times to points that have none (0 turns that off), "
         "and spaces the scans of a folder without `times.txt`.",
         0,
         1,

@@ -52,6 +52,8 @@ def find_layout(lines: list[str]) -> Layout:
             "it is not LAS, LAZ, PCD, PLY, E57 or a bag, nor text with at least three numbers (x, y, z) to a line"
         )
     first_row, table = min(rows), list(rows.values())
+    while first_row and _is_flawed_row(split_row(lines[first_row - 1], separator), table[0]):
+        first_row -= 1  # to be reported, not passed over as a title
     for line in reversed(lines[:first_row]):
         if header := _read_header(line, separator, table[0]):
             places, units = header
@@ -66,7 +68,11 @@ def find_layout(lines: list[str]) -> Layout:
 
 def _is_number(cell: str) -> bool:
     cell = plain_number(cell, ",") if cell.rfind(",") > cell.rfind(".") or cell.count(".") > 1 else cell
-    return not cell.endswith(".,") and NUMBER.fullmatch(plain_number(cell, ".")) is not None
+    return NUMBER.fullmatch(plain_number(cell, ".")) is not None
+
+
+def _is_flawed_row(cells: list[str], good_row: list[str]) -> bool:
+    return len(cells) == len(good_row) and sum(map(_is_number, cells)) >= 2
 
 
 def _all_whole(row: list[str]) -> bool:
