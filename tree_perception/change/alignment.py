@@ -26,9 +26,9 @@ _GROUND_SAMPLES = 50_000
 
 @dataclass(frozen=True)
 class Alignment:
-    """The motion that lays the later survey on the earlier one: a turn about `centre`, a shift, and a tilt."""
+    """The motion that lays the later survey on the earlier one: a turn and a small tilt about `centre`, and a shift."""
 
-    centre: Floats  # (2,) m
+    centre: Floats  # (3,) m, amid the vegetation, where the level offset was measured
     shift_m: Floats  # (3,)
     turn_rad: float = 0.0
     tilt: tuple[float, float] = (0.0, 0.0)  # metres up for each metre in x and in y
@@ -38,9 +38,9 @@ class Alignment:
     def apply(self, points: Floats) -> Floats:
         """A moved copy of `points` (n, 3)."""
         cos, sin = np.cos(self.turn_rad), np.sin(self.turn_rad)
-        linear = np.array([[cos - 1, -sin, 0], [sin, cos - 1, 0], [*self.tilt, 0]])
+        linear = np.array([[cos - 1, -sin, -self.tilt[0]], [sin, cos - 1, -self.tilt[1]], [*self.tilt, 0]])
         moved = points @ linear.T.astype(points.dtype)
-        moved += (self.shift_m - linear[:, :2] @ self.centre).astype(points.dtype)
+        moved += (self.shift_m - linear @ self.centre).astype(points.dtype)
         moved += points
         return moved
 
@@ -48,8 +48,12 @@ class Alignment:
 def align(before: Floats, after: Floats, grounds: tuple[Tin, Tin], max_shift_m: float) -> Alignment:
     """`before` and `after` (n, 3) are each planarized by their own of `grounds`."""
     centres, offsets = _block_offsets(before, after, max_shift_m)
-    level = _level_motion(centres, offsets) if len(centres) else Alignment(before[0, :2].astype(float), np.zeros(3))
-    return _with_heights(level, before, grounds)
+    level = _level_motion(centres, offsets) if len(centres) else Alignment(before[0].astype(float), np.zeros(3))
+    sample = before[:: len(before) // _GROUND_SAMPLES + 1]
+    sample = sample[sample[:, 2] >= min(_LAYERS_M[0], sample[:, 2].max())]
+    level = replace(level, centre=np.append(level.centre[:2], np.nanmean(grounds[0].heights(sample) + sample[:, 2])))
+    tilted = _with_heights(level, before, grounds)
+    return _with_heights(tilted, before, grounds) if any(tilted.tilt) else tilted  # a tilt moves the ground sideways
 
 
 def _block_offsets(before: Floats, after: Floats, max_shift_m: float) -> tuple[Floats, Floats]:
@@ -122,7 +126,7 @@ def _level_motion(centres: Floats, offsets: Floats) -> Alignment:
     turn = float(np.angle(((arms + offsets[chosen] - shift) * arms.conj()).sum()))
     turn = turn if chosen.sum() > 2 and abs(turn) * abs(arms).max() > _SIGNIFICANT_M else 0.0
     return Alignment(
-        np.array([centre.real, centre.imag]), np.array([shift.real, shift.imag, 0]), turn, blocks=int(chosen.sum())
+        np.array([centre.real, centre.imag, 0]), np.array([shift.real, shift.imag, 0]), turn, blocks=int(chosen.sum())
     )
 
 
@@ -137,14 +141,14 @@ def _with_heights(level: Alignment, before: Floats, grounds: tuple[Tin, Tin]) ->
     usable = usable & surveyed if (usable & surveyed).sum() > 3 else usable
     if not usable.any():
         return level
-    design, rises = np.column_stack([vertices[usable, :2] - level.centre, np.ones(usable.sum())]), rises[usable]
+    design, rises = np.column_stack([vertices[usable, :2] - level.centre[:2], np.ones(usable.sum())]), rises[usable]
     plane = np.array([0, 0, np.median(rises)])
     for _ in range(5):
         misses = abs(rises - design @ plane)
         close = misses <= 3 * np.median(misses)
         plane = np.linalg.lstsq(design[close], rises[close], rcond=None)[0]
-    if np.std(design[:, :2] @ plane[:2]) < _SIGNIFICANT_M:
+    if np.std(design[:, :2] @ plane[:2]) < _SIGNIFICANT_M or np.hypot(*plane[:2]) > _LARGEST_TURN_RAD:
         plane = np.array([0, 0, np.median(rises)])
     scatter_m = 1.48 * float(np.median(abs(rises - design @ plane)))
-    shift_m = np.append(level.shift_m[:2], plane[2])
-    return replace(level, shift_m=shift_m, tilt=(float(plane[0]), float(plane[1])), ground_scatter_m=scatter_m)
+    shift_m, (east, north) = level.shift_m + plane * (0, 0, 1), (plane[:2] + level.tilt).tolist()
+    return replace(level, shift_m=shift_m, tilt=(east, north), ground_scatter_m=scatter_m)

@@ -2,24 +2,29 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import search_tree
 
 _LYING_M = (0.15, 3.0)  # heights of a lying tree's echoes above the old ground
-_NEW_M = 0.15  # an echo is new if no earlier one is this near
-_SQUEEZE = np.array([0.4, 0.4, 1], np.float32)  # ground cover sampled a step away is the same cover; a log above is not
+_OLD_ECHOES, _NEW_M = 6, 0.06  # an echo is new if none of the nearest earlier ones in plan is this near in height
 _SOLID_ECHOES, _SOLID_M = 3, 0.12  # the nearest echoes in plan, all of which must be off the ground
+_KNOWN_M = 0.5  # further than this from the earlier survey's low echoes, an old log would look new
 _LENGTH = 0.7  # of the tree's height is looked for
 _STEP_M, _PIXEL_M = 0.5, 0.15
-_SIDEWAYS_M = np.arange(-0.9, 1.0, 0.15)  # the butt jumps off the stump, and the foot is known only so well
+_SIDEWAYS_M = np.arange(-10, 11) * _PIXEL_M
+_FLANK = 4  # of those steps lie between a log and the ground beside it
+_BARE_STEM = 0.6  # of that length is narrower than the crown
+_MOST_SIDEWAYS_M = 0.91  # the butt jumps off the stump, and the foot is known only so well
+_SIDEWAYS_COST = 0.2  # for each metre, so that a log goes to the nearest foot
 _HEADINGS = np.exp(1j * np.radians(np.arange(0, 360, 1)))
 _BUTT_M, _BEHIND_M = 3.0, (-5.0, -1.5)  # a log starts within the first, and does not go on through the second
-_LEAST_SEEN_M = 3.0
+_LEAST_SEEN_M = 5.0
 _LEAST_SHARE = 0.6  # of the steps along the line that the later survey saw have new echoes
-_LEAST_CONTRAST = 0.4  # more than along most other lines from the foot, which slash and new growth fill alike
-_CLAIM_M = 0.5
+_LEAST_CONTRAST = 0.4  # more than beside it and along most other lines, which slash and new growth fill alike
+_CLAIM_M = (0.3, 1.5)  # half the width of a lying tree, at its butt and in its crown
 
 
 def fallen_trees(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> Mask:
@@ -27,14 +32,7 @@ def fallen_trees(axes: list[Axis], before: Floats, after: Floats, reach_m: float
     fallen = np.zeros(len(axes), np.bool_)
     if not axes:
         return fallen
-    floor = after[after[:, 2] <= _LYING_M[1]]
-    plan, places = search_tree(floor[:, :2]), floor[:, 0] + 1j * floor[:, 1]
-    new = floor[:, 2] >= _LYING_M[0]
-    # A log stops every beam, whereas ground cover lets some through right beside its own echoes.
-    beside = plan.query(floor[new, :2], _SOLID_ECHOES, distance_upper_bound=_SOLID_M)[1]
-    new[new] = np.append(new, True)[beside].all(axis=1)
-    earlier = search_tree(before[before[:, 2] <= _LYING_M[1] + _NEW_M] * _SQUEEZE)
-    new[new] = np.isinf(earlier.query(floor[new] * _SQUEEZE, distance_upper_bound=_NEW_M)[0])
+    places, new = _floor(before, after, search_tree(np.array([axis.foot for axis in axes])), reach_m)
 
     def trial(axis: Axis) -> tuple[float, Ints]:
         length_m = max(min(_LENGTH * axis.top_m, reach_m), -_BEHIND_M[0])
@@ -50,6 +48,23 @@ def fallen_trees(axes: list[Axis], before: Floats, after: Floats, reach_m: float
     return fallen
 
 
+def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tuple[Floats, Mask]:
+    """The places of the low later echoes around `feet`, as complex numbers, and which of them are new."""
+    earlier, floor = before[before[:, 2] <= _LYING_M[1] + _NEW_M], after[after[:, 2] <= _LYING_M[1]]
+    floor = floor[np.isfinite(feet.query(floor[:, :2], distance_upper_bound=reach_m)[0])]
+    new = floor[:, 2] >= _LYING_M[0]
+    # A log stops every beam, whereas ground cover lets some through right beside its own echoes.
+    beside = search_tree(floor[:, :2]).query(floor[new, :2], _SOLID_ECHOES, distance_upper_bound=_SOLID_M)[1]
+    new[new] = np.append(new, True)[beside].all(axis=1)
+    gaps, near = search_tree(earlier[:, :2]).query(floor[new, :2], _OLD_ECHOES)
+    old = (abs(np.append(earlier[:, 2], np.inf)[near] - floor[new, 2:]) < _NEW_M).any(axis=1)
+    old |= np.isfinite(search_tree(earlier).query(floor[new], distance_upper_bound=2 * _NEW_M)[0])
+    known = np.ones(len(floor), np.bool_)
+    known[new] = gaps[:, 0] < _KNOWN_M
+    new[new] = ~old
+    return floor[known, 0] + 1j * floor[known, 1], new[known]
+
+
 def _best_line(offsets: Floats, new: Mask, length_m: float) -> tuple[float, Mask]:
     """How well the best line from the origin is filled (0 if not well enough), and the echoes on it."""
     none = 0.0, np.zeros(len(offsets), np.bool_)
@@ -63,12 +78,17 @@ def _best_line(offsets: Floats, new: Mask, length_m: float) -> tuple[float, Mask
         return filled[..., stretch].sum(axis=2) / np.maximum(seen[..., stretch].sum(axis=2), least_m / _STEP_M)
 
     whole, butt = share(along > 0, _LEAST_SEEN_M), share((along > 0) & (along <= _BUTT_M), 1.0)
-    scores = (whole - share(along <= _BEHIND_M[1], 1.0) / 2 - abs(_SIDEWAYS_M[:, None]) / 10) * (butt >= 1 / 2)
+    behind = share(along <= _BEHIND_M[1], 1.0)
+    scores = (2 * whole + butt - behind) / 3 - _SIDEWAYS_COST * abs(_SIDEWAYS_M[:, None])
+    bare = share((along > 0) & (along < length_m * _BARE_STEM), _LEAST_SEEN_M)
+    flanks = np.maximum(np.roll(bare, _FLANK, axis=0), np.roll(bare, -_FLANK, axis=0))
+    scores[(butt < 1 / 2) | (bare - flanks < _LEAST_CONTRAST) | (abs(_SIDEWAYS_M[:, None]) > _MOST_SIDEWAYS_M)] = 0
     side, heading = np.unravel_index(scores.argmax(), scores.shape)
     if scores[side, heading] < max(_LEAST_SHARE, np.median(whole) + _LEAST_CONTRAST):
         return none
     line = offsets / _HEADINGS[heading]
-    return float(scores[side, heading]), (line.real > -_CLAIM_M) & (abs(line.imag - _SIDEWAYS_M[side]) < _CLAIM_M)
+    widths_m = np.interp(line.real, (0, length_m), _CLAIM_M)
+    return float(scores[side, heading]), (line.real > 0) & (abs(line.imag - _SIDEWAYS_M[side]) < widths_m)
 
 
 def _pixels(offsets: Floats, length_m: float) -> tuple[Ints, Ints]:

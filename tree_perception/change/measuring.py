@@ -14,7 +14,7 @@ from tree_perception.stems.plot import Candidate, Plot
 from tree_perception.stems.profile import profile_scan
 
 _CROWN_FROM = 0.15  # of the tree's height; what is lower may be undergrowth that went with it
-_CROWN_PERCENTILE = 95  # of the distances from the axis: the rest are stray twigs
+_CROWN_PERCENTILE = 99  # of the distances from the axis: the rest are stray twigs
 _LEAST_CROWN_POINTS = 8
 _STEM_ZONE_M = (0.3, 8.0)
 _STEM_SURROUNDINGS_M = 1.0
@@ -41,7 +41,10 @@ def with_diameters(trees: list[Tree], axes: list[Axis], before: Floats, settings
 
 
 def _with_diameter(tree: Tree, axis: Axis, points: Floats, settings: SurveySettings) -> Tree:
-    plot = Plot(points, points[:, 2], profile_scan(points, points[:, 2], None, 0.0))
+    profile = profile_scan(points, points[:, 2], None, 0.0)
+    if profile.spacing_m > STEM_REACH_M:
+        return tree
+    plot = Plot(points, points[:, 2], profile)
     middle_m, length_m = float(np.mean(_STEM_ZONE_M)), float(np.ptp(_STEM_ZONE_M))
     candidate = Candidate(np.append(axis.at(middle_m), middle_m), axis.slope, length_m, 2 * STEM_REACH_M)
     stems = measure_trees(

@@ -36,7 +36,9 @@ def split_trees(
         free &= ~_in_crown(tops, axis)
     while free.any():
         top = tops[first := free.argmax()]
-        axes.append(_stemless(Axis(top[:2], np.zeros(2), float(top[2])), columns, spacing_m))
+        axes.append(
+            _stemless(_with_top(Axis(top[:2], np.zeros(2), float(top[2])), columns, spacing_m), columns, spacing_m)
+        )
         free &= ~_in_crown(tops, axes[-1])
         free[first] = False
     owners = _owners(axes, columns)
@@ -80,7 +82,7 @@ def _stemless(axis: Axis, columns: Columns, spacing_m: float) -> Axis:
 
 
 def _in_crown(points: Floats, axis: Axis) -> Mask:
-    return axis.gaps(points) < axis.crown_radii(points[:, 2])
+    return (axis.gaps(points) < axis.crown_radii(points[:, 2])) & (points[:, 2] < axis.top_m + _LAYER_M)
 
 
 def _distinct(axes: list[Axis]) -> list[Axis]:
@@ -91,7 +93,8 @@ def _distinct(axes: list[Axis]) -> list[Axis]:
         heights = np.linspace(0, _STEM_ZONE * axis.top_m, 12)
         line = np.column_stack([axis.at(heights), heights])
         near = np.flatnonzero(np.hypot(*(feet - axis.foot).T) < axis.top_m / 2)
-        if all(kept[k].gaps(line).min() > (STEM_REACH_M if axis.stem_m else APEX_M) for k in near):
+        vague = [not axis.stem_m and axis.top_m < kept[k].top_m + _LAYER_M for k in near]
+        if all(np.array([kept[k].gaps(line).min() for k in near]) > np.where(vague, APEX_M, STEM_REACH_M)):
             kept, feet = [*kept, axis], np.vstack([feet, axis.foot])
     return kept
 

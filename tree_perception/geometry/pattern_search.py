@@ -143,7 +143,7 @@ def _nearest(
 ) -> tuple[int, float]:
     """The target stem within reach of (x, y), or -1, and its support, which grows as the gap shrinks."""
     wrap = len(starts) - 1
-    row, column = int(math.floor(y * sizes[0])) & wrap, int(math.floor(x * sizes[0])) & wrap
+    row, column = math.floor(y * sizes[0]) & wrap, math.floor(x * sizes[0]) & wrap
     best, least = -1, sizes[1]
     for slot in range(starts[row, column, 0], starts[row, column, 1]):
         gap = (target[members[slot], 0] - x) ** 2 + (target[members[slot], 1] - y) ** 2
