@@ -39,7 +39,7 @@ def feet(markers):
     return np.array([(point.x, point.y, point.z) for marker in lines for point in marker.points[::2]])
 
 
-def test_two_scan_positions_give_one_tree_list_and_a_later_survey_shows_what_went(node, records, tmp_path):
+def test_two_scan_positions_give_one_tree_list(node, records, tmp_path):
     survey = SimulatedSurvey(OPEN_PINE, half_m=14, margin_m=4)
     first, to_world = riegl_scan(survey, (-5, 0), 0, step_deg=0.087)
     second, second_to_world = riegl_scan(survey, (5, 0), 130, step_deg=0.087)
@@ -66,13 +66,19 @@ def test_two_scan_positions_give_one_tree_list_and_a_later_survey_shows_what_wen
     placed = to_world(around @ survey_from_scan[:3, :3].T + survey_from_scan[:3, 3])
     assert np.linalg.norm(placed - second_to_world(around), axis=1).max() < 0.03
 
+
+def test_a_later_survey_from_the_same_spot_shows_what_went(node):
+    survey = SimulatedSurvey(OPEN_PINE, half_m=9, margin_m=2)
     sites = survey.world.sites()
     large = [i for i in np.argsort(np.linalg.norm(sites, axis=1)) if survey.world.trees[i].dbh_m > 0.2]
+    before, to_world = riegl_scan(survey, (0, 0), 20, step_deg=0.3)
     survey.felled = {large[0], large[4]}
-    assert node.call("reset").message == "Started survey 2"
-    assert node.latest(PointCloud2, "trees", lambda cloud: cloud.width == 0)
-    node.driver.publish(riegl_scan(survey, (0, 1), -70, step_deg=0.2)[0])
-    node.status(lambda status: status["scans_received"] == "1")
+    after, _ = riegl_scan(survey, (0, 0), -70, step_deg=0.3)
+    for scan in (before, after):
+        assert node.call("reset").success
+        assert node.latest(PointCloud2, "trees", lambda cloud: cloud.width == 0)
+        node.driver.publish(scan)
+        assert node.latest(PointCloud2, "trees", lambda cloud: cloud.width > 10)
     answer = node.call("change")
     assert answer.success, answer.message
     gone = to_world(feet(node.latest(MarkerArray, "removed_markers")))[:, :2]
