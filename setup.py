@@ -11,6 +11,7 @@ ONBOARD = [
     "numpy>=1.26",
     "scipy>=1.11",
     "numba>=0.59",
+    "small-gicp>=1.0",
     "pydantic>=2.6",
     "pyyaml>=6",
     "pillow>=10.1",
