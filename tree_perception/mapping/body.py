@@ -48,7 +48,7 @@ class Body:
         return Echoes(_outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own), middle_s)
 
     def learn(self, scan: Scan, keyframe: Keyframe) -> Floats:
-        """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts have been."""
+        """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts were."""
         pose, nowhere = keyframe.motion.pose(), np.zeros((0, 3))
         way = pose[:3, 3] - self._poses[-1][:3, 3] if self._poses else None
         if not self._machine.learn_mask or (way is not None and math.hypot(*way) < _STRIDE_M):

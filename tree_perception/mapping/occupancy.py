@@ -28,9 +28,10 @@ def judge_terrain(terrain: Terrain, machine: MachineSettings) -> Grids:
     solid = (cells[..., cell.ON_SURFACE] > 0) & (cells[..., cell.CLEAR] > floor - cell.SURFACE_M / 2)
     elevation = np.where(solid, (floor + cells[..., cell.SURFACE]) / 2, np.float32(np.nan))
     bare = np.where(elevation - cells[..., cell.GROUND] < machine.max_step_m, elevation, np.float32(np.nan))
-    gradients = _gradients(bare, max(round(machine.footprint_m / 2 / CELL_M), 1))
+    reach = max(round(machine.footprint_m / 2 / CELL_M), 1)
+    gradients = _gradients(bare, reach)
     slope_deg = np.degrees(np.arctan(np.hypot(gradients[..., 0], gradients[..., 1])))
-    occupancy = _occupancy(cells, elevation, np.nan_to_num(gradients), machine.max_step_m)
+    occupancy = _occupancy(cells, elevation, gradients, reach, machine.max_step_m)
     occupancy[(slope_deg > machine.max_slope_deg) & (occupancy != UNKNOWN)] = OCCUPIED
     slope_deg[occupancy == UNKNOWN] = np.nan
     x, y = terrain.window.corner.tolist()
@@ -66,14 +67,37 @@ def _gradients(elevation: Floats, reach: int) -> Floats:
 
 
 @step
-def _rise(cells: Floats, gradients: Floats, i: int, j: int) -> float:
+def _general_slope(cells: Floats, gradients: Floats, reach: int, i: int, j: int) -> tuple[float, float]:
+    """The gradient around a cell. A step makes that steeper itself, so a footprint downhill counts if it is gentler."""
+    x, y, last = np.float64(gradients[i, j, 0]), np.float64(gradients[i, j, 1]), len(cells) - 1
+    if math.isnan(x):
+        x = (cells[min(i + reach, last), j, cell.GROUND] - cells[max(i - reach, 0), j, cell.GROUND]) / (
+            2 * reach * CELL_M
+        )
+        y = (cells[i, min(j + reach, last), cell.GROUND] - cells[i, max(j - reach, 0), cell.GROUND]) / (
+            2 * reach * CELL_M
+        )
+    steepness = math.hypot(x, y)
+    if not steepness > 0:
+        return 0.0, 0.0
+    a, b = (
+        min(max(round(i - (reach + 2) * x / steepness), 0), last),
+        min(max(round(j - (reach + 2) * y / steepness), 0), last),
+    )
+    if math.hypot(gradients[a, b, 0], gradients[a, b, 1]) < steepness:
+        return np.float64(gradients[a, b, 0]), np.float64(gradients[a, b, 1])
+    return x, y
+
+
+@step
+def _rise(cells: Floats, gradient: tuple[float, float], i: int, j: int) -> float:
     """How far a cell's surface stands above the lowest of its neighbours, beyond what the general slope explains."""
     lowest = np.inf
     for a in range(max(i - _STEP_CELLS, 0), min(i + _STEP_CELLS + 1, cells.shape[0])):
         for b in range(max(j - _STEP_CELLS, 0), min(j + _STEP_CELLS + 1, cells.shape[1])):
             z = min(cells[a, b, cell.FLOOR], cells[a, b, cell.CLEAR])
             if cells[a, b, cell.ON_SURFACE] != 1:  # a lone echo may be a reflection from under the ground
-                slope = CELL_M * (gradients[i, j, 0] * (a - i) + gradients[i, j, 1] * (b - j))
+                slope = CELL_M * (gradient[0] * (a - i) + gradient[1] * (b - j))
                 lowest = min(lowest, z - min(slope, 0.0))
     return cells[i, j, cell.SURFACE] - lowest
 
@@ -110,14 +134,14 @@ def _may_hide_stem(cells: Floats, i: int, j: int) -> bool:
 
 
 @kernel
-def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, max_step: float) -> NDArray[np.int8]:
+def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, reach: int, max_step: float) -> NDArray[np.int8]:
     occupancy = np.full(elevation.shape, UNKNOWN, np.int8)
     for i in range(cells.shape[0]):
         for j in range(cells.shape[1]):
             surface, echoes = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
             if _is_solid(cells, i, j):
                 occupancy[i, j] = OCCUPIED
-            elif surface and _rise(cells, gradients, i, j) > max_step:
+            elif surface and _rise(cells, _general_slope(cells, gradients, reach, i, j), i, j) > max_step:
                 # The echoes of brush spread upwards; those of a rock lie on its top.
                 firm = echoes >= _LEAST_ECHOES and echoes > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL

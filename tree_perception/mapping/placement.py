@@ -5,7 +5,7 @@ from statistics import mode
 
 import numpy as np
 
-from tree_perception.arrays import Floats
+from tree_perception.arrays import Floats, Mask
 from tree_perception.geometry.poses import UP, apply, inverse, rotation_between, transform
 from tree_perception.mapping.pose_graph import GUESSED_LINK, SAVED, Edge, PoseGraph
 from tree_perception.mapping.trees import TreeMap
@@ -14,7 +14,7 @@ from tree_perception.odometry.records import Landmarks
 from tree_perception.odometry.upright import mean_direction
 
 _AROUND_M = 28.0
-_LEAST_EARLIER = 8
+_LEAST_EARLIER, _SPACING_M = 8, 2.0
 _MOST_SOUGHT = 50  # of the surest stems in view
 _DRIFT_M, _DRIFT_PER_NODE_M, _MOST_DRIFT_M, _DRIFT_RAD = 1.0, 0.05, 15.0, 0.15
 _NOTICEABLE_M = 0.01
@@ -61,7 +61,9 @@ class Placement:
         if len(nodes) < _LEAST_EARLIER:
             return
         drift_m = min(_DRIFT_M + _DRIFT_PER_NODE_M * (graph.latest - (self._tied_at or 0)), _MOST_DRIFT_M)
-        if found := align_stems(self._in_map(seen), earlier, drift_m, _DRIFT_RAD):
+        xy = graph.to_map(graph.latest, seen.centres)[:, None, :2]
+        overlap = np.linalg.norm(xy - earlier.centres[:, :2], axis=2).min(axis=1) < drift_m + _SPACING_M
+        if found := align_stems(self._in_map(seen, overlap), earlier, drift_m, _DRIFT_RAD):
             self.loops += not self.tied
             self._tie(found, nodes)
             if math.dist(apply(found.target_from_source, found.middle), found.middle) > _NOTICEABLE_M:
@@ -94,8 +96,9 @@ class Placement:
             self._graph.optimise(self._fixed)
             self._follow(before)
 
-    def _in_map(self, seen: Landmarks) -> Landmarks:
-        change, best = self._graph.map_from_odom[-1], np.argsort(seen.sigmas_m, kind="stable")[:_MOST_SOUGHT]
+    def _in_map(self, seen: Landmarks, among: Mask | None = None) -> Landmarks:
+        change, best = self._graph.map_from_odom[-1], np.argsort(seen.sigmas_m, kind="stable")
+        best = (best if among is None else best[among[best]])[:_MOST_SOUGHT]
         upward = seen.leans[best] @ change[:3, :2].T + change[:3, 2]
         leans = upward[:, :2] / upward[:, 2:]
         return Landmarks(apply(change, seen.centres[best]), leans, seen.radii_m[best], seen.sigmas_m[best])

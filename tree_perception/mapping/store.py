@@ -94,7 +94,8 @@ def read_map(path: Path, patches: bool = True) -> Contents:
             )
             for tree_id, state, *figures, dbh_sigma_m, curve in database.execute("SELECT * FROM trees ORDER BY id"):
                 numbers, sections = np.array(figures, float), np.array(json.loads(curve), float).reshape(-1, 3)
-                if not (np.isfinite(numbers).all() and min(numbers[5:]) > 0 and 0 < tree_id < _MOST_ID):
+                sizes = np.array([*numbers[5:], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
+                if not (np.isfinite(numbers).all() and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
                     raise ValueError(f"tree {tree_id} has impossible figures")
                 seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
                 contents.trees[tree_id] = (seen, state == "felled")
@@ -134,7 +135,7 @@ def _opened(path: Path, mode: str, verb: str) -> Iterator[sqlite3.Connection]:
             sqlite3.connect(f"{path.absolute().as_uri()}?mode={mode}", uri=True, isolation_level=None)
         ) as database:
             yield database
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeDecodeError) as error:
         raise InputError(f"{path}: cannot {verb} the map: {error}.") from error
 
 

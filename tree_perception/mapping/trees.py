@@ -146,9 +146,8 @@ class TreeMap:
         gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
         for tree_id in sorted(np.flatnonzero(gaps < _DRIFT_M).tolist(), key=lambda k: gaps[k]):
             tree = self.by_id[tree_id]
-            if gaps[tree_id] < 0 or not any(
-                other.live and other.sighting.key in self.followed for other in tree.visits
-            ):
+            apart = any(other.live and other.sighting.key in self.followed for other in tree.visits)
+            if gaps[tree_id] < 0 or not apart:
                 return tree
         return None
 

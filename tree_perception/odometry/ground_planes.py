@@ -180,16 +180,18 @@ def _learn(cells: Floats, origin: Floats, points: Floats, rows: Ints) -> None:
 
 @kernel
 def _under(cells: Floats, xy: Floats) -> Floats:
-    """The planes of the cells around each foot, carried to it and weighed by their certainty."""
-    ground = np.empty(len(xy))
+    """The planes of the cells around each foot, carried to it. One above the rest may have been fitted to the stem."""
+    ground = np.full(len(xy), np.inf)
     for n in range(len(xy)):
-        total = weights = 0.0
-        for a in range(-1, 2):
-            for b in range(-1, 2):
-                i, j, u, v = locate(cells, xy[n, 0] + a * CELL_M, xy[n, 1] + b * CELL_M)
+        for _ in range(3):
+            total = weights = 0.0
+            for k in range(9):
+                a, b = (k // 3 - 1) * CELL_M, (k % 3 - 1) * CELL_M
+                i, j, u, v = locate(cells, xy[n, 0] + a, xy[n, 1] + b)
                 if i >= 0:
-                    u, v = u - a * CELL_M, v - b * CELL_M
-                    weight = 1 / (plane_variance(cells, i, j, u, v) + 10 * cells[i, j, MISFIT] + 0.03**2)
-                    total, weights = total + weight * plane_z(cells, i, j, u, v), weights + weight
-        ground[n] = total / weights
+                    z = plane_z(cells, i, j, u - a, v - b)
+                    doubt = plane_variance(cells, i, j, u - a, v - b) + 10 * cells[i, j, MISFIT] + 0.03**2
+                    weight = 1 / (doubt + 20 * max(z - ground[n] - 0.03, 0.0) ** 2)
+                    total, weights = total + weight * z, weights + weight
+            ground[n] = total / weights
     return ground

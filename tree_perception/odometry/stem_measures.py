@@ -15,7 +15,8 @@ from tree_perception.odometry.stem_tracks import StemTracks
 _LEAST_VIEWS, _LEAST_HITS = 3, 50
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
 _CLEAN_SHARE = 0.8  # of its echoes that must lie on a stem of which only the lowest part is in view
-_LEAST_RADIUS_M = 0.02
+_LEAST_RADIUS_M, _PLACED_M = 0.02, 0.06
+_MOST_INSIDE = 0.04  # of its echoes, for a stem to be bark and not a sleeve of needles
 _SECTION_M = 0.5
 _SECTIONS = round(shape.HIGHEST_M / _SECTION_M)
 _SECTION_ECHOES, _SECTION_SHARE = 12, 0.65
@@ -31,17 +32,18 @@ def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     tall = (high - low >= _LEAST_LENGTH_M) & (high >= _LEAST_TOP_M)
     tall |= tracks.open_topped(stems) & (low < BREAST_HEIGHT_M) & (state["share"] > _CLEAN_SHARE)
     hanging = tally[:, UNDER] > 0.7 * tally[:, FOOT] + 3
+    seen &= tracks.covariances[stems, shape.X, shape.X] + tracks.covariances[stems, shape.Y, shape.Y] < _PLACED_M**2
     return seen & tall & ~hanging & tracks.solid(stems) & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
 
 
 def landmarks(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Landmarks:
     """The axis and radius of `stems` at breast height."""
-    return _at_breast(tracks, stems, _ground_offsets(tracks, stems, ground))
+    return _at_breast(tracks, stems, ground_offsets(tracks, stems, ground))
 
 
 def measure(tracks: StemTracks, stems: Ints, ground: GroundPlanes, most_sigma_m: float) -> list[Sighting]:
     """Position, lean, DBH and stem curve. A diameter less certain than `most_sigma_m` is left out."""
-    offsets = _ground_offsets(tracks, stems, ground)
+    offsets = ground_offsets(tracks, stems, ground)
     marks = _at_breast(tracks, stems, offsets)
     heights = np.append((np.arange(_SECTIONS) + 0.5) * _SECTION_M, BREAST_HEIGHT_M)
     terms = shape.radius_terms(heights + offsets[:, None])
@@ -49,7 +51,7 @@ def measure(tracks: StemTracks, stems: Ints, ground: GroundPlanes, most_sigma_m:
     radii = (terms @ tracks.shapes[stems, part, None])[..., 0]
     variances = ((terms @ tracks.covariances[stems, part, part]) * terms).sum(axis=2)
 
-    normal, slope, on, near, reach = _section_sums(
+    normal, slope, on, near, inside, reach = _section_sums(
         tracks.shapes, tracks.echoes, tracks.counts, stems, offsets, tracks.noise_m, tracks.beam_rad
     )
     shared = (_BEAM_DOUBT * tracks.beam_rad * reach) ** 2 + (_RANGE_BIAS * tracks.noise_m) ** 2
@@ -61,6 +63,7 @@ def measure(tracks: StemTracks, stems: Ints, ground: GroundPlanes, most_sigma_m:
 
     dbh_sigmas, tally = np.sqrt(4 * variances[:, -1] + shared), tracks.tallies[stems]
     clean = (tally[:, THROUGH] <= 0.1 * tally[:, ON]) & (tally[:, NEAR] <= 0.5 * tally[:, ON])
+    clean &= inside <= _MOST_INSIDE
     given = clean & (dbh_sigmas <= most_sigma_m) & (measured.sum(axis=1) >= 2)
     return [
         Sighting(
@@ -71,7 +74,7 @@ def measure(tracks: StemTracks, stems: Ints, ground: GroundPlanes, most_sigma_m:
     ]  # fmt: skip
 
 
-def _ground_offsets(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Floats:
+def ground_offsets(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Floats:
     """How far the ground lies above the foot that each stem was given when it was first seen."""
     shapes = tracks.shapes[stems]
     at_ground = tracks.centres(stems) - shape.PIVOT_M * shapes[:, [shape.LEAN_X, shape.LEAN_Y]]
@@ -92,13 +95,14 @@ def _at_breast(tracks: StemTracks, stems: Ints, offsets: Floats) -> Landmarks:
 @kernel
 def _section_sums(
     shapes: Floats, echoes: Floats, counts: Ints, stems: Ints, offsets: Floats, noise: float, beam: float
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """For each section, the normal equations of a change of centre and radius, and its echoes on and near the stem.
 
-    Last comes each stem's mean range.
+    Last come the share of each stem's echoes that lie well inside it, and their mean range.
     """
     normal, slope = np.zeros((len(stems), _SECTIONS, 3, 3)), np.zeros((len(stems), _SECTIONS, 3))
-    on, near, reach = np.zeros((len(stems), _SECTIONS)), np.zeros((len(stems), _SECTIONS)), np.zeros(len(stems))
+    on, near = np.zeros((len(stems), _SECTIONS)), np.zeros((len(stems), _SECTIONS))
+    inside, reach = np.zeros(len(stems)), np.zeros(len(stems))
     for k in range(len(stems)):
         s = stems[k]
         for n in range(counts[s]):
@@ -112,9 +116,10 @@ def _section_sums(
             trust = shape.trust(miss, variance, 2.5)
             on[k, section] += trust
             near[k, section] += 1
+            inside[k] += (miss < -1.5 * np.sqrt(variance)) / counts[s]
             row = (nx, ny, 1.0)
             for a in range(3):
                 slope[k, section, a] += row[a] * miss * trust / variance
                 for b in range(3):
                     normal[k, section, a, b] += row[a] * row[b] * trust / variance
-    return normal, slope, on, near, reach
+    return normal, slope, on, near, inside, reach

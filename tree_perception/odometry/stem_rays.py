@@ -10,10 +10,12 @@ from tree_perception.odometry.stem_shape import HIGHEST_M, LOWEST_M, axis_at, su
 from tree_perception.odometry.sweep import Sweep, rays_towards
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
-# OVER pass above the highest part that was seen. LOW and HIGH are the heights between which echoes lie on it.
-ON, NEAR, THROUGH, FOOT, UNDER, OVER, LOW, HIGH = range(8)
+# OVER pass above the highest part that was seen. Of the rays next to it, BESIDE go on and FLANK end about as far off.
+# LOW and HIGH are the heights between which echoes lie on it.
+ON, NEAR, THROUGH, BESIDE, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(10)
 NEAR_M = 0.1  # outside the surface, within which an echo is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
+_BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or behind
 _ON_SIGMAS = 2.0
 _BEYOND_M = 0.2  # behind the stem, from where an echo shows that its ray went on
 _AIM_M, _AIM_RAD = 0.008, 0.001  # how far inside the edge a ray must pass to count
@@ -44,14 +46,14 @@ def tally_rays(
         middle_x, middle_y, reach = _bounds(shapes, s, _FOOT_LOW_M, high)
         middle_x, middle_y = middle_x + x, middle_y + y
         distance = math.sqrt(middle_x**2 + middle_y**2)
-        first, last = rays_towards(sweep, middle_x, middle_y, reach + NEAR_M)
+        first, last = rays_towards(sweep, middle_x, middle_y, reach + _BESIDE_M)
         tallies[k, LOW] = HIGHEST_M
         for row in range(first, last):
             n = row if row < len(points) else row - len(points)
             from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
             ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
             length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
-            if length < distance - reach - 3 * NEAR_M:
+            if length < distance - _FLANK_M:
                 continue
             height = points[n, 2] - z
             if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < (reach + NEAR_M) ** 2:
@@ -76,6 +78,8 @@ def tally_rays(
             aside = abs(centre_x * ray_y - centre_y * ray_x) / length
             if aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius) and length > along + radius + _BEYOND_M:
                 tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH if height < spans[s, 1] else OVER] += 1
+            elif radius < aside < radius + _BESIDE_M and spans[s, 0] < height < spans[s, 1]:
+                tallies[k, BESIDE if length > along + _FLANK_M else FLANK] += 1
     return tallies, pairs[:count]
 
 

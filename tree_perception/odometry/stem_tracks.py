@@ -7,7 +7,7 @@ from tree_perception.compiled import kernel
 from tree_perception.odometry import stem_seeds as seed
 from tree_perception.odometry import stem_shape as shape
 from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
-from tree_perception.odometry.stem_rays import FOOT, HIGH, LOW, ON, OVER, THROUGH, UNDER, tally_rays
+from tree_perception.odometry.stem_rays import BESIDE, FLANK, FOOT, HIGH, LOW, ON, OVER, THROUGH, UNDER, tally_rays
 from tree_perception.odometry.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 
@@ -60,9 +60,10 @@ class StemTracks:
         return self.feet[stems, :2] + self.shapes[stems][:, [shape.X, shape.Y]]
 
     def solid(self, stems: Ints) -> Mask:
-        """Which of `stems` stop the rays that meet them, with few echoes just outside."""
-        tally = self.tallies[stems]
-        return (tally[:, THROUGH] <= 0.2 * tally[:, ON]) & (self.state["share"][stems] > 0.55)
+        """Which of `stems` stop the rays that meet them, with few echoes just outside, and are no part of a wall."""
+        tally, share = self.tallies[stems], self.state["share"][stems]
+        free = (tally[:, BESIDE] >= 0.12 * tally[:, FLANK]) | ((share > 0.8) & (self.spans[stems, 1] > 2.5))
+        return (tally[:, THROUGH] <= 0.2 * tally[:, ON]) & (share > 0.55) & free
 
     def usable(self) -> Ints:
         """The slots that registration can rely on."""

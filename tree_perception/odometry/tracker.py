@@ -22,6 +22,7 @@ from tree_perception.settings import Settings
 _FEW_STEMS = 6  # with fewer the state is degraded
 _FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
 _MANY_STEMS, _ENOUGH_ECHOES = 25, 12_000  # with so many, so few echoes register a scan as well as all would
+_GROUND_CHANGE_M = 0.04
 _FIRST_SCANS = 5  # which are all learnt from
 _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
 _COASTING_S = 0.5  # for which the last velocity says something
@@ -43,7 +44,7 @@ class Tracker:
         self._learning = Pace(min(0.24, settings.tracking.keyframe_m), 4.0, 0.5)
         self._keyframes = Pace(settings.tracking.keyframe_m, 15.0, 1.0)
         self._righting = Pace(2.0, 180.0, np.inf)
-        self._reported = np.zeros((len(self._local.stems.feet), 2), np.int64)
+        self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, echoes fitted and ground of each slot
 
     def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
         """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
@@ -88,12 +89,15 @@ class Tracker:
         return Keyframe(self._echoes, self.motion, view.sweep, heights, local.tin, local.ground)
 
     def sightings(self) -> list[Sighting]:
-        """The confirmed stems whose shape has changed since the last call."""
+        """The confirmed stems whose shape, or the ground under them, has changed since the last call."""
         tracks = self._local.stems
         stems = tracks.alive()
-        now = np.column_stack([tracks.state["key"], tracks.state["fitted"]])
-        stems = stems[(now != self._reported).any(axis=1)[stems] & stem_measures.confirmed(tracks, stems)]
-        self._reported[stems] = now[stems]
+        stems = stems[stem_measures.confirmed(tracks, stems)]
+        offsets = stem_measures.ground_offsets(tracks, stems, self._local.ground)
+        now = np.column_stack([tracks.state["key"][stems], tracks.state["fitted"][stems], offsets])
+        changed = (np.abs(now - self._reported[stems]) > _GROUND_CHANGE_M).any(axis=1)
+        stems = stems[changed]
+        self._reported[stems] = now[changed]
         return stem_measures.measure(tracks, stems, self._local.ground, self._settings.map.max_dbh_sigma_m)
 
     def followed(self) -> set[int]:

@@ -11,7 +11,7 @@ from tree_perception.odometry.tracker import Tracker, level_start
 from tree_perception.settings import Settings
 
 _LATE_S = 1.0  # a stamp further back than this means that the clock was set, or that a bag has looped
-_LEAST_ECHOES = 300
+_LEAST_ECHOES, _CLEAR_M = 300, 2.0
 _PATIENCE = 5  # scans in a row that do not fit, after which odometry starts anew
 
 
@@ -53,8 +53,10 @@ class DriveOdometry:
         return step
 
     def _track(self, echoes: Echoes, after_s: float | None) -> Step:
-        if len(echoes.points) < _LEAST_ECHOES:
-            return Step(Tracked(None, "lost", "The scan has hardly any echoes: is the sensor's window covered?"))
+        if _covered(echoes):
+            return Step(
+                Tracked(None, "lost", "The scan has hardly any echoes from afar: is the sensor's window covered?")
+            )
         if self.odometry:
             tracked = self.odometry.track(echoes, after_s)
             self._failures += 1
@@ -66,3 +68,8 @@ class DriveOdometry:
         kind = LineTracker if self._settings.tracking.method == "lines" else Tracker
         self.odometry = odometry = kind(self._settings, echoes, start)
         return Step(odometry.outcome(), started=True)
+
+
+def _covered(echoes: Echoes) -> bool:
+    stride = len(echoes.points) // 1000 + 1
+    return stride * int((np.linalg.norm(echoes.points[::stride, :3], axis=1) > _CLEAR_M).sum()) < _LEAST_ECHOES

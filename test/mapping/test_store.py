@@ -1,0 +1,107 @@
+import sqlite3
+import struct
+import zlib
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from tree_perception.errors import InputError
+from tree_perception.mapping.mosaic import mosaic
+from tree_perception.mapping.store import Contents, read_map, read_trees, write_map
+
+# Maps of this format are in use: this text must never change, and must open in every release.
+FORMAT_1 = f"""
+PRAGMA application_id = 1953654117; PRAGMA user_version = 1;
+CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
+CREATE TABLE trees (id INTEGER PRIMARY KEY, state TEXT NOT NULL, x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL,
+  lean_x REAL NOT NULL, lean_y REAL NOT NULL, radius_m REAL NOT NULL, sigma_m REAL NOT NULL, dbh_sigma_m REAL,
+  curve TEXT NOT NULL);
+CREATE TABLE patches (id INTEGER PRIMARY KEY, x REAL NOT NULL, y REAL NOT NULL, cell_m REAL NOT NULL,
+  height_m REAL NOT NULL, rows INTEGER NOT NULL, columns INTEGER NOT NULL, cells BLOB NOT NULL);
+CREATE TABLE placements (patch INTEGER PRIMARY KEY, map_from_patch TEXT NOT NULL);
+INSERT INTO counters VALUES ('next_tree_id', 9);
+INSERT INTO trees VALUES (3, 'felled', 1, 2, 3, 0, 0.1, 0.15, 0.004, 0.006, '[[1.25, 0.3, 0.01], [1.75, 0.29, 0.01]]');
+INSERT INTO trees VALUES (7, 'standing', 4, 5, 6, 0, 0, 0.1, 0.02, NULL, '[]');
+INSERT INTO patches VALUES (1, 1, 0, 0.25, 0, 1, 3,
+  x'{zlib.compress(struct.pack("<3b6f", 0, 100, 50, 1, 2, 3, 10, 20, 30)).hex()}');
+INSERT INTO placements VALUES (1, '[[0, -1, 0, 10], [1, 0, 0, 0], [0, 0, 1, 5], [0, 0, 0, 1]]');
+"""
+
+
+def database(path, script):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.executescript(script)
+    return path
+
+
+@pytest.fixture
+def path(tmp_path):
+    return database(tmp_path / "map.sqlite", FORMAT_1)
+
+
+def test_format_1_opens_whole(path):
+    (felled, standing), contents = read_trees(path), read_map(path)
+    assert (felled.id, felled.state, felled.x, felled.dbh_m, len(felled.curve)) == (3, "felled", 1, 0.3, 2)
+    assert (felled.lean_deg, felled.lean_azimuth_deg) == pytest.approx((5.71, 90), abs=0.01)
+    assert (standing.id, standing.dbh_m, standing.volume_m3, contents.next_id) == (7, None, None, 9)
+    grids = mosaic(list(contents.patches.values()), np.zeros((0, 3)))
+    assert grids.origin == (9.75, 1)
+    assert grids.occupancy.tolist() == [[0], [100], [-1]]
+    assert grids.elevation_m.tolist() == [[6], [7], [8]]
+
+
+def test_what_is_read_is_written_back_alike_and_changes_touch_only_their_rows(path, tmp_path):
+    write_map(copy := tmp_path / "copy.sqlite", read_map(path))
+    assert read_trees(copy) == read_trees(path)
+    write_map(copy, Contents(12, {3: None}))
+    assert ([tree.id for tree in read_trees(copy)], read_map(copy).next_id, len(read_map(copy).patches)) == ([7], 12, 1)
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [("PRAGMA user_version = 2", "format 2"), ("PRAGMA application_id = 0", "not a tree_perception")],
+)
+def test_a_newer_map_or_another_database_is_neither_read_nor_written_over(path, script, cause):
+    before = database(path, script).read_bytes()
+    with pytest.raises(InputError, match=cause):
+        read_map(path)
+    with pytest.raises(InputError, match=cause):
+        write_map(path, Contents(whole=True))
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "UPDATE patches SET rows = 100000, columns = 100000",
+        "UPDATE patches SET rows = 2",
+        "UPDATE placements SET map_from_patch = '[1]'",
+        "UPDATE trees SET x = 'north'",
+        "UPDATE trees SET dbh_sigma_m = 'small'",
+        "UPDATE trees SET id = 1e15 WHERE id = 3",
+        "DELETE FROM counters",
+        "DROP TABLE trees",
+    ],
+)
+def test_damage_is_named(path, script):
+    with pytest.raises(InputError, match=r"map\.sqlite"):
+        read_map(database(path, script))
+
+
+def test_any_corruption_gives_a_map_or_a_clear_error(path):
+    whole, random, refused = np.frombuffer(path.read_bytes(), np.uint8), np.random.default_rng(0), 0
+    for _ in range(150):
+        data = whole.copy()
+        data[random.choice(np.flatnonzero(whole), 3)] = random.integers(256, size=3)
+        path.write_bytes(data.tobytes())
+        try:
+            read_map(path), read_trees(path)
+        except InputError:
+            refused += 1
+    assert refused > 30
+
+
+def test_an_empty_file_is_an_empty_map(tmp_path):
+    (path := tmp_path / "empty.sqlite").touch()
+    assert read_trees(path) == []
