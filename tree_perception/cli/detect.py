@@ -50,7 +50,8 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
 
         survey = survey_trees(read_survey(args.clouds, settings.input), settings, progress)
         progress("writing", 1.0)
-        result = replace(survey.result, summary={"source": ", ".join(map(str, args.clouds))} | survey.result.summary)
+        source = {"source": ", ".join(map(str, args.clouds)), "source_files": [path.resolve() for path in args.clouds]}
+        result = replace(survey.result, summary=source | survey.result.summary)
         extras = {LABELLED_CLOUD: partial(write_labelled, survey)} if args.labelled else None
         write_result(result, args.out, extras, settings)
     print_closing(result, args.out, _what_was_done(result))

@@ -49,7 +49,9 @@ def fit_circle(xy: Floats, tolerance_m: float = 0.02, start: tuple[float, float,
     x, y, radius = _reweighted(xy, float(x), float(y), float(radius), float(tolerance_m))
     if not math.isfinite(radius):
         return None
-    circle = Circle(x, y, radius, *_evidence(xy, x, y, radius, float(tolerance_m)))
+    evidence = _evidence(xy, x, y, radius, float(tolerance_m))
+    # Scatter adds twice its variance to the mean squared distance from the centre.
+    circle = Circle(x, y, math.sqrt(max(radius**2 - 2 * evidence[3] ** 2, radius**2 / 2)), *evidence)
     return circle if circle.on_rim >= MIN_POINTS and math.isfinite(circle.radius_sigma_m) else None
 
 

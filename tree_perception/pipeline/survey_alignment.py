@@ -22,8 +22,14 @@ LEAST_OVERLAP = 0.2  # of the smaller footprint; adjacent tiles share less
 REACH_M = 35.0  # from the middle of a scan: its stems are measured well within this
 SAME_STEM_M = 0.2
 LEAST_STEMS = 4
-REGISTERED_SHARE = 0.4  # of the stems in the overlap have a partner where they stand
+LEAST_STEMS_TO_REFUSE = 8  # in the overlap: fewer may fail to match by chance
+REGISTERED_SHARE = 0.25  # of the stems in the overlap have a partner where they stand
 REGISTERED_M = 0.03  # a smaller correction is within the error of the stems themselves
+LEFT_OUT = (
+    "Scan {} was left out: its stems match those of no other scan. Add a scan between them, "
+    "or set survey.align=false if the scans are registered."
+)
+UNCHECKED = "Scan {} shows too few stems to be aligned by them, and is taken as registered."
 
 
 @dataclass
@@ -40,13 +46,15 @@ def align_clouds(clouds: list[Cloud], settings: Settings, progress: Progress) ->
     clouds = [rebased(cloud, clouds[0].origin) for cloud in clouds]
     footprints = [_footprint(cloud.points) for cloud in clouds] if settings.survey.align and len(clouds) > 1 else []
     notes: list[dict[str, Any]] = [{"state": "as given"} for _ in clouds]
-    marks = {}
+    marks, warnings = {}, []
     for k, footprint in enumerate(footprints):
         if any(_overlap(footprint, other) for other in footprints[:k] + footprints[k + 1 :]):
             progress(f"finding the stems of scan {k + 1} of {len(clouds)}", k / len(clouds))
-            if (found := _landmarks(clouds[k], settings)) is not None:
+            found = _landmarks(clouds[k], settings)
+            if found and len(found.axes) >= LEAST_STEMS:
                 marks[k] = found
-    warnings = []
+            elif found:
+                warnings.append(UNCHECKED.format(k + 1))
     while marks:  # each round starts from one scan, and takes in all that it leads to
         first = min(marks)
         known, covered = marks.pop(first), footprints[first]
@@ -56,26 +64,24 @@ def align_clouds(clouds: list[Cloud], settings: Settings, progress: Progress) ->
             known = known.with_new(marks.pop(k).moved(motion), SAME_STEM_M)
             covered = np.union1d(covered, _footprint(clouds[k].points))
         for k in [k for k in marks if _overlap(footprints[k], covered)]:
-            if _count_within(marks.pop(k), covered) >= LEAST_STEMS:
+            if _count_within(marks.pop(k), covered) >= LEAST_STEMS_TO_REFUSE:
                 notes[k] = {"state": "left out"}
-                warnings.append(
-                    f"Scan {k + 1} was left out: its stems match those of no other scan. Add a scan between them, "
-                    "or set survey.align=false if the scans are registered."
-                )
+                warnings.append(LEFT_OUT.format(k + 1))
+            else:
+                warnings.append(UNCHECKED.format(k + 1))
     kept = [cloud for cloud, note in zip(clouds, notes, strict=True) if note["state"] != "left out"]
     return Alignment(kept, notes, warnings)
 
 
 def _landmarks(cloud: Cloud, settings: Settings) -> Landmarks | None:
-    """None for a scan that cannot be aligned by stems: one from the air, or one with too few."""
+    """None for a flight strip, which comes georeferenced."""
     middle = np.median(cloud.points[:: 1 + len(cloud.points) // 10_000, :2], axis=0)
     near = (np.abs(cloud.points[:, 0] - middle[0]) < REACH_M) & (np.abs(cloud.points[:, 1] - middle[1]) < REACH_M)
     classes = None if cloud.classification is None else cloud.classification[near]
     echoes, ground, _ = above_ground(Cloud(cloud.points[near], cloud.origin, classification=classes), settings)
     if echoes.profile.kind == "airborne":
         return None
-    found = landmarks_of(echoes.plot(), ground.vertices, settings.survey)
-    return found if len(found.axes) >= LEAST_STEMS else None
+    return landmarks_of(echoes.plot(), ground.vertices, settings.survey)
 
 
 def _next_placed(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from tree_perception.arrays import Floats, Ints
+from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.geometry.voxels import Voxels, groups, thinned
 from tree_perception.stems.plot import Plot
 from tree_perception.stems.taper import FORM, typical_height_m
@@ -20,7 +20,14 @@ DETACHED_ROUNDS = 3
 SEEDED_SHARE_OF_TIP = 0.9
 LEAST_TRACED_SHARE = 0.4  # of a stem's height, for its taper to say where its tip is
 TOP_REACH_M, TOP_REACH_PER_M = 1.0, 0.03  # of a tree's top from its axis
+OVERGROWN = 1.15  # times the height at which the taper runs out
+WIDEST_CROWN_M = 6.0  # from its tip
 CROWN_SHARE = 99  # per cent of a crown's voxels, the nearest to the stem: the rest may be a neighbour's
+CROWN_REACH_M, CROWN_REACH_DBHS = 1.5, 12.0  # as far as the crown of a tree in the open
+SLENDERNESS = 70.0  # height over DBH, where that was not measured
+UNDERSTOREY_SHARE = 0.2  # of a tree's height: what touches it below that is seldom its own crown
+LEAST_CROWN_VOXELS = 10
+LONGEST_EMPTY_M = 5.0
 NO_TREE = -1
 
 
@@ -45,7 +52,8 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
     points = points[thinned(points, size / 2)]
     voxels = Voxels(points, size)
     centres = voxels.means(points)
-    owners = _seeds(centres, stems, size, plot.profile.canopy_height_m)
+    tips = [_tip_z(stem, plot.profile.canopy_height_m) for stem in stems]
+    owners, doubtful = _seeds(centres, stems, tips, size)
     counts = {"voxels": len(voxels), "stem voxels": int((owners >= 0).sum())}
     if counts["stem voxels"]:
         seeds = np.flatnonzero(owners >= 0)
@@ -53,13 +61,18 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
         owners = np.where(sources >= 0, owners[np.maximum(sources, 0)], NO_TREE)
         counts["voxels grown into"] = int((owners >= 0).sum())
         _attach_detached(voxels, centres, owners)
+        _give_back_overgrowth(stems, tips, centres, owners)
         counts["voxels with detached parts"] = int((owners >= 0).sum())
     crowns = [Crown(voxels.keys[:0])] * len(stems)
-    owned = np.flatnonzero(owners >= 0)
-    for members in (owned[group] for group in groups(owners[owned])):
-        tree = int(owners[members[0]])
-        crowns[tree] = Crown(voxels.keys[members], *_height_and_area(stems[tree], centres[members], size))
+    for tree, members in _members(owners):
+        crown = _crown(stems[tree], voxels.keys[members], centres[members], size)
+        crowns[tree] = Crown(crown.voxels) if doubtful[tree] and _ends_early(stems[tree], crown, tips[tree]) else crown
     return crowns, counts
+
+
+def _members(owners: Ints) -> list[tuple[int, Ints]]:
+    owned = np.flatnonzero(owners >= 0)
+    return [(int(owners[owned[group[0]]]), owned[group]) for group in groups(owners[owned])]
 
 
 def _tip_z(stem: Stem, canopy_height_m: float) -> float:
@@ -75,16 +88,17 @@ def _tip_z(stem: Stem, canopy_height_m: float) -> float:
     return top + min(max(-at_top / slope, 0) if slope < 0 else math.inf, max(typical - top, 0) + 2.0)
 
 
-def _seeds(centres: Floats, stems: list[Stem], size_m: float, canopy_height_m: float) -> Ints:
-    """The owner of each voxel on a stem. Stems are drawn on into the crown, or the tallest seen would take it all."""
-    owners = np.full(len(centres), NO_TREE)
+def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: float) -> tuple[Ints, Mask]:
+    """The owner of each voxel on a stem, and the stems that have something above them past a long, empty stretch.
+
+    Stems are drawn on into the crown, or the one that was traced highest would take it all.
+    """
+    owners, doubtful = np.full(len(centres), NO_TREE), np.zeros(len(stems), bool)
     if not stems or not len(centres):
-        return owners
+        return owners, doubtful
     axes, radii = [], []
-    for stem in stems:
-        top = max(
-            stem.axis[-1, 2], stem.ground_z + SEEDED_SHARE_OF_TIP * (_tip_z(stem, canopy_height_m) - stem.ground_z)
-        )
+    for stem, tip_z in zip(stems, tips_z, strict=True):
+        top = max(stem.axis[-1, 2], stem.ground_z + SEEDED_SHARE_OF_TIP * (tip_z - stem.ground_z))
         levels = np.arange(stem.ground_z, top + size_m, size_m / 2)
         axes.append(stem.at(levels))
         radii.append(stem.radius_at(levels) + size_m)
@@ -92,7 +106,16 @@ def _seeds(centres: Floats, stems: list[Stem], size_m: float, canopy_height_m: f
     distances, nearest = cKDTree(np.vstack(axes)).query(centres, distance_upper_bound=reaches.max())
     on_stem = distances <= np.append(reaches, 0)[nearest]
     owners[on_stem] = trees[nearest[on_stem]]
-    return owners
+    for tree, members in _members(owners):
+        levels = np.sort(np.maximum(centres[members, 2], stems[tree].axis[-1, 2]))
+        if len(gaps := np.flatnonzero(np.diff(levels) > LONGEST_EMPTY_M)):
+            owners[members[centres[members, 2] > levels[gaps[0]]]], doubtful[tree] = NO_TREE, True
+    return owners, doubtful
+
+
+def _ends_early(stem: Stem, crown: Crown, tip_z: float) -> bool:
+    """A snag under the canopy looks like a stem whose middle is hidden: neither's height is known."""
+    return (crown.height_m or 0) * OVERGROWN < SEEDED_SHARE_OF_TIP * (tip_z - stem.ground_z)
 
 
 def _attach_detached(voxels: Voxels, centres: Floats, owners: Ints) -> None:
@@ -117,17 +140,36 @@ def _attach_detached(voxels: Voxels, centres: Floats, owners: Ints) -> None:
         attached, loose, regions = loose[done], loose[~done], regions[~done]
 
 
-def _height_and_area(stem: Stem, centres: Floats, size_m: float) -> tuple[float | None, float | None]:
+def _give_back_overgrowth(stems: list[Stem], tips_z: list[float], centres: Floats, owners: Ints) -> None:
+    """A tree that grew far past its taper's tip beside a taller one grew into that one's crown."""
+    tips = np.array([stem.at(tip_z)[0] for stem, tip_z in zip(stems, tips_z, strict=True)])
+    handed = []
+    for tree, members in _members(owners):
+        stem, top = stems[tree], centres[members[centres[members, 2].argmax()]]
+        if stem.sections and top[2] - stem.ground_z > OVERGROWN * (tips_z[tree] - stem.ground_z):
+            distances = np.linalg.norm(tips - top, axis=1)
+            distances[tips[:, 2] - stem.ground_z <= OVERGROWN * (tips_z[tree] - stem.ground_z)] = np.inf
+            if distances.min() <= WIDEST_CROWN_M:
+                handed.append((members[centres[members, 2] > tips_z[tree]], distances.argmin()))
+    for members, taller in handed:
+        owners[members] = taller
+
+
+def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
+    """The height of the top voxel near the axis, and the level convex hull of the crown."""
     heights = centres[:, 2] - stem.ground_z
-    offsets = (centres - stem.at(centres[:, 2]))[:, :2]
-    distances = np.hypot(offsets[:, 0], offsets[:, 1])
+    distances = np.linalg.norm(centres - stem.at(centres[:, 2]), axis=1)
     near = distances <= TOP_REACH_M + TOP_REACH_PER_M * heights
-    height = float(heights[near].max()) if near.any() else None
-    crown = distances > stem.radius_at(centres[:, 2]) + size_m
-    if height is None or crown.sum() < 10:
-        return height, None
+    if not near.any():
+        return Crown(keys[:0])
+    height = float(heights[near].max())
+    dbh = 2 * float(stem.radius_at(stem.position[2])[0]) or height / SLENDERNESS
+    own = distances <= CROWN_REACH_M + CROWN_REACH_DBHS * dbh
+    crown = own & (distances > stem.radius_at(centres[:, 2]) + size_m) & (heights >= UNDERSTOREY_SHARE * height)
+    if crown.sum() < LEAST_CROWN_VOXELS:
+        return Crown(keys[own], height)
     crown &= distances <= np.percentile(distances[crown], CROWN_SHARE)
     try:
-        return height, float(ConvexHull(centres[crown, :2]).volume)
+        return Crown(keys[own], height, float(ConvexHull(centres[crown, :2]).volume))
     except QhullError:
-        return height, None
+        return Crown(keys[own], height)

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from tree_perception.arrays import Floats, Ints
 from tree_perception.geometry import poses
 from tree_perception.settings.survey import SurveySettings
-from tree_perception.stems.methods import slices
+from tree_perception.stems.methods import slices, voxels
 from tree_perception.stems.plot import Plot
 from tree_perception.stems.stand import distinct_stems
 
@@ -45,8 +45,9 @@ class Landmarks:
 
 
 def landmarks_of(plot: Plot, ground: Floats, settings: SurveySettings) -> Landmarks:
-    """The stems that show plainly in their lowest metres. `ground` (k, 3) are the vertices of the plot's ground."""
-    stems = distinct_stems(plot, slices.detect(plot, settings).candidates, settings)
+    """The measured stems of a plot. `ground` (k, 3) are the vertices of its ground."""
+    candidates = slices.detect(plot, settings).candidates + voxels.detect(plot, settings).candidates
+    stems = distinct_stems(plot, candidates, settings)
     return Landmarks(
         np.array([stem.position[:2] for stem in stems]).reshape(-1, 2),
         np.array([2 * stem.radius_at(stem.position[2])[0] for stem in stems]),

@@ -10,6 +10,7 @@ from tree_perception.geometry.voxels import spans, voxel_keys
 from tree_perception.stems.profile import ScanProfile
 
 _INDEX_M = (0.25, 0.25, 0.05)
+_ANY_Z = 5e4  # as far as the index reaches
 
 
 class Plot:
@@ -34,7 +35,7 @@ class Plot:
         """The echoes between two heights above the ground."""
         return np.flatnonzero((self.heights_m >= low_m) & (self.heights_m < high_m))
 
-    def around(self, x: float, y: float, reach_m: float, low_z: float = -1e4, high_z: float = 1e4) -> Ints:
+    def around(self, x: float, y: float, reach_m: float, low_z: float = -_ANY_Z, high_z: float = _ANY_Z) -> Ints:
         """The echoes in a box around an upright line, and some just outside it."""
         rows, columns = (
             np.arange(math.floor((at - reach_m) / _INDEX_M[0]), math.floor((at + reach_m) / _INDEX_M[0]) + 1) * stride
@@ -60,9 +61,9 @@ class Plot:
 
     def ground_z(self, x: float, y: float) -> float:
         """The ground under the echo that is nearest in plan."""
-        reach = 0.1
-        while not len(near := self.around(x, y, reach)):
-            reach *= 2
+        boxes = (self.around(x, y, reach) for reach in (0.1, 0.5, 2.0, 8.0))
+        if (near := next((box for box in boxes if len(box)), None)) is None:
+            near = np.arange(len(self.points))
         nearest = near[np.argmin((self.points[near, 0] - x) ** 2 + (self.points[near, 1] - y) ** 2)]
         return float(self.points[nearest, 2] - self.heights_m[nearest])
 
@@ -90,7 +91,7 @@ class Detection:
     counts: dict[str, int] = field(default_factory=dict)
 
 
-def candidate_through(points: Floats, margin_m: float, certain: bool = False) -> Candidate:
+def candidate_through(points: Floats, margin_m: float) -> Candidate:
     """The line along `points` (n, 3), which reaches `margin_m` past the furthest of them."""
     low, high = float(points[:, 2].min()), float(points[:, 2].max())
     mean = points.mean(axis=0, dtype=np.float64)
@@ -98,4 +99,4 @@ def candidate_through(points: Floats, margin_m: float, certain: bool = False) ->
     slope = offsets[:, 2] @ offsets[:, :2] / max(offsets[:, 2] @ offsets[:, 2], 1e-9)
     reach = np.linalg.norm(offsets[:, :2] - offsets[:, 2:] * slope, axis=1).max()
     centre = mean + ((low + high) / 2 - mean[2]) * np.append(slope, 1)
-    return Candidate(centre, slope, high - low, float(reach) + margin_m, certain)
+    return Candidate(centre, slope, high - low, float(reach) + margin_m)

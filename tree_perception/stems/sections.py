@@ -13,6 +13,7 @@ LEAST_ECHOES = 9
 LEAST_ARC = 0.2
 MOST_INSIDE = 0.15  # of the echoes on the rim
 MOST_BESIDE = 0.45  # of their density
+CLEAR_SHARE = 0.03
 MOST_RELATIVE_SIGMA = 0.25
 LEAST_HEIGHT_SPREAD = 0.13  # of the section's length; echoes spread evenly give 0.29, a twig across it none
 SMALLEST_RADIUS_M = 0.007
@@ -69,7 +70,7 @@ def next_section(
     """The section of about `radius_m` whose centre lies within `gate_m` of the expected `centre` (3,)."""
     tolerance = gauge.tolerance_at(radius_m)
     change = RADIUS_CHANGE * radius_m + RADIUS_CHANGE_M
-    echoes = plot.along(centre, slope, radius_m + change + gate_m + 3 * tolerance, gauge.length_m)
+    echoes = plot.along(centre, slope, radius_m + change + gate_m + 4 * tolerance, gauge.length_m)
     if len(echoes) < LEAST_ECHOES:
         return None
     xy = np.ascontiguousarray(echoes[:, :2])
@@ -79,12 +80,23 @@ def next_section(
             return None
         if abs(circle.radius_m - radius_m) > change + min(circle.radius_sigma_m, change):
             return None
-        return Section(centre + np.array([circle.x, circle.y, 0]), circle) if _is_stem(circle, echoes, gauge) else None
+        if not _is_stem(circle, echoes, gauge):
+            return None
+        circle = _whole_rim(circle, xy, tolerance)
+        return Section(centre + np.array([circle.x, circle.y, 0]), circle)
 
     radii = (max(radius_m - 2 * change, SMALLEST_RADIUS_M), radius_m + 2 * change)
     return accepted(fit_circle(xy, tolerance, (0, 0, radius_m))) or accepted(
         find_circle(xy, tolerance, radii, reach_m=gate_m)
     )
+
+
+def _whole_rim(circle: Circle, xy: Floats, tolerance_m: float) -> Circle:
+    """A tight fit follows one side of an oval stem. Where the rest of the rim is all there is, take that in too."""
+    if circle.inside + circle.beside <= CLEAR_SHARE * circle.on_rim or circle.arc < 0.5:
+        return circle
+    wider = fit_circle(xy, 2 * tolerance_m, (circle.x, circle.y, circle.radius_m))
+    return wider if wider and wider.inside + wider.beside <= CLEAR_SHARE * wider.on_rim else circle
 
 
 def is_hollow(circle: Circle, tolerance_m: float) -> bool:

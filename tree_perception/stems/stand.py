@@ -8,12 +8,14 @@ import numpy as np
 from tree_perception.arrays import Floats
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.plot import Candidate, Plot
+from tree_perception.stems.sections import LEAST_ECHOES
 from tree_perception.stems.tracing import Stem, trace_stem
 
 CELL_M = 2.0
 MARGIN_M = 0.05
-BARE_MARGIN_M = 0.15  # for an axis without sections, which may lie on the bark
+BARE_MARGIN_M, BARE_MARGIN_SPACINGS = 0.15, 4.0  # for an axis without sections, which may lie on the bark
 SEEN_PAST_M = 1.0
+LIMB_SPREAD = 0.3  # metres from its stem for each metre above the ground
 MOST_TURN = 0.12  # change of slope between two parts of one stem
 STRAY_PER_M = 0.03  # how far a stem may be from its axis, for each metre past the part that was seen
 MOST_STRAY_M = 0.35
@@ -31,14 +33,40 @@ def distinct_stems(plot: Plot, candidates: list[Candidate], settings: SurveySett
             stem = trace_stem(plot, candidate, settings.max_dbh_m)
             if stem and math.hypot(*stem.end_slopes[0]) <= math.tan(math.radians(settings.max_lean_deg)):
                 traced.add(stem)
+    return _distinct(plot, _distinct(plot, traced.stems))  # a stem that was spliced may now run into another
+
+
+def _distinct(plot: Plot, stems: list[Stem]) -> list[Stem]:
     kept = _Stand()
-    for stem in sorted(traced.stems, key=_rank):
-        met = kept.met_by(stem)
+    for stem in sorted(stems, key=_rank):
+        met = kept.met_by(stem, max(BARE_MARGIN_M, BARE_MARGIN_SPACINGS * plot.spacing_m))
         if met is None:
-            kept.add(stem)
+            if not _is_limb(plot, stem, kept):
+                kept.add(stem)
         elif whole := _spliced(kept.stems[met], stem):
             kept.add(whole, instead_of=met)
     return kept.stems
+
+
+def _is_limb(plot: Plot, stem: Stem, stand: "_Stand") -> bool:
+    """Whether `stem` starts in mid-air: nothing is below it, though a stem beside it was seen all the way down."""
+    start = stem.axis[0]
+    levels = np.arange(stem.position[2], (stem.position[2] + start[2]) / 2, 1.0)  # a limb may bend in from above these
+    if start[2] < stem.position[2] + 1.0:
+        return False
+    reach = float(stem.radius_at(start[2])[0]) + MARGIN_M
+    echoes = [len(plot.along(centre, stem.end_slopes[0], reach, 1.0)) for centre in stem.at(levels)]
+    if np.median(echoes) >= LEAST_ECHOES:
+        return False
+    spread = min(LIMB_SPREAD * (start[2] - stem.ground_z), CELL_M)
+    return any(
+        math.dist(other.at(start[2])[0], start) <= spread and np.median(_gaps_m(other, levels)) <= 0.5
+        for other in stand.around(start + CELL_M / 2 * np.array([[-1, -1, 0], [-1, 1, 0], [1, -1, 0], [1, 1, 0]]))
+    )
+
+
+def _gaps_m(stem: Stem, levels: Floats) -> Floats:
+    return np.abs(stem.axis[:, 2] - levels[:, None]).min(axis=1)
 
 
 def _spliced(first: Stem, second: Stem) -> Stem | None:
@@ -76,13 +104,13 @@ class _Stand:
     def has_seen(self, point: Floats) -> bool:
         """Whether `point` (3,) lies in the part of a stem that was traced."""
         z = float(point[2])
-        for stem in (self.stems[index] for index in self._around(point[None])):
+        for stem in self.around(point[None]):
             traced = stem.axis[0, 2] - SEEN_PAST_M <= z <= stem.axis[-1, 2] + SEEN_PAST_M
             if traced and stem.sections and math.dist(stem.at(z)[0], point) <= stem.radius_at(z)[0] + MARGIN_M:
                 return True
         return False
 
-    def met_by(self, stem: Stem) -> int | None:
+    def met_by(self, stem: Stem, bare_margin_m: float) -> int | None:
         """The index of the stem that `stem` runs into above breast height, if any."""
         z = np.arange(stem.position[2], max(stem.axis[-1, 2], stem.position[2]) + 0.25, 0.25)
         path, unseen = stem.at(z), _unseen_m(stem, z)
@@ -91,10 +119,13 @@ class _Stand:
         for index in self._around(path):
             other = self.stems[index]
             stray = np.minimum(own + STRAY_PER_M * _unseen_m(other, z), np.maximum(own, MOST_STRAY_M))
-            reach = other.radius_at(z) + stray + (MARGIN_M if other.sections and stem.sections else BARE_MARGIN_M)
+            reach = other.radius_at(z) + stray + (MARGIN_M if other.sections and stem.sections else bare_margin_m)
             clearances.append(((np.linalg.norm(other.at(z) - path, axis=1) - reach).min(), index))
         least, index = min(clearances, default=(math.inf, 0))
         return index if least <= 0 else None
+
+    def around(self, points: Floats) -> list[Stem]:
+        return [self.stems[index] for index in self._around(points)]
 
     def _around(self, points: Floats) -> set[int]:
         return {index for cell in _cells(points[:, :2]) for index in self._near.get(cell, ())}

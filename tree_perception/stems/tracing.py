@@ -23,7 +23,11 @@ BUTT_SWELL = 1.06
 LOCAL_SECTIONS = 6
 SLOPE_PRIOR_M2 = 0.1
 STRAIGHT_LENGTH_M = 5.0  # of the end of an axis, which gives the direction beyond it
-LEAST_SECTIONS = 3
+LEAST_SECTIONS, MANY_SECTIONS = 3, 8
+LEAST_EVIDENCE = 45  # echoes on the rims, less those that stray inside or beside them
+CLEAN_STRAY_SHARE = 0.3
+ALL_ROUND_ARC = 0.7
+WELL_GAUGED_SCATTER = 0.45  # of the tolerance; echoes spread evenly through it give 0.58
 LEAST_SHARE_OF_UNSEEN_BUTT = 0.3  # a stem that is first seen 10 m up must be measured along 3 m
 
 
@@ -97,7 +101,7 @@ def _traced(plot: Plot, candidate: Candidate, gauge: Gauge, most_m: float) -> St
         floor = plot.ground_z(*section.centre[:2]) + LOWEST_SECTION_M
         below = _followed(plot, [section], slope, -gauge.length_m, floor, gauge)
         sections = _followed(plot, below[::-1], slope, gauge.length_m, floor, gauge)
-        if len(sections) >= LEAST_SECTIONS:
+        if _is_convincing(sections):
             axis = np.array([section.centre for section in sections])
             stem = Stem(axis, _ground_under(plot, axis), tuple(sections), gauge)
             if _measured_m(stem) >= LEAST_SHARE_OF_UNSEEN_BUTT * (axis[0, 2] - stem.ground_z):
@@ -151,11 +155,22 @@ def _remeasured(plot: Plot, stem: Stem) -> Stem:
     return Stem(np.array([section.centre for section in sections]), stem.ground_z, sections, stem.gauge)
 
 
+def _is_convincing(sections: list[Section]) -> bool:
+    """In foliage a few circles always line up. So few must be clean, or go nearly all the way round."""
+    on_rim = sum(section.circle.on_rim for section in sections)
+    stray = sum(section.circle.inside + section.circle.beside for section in sections)
+    if len(sections) < LEAST_SECTIONS or on_rim - stray < LEAST_EVIDENCE:
+        return False
+    if stray <= CLEAN_STRAY_SHARE * on_rim or len(sections) >= MANY_SECTIONS:
+        return True
+    return bool(np.median([section.circle.arc for section in sections]) >= ALL_ROUND_ARC)
+
+
 def _is_well_gauged(stem: Stem) -> bool:
     """Whether the tolerance holds the scatter of the echoes, and the sections are enough."""
     assert stem.gauge
     scatter = np.median([s.circle.rms_m / stem.gauge.tolerance_at(s.radius_m) for s in stem.sections])
-    return bool(scatter < 0.45) and len(stem.sections) >= 2 * LEAST_SECTIONS
+    return bool(scatter < WELL_GAUGED_SCATTER) and len(stem.sections) >= 2 * LEAST_SECTIONS
 
 
 def _measured_m(stem: Stem) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.geometry.voxels import clusters, thinned
+from tree_perception.geometry.voxels import Voxels, clusters, thinned
 from tree_perception.settings.survey import PrincipalDirectionSettings, SurveySettings
 from tree_perception.stems.plot import Candidate, Detection, Plot, candidate_through
 
@@ -22,9 +22,11 @@ LEAST_CLUSTER_HEIGHT_M = 2.0
 LEAST_CLUSTER_POINTS = 15  # the paper's 500, at this spacing
 LEAST_SUBSET_POINTS = 6
 ROD_ELONGATION = 0.4  # a subset that goes right round a slim stem is a rod, and not flat
-SEED_HEIGHT_M = 1.0  # of a subset's lowest point: the paper's 0.5 m, above ground vegetation
+SEED_HEIGHT_M = 2.0  # of a subset's lowest point: the paper's 0.5 m, above a parked car
 BOX_HEIGHT_M = 0.25
-LEAST_STEM_M = 1.5
+LEAST_STEM_M = 1.2
+FRONT_LAYER_M, FRONT_HEIGHT_M = 0.5, 3.0  # a house front fills this much of the height histogram of its cells
+FRONT_LENGTH_M, FRONT_DEPTH_M = 1.0, 0.2  # deviations along it and across it
 BATCH = 20_000
 
 
@@ -43,6 +45,8 @@ def detect(plot: Plot, settings: SurveySettings) -> Detection:
     own = settings.principal_direction
     echoes = plot.between(0, HIGHEST_M)
     echoes = echoes[thinned(plot.points[echoes], POINT_SPACING_M)]
+    fronts = _house_fronts(plot.points[echoes])
+    echoes = echoes[~fronts]
     link = max(CLUSTER_LINK_M, 3 * plot.spacing_m)
     found = [echoes[cluster] for cluster in clusters(plot.points[echoes], link, LEAST_CLUSTER_POINTS)]
     tall = [cluster for cluster in found if np.ptp(plot.heights_m[cluster]) >= LEAST_CLUSTER_HEIGHT_M]
@@ -53,8 +57,26 @@ def detect(plot: Plot, settings: SurveySettings) -> Detection:
     segments = [subset for subset in subsets if _has_stem_shape(subset, own, settings.max_lean_deg)]
     seeds = [k for k, subset in enumerate(segments) if heights[subset.members].min() <= SEED_HEIGHT_M]
     stems = _grown(segments, seeds, points, settings)
-    counts = {"clusters": len(found), "tall clusters": len(tall), "subsets": len(subsets)}
+    counts = {
+        "points on house fronts": int(fronts.sum()),
+        "clusters": len(found),
+        "tall clusters": len(tall),
+        "subsets": len(subsets),
+    }
     return Detection(stems, counts | {"stem-shaped subsets": len(segments), "seeds": len(seeds), "stems": len(stems)})
+
+
+def _house_fronts(points: Floats) -> Mask:
+    """Points in cells that are filled from low to high, and that join into a long, thin line in plan."""
+    plan = points * np.array([1, 1, 0], points.dtype)
+    cells = Voxels(plan, CLUSTER_LINK_M)
+    layers = thinned(points, (CLUSTER_LINK_M, CLUSTER_LINK_M, FRONT_LAYER_M))
+    filled_m = FRONT_LAYER_M * np.bincount(cells.of_point[layers], minlength=len(cells))
+    tall, fronts = np.flatnonzero(filled_m[cells.of_point] >= FRONT_HEIGHT_M), np.zeros(len(points), bool)
+    for run in clusters(plan[tall], CLUSTER_LINK_M, LEAST_CLUSTER_POINTS):
+        across, along = np.linalg.eigvalsh(np.cov(plan[tall[run], :2].T))
+        fronts[tall[run]] = along >= FRONT_LENGTH_M**2 and across <= FRONT_DEPTH_M**2
+    return fronts
 
 
 def _subsets(points: Floats, settings: PrincipalDirectionSettings, max_lean_deg: float) -> list[_Subset]:

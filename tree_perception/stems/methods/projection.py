@@ -160,7 +160,7 @@ def _axes(points: Floats, limits: _Limits) -> Iterator[Candidate]:
         own = points[inside[best]]
         if len(np.unique(np.floor(own[:, 2] / PART_M))) < max(limits.settings.min_clear_parts, 2):
             return
-        line = candidate_through(own, 0.0, certain=True)
-        yield replace(line, reach_m=CYLINDER_M + 0.1)
+        line = candidate_through(own, 0.0)
+        yield replace(line, reach_m=1.3 * CYLINDER_M, certain=line.length_m >= (1 - TOP_CUT) * limits.height_m)
         offsets = points - line.centre
         points = points[np.linalg.norm(offsets[:, :2] - offsets[:, 2:] * line.slope, axis=1) > 1.5 * CYLINDER_M]

@@ -1,13 +1,12 @@
 """`slices`: clusters of bounded size in level slices, circles, and their agreement (Brolly, algorithm 2)."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from tree_perception.arrays import Floats
 from tree_perception.geometry.circles import find_circle
-from tree_perception.geometry.voxels import clusters
+from tree_perception.geometry.voxels import clusters, thinned
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.plot import Detection, Plot
 from tree_perception.stems.rings import agreeing_rings
@@ -16,26 +15,31 @@ from tree_perception.stems.tracing import gauges
 
 THINNEST_SLICE_M, SLICE_SPACINGS = 0.2, 5.0
 SHORTEST_LINK_M, LINK_SPACINGS = 0.06, 1.5
+COARSENESSES = (1.0, 2.0)  # far from the scanner, a slice must be thicker and a cluster looser
 CIRCLES_IN_A_CLUSTER = 4  # the stems of a clump touch
 
 
 def detect(plot: Plot, settings: SurveySettings) -> Detection:
     """Stems whose circles agree between slices."""
     own = settings.slices
-    half = max(THINNEST_SLICE_M, SLICE_SPACINGS * plot.spacing_m) / 2
-    link = max(SHORTEST_LINK_M, LINK_SPACINGS * plot.spacing_m)
     tolerance = 1.5 * gauges(plot.spacing_m)[0].tolerance_m
-    counts = {"echoes in slices": 0, "clusters": 0}
-    layers = []
-    for height in own.lowest_m + own.step_m * np.arange(own.count):
-        points = plot.points[plot.between(height - half, height + half)]
-        joined = (points[cluster] for cluster in clusters(points * (1, 1, 0), link, LEAST_ECHOES))
-        parts = [part for cluster in joined for part in _bounded(cluster, settings.max_dbh_m)]
-        layers.append([ring for part in parts for ring in _rings(part, tolerance, settings.max_dbh_m / 2)])
-        counts["echoes in slices"] += len(points)
-        counts["clusters"] += len(parts)
-    candidates = agreeing_rings(layers, own.agreeing, settings.max_lean_deg, tolerance)
-    return Detection(candidates, counts | {"circles": sum(map(len, layers)), "agreeing stems": len(candidates)})
+    counts = {"echoes in slices": 0, "clusters": 0, "circles": 0}
+    candidates = []
+    for coarseness in COARSENESSES:
+        half = coarseness * max(THINNEST_SLICE_M, SLICE_SPACINGS * plot.spacing_m) / 2
+        link = coarseness * max(SHORTEST_LINK_M, LINK_SPACINGS * plot.spacing_m)
+        layers = []
+        for height in own.lowest_m + own.step_m * np.arange(own.count):
+            points = plot.points[plot.between(height - half, height + half)]
+            points = points[thinned(points, (link / 6, link / 6, link))]
+            joined = (points[cluster] for cluster in clusters(points * (1, 1, 0), link, LEAST_ECHOES))
+            parts = [part for cluster in joined for part in _bounded(cluster, settings.max_dbh_m)]
+            layers.append([ring for part in parts for ring in _rings(part, tolerance, settings.max_dbh_m / 2)])
+            counts["echoes in slices"] += len(points)
+            counts["clusters"] += len(parts)
+            counts["circles"] += len(layers[-1])
+        candidates += agreeing_rings(layers, own.agreeing, settings.max_lean_deg, tolerance)
+    return Detection(candidates, counts | {"agreeing chains": len(candidates)})
 
 
 def _bounded(cluster: Floats, most_m: float) -> Iterator[Floats]:
@@ -43,7 +47,7 @@ def _bounded(cluster: Floats, most_m: float) -> Iterator[Floats]:
     if len(cluster) < LEAST_ECHOES:
         return
     extents = np.ptp(cluster[:, :2], axis=0)
-    if math.hypot(*extents) <= math.sqrt(2) * most_m and extents.max() <= most_m:
+    if extents.max() <= most_m:
         yield cluster
         return
     along = cluster[:, extents.argmax()]

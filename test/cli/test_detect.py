@@ -1,0 +1,61 @@
+import json
+
+import laspy
+import numpy as np
+import pytest
+
+from tree_perception.cli.main import main
+from tree_perception.io.surveys import read_survey
+from tree_perception.report.scene import build_scene, read_shown
+from tree_perception.sim.plots import write_las
+from tree_perception.sim.survey import SimulatedSurvey
+from tree_perception.sim.truth import read_tree_table
+from tree_perception.sim.world import Stand
+
+
+@pytest.fixture(scope="module")
+def detected(tmp_path_factory):
+    """A small simulated stand, and the result folder of its scan."""
+    folder = tmp_path_factory.mktemp("detect")
+    stand = SimulatedSurvey(Stand(600, spruce_share=0, saplings_per_ha=0, bushes_per_ha=0), 3, seed=1, margin_m=2)
+    write_las(stand.tripod(step_deg=0.4), folder / "plot.laz")
+    assert (
+        main(["detect", str(folder / "plot.laz"), "--out", str(folder / "out"), "--method", "slices", "--labelled"])
+        == 0
+    )
+    return stand, folder / "out"
+
+
+def test_detect_writes_the_trees_the_counts_and_the_labelled_cloud(detected):
+    stand, out = detected
+    trees, summary = read_tree_table(out), json.loads((out / "summary.json").read_text())
+    assert sorted(tree.dbh_m for tree in trees) == pytest.approx(sorted(t.dbh_m for t in stand.world.trees), abs=0.03)
+    assert summary["steps"]["slices"]["agreeing chains"] >= len(trees) > 2
+    labelled = laspy.read(out / "labelled.laz")
+    assert len(labelled) == summary["points"]
+    assert set(np.unique(labelled.tree_id)) == {0, *(tree.id for tree in trees)}
+    assert labelled.height_above_ground.max() == pytest.approx(max(tree.height_m for tree in trees), abs=1)
+
+
+def test_an_unknown_method_is_refused_with_the_known_ones(tmp_path, capsys):
+    assert main(["detect", "plot.laz", "--out", str(tmp_path), "--method", "hough"]) == 1
+    assert "principal-direction" in capsys.readouterr().err
+
+
+def test_the_viewer_puts_its_stems_on_the_bark_of_the_results_own_cloud(detected):
+    shown = read_shown(detected[1])
+    scene = build_scene(shown.trees, read_survey(shown.clouds))
+    ring = scene.stems.vertices[48:64]  # the first tree at breast height
+    assert np.abs(scene.points).max() < 50
+    assert np.linalg.norm(scene.points[:, None] - ring, axis=2).min() < 0.03
+    assert scene.stems.triangles.max() == len(scene.stems.vertices) - 1
+
+
+def test_view_says_what_is_missing(detected, tmp_path, monkeypatch, capsys):
+    assert main(["view", str(tmp_path)]) == 1
+    assert "no trees.csv" in capsys.readouterr().err
+    monkeypatch.setattr("sys.platform", "linux")
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+    assert main(["view", str(detected[1])]) == 1
+    assert "needs a display" in capsys.readouterr().err
