@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.compiled import kernel
+from tree_perception.compiled import kernel, step
 from tree_perception.sim.world import FOLIAGE, NO_TREE, ROCK, ROD, STEM, TERRAIN_CELL_M, World
 
 GROUND, NOTHING = 4, -1
@@ -85,7 +85,7 @@ def _deal(first: Ints, last: Ints, shape: Ints, ends: Ints, items: Ints) -> None
                         ends[cell] += 1
 
 
-@kernel
+@step
 def _uniform(ray_id: int, salt: int) -> float:
     """The same draw for the same ray and primitive, so that cells and threads agree (SplitMix64)."""
     x = np.uint64(ray_id) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(salt) * np.uint64(0xD1B54A32D192ED03)
@@ -97,7 +97,7 @@ def _uniform(ray_id: int, salt: int) -> float:
 Vector = tuple[float, float, float]
 
 
-@kernel
+@step
 def _range_to(parts: Floats, n: int, origin: Vector, ray: Vector, divergence: float, draw: float) -> float:
     """Where the ray meets primitive `n`, or infinity."""
     kind, radius, (dx, dy, dz) = parts[n, 0], parts[n, 7], ray
@@ -168,9 +168,9 @@ def _stop_at_ground(
             t += max(0.15, 0.7 * clear)
 
 
-@kernel
-def _leaving(cell: int, step: float, cells: int) -> bool:
-    return cell < 0 if step < 0 else cell >= cells
+@step
+def _leaving(cell: int, way: float, cells: int) -> bool:
+    return cell < 0 if way < 0 else cell >= cells
 
 
 @kernel
