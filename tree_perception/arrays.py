@@ -6,5 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]  # often places in the plane, as x + iy
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]

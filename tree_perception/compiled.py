@@ -21,4 +21,5 @@ def step(function: Function) -> Function:
 
     Such a call is then spared the reference counting of its array arguments, which can cost more than its work.
     """
-    return cast(Function, njit(_nrt=False, no_cpython_wrapper=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+    uncounted: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
+    return cast(Function, njit(fastmath=_FAST_MATH, error_model="numpy", **uncounted)(function))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats
+from tree_perception.arrays import Complexes, Floats
 from tree_perception.change.rasters import Lattice
 from tree_perception.ground.tin import Tin
 
@@ -56,7 +56,7 @@ def align(before: Floats, after: Floats, grounds: tuple[Tin, Tin], max_shift_m: 
     return _with_heights(tilted, before, grounds) if any(tilted.tilt) else tilted  # a tilt moves the ground sideways
 
 
-def _block_offsets(before: Floats, after: Floats, max_shift_m: float) -> tuple[Floats, Floats]:
+def _block_offsets(before: Floats, after: Floats, max_shift_m: float) -> tuple[Complexes, Complexes]:
     """The centres of blocks spread over the overlap, and the offsets that stand out, as complex numbers."""
     before, after = (
         points[(points[:, 2] >= _LAYERS_M[0]) & (points[:, 2] < _LAYERS_M[-1])] for points in (before, after)
@@ -102,7 +102,7 @@ def _offset(earlier: Floats, later: Floats, corner: Floats, side_m: float, max_s
     return complex(x, y) * _PIXEL_M
 
 
-def _spectra(points: Floats, corner: Floats, size: int) -> Floats:
+def _spectra(points: Floats, corner: Floats, size: int) -> Complexes:
     """The Fourier transform of each layer's occupied pixels: unlike counts, these are alike for any scanner."""
     occupied = np.zeros((len(_LAYERS_M) - 1, size, size), np.float32)
     columns, rows = np.clip((points[:, :2] - corner) / _PIXEL_M, 0, size - 1).astype(int).T
@@ -113,7 +113,7 @@ def _spectra(points: Floats, corner: Floats, size: int) -> Floats:
     return spectra
 
 
-def _level_motion(centres: Floats, offsets: Floats) -> Alignment:
+def _level_motion(centres: Complexes, offsets: Complexes) -> Alignment:
     """The turn and shift that most blocks agree on. Each pair of blocks proposes one."""
     first, second = np.triu_indices(len(centres))
     spans = np.where(first == second, 1, centres[second] - centres[first])

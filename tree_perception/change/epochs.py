@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats
+from tree_perception.arrays import Complexes, Floats
 from tree_perception.change.alignment import Alignment, align
 from tree_perception.errors import InputError
 from tree_perception.ground.cells import plan_bounds
@@ -63,7 +63,7 @@ def _where_both_are(before: Cloud, after: Cloud) -> tuple[Cloud, Cloud]:
         raise InputError(f"a survey has only {min(len(before.points), len(after.points))} points: too few to compare")
     shifts = np.zeros(3), after.origin - before.origin
     cells = [_cells(cloud.points, shift) for cloud, shift in zip((before, after), shifts, strict=True)]
-    common = np.intersect1d(*cells)
+    common = np.intersect1d(cells[0], cells[1])
     if not len(common):
         middles = (np.mean(plan_bounds(cloud.points), axis=0) + cloud.origin[:2] for cloud in (before, after))
         places = " and ".join("({:.0f}, {:.0f})".format(*middle) for middle in middles)
@@ -73,7 +73,7 @@ def _where_both_are(before: Cloud, after: Cloud) -> tuple[Cloud, Cloud]:
     return _cut(before, shifts[0], low, high), _cut(after, shifts[1], low, high)
 
 
-def _cells(points: Floats, shift: Floats) -> Floats:
+def _cells(points: Floats, shift: Floats) -> Complexes:
     sample = points[:: len(points) // 500_000 + 1, :2] + shift[:2]
     return np.unique(np.floor(sample / _OVERLAP_CELL_M) @ (1, 1j))
 

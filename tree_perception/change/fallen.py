@@ -1,12 +1,17 @@
 """Which of the trees that have gone now lie on the ground."""
 
+from typing import Literal
+
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.arrays import Complexes, Floats, Ints, Mask
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import search_tree
+from tree_perception.change.rasters import LOW_M
+
+Fate = Literal["removed", "fallen"] | None
 
 _LYING_M = (0.15, 3.0)  # heights of a lying tree's echoes above the old ground
 _OLD_ECHOES, _NEW_M = 6, 0.06  # an echo is new if none of the nearest earlier ones in plan is this near in height
@@ -21,34 +26,45 @@ _MOST_SIDEWAYS_M = 0.91  # the butt jumps off the stump, and the foot is known o
 _SIDEWAYS_COST = 0.2  # for each metre, so that a log goes to the nearest foot
 _HEADINGS = np.exp(1j * np.radians(np.arange(0, 360, 1)))
 _BUTT_M, _BEHIND_M = 3.0, (-5.0, -1.5)  # a log starts within the first, and does not go on through the second
+_SEEN_PIXELS = 3  # wider than the line, which could otherwise thread its way between a few bare echoes
+_LEAST_ECHOES, _NEAR_M = 500, 6.0  # on the floor this near a foot, for a log there to show
 _LEAST_SEEN_M = 5.0
 _LEAST_SHARE = 0.6  # of the steps along the line that the later survey saw have new echoes
 _LEAST_CONTRAST = 0.4  # more than beside it and along most other lines, which slash and new growth fill alike
 _CLAIM_M = (0.3, 1.5)  # half the width of a lying tree, at its butt and in its crown
 
 
-def fallen_trees(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> Mask:
-    """Whether a new line of low echoes runs out from the foot of each tree. No line serves two trees."""
-    fallen = np.zeros(len(axes), np.bool_)
+def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> list[Fate]:
+    """A tree has fallen if a new line of low echoes runs out from its foot. No line serves two trees.
+
+    None where the later survey shows too little of the floor to tell.
+    """
     if not axes:
-        return fallen
-    places, new = _floor(before, after, search_tree(np.array([axis.foot for axis in axes])), reach_m)
+        return []
+    feet = np.array([axis.foot for axis in axes])
+    places, new = _floor(before, after, search_tree(feet), reach_m)
+    ground = search_tree(after[after[:, 2] < LOW_M, :2])
+    shown = ground.query_ball_point(feet, _NEAR_M, return_length=True) >= _LEAST_ECHOES
+    butts = search_tree(np.column_stack([places[new].real, places[new].imag]))
+    likely = shown & (butts.query_ball_point(feet, _BUTT_M, return_length=True) > 1)
+    found: list[Fate] = ["removed" if enough else None for enough in shown]
 
     def trial(axis: Axis) -> tuple[float, Ints]:
         length_m = max(min(_LENGTH * axis.top_m, reach_m), -_BEHIND_M[0])
-        near = np.flatnonzero(abs(places.real - axis.foot[0]) < reach_m)
+        near = np.flatnonzero((abs(places.real - axis.foot[0]) < reach_m) & (abs(places.imag - axis.foot[1]) < reach_m))
         offsets = places[near] - complex(*axis.foot)
         score, on_line = _best_line(offsets, new[near], length_m)
         return score, near[on_line]
 
-    scores = np.array([trial(axis)[0] for axis in axes])
+    scores = np.array([trial(axis)[0] if likely[k] else 0 for k, axis in enumerate(axes)])
     for k in np.argsort(-scores, kind="stable")[: np.count_nonzero(scores)]:
         score, claimed = trial(axes[k])
-        fallen[k], new[claimed] = score > 0, False
-    return fallen
+        if score:
+            found[k], new[claimed] = "fallen", False
+    return found
 
 
-def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tuple[Floats, Mask]:
+def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tuple[Complexes, Mask]:
     """The places of the low later echoes around `feet`, as complex numbers, and which of them are new."""
     earlier, floor = before[before[:, 2] <= _LYING_M[1] + _NEW_M], after[after[:, 2] <= _LYING_M[1]]
     floor = floor[np.isfinite(feet.query(floor[:, :2], distance_upper_bound=reach_m)[0])]
@@ -65,14 +81,11 @@ def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tupl
     return floor[known, 0] + 1j * floor[known, 1], new[known]
 
 
-def _best_line(offsets: Floats, new: Mask, length_m: float) -> tuple[float, Mask]:
+def _best_line(offsets: Complexes, new: Mask, length_m: float) -> tuple[float, Mask]:
     """How well the best line from the origin is filled (0 if not well enough), and the echoes on it."""
-    none = 0.0, np.zeros(len(offsets), np.bool_)
-    if np.count_nonzero(abs(offsets[new]) < _BUTT_M) < 2:
-        return none
     along = np.arange(_BEHIND_M[0], length_m, _STEP_M)
     spots = _pixels((along + 1j * _SIDEWAYS_M[:, None, None]) * _HEADINGS[:, None], length_m)
-    filled, seen = (_marked(some, length_m)[spots] for some in (offsets[new], offsets))
+    filled, seen = _marked(offsets[new], length_m, 1)[spots], _marked(offsets, length_m, _SEEN_PIXELS)[spots]
 
     def share(stretch: Mask, least_m: float) -> Floats:
         return filled[..., stretch].sum(axis=2) / np.maximum(seen[..., stretch].sum(axis=2), least_m / _STEP_M)
@@ -85,18 +98,19 @@ def _best_line(offsets: Floats, new: Mask, length_m: float) -> tuple[float, Mask
     scores[(butt < 1 / 2) | (bare - flanks < _LEAST_CONTRAST) | (abs(_SIDEWAYS_M[:, None]) > _MOST_SIDEWAYS_M)] = 0
     side, heading = np.unravel_index(scores.argmax(), scores.shape)
     if scores[side, heading] < max(_LEAST_SHARE, np.median(whole) + _LEAST_CONTRAST):
-        return none
+        return 0.0, np.zeros(len(offsets), np.bool_)
     line = offsets / _HEADINGS[heading]
     widths_m = np.interp(line.real, (0, length_m), _CLAIM_M)
     return float(scores[side, heading]), (line.real > 0) & (abs(line.imag - _SIDEWAYS_M[side]) < widths_m)
 
 
-def _pixels(offsets: Floats, length_m: float) -> tuple[Ints, Ints]:
-    return tuple(((part + length_m + 2) / _PIXEL_M).astype(np.int32) for part in (offsets.real, offsets.imag))
+def _pixels(offsets: Complexes, length_m: float) -> tuple[Ints, Ints]:
+    pixels = (offsets + (length_m + 2) * (1 + 1j)) / _PIXEL_M
+    return pixels.real.astype(np.int32), pixels.imag.astype(np.int32)
 
 
-def _marked(offsets: Floats, length_m: float) -> Mask:
-    """A raster about the origin, marked in and next to each pixel with one of `offsets`."""
+def _marked(offsets: Complexes, length_m: float, reach: int) -> Mask:
+    """A raster about the origin, marked within `reach` pixels of each of `offsets`."""
     marks = np.zeros((int(2 * (length_m + 3) / _PIXEL_M),) * 2, np.bool_)
     marks[_pixels(offsets[abs(offsets) < length_m + 1], length_m)] = True
-    return ndimage.binary_dilation(marks)
+    return ndimage.binary_dilation(marks, iterations=reach)

@@ -69,8 +69,7 @@ class Coverage:
         earlier, later = (np.isfinite(self.lattice.highest(points)) for points in (before, after))
         # Under a felled tree only ground is left to echo, so its spacing says how large a hole may be.
         on_ground = np.isfinite(self.lattice.highest(after[after[:, 2] < LOW_M])).sum()
-        self.shows_ground = bool(on_ground * _WIDEST_GAP_M > later.sum())
-        spacing_m = _COVERAGE_CELL_M * np.sqrt(later.sum() / max(on_ground, 1) - 1 + 1e-9) if later.any() else 0.0
+        spacing_m = _COVERAGE_CELL_M * np.sqrt((later.sum() - on_ground) / max(on_ground, 1))
         width = round(max(gap_m, min(_GAP_SPACINGS * spacing_m, _WIDEST_GAP_M)) / _COVERAGE_CELL_M) | 1
         earlier, later = (_closed(seen, width) for seen in (earlier, later))
         self.judged: Mask = (earlier & later).ravel()

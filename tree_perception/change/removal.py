@@ -9,7 +9,7 @@ import numpy as np
 from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import deviations, search_tree
-from tree_perception.change.fallen import fallen_trees
+from tree_perception.change.fallen import fates
 from tree_perception.change.measuring import describe, with_diameters
 from tree_perception.change.rasters import LOW_M, Coverage, Lattice
 from tree_perception.change.regions import grow_regions, in_tree_regions, least_points
@@ -71,7 +71,9 @@ def find_removal(
     """Compare `before` and `after` (n, 3), and keep what is `in_core`. `spacing_m` is from `plan_spacing`."""
     change = settings.change
     coverage = Coverage(before, after, change.gap_m)
-    earlier, later = _thin(before[before[:, 2] >= LOW_M]), _thin(after)
+    earlier, later = _thin(before), _thin(after)
+    density = coverage.covers(later).sum() / max(coverage.covers(earlier).sum(), 1)
+    earlier = earlier[earlier[:, 2] >= LOW_M]
     deviating = deviations(earlier, search_tree(later), change.neighbours, change.threshold_m)
     changed, missing = (marks & coverage.covers(earlier) for marks in (deviating.changed, deviating.missing))
     points, distances_m = earlier[changed], deviating.distances_m[changed]
@@ -81,14 +83,13 @@ def find_removal(
 
     large = np.bincount(owners + 1, minlength=len(axes) + 1)[1:] >= least_points(spacing_m, change)
     large |= np.array([bool(axis.stem_m) for axis in axes], bool)
-    witnesses = Witnesses(earlier, changed, missing, later, coverage, spacing_m)
+    witnesses = Witnesses(earlier, changed, missing, later, coverage, spacing_m, density)
     verdicts = np.array([witnesses.verdict(axis) if large[k] else "stays" for k, axis in enumerate(axes)], str)
     gone = np.flatnonzero(np.isin(verdicts, ("gone", "entangled")))
     trees = [describe(axes[k], points[owners == k], verdicts[k] == "gone") for k in gone]
     trees = with_diameters(trees, [axes[k] for k in gone], before, settings.survey)
-    if coverage.shows_ground:
-        fallen = fallen_trees([axes[k] for k in gone], before, after, change.buffer_m)
-        trees = [replace(tree, fate="fallen" if lies else "removed") for tree, lies in zip(trees, fallen, strict=True)]
+    ends = fates([axes[k] for k in gone], before, after, change.buffer_m)
+    trees = [replace(tree, fate=fate) for tree, fate in zip(trees, ends, strict=True)]
 
     here = in_core(_feet(axes))
     ids = np.zeros(len(axes) + 1, np.int64)  # the last is for the points of no tree

@@ -28,17 +28,27 @@ _LEAST_EXPECTED = 12.0  # echoes that the tree would have given, had it stood
 
 
 class Witnesses:
-    """Both planarized surveys, and which of the earlier points have changed or are missing."""
+    """Both planarized surveys, and which of the earlier points have changed or are missing.
+
+    `density` is the later survey's number of echoes for each of the earlier one's.
+    """
 
     def __init__(
-        self, before: Floats, changed: Mask, missing: Mask, after: Floats, coverage: Coverage, spacing_m: float
+        self,
+        before: Floats,
+        changed: Mask,
+        missing: Mask,
+        after: Floats,
+        coverage: Coverage,
+        spacing_m: float,
+        density: float,
     ) -> None:
         self._before, self._after = Columns(before), Columns(after[after[:, 2] >= LOW_M])
         self._changed, self._missing, self._coverage = changed, missing, coverage
-        self._core_m = _CORE_M + _CORE_SPACINGS * spacing_m
+        self._core_m, self._density = _CORE_M + _CORE_SPACINGS * spacing_m, density
 
     def verdict(self, axis: Axis) -> Verdict:
-        """Any scanner sees a top under open sky. Under other crowns, it must have seen enough around the tree."""
+        """A top under open sky need only be large enough to hit. Under other crowns, more is asked."""
         view_m = max(_VIEW_CONE * axis.top_m, _LEAST_VIEW_M)
         if not self._coverage.covers(axis.foot[None])[0] or self._coverage.blind_share(axis.foot, view_m) > _MOST_BLIND:
             return "unseen"
@@ -49,7 +59,8 @@ class Witnesses:
         strays = max(_STRAYS, _ABOVE_SHARE * np.count_nonzero(top & changed))
         emptied = self._share(own, self._missing) >= _MISSING_SHARE
         changed_share = self._share(own, self._changed)
-        if emptied and changed_share >= _CHANGED_SHARE and overhead.sum() <= strays:
+        in_view = overhead.sum() <= strays and len(own) * self._density >= _LEAST_EXPECTED
+        if in_view and emptied and changed_share >= _CHANGED_SHARE:
             return "gone"
         stem_gone = axis.stem_m and self._was_looked_for(axis, axis.stem_m, STEM_REACH_M)
         if stem_gone or (

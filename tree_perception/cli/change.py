@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
+from tree_perception.cli.progress import progress_bar
 
 if TYPE_CHECKING:
     from tree_perception.settings import Settings
@@ -24,8 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Compare the surveys and write the result folder."""
-    from tqdm import tqdm
-
     from tree_perception.io.atomic import require_writable
     from tree_perception.io.paths import existing
     from tree_perception.io.surveys import read_survey
@@ -34,12 +33,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
 
     sources = [existing(path) for path in (args.before, args.after)]
     require_writable(args.out)
-    with tqdm(total=1.0, desc="reading", bar_format="{l_bar}{bar}| {elapsed}", leave=False, disable=None) as bar:
-
-        def progress(text: str, share: float) -> None:
-            bar.n = share
-            bar.set_description(text)
-
+    with progress_bar("reading") as progress:
         before, after = (read_survey([source], settings.input) for source in sources)
         comparison = full_comparison(before, after, settings, progress)
     result = replace(comparison.result, summary={"sources": list(map(str, sources))} | comparison.result.summary)

@@ -40,7 +40,7 @@ class Triangulation:
         allowed[self._inner] = usable
         values = np.concatenate([values, np.full(3, np.nan)])
         lattice = np.array([*centre, self._scale, *self._reach, self._hint_step])
-        points = np.require(points, np.float32, "CW")
+        points = np.require(points, np.float32, ["C", "W"])
         return _interpolate(self._xy, self._corners, self._across, self._hints, lattice, values, allowed, points)
 
     @cached_property
@@ -96,7 +96,7 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
     pending = np.empty(2 * count + 3, np.int64)
     for k in range(3):
         corners[0, k], across[0, k] = count + k, -1
-    used, home = np.int64(1), np.int64(0)
+    used, home = int(np.int64(1)), int(np.int64(0))  # as literals, they would have each step compiled twice
     for new in range(count):
         x, y = xy[new, 0], xy[new, 1]
         home = _walk(xy, corners, across, home, x, y)
@@ -139,7 +139,7 @@ def _triangulate(xy: Floats) -> tuple[Ints, Ints]:
 @kernel
 def _hint_raster(xy: Floats, corners: Ints, across: Ints, rows: int, columns: int, reach: Floats, size: float) -> Ints:
     hints = np.empty((rows, columns), np.int64)
-    triangle = np.int64(0)
+    triangle = len(corners) - 1
     for row in range(rows):
         for k in range(columns):
             column = columns - 1 - k if row % 2 else k

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.geometry.pattern_search import Limits, Places, Search, Stems
+from tree_perception.arrays import Complexes, Floats, Ints
+from tree_perception.geometry.pattern_search import Limits, Search, Stems
 
 _LEAST_PAIRS = 4
 _LEAST_LOG_ODDS = 7.0  # about 1000 to 1, against chance and against the next best pose
@@ -117,7 +117,7 @@ def _outstanding_pose(source: Stems, target: Stems, limits: Limits) -> tuple[_We
     return None
 
 
-def _ranked_poses(search: Search, turns: Places, shifts: Places, area_m2: float) -> list[_Weighed]:
+def _ranked_poses(search: Search, turns: Complexes, shifts: Complexes, area_m2: float) -> list[_Weighed]:
     """The few best poses that differ from each other, the likeliest first. The target covers `area_m2`."""
     source, target, limits = search.source, search.target, search.limits
     partners, support = search.partners(turns, shifts)

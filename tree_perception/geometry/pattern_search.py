@@ -6,13 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats, Ints
+from tree_perception.arrays import Complexes, Floats, Ints
 from tree_perception.compiled import kernel, step
-
-Places = NDArray[np.complex128]
 
 _REACH = 1.25  # tolerances within which a stem supports a pose that is still rough
 _BASELINES = (48, 200)  # the fewest and the most pairs of source stems to try
@@ -33,7 +30,7 @@ class Stems:
     tree: cKDTree
 
     @cached_property
-    def places(self) -> Places:
+    def places(self) -> Complexes:
         return self.xy[:, 0] + 1j * self.xy[:, 1]
 
 
@@ -58,7 +55,7 @@ class Search:
         sizes = np.array([1 / cell_m, self._reach_m**2, limits.diameter_tolerance_m])
         self._lookup = (here, there, *_wrapped_grid(target.xy, cell_m, self._reach_m), sizes)
 
-    def poses(self, density_per_m2: float) -> Iterator[tuple[Places, Places]]:
+    def poses(self, density_per_m2: float) -> Iterator[tuple[Complexes, Complexes]]:
         """Turns and shifts (target = turn * source + shift): from a few baselines, and then from all."""
         source, places, limits = self.source, self.source.places, self.limits
         baselines, radius_m = self._baselines()
@@ -78,7 +75,7 @@ class Search:
             turns, shifts = np.append(turns, more[0]), np.append(shifts, more[1])
             yield turns, shifts
 
-    def _spread(self, found: Floats, middles: Floats, radius_m: float) -> tuple[Places, Places]:
+    def _spread(self, found: Floats, middles: Floats, radius_m: float) -> tuple[Complexes, Complexes]:
         """Fit each pose to stems ever further from its baseline, near which alone it is good at first."""
         valid = found[..., 0] > 0
         turns, shifts = (found[..., 1] + 1j * found[..., 2])[valid], (found[..., 3] + 1j * found[..., 4])[valid]
@@ -89,12 +86,12 @@ class Search:
             radius_m *= 2
         return turns, shifts
 
-    def partners(self, turns: Places, shifts: Places) -> tuple[Ints, Floats]:
+    def partners(self, turns: Complexes, shifts: Complexes) -> tuple[Ints, Floats]:
         """For each pose, the target stem near each source stem or -1, and the support that they give it."""
         poses = np.column_stack([turns.real, turns.imag, shifts.real, shifts.imag])
         return _partners(*self._lookup, poses)
 
-    def refit(self, turns: Places, shifts: Places, partners: Ints) -> tuple[Places, Places]:
+    def refit(self, turns: Complexes, shifts: Complexes, partners: Ints) -> tuple[Complexes, Complexes]:
         """The least-squares pose for each row of `partners`; the old one where there are too few."""
         paired = partners >= 0
         counts = np.maximum(paired.sum(axis=1), 1)

@@ -15,7 +15,7 @@ _BAND = 4  # rows that the output zigzags through together
 
 def plan_bounds(points: Floats) -> tuple[Floats, Floats]:
     """The least and the greatest x and y of the finite rows of `points` (n, 3)."""
-    bounds = _bounds(np.require(points, np.float32, "CW"))
+    bounds = _bounds(np.require(points, np.float32, ["C", "W"]))
     return bounds[:2], bounds[2:]
 
 
@@ -29,7 +29,7 @@ class Floors:
 
 def cell_floors(points: Floats, cell_m: float, layers_m: Layers, heights: Floats | None = None) -> Floors:
     """The floor of each cell, by `heights` or else by z. Points with a NaN are passed over."""
-    points = np.require(points, np.float32, "CW")
+    points = np.require(points, np.float32, ["C", "W"])
     low, high = plan_bounds(points)
     if not (low <= high).all():
         return Floors(np.zeros(0, np.int64), np.zeros((0, 3), np.int64))
@@ -38,7 +38,7 @@ def cell_floors(points: Floats, cell_m: float, layers_m: Layers, heights: Floats
     low = (np.floor(low / cell_m) - 1e-6) * cell_m
     columns, rows = ((high - low) / cell_m).astype(int) + 2
     cells = np.zeros((-(-rows // _BAND) * _BAND, columns, 4), np.int32)
-    heights = np.require(points[:, 2] if heights is None else heights, np.float32, "CW")
+    heights = np.require(points[:, 2] if heights is None else heights, np.float32, ["C", "W"])
     _fill_floors(points, heights, low, 1 / cell_m, np.array(layers_m, np.float64), cells)
     bands = cells.reshape(-1, _BAND, columns, 4).transpose(0, 2, 1, 3).copy()
     bands[1::2] = bands[1::2, ::-1]
