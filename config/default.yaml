@@ -118,13 +118,13 @@
       # Leave out stems without a crown: lamp posts and signs, but snags too.
       reject_poles: false
       # One echo is kept in each cube of this size. (m, 0.002 to 0.5)
-      thinning_m: 0.015
+      thinning_m: 0.025
       # Align scan positions that are not registered, by their stems.
       align: true
-      # Side of the tiles that a large survey is cut into. (m, 5 to 200)
-      tile_m: 50.0
+      # Side of the tiles of a large survey; less where it is dense. (m, 5 to 200)
+      tile_m: 100.0
       # Margin around a tile; more than the widest crown's radius and lean. (m, 1 to 50)
-      buffer_m: 10.0
+      buffer_m: 8.0
       slices:
         # Height of the lowest slice. (m, 0.2 to 20)
         lowest_m: 1.0
