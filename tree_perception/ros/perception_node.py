@@ -1,5 +1,7 @@
 """The node `tree_perception`: its lifecycle and its services."""
 
+import gc
+import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
@@ -23,6 +25,7 @@ from tree_perception.settings import Settings
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 SERVICE_ARGUMENTS = ("map.file", "node.output", "survey.", "tiles.")  # may change while it runs
+SWITCH_S = 0.001  # the tracker waits this long for the interpreter while another thread runs; Python's own is 5 ms
 DEPTH = 5  # the executor empties this at once, so that the tracker can count what it drops
 
 
@@ -33,6 +36,7 @@ class PerceptionNode(LifecycleNode):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__("tree_perception")
+        sys.setswitchinterval(SWITCH_S)
         shown = tuple(f"{group}." for group in Settings.model_fields if group != "change")
         self._settings = Parameters(self, settings, shown)
         self._tracker: Tracker | None = None
@@ -100,6 +104,8 @@ class PerceptionNode(LifecycleNode):
         pipeline = DrivePipeline(settings)
         self.get_logger().info("Getting ready. The first start after installing compiles, for about a minute.")
         pipeline.warm_up()
+        gc.collect()
+        gc.freeze()  # a full collection through the compiler's objects would take as long as a scan
         self._tracker = Tracker(self, settings, pipeline)
         self._settings.changeable = SERVICE_ARGUMENTS
 
