@@ -44,7 +44,7 @@ class Body:
         middle_s = float(offsets.min() + offsets.max()) / 2 if len(offsets) else 0.0
         if not math.isfinite(middle_s):
             offsets, middle_s = np.zeros_like(offsets), 0.0
-        points, offsets = np.require(scan.points, np.float32, "CW"), np.require(offsets, np.float32, "CW")
+        points, offsets = np.require(scan.points, np.float32, ["C", "W"]), np.require(offsets, np.float32, ["C", "W"])
         return Echoes(_outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own), middle_s)
 
     def learn(self, scan: Scan, keyframe: Keyframe) -> Floats:
@@ -61,7 +61,7 @@ class Body:
         side = np.cross(up, way @ pose[:3, :3])
         side /= np.linalg.norm(side) * self._machine.footprint_m / 2 + 1e-9
         self._looks += 1
-        counts = _counts(np.require(scan.points, np.float32, "CW"), side, up, _ABOVE_M - height_m)
+        counts = _counts(np.require(scan.points, np.float32, ["C", "W"]), side, up, _ABOVE_M - height_m)
         self._share += ((counts >= _LEAST_ECHOES) - self._share) / np.float32(min(self._looks, _REMEMBERED_LOOKS))
         steady = np.flatnonzero(self._share > (_SHARE if self._looks >= _LEAST_LOOKS else 1))
         voxels = np.column_stack(np.unravel_index(steady, self._own.shape))

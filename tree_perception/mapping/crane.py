@@ -25,7 +25,7 @@ class Crane:
     def __init__(self, reach_m: float) -> None:
         self._reach_m = reach_m
         self._in_sensor, self._in_odom, self._scores = np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0)
-        self._position = np.zeros(3)
+        self._position: Floats = np.zeros(3)
 
     def learn(self, clusters: Clusters, motion: Motion) -> None:
         """Follow the hanging clusters into a new keyframe."""

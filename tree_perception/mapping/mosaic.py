@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ class Patch:
     map_from_patch: Floats
     height_m: float  # a typical elevation in that frame
 
+    @cached_property
     def bounds(self) -> Floats:
         """The least and the greatest x and y (2, 2) in the map frame."""
         rows, columns = self.grids.occupancy.shape
@@ -49,7 +51,7 @@ def trimmed(grids: Grids) -> Grids | None:
 
 def mosaic(patches: list[Patch], stems: Floats, limits: Floats | None = None) -> Grids | None:
     """The patches in the map frame, later ones on top, within `limits` (2, 2). `stems` (n, 3) are x, y and radius."""
-    bounds = np.array([patch.bounds() for patch in patches]).reshape(-1, 2, 2)
+    bounds = np.array([patch.bounds for patch in patches]).reshape(-1, 2, 2)
     if limits is not None:
         bounds = np.clip(bounds, limits[0], limits[1])
     inside = np.flatnonzero((bounds[:, 1] > bounds[:, 0]).all(axis=1))

@@ -52,12 +52,18 @@ class StandMap:
         self._laid: list[_Laid] = []
         self._current: _Laid | None = None  # the terrain's window, judged
         self._stale = False
+        self._placed_patches, self._placed_revision = dict(self._saved_patches), 0
         self._stored, self._stored_revision = 0, 0  # how many laid patches the file has, and of which revision
 
     @property
     def located(self) -> bool:
         """Whether the machine's place in the map is known."""
         return self.graph.latest in self.placed
+
+    @property
+    def empty(self) -> bool:
+        """Whether there is nothing to save."""
+        return self.graph.latest == SAVED and not self._anchored
 
     def begin_stretch(self, position: Floats) -> None:
         """Odometry starts, or starts anew after a loss."""
@@ -151,7 +157,7 @@ class StandMap:
     def _judged(self) -> _Laid | None:
         if self._stale:
             grids, self._stale = trimmed(judge_terrain(self.terrain, self._settings.machine)), False
-            self._current = grids and _Laid(grids, self.graph.latest, float(self.graph.places[-1, 2]))
+            self._current = _Laid(grids, self.graph.latest, float(self.graph.places[-1, 2])) if grids else None
         return self._current
 
     def _lay_patch(self) -> None:
@@ -160,12 +166,18 @@ class StandMap:
         self._current = None
 
     def _first_patch_id(self) -> int:
-        return max(self._saved_patches, default=0) + 1
+        return next(reversed(self._saved_patches), 0) + 1
 
     def _patches(self) -> dict[int, Patch]:
         """By id, the latest last."""
-        patches = dict(self._saved_patches)
-        for patch_id, laid in enumerate([*self._laid, self._judged()], self._first_patch_id()):
-            if laid and laid.node in self.placed:
-                patches[patch_id] = Patch(laid.grids, self.graph.map_from_odom[laid.node].copy(), laid.height_m)
-        return patches
+        if self._placed_revision != self.placement.revision:
+            self._placed_patches, self._placed_revision = dict(self._saved_patches), self.placement.revision
+        patches, first_id = self._placed_patches, self._first_patch_id()
+        for patch_id in range(next(reversed(patches), 0) + 1, first_id + len(self._laid)):
+            if (laid := self._laid[patch_id - first_id]).node in self.placed:
+                patches[patch_id] = self._in_map(laid)
+        current = self._judged() if self.located else None
+        return patches | ({first_id + len(self._laid): self._in_map(current)} if current else {})
+
+    def _in_map(self, laid: _Laid) -> Patch:
+        return Patch(laid.grids, self.graph.map_from_odom[laid.node].copy(), laid.height_m)

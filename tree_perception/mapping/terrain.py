@@ -104,7 +104,7 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
         along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the echo
         skims = length - _SKIM_M if abs(heights[n]) < SURFACE_M else np.inf
         while along > CELL_M:
-            i, j = np.uint32((origin[0] + dx * along) / CELL_M), np.uint32((origin[1] + dy * along) / CELL_M)
+            i, j = int((origin[0] + dx * along) / CELL_M), int((origin[1] + dy * along) / CELL_M)
             z = origin[2] + dz * along
             height = z - cells[i, j, GROUND]
             if height > top + 0.3:
@@ -113,5 +113,5 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
             if height < max_step / 2 and along > skims:
                 cells[i, j, SKIMMED] += 1
             if min(max_step, GRASS_M) <= height < top:
-                _count(cells, np.int64(i), np.int64(j), CROSSED, height - max_step, 1.0)
+                _count(cells, i, j, CROSSED, height - max_step, 1.0)
             along -= CELL_M

@@ -12,7 +12,7 @@ from tree_perception.odometry.local_map import LocalMap
 from tree_perception.odometry.motion import Motion, uncertain
 from tree_perception.odometry.pace import Pace
 from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
-from tree_perception.odometry.sweep import Echoes, place
+from tree_perception.odometry.sweep import Echoes, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.rld import StemLine, stem_lines
 
@@ -96,6 +96,10 @@ class LineTracker:
         sweep, local = place(self._echoes, self.motion), self._local
         local.find_ground(sweep)
         return Keyframe(self._echoes, self.motion, sweep, local.ground.heights(sweep), local.tin, local.ground)
+
+    def heights(self, sweep: Sweep) -> Floats:
+        """The height of each echo above the ground; NaN where that is unknown."""
+        return self._local.ground.heights(sweep)
 
     def sightings(self) -> list[Sighting]:
         """The stems that have been seen several times, and again since the last call."""

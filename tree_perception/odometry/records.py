@@ -73,6 +73,9 @@ class Odometry(Protocol):
     def learn(self) -> Keyframe | None:
         """Add the scan just tracked to the local map. Returns it if it became a keyframe."""
 
+    def heights(self, sweep: Sweep) -> Floats:
+        """The height of each echo above the ground; NaN where that is unknown."""
+
     def sightings(self) -> list[Sighting]:
         """The confirmed stems whose measurement has changed since the last call."""
 

@@ -17,12 +17,13 @@ _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
 _CLEAN_SHARE = 0.8  # of its echoes that must lie on a stem of which only the lowest part is in view
 _LEAST_RADIUS_M, _PLACED_M = 0.02, 0.06
 _MOST_INSIDE = 0.04  # of its echoes, for a stem to be bark and not a sleeve of needles
+_LEAST_OUTLINE = 4  # rays on both sides, without which a sliver of a thick stem looks like a thin one
 _SECTION_M = 0.5
 _SECTIONS = round(shape.HIGHEST_M / _SECTION_M)
 _SECTION_ECHOES, _SECTION_SHARE = 12, 0.65
 _KINK_M = 0.005  # by which a section's centre may leave the smooth axis
 _BEAM_DOUBT = 0.05  # of the beam's width: how well its effect on a diameter is known
-_RANGE_BIAS = 0.1  # of the range noise: what is common to all echoes
+_RANGE_BIAS = 0.07  # of the range noise: what is common to all echoes
 
 
 def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
@@ -63,7 +64,7 @@ def measure(tracks: StemTracks, stems: Ints, ground: GroundPlanes, most_sigma_m:
 
     dbh_sigmas, tally = np.sqrt(4 * variances[:, -1] + shared), tracks.tallies[stems]
     clean = (tally[:, THROUGH] <= 0.1 * tally[:, ON]) & (tally[:, NEAR] <= 0.5 * tally[:, ON])
-    clean &= inside <= _MOST_INSIDE
+    clean &= (inside <= _MOST_INSIDE) & (tracks.state["outlined"][stems] >= _LEAST_OUTLINE)
     given = clean & (dbh_sigmas <= most_sigma_m) & (measured.sum(axis=1) >= 2)
     return [
         Sighting(

@@ -10,9 +10,9 @@ from tree_perception.odometry.stem_shape import HIGHEST_M, LOWEST_M, axis_at, su
 from tree_perception.odometry.sweep import Sweep, rays_towards
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
-# OVER pass above the highest part that was seen. Of the rays next to it, BESIDE go on and FLANK end about as far off.
-# LOW and HIGH are the heights between which echoes lie on it.
-ON, NEAR, THROUGH, BESIDE, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(10)
+# OVER pass above the highest part that was seen. Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as
+# far off. LOW and HIGH are the heights between which echoes lie on it.
+ON, NEAR, THROUGH, LEFT, RIGHT, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(11)
 NEAR_M = 0.1  # outside the surface, within which an echo is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
 _BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or behind
@@ -75,11 +75,12 @@ def tally_rays(
                 continue
             centre_x, centre_y, radius = axis_at(shapes, s, height)
             centre_x, centre_y = centre_x + x - from_x, centre_y + y - from_y
-            aside = abs(centre_x * ray_y - centre_y * ray_x) / length
+            leftward = (centre_x * ray_y - centre_y * ray_x) / length
+            aside = abs(leftward)
             if aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius) and length > along + radius + _BEYOND_M:
                 tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH if height < spans[s, 1] else OVER] += 1
             elif radius < aside < radius + _BESIDE_M and spans[s, 0] < height < spans[s, 1]:
-                tallies[k, BESIDE if length > along + _FLANK_M else FLANK] += 1
+                tallies[k, FLANK if length < along + _FLANK_M else LEFT if leftward > 0 else RIGHT] += 1
     return tallies, pairs[:count]
 
 

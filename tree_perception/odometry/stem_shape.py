@@ -21,12 +21,12 @@ LEAST_RADIUS_M = 0.012
 ECHO_TERMS = 5
 
 # What is expected before any echo: a straight stem, and shares of the radius for the rest.
-_PRIOR_SIGMA = np.array([1.0, 0.1, 0.003, 1.0, 0.1, 0.003, 0.3, 0.015, 0.15, 0.02, 0.02])
+_PRIOR_SIGMA = np.array([1.0, 0.1, 0.003, 1.0, 0.1, 0.003, 0.3, 0.015, 0.15, 0.016, 0.016])
 _PRIOR_SHARE = np.array([0, 0, 0, 0, 0, 0, 1, -0.035, 0.3, 0, 0])
-_INDEPENDENT_ECHOES = 700  # more echoes than this share their errors
+_INDEPENDENT_ECHOES = 1000  # more echoes than this share their errors
 _BARK_M = 0.006
 _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
-_EDGE_SHARE = 0.21  # of half the beam's width, by which echoes from the edge lie outside the stem
+_EDGE_SHARE = 0.23  # of half the beam's width, by which echoes from the edge lie outside the stem
 
 
 @step

@@ -7,7 +7,7 @@ from tree_perception.compiled import kernel
 from tree_perception.odometry import stem_seeds as seed
 from tree_perception.odometry import stem_shape as shape
 from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
-from tree_perception.odometry.stem_rays import BESIDE, FLANK, FOOT, HIGH, LOW, ON, OVER, THROUGH, UNDER, tally_rays
+from tree_perception.odometry.stem_rays import FLANK, FOOT, HIGH, LEFT, LOW, ON, OVER, RIGHT, THROUGH, UNDER, tally_rays
 from tree_perception.odometry.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 
@@ -30,6 +30,7 @@ _STATE = np.dtype(
         ("fitted", np.int64),  # how many of those the shape has seen
         ("share", np.float64),  # of the kept echoes that lie on it
         ("sigma_m", np.float64),  # of its surface
+        ("outlined", np.float64),  # rays that have passed its less seen side, while others passed the other
         ("unseen", np.int64),  # keyframes since an echo was on it
     ]
 )
@@ -62,7 +63,9 @@ class StemTracks:
     def solid(self, stems: Ints) -> Mask:
         """Which of `stems` stop the rays that meet them, with few echoes just outside, and are no part of a wall."""
         tally, share = self.tallies[stems], self.state["share"][stems]
-        free = (tally[:, BESIDE] >= 0.12 * tally[:, FLANK]) | ((share > 0.8) & (self.spans[stems, 1] > 2.5))
+        free = (tally[:, LEFT] + tally[:, RIGHT] >= 0.12 * tally[:, FLANK]) | (
+            (share > 0.8) & (self.spans[stems, 1] > 2.5)
+        )
         return (tally[:, THROUGH] <= 0.2 * tally[:, ON]) & (share > 0.55) & free
 
     def usable(self) -> Ints:
@@ -178,6 +181,7 @@ class StemTracks:
         self.state["views"][stems] += 1
         self.state["hits"][stems] += tallies[:, ON]
         self.state["unseen"][stems] = 0
+        self.state["outlined"][stems] += np.minimum(tallies[:, LEFT], tallies[:, RIGHT])
         self.spans[stems, 0] = np.minimum(self.spans[stems, 0], tallies[:, LOW])
         self.spans[stems, 1] = np.maximum(self.spans[stems, 1], tallies[:, HIGH])
 

@@ -15,7 +15,7 @@ from tree_perception.odometry.pace import Pace
 from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
 from tree_perception.odometry.registration import Fit, register
 from tree_perception.odometry.structure import Structure
-from tree_perception.odometry.sweep import Echoes, place
+from tree_perception.odometry.sweep import Echoes, Sweep, place
 from tree_perception.odometry.upright import find_up, mean_direction
 from tree_perception.settings import Settings
 
@@ -87,6 +87,10 @@ class Tracker:
         local.find_stems(view.sweep, heights)
         self._structure.remember(view.sweep, heights)
         return Keyframe(self._echoes, self.motion, view.sweep, heights, local.tin, local.ground)
+
+    def heights(self, sweep: Sweep) -> Floats:
+        """The height of each echo above the ground; NaN where that is unknown."""
+        return self._local.ground.heights(sweep)
 
     def sightings(self) -> list[Sighting]:
         """The confirmed stems whose shape, or the ground under them, has changed since the last call."""

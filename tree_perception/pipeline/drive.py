@@ -1,28 +1,27 @@
 """The onboard pipeline: scans in; pose, obstacles, trees and grids out. The node and `run` both drive it."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from tree_perception.arrays import Floats
-from tree_perception.errors import InputError
 from tree_perception.geometry.poses import apply
 from tree_perception.io.records import Cloud, Grids, Mesh, Result, Scan, Tree
-from tree_perception.mapping.autosave import Autosave
 from tree_perception.mapping.body import Body
 from tree_perception.mapping.clusters import find_clusters
 from tree_perception.mapping.crane import Crane
+from tree_perception.mapping.map_file import MapFile
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.path import RecentEchoes, SensorPath
 from tree_perception.mapping.stand_map import StandMap
-from tree_perception.mapping.store import Contents, read_map
+from tree_perception.mapping.store import Contents
 from tree_perception.odometry.pace import Pace
 from tree_perception.odometry.records import Keyframe, Odometry, Tracked
 from tree_perception.odometry.sweep import Echoes, place
 from tree_perception.pipeline.drive_log import DriveLog
 from tree_perception.pipeline.drive_odometry import DriveOdometry
+from tree_perception.pipeline.drive_rehearsal import load_libraries, rehearsal_scans
 from tree_perception.pipeline.updates import Obstacles, PoseUpdate
 from tree_perception.settings import Settings
 
@@ -46,7 +45,8 @@ class DrivePipeline:
 
     def __init__(self, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
-        self._autosave: Autosave | None = None
+        self._file = MapFile()
+        self._posed: _Posed | None = None
         self._begin(None)
         if self.settings.map.file:
             path = Path(self.settings.map.file).expanduser()
@@ -54,11 +54,13 @@ class DrivePipeline:
 
     def warm_up(self) -> None:
         """Compile or load all that a scan may need, so that the first real one is not late."""
-        from tree_perception.pipeline.drive_rehearsal import rehearse
-
-        rehearse(
-            DrivePipeline(self.settings.model_copy(update={"map": self.settings.map.model_copy(update={"file": ""})}))
-        )
+        unsaved = self.settings.model_copy(update={"map": self.settings.map.model_copy(update={"file": ""})})
+        understudy = DrivePipeline(unsaved)
+        for scan in rehearsal_scans():
+            understudy.process(scan)
+            understudy.obstacles()
+        understudy.result()
+        load_libraries()
 
     def process(self, scan: Scan) -> PoseUpdate:
         """`track`, then `update_map`."""
@@ -85,10 +87,10 @@ class DrivePipeline:
     def obstacles(self) -> Obstacles:
         """What stands in the work zone in the scan just tracked. Without a pose, the ground and so this is unknown."""
         posed, machine = self._posed, self.settings.machine
-        if not (posed and self._keyframe and (motion := posed.tracked.motion)):
+        if not (posed and (motion := posed.tracked.motion)):
             return Obstacles(np.zeros((0, 3), np.float32), None)
         sweep = place(posed.echoes, motion)
-        clusters = find_clusters(sweep, self._keyframe.ground.heights(sweep), machine.work_zone_m, machine.height_m)
+        clusters = find_clusters(sweep, posed.odometry.heights(sweep), machine.work_zone_m, machine.height_m)
         rows = np.flatnonzero((clusters.labels >= 0) & ~self._crane.echoes(clusters, motion))
         nearest_m = float(np.hypot(sweep.points[rows, 0], sweep.points[rows, 1]).min()) if len(rows) else None
         return Obstacles(posed.echoes.points[sweep.source[rows], :3], nearest_m)
@@ -109,8 +111,8 @@ class DrivePipeline:
                 stand.seek_place(odometry, _SEEK_S)
             if measuring := self._measuring.due(motion, self._time_s):
                 stand.add_sightings(odometry)
-            if self._autosave and self._saving.due(motion, self._time_s):
-                self._autosave.start(stand)
+            if self._saving.due(motion, self._time_s):
+                self._file.catch_up(stand)
         return stand.located and bool(keyframe or measuring or seeking)
 
     def trees(self) -> list[Tree]:
@@ -144,63 +146,32 @@ class DrivePipeline:
     @property
     def save_error(self) -> str:
         """Why the map's file is not up to date; empty if it is, or if there is none."""
-        return self._autosave.error if self._autosave else ""
+        return self._file.error
 
     def save_map(self, path: Path | str) -> None:
         """Write the map to `path`, and from now on keep that file up to date."""
-        path, last = Path(path).expanduser(), self._autosave
-        self._measure()
-        if last and last.path == path:
-            last.flush(self._stand)
-            return
-        self._close_file()
-        autosave = Autosave(path, in_step=False)
-        try:
-            autosave.flush(self._stand)
-        except InputError:
-            autosave.close()
-            self._autosave = last and Autosave(last.path, in_step=False)
-            raise
-        self._autosave = autosave
+        self._file.save(Path(path).expanduser(), self._measured())
 
     def load_map(self, path: Path | str) -> None:
         """Start afresh on the saved map at `path`, and keep it up to date. Poses resume once it is recognised."""
-        path = Path(path).expanduser()
-        if not (self._autosave and self._autosave.path == path):
-            read_map(path, patches=False)  # a file that will not open leaves everything as it is
-        last = self._autosave
-        self._close_file()
-        try:
-            saved = read_map(path)
-        except InputError:
-            self._autosave = last and Autosave(last.path, in_step=False)
-            raise
-        self._begin(saved)
-        self._autosave = Autosave(path, in_step=bool(saved.trees or saved.patches))
+        self._begin(self._file.load(Path(path).expanduser(), self._measured()))
 
     def reset(self) -> None:
-        """Start afresh. The map's file keeps the old map, until `save_map` is called."""
-        self._close_file()
+        """Start afresh. The map's file keeps the old map, and the new one is saved beside it under a numbered name."""
+        self._file.set_aside(self._measured())
         self._begin(None)
 
     def close(self) -> None:
         """Save for the last time, and raise `InputError` if that fails."""
-        if error := self._close_file():
-            raise InputError(error)
+        self._file.close(self._measured())
 
     def result(self) -> Result:
         """All that a result folder holds."""
-        self._measure()
-        self._stand.settle()
+        self._measured().settle()
         trees, grids, path = self.trees(), self._stand.grids(), self.path()
         xy = np.array([(tree.x, tree.y) for tree in trees]).reshape(-1, 2)
         area_m2, inside = seen_area(grids, xy) if grids else (None, np.zeros(len(trees), bool))
-        summary = self._log.summary() | {
-            "poses": len(path),
-            "distance_m": round(float(np.linalg.norm(np.diff(path[::5, 1:4], axis=0), axis=1).sum()), 1),
-            "loops_closed": self._stand.placement.loops,
-            "settings": self.settings.model_dump(mode="json"),
-        }
+        summary = self._log.summary() | {"loops_closed": self._stand.placement.loops}
         warnings = [*self._log.warnings(), *filter(None, [self.save_error])]
         in_area = frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)
         return Result(
@@ -215,7 +186,7 @@ class DrivePipeline:
         self._measuring, self._seeking = Pace(2.0, 180.0, 1.5), Pace(np.inf, 180.0, _SEEK_S)
         self._saving = Pace(np.inf, 180.0, settings.map.save_every_s)
         self._time_s = 0.0  # of tracking, on a clock that never jumps
-        self._posed: _Posed | None = None
+        self._posed = None
         self._keyframe: Keyframe | None = None
 
     def _update(self, stamp_ns: int, middle_s: float, tracked: Tracked) -> PoseUpdate:
@@ -248,17 +219,8 @@ class DrivePipeline:
         self._keyframe = keyframe
         self._log.keyframes += 1
 
-    def _measure(self) -> None:
+    def _measured(self) -> StandMap:
+        """The map, with the latest of what odometry knows about the stems."""
         if odometry := self._odometry.odometry:
             self._stand.add_sightings(odometry)
-
-    def _close_file(self) -> str:
-        """Save and let go of the map's file. Returns what went wrong, if anything."""
-        autosave, self._autosave = self._autosave, None
-        if autosave is None:
-            return ""
-        self._measure()
-        with suppress(InputError):
-            autosave.flush(self._stand)
-        autosave.close()
-        return autosave.error
+        return self._stand

@@ -1,32 +1,28 @@
 """A few made-up scans that take the pipeline down each of its paths, so that all is compiled before real ones come."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from importlib import import_module
 
 import numpy as np
 
 from tree_perception.arrays import Floats
 from tree_perception.io.records import Scan
-from tree_perception.mapping.pose_graph import FIRM_LINK, PoseGraph
-
-if TYPE_CHECKING:
-    from tree_perception.pipeline.drive import DrivePipeline
 
 _HEIGHT_M, _RADIUS_M = 2.5, 0.15
 
 
-def rehearse(pipeline: "DrivePipeline") -> None:
-    """Drive `pipeline` through a small stand, with a gap in its scans."""
-    import small_gicp  # noqa: F401  Imported now rather than on the first scan that has few stems.
-
+def rehearsal_scans() -> Iterator[Scan]:
+    """A drive through a small stand, with a gap."""
     stems = np.random.default_rng(0).uniform(-14, 14, (40, 2))
     stems = stems[np.abs(stems[:, 1]) > 1.5]
     for stamp_s in [*np.arange(8) * 0.1, 3.0]:
-        pipeline.process(Scan(round(stamp_s * 1e9), _scan(stems - [1.5 * stamp_s, 0])))
-        pipeline.obstacles()
-    pipeline.result()
-    graph = PoseGraph()
-    graph.add_node(np.zeros(3), FIRM_LINK)
-    graph.optimise(0)
+        yield Scan(round(stamp_s * 1e9), _scan(stems - [1.5 * stamp_s, 0]))
+
+
+def load_libraries() -> None:
+    """Import what would otherwise wait for the first clearing or loop."""
+    for name in ("small_gicp", "scipy.sparse.linalg", "tree_perception.geometry.pattern"):
+        import_module(name)
 
 
 def _scan(stems: Floats) -> Floats:

@@ -41,7 +41,7 @@ def density_peaks(xy: Floats, settings: RldSettings, from_sensor: bool = True) -
     cells_x, cells_y = ((x - corner[0]) / cell).astype(np.int64), ((y - corner[1]) / cell).astype(np.int64)
     shape = (int(cells_x.max()) + reach + 2, int(cells_y.max()) + reach + 2)
     weights = np.minimum(np.hypot(x, y) / settings.full_range_m, 1) if from_sensor else np.ones(len(x))
-    counts = np.bincount(cells_x * shape[1] + cells_y, weights, shape[0] * shape[1]).reshape(shape)
+    counts = np.asarray(np.bincount(cells_x * shape[1] + cells_y, weights, math.prod(shape)), np.float64).reshape(shape)
 
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * cell / settings.smoothing_m) ** 2)
     inner = settings.ring_inner_m / cell

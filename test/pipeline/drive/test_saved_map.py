@@ -63,13 +63,13 @@ def test_in_another_stand_it_gives_no_pose_and_leaves_the_map_alone(trial, simul
     assert read_trees(saved) == before
 
 
-def test_a_reset_spares_the_file_until_it_is_saved_over(trial, pine, saved):
+def test_a_reset_spares_the_file_and_saves_the_new_map_beside_it(trial, pine, saved):
     before, run = read_trees(saved), trial(f"map.file={saved}")
     run.pipeline.reset()
     run.feed(pine[1][:25])
     assert read_trees(saved) == before
     run.pipeline.save_map(saved)
-    assert read_trees(saved) == run.pipeline.trees() != before
+    assert read_trees(saved) == read_trees(saved.with_name("copy.1.sqlite")) == run.pipeline.trees() != before
 
 
 def test_a_map_that_cannot_be_loaded_changes_nothing(first, trial, saved, tmp_path):

@@ -5,6 +5,11 @@ import pytest
 from scipy.spatial import cKDTree
 
 from tree_perception.geometry.poses import apply, rotation_from_vector, transform
+from tree_perception.mapping.body import Body
+from tree_perception.odometry.local_map import map_of_one_scan
+from tree_perception.odometry.motion import uncertain
+from tree_perception.odometry.registration import register
+from tree_perception.settings import Settings
 from tree_perception.sim.motion import Gait
 from tree_perception.sim.score import score
 from tree_perception.sim.world import ROD, Stand, primitives
@@ -103,16 +108,15 @@ def test_a_loop_is_closed_without_doubling_a_tree_or_moving_odom(trial, simulate
     assert np.abs(np.diff(odom[2:], 2, axis=0)).max() < 0.15
 
 
-def test_odom_stays_level_though_the_sensor_bends_the_ground(trial, simulate):
-    def bent(scan):
-        x, y, z = scan.points.T
-        return replace(scan, points=np.column_stack([x, y, z + np.float32(4e-4) * x * x]))
-
-    drive, run = simulate(length_m=90, gait=Gait(5.0), lidar={"firings": 720, "max_range_m": 25}), trial()
-    scans = list(drive.scans())
-    last = run.feed((bent(scan), pose) for scan, pose in scans)[-1]
-    world_from_odom = scans[-1][1][:3, :3] @ last.odom_from_sensor[:3, :3].T
-    assert np.degrees(np.arccos(world_from_odom[2, 2])) < 3
+def test_a_local_map_that_has_drifted_is_righted_and_still_fits(pine):
+    (scan, pose), settings = pine[1][0], Settings()
+    echoes, tilted = Body(settings).echoes(scan), transform(rotation_from_vector(np.radians([2, -2, 0])), np.zeros(3))
+    motion = uncertain(tilted @ pose, 0.1, 0.02)
+    local = map_of_one_scan(echoes, motion, settings)
+    for _ in range(40):
+        motion = local.right(motion)
+    assert np.degrees(np.arccos((motion.rotation @ pose[:3, :3].T)[2, 2])) < 1.7
+    assert register(echoes, motion, local.stems, local.ground).motion.pose() == pytest.approx(motion.pose(), abs=0.005)
 
 
 def test_bare_level_ground_is_not_taken_for_a_fix(trial, simulate, bare, tracked):

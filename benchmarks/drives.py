@@ -1,0 +1,139 @@
+"""The onboard pipeline beside small_gicp and KISS-ICP on simulated drives. Prints the tables of docs/benchmarks.md.
+
+    pip install -e '.[sim]' kiss-icp
+    python benchmarks/drives.py WORK [--seed 1] [--drives pine loop] [--peers small_gicp]
+
+WORK keeps the simulated bags (up to 1 GB each) and the results. Run it on an otherwise idle machine.
+Our time is that of the whole `tree-perception run`. A peer's is that of its registration alone, on one thread.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from tree_perception.arrays import Floats
+from tree_perception.geometry.poses import inverse, quaternion_from_rotation, rotation_from_quaternion
+from tree_perception.io.recordings import open_recording
+from tree_perception.sim.score import score_folders, score_trajectory
+from tree_perception.sim.truth import read_truth
+
+COMMAND = [sys.executable, "-m", "tree_perception.cli.main"]
+DRIVES = ["pine", "spruce", "slope", "harvest", "clearing", "loop"]
+Register = Callable[[Floats, Floats], tuple[Floats, float]]  # points and their times; the pose, and when it holds
+
+# Heading: figure, scale and decimals.
+STEM_COLUMNS = {
+    "found, %": ("completeness", 100, 0),
+    "real, %": ("correctness", 100, 0),
+    "position, cm": ("position_rmse_m", 100, 1),
+    "DBH given, %": ("dbh_given", 100, 0),
+    "DBH, cm": ("dbh_rmse_m", 100, 2),
+    "within 2 sigma, %": ("dbh_within_2_sigma", 100, 0),
+    "curve, cm": ("curve_rmse_m", 100, 2),
+    "lean, deg": ("lean_rmse_deg", 1, 2),
+    "volume, %": ("volume_relative_rmse", 100, 0),
+}
+
+
+def small_gicp_odometry() -> Register:
+    """Each scan, thinned to 0.25 m, against a 1 m voxel map of those before it, at constant velocity."""
+    import small_gicp
+
+    voxels, poses = small_gicp.GaussianVoxelMap(1.0), [np.eye(4), np.eye(4)]
+    voxels.set_lru(horizon=100, clear_cycle=10)
+
+    def register(points: Floats, times: Floats) -> tuple[Floats, float]:
+        cloud, pose = small_gicp.preprocess_points(points, 0.25, num_threads=1)[0], np.eye(4)
+        if voxels.size():
+            guess = poses[1] @ inverse(poses[0]) @ poses[1]
+            pose = small_gicp.align(voxels, cloud, guess, num_threads=1).T_target_source.copy()
+            pose[:3, :3] = rotation_from_quaternion(quaternion_from_rotation(pose))
+        poses[:] = poses[1], pose
+        voxels.insert(cloud, pose)
+        return pose, float(times.mean())  # it does not deskew
+
+    return register
+
+
+def kiss_icp_odometry() -> Register:
+    """With its defaults."""
+    from kiss_icp.config import load_config
+    from kiss_icp.kiss_icp import KissICP
+
+    config = load_config(None)
+    config.registration.max_num_threads = 1
+    odometry = KissICP(config)
+
+    def register(points: Floats, times: Floats) -> tuple[Floats, float]:
+        odometry.register_frame(points, times)
+        return odometry.last_pose, float(times.max())  # it deskews to the last point
+
+    return register
+
+
+PEERS = {"small_gicp": small_gicp_odometry, "KISS-ICP": kiss_icp_odometry}
+
+
+def run_peer(register: Register, case: Path) -> str:
+    rows, cpu_s = [], 0.0
+    for scan in open_recording(case / "bag"):
+        points, times = scan.points.astype(float), np.asarray(scan.offsets_s, float)
+        started = time.process_time()
+        pose, after_s = register(points, times)
+        cpu_s += time.process_time() - started
+        rows.append([scan.stamp_ns / 1e9 + after_s, *pose[:3, 3], *quaternion_from_rotation(pose)])
+    error_m = score_trajectory(read_truth(case / "truth"), np.array(rows))[0]["ate_m"]
+    return f"{100 * error_m:.2f} cm, {1000 * cpu_s / len(rows):.0f} ms"
+
+
+def run_ours(case: Path, out: Path) -> tuple[float, int]:
+    """CPU seconds and peak megabytes of the command."""
+    process = subprocess.Popen([*COMMAND, "run", case / "bag", "--out", out], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"tree-perception run failed on {case}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss // 1024
+
+
+def print_table(rows: list[dict[str, str]]) -> None:
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
+    print(*(f"| {' | '.join(line)} |" for line in lines), "", sep="\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--seed", default="1")
+    parser.add_argument("--drives", nargs="+", default=DRIVES)
+    parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=PEERS)
+    args = parser.parse_args()
+    tracking, stages, stems = [], [], []
+    for name in args.drives:
+        case, out = args.work / f"{name}-{args.seed}", args.work / f"{name}-{args.seed}-result"
+        if not case.exists():
+            subprocess.run(
+                [*COMMAND, "simulate", name, "--seed", args.seed, "--out", case], check=True, stdout=sys.stderr
+            )
+        run_ours(case, out)  # this one may compile
+        cpu_s, memory_mb = run_ours(case, out)
+        figures, summary = score_folders(case / "truth", out), json.loads((out / "summary.json").read_text())
+        total_ms, stage_ms, row = 1000 * cpu_s / summary["scans"], summary["cpu_ms_per_scan"], {"drive": f"`{name}`"}
+        ours = {"tree_perception": f"{100 * figures['ate_m']:.2f} cm, {total_ms:.0f} ms"}
+        tracking.append(row | ours | {peer: run_peer(PEERS[peer](), case) for peer in args.peers})
+        stage_ms["start, reading and writing"] = total_ms - sum(stage_ms.values())
+        stages.append(row | {stage: f"{ms:.1f}" for stage, ms in stage_ms.items()} | {"memory, MB": str(memory_mb)})
+        cells = {title: f"{scale * figures[key]:.{digits}f}" for title, (key, scale, digits) in STEM_COLUMNS.items()}
+        stems.append(row | cells)
+    for table in (tracking, stages, stems):
+        print_table(table)
+
+
+if __name__ == "__main__":
+    main()
