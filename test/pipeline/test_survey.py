@@ -14,7 +14,7 @@ from tree_perception.sim.score import score
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.world import Stand
 
-TILED = ["survey.tile_m=7", "survey.buffer_m=6"]
+TILED = ["survey.tile_m=11", "survey.buffer_m=5"]
 
 
 def places(result):
@@ -52,7 +52,7 @@ def test_a_survey_gives_its_trees_in_its_own_coordinates_and_says_what_it_did(st
     assert figures["dbh_rmse_m"] < 0.01
     assert figures["height_rmse_m"] < 1.5
     assert survey.result.area_m2 == pytest.approx(22**2, rel=0.1)
-    assert (summary["scan"]["kind"], summary["methods_run"][0]) == ("terrestrial", "slices")
+    assert (summary["scan"]["kind"], summary["methods_run"][0]) == ("ground-based", "slices")
     assert set(summary["steps"]) == {*summary["methods_run"], "measuring"}
 
 
@@ -90,7 +90,7 @@ def test_tiles_on_a_real_scheduler_with_two_workers_give_the_trees_of_an_untiled
     with LocalCluster(scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}, **options) as cluster:
         settings = load_settings(overrides=[*TILED, f"tiles.scheduler={cluster.scheduler_address}"])
         tiled = detect_trees([survey.cloud], settings)
-    assert tiled.summary["tiles"] >= 9
+    assert tiled.summary["tiles"] >= 4
     assert places(tiled) == pytest.approx(places(survey.result), abs=1e-4)
     for name in ("dbh_m", "height_m", "crown_area_m2", "volume_m3"):
         found, expected = ([getattr(tree, name) for tree in result.trees] for result in (tiled, survey.result))

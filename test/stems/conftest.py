@@ -53,7 +53,7 @@ def wild_stand(seed):
     log(survey, (-7, 2.5), (-1, 3.5), 0.15, raised_m=1.8)
     log(survey, (7, -2), (7.5, 3), 0.1, raised_m=4.5)
     stump = survey.world.foot((3, -0.5))
-    survey.world.add(STEM, stump - (0, 0, 0.3), stump + (0, 0, 0.7), 0.25, 0.22)
+    survey.world.add(STEM, np.add(stump, (0, 0, -0.3)), np.add(stump, (0, 0, 0.7)), 0.25, 0.22)
     return survey
 
 

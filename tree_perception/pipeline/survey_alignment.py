@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.arrays import Floats, Ints
+from tree_perception.errors import InputError
 from tree_perception.geometry import poses
 from tree_perception.geometry.pattern import match_pattern
 from tree_perception.geometry.voxels import voxel_keys
@@ -74,11 +75,14 @@ def align_clouds(clouds: list[Cloud], settings: Settings, progress: Progress) ->
 
 
 def _landmarks(cloud: Cloud, settings: Settings) -> Landmarks | None:
-    """None for a flight strip, which comes georeferenced."""
+    """None for a flight strip, which comes georeferenced, and for what is as sparse."""
     middle = np.median(cloud.points[:: 1 + len(cloud.points) // 10_000, :2], axis=0)
     near = (np.abs(cloud.points[:, 0] - middle[0]) < REACH_M) & (np.abs(cloud.points[:, 1] - middle[1]) < REACH_M)
     classes = None if cloud.classification is None else cloud.classification[near]
-    echoes, ground, _ = above_ground(Cloud(cloud.points[near], cloud.origin, classification=classes), settings)
+    try:
+        echoes, ground, _ = above_ground(Cloud(cloud.points[near], cloud.origin, classification=classes), settings)
+    except InputError:
+        return None
     if echoes.profile.kind == "airborne":
         return None
     return landmarks_of(echoes.plot(), ground.vertices, settings.survey)
@@ -91,7 +95,7 @@ def _next_placed(
     for k, own in marks.items():
         distances, nearest = cKDTree(known.places).query(own.places, distance_upper_bound=SAME_STEM_M)
         pairs = np.column_stack([np.arange(len(nearest)), nearest])[np.isfinite(distances)]
-        guess = np.eye(4)
+        guess: Floats = np.eye(4)
         if len(pairs) < max(LEAST_STEMS, REGISTERED_SHARE * _count_within(own, covered)):
             if not _overlap(footprints[k], covered):
                 continue

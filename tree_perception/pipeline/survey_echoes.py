@@ -21,6 +21,8 @@ AREA_CELL_M = 1.0
 WIDEST_SHADOW_CELLS = 3
 WIDEST_SPACING_M = 0.3  # of echoes in the stem zone: a stem is then less than one spacing thick
 LEAST_DENSITY_PER_M2 = 100.0
+HOPELESS_DENSITY_PER_M2 = 3.0
+LARGEST_RASTER = 50_000_000
 BLOCK = 1_000_000
 
 
@@ -60,18 +62,21 @@ def joined(clouds: list[Cloud]) -> Cloud:
 
 def above_ground(cloud: Cloud, settings: Settings) -> tuple[Echoes, SurveyGround, float]:
     """The echoes, the ground under them, and the area in square metres that was scanned."""
-    keep = thinned(cloud.points, settings.survey.thinning_m)
+    keep = np.flatnonzero(thinned(cloud.points, settings.survey.thinning_m))
     if cloud.classification is not None:
-        keep &= ~np.isin(cloud.classification, NOISE_CLASSES)
-    points = cloud.points[keep]
+        keep = keep[~np.isin(cloud.classification[keep], NOISE_CLASSES)]
+    points = cloud.points.take(keep, axis=0)
     classes = None if cloud.classification is None else cloud.classification[keep]
-    ground = survey_ground(replace(cloud, points=points, intensity=None, classification=classes), settings.ground)
     area_m2 = _area_m2(points)
+    density_per_m2 = len(cloud.points) / max(area_m2, 1.0)
+    if density_per_m2 < HOPELESS_DENSITY_PER_M2:  # before the ground: millimetres read as metres would take hours
+        raise _too_sparse(density_per_m2)
+    ground = survey_ground(replace(cloud, points=points, intensity=None, classification=classes), settings.ground)
     heights = heights_above(ground, points)
     above = (heights >= GROUND_LAYER_M) & (heights <= HIGHEST_TREE_M)
-    points, heights = points[above], heights[above]
-    intensity = None if cloud.intensity is None else cloud.intensity[keep][above]
-    profile = profile_scan(points, heights, intensity, len(cloud.points) / max(area_m2, 1.0))
+    points, heights = points.compress(above, axis=0), heights[above]
+    intensity = None if cloud.intensity is None else cloud.intensity[keep[above]]
+    profile = profile_scan(points, heights, intensity, density_per_m2)
     planarized = Cloud(np.column_stack([points[:, :2], heights]), cloud.origin)
     return Echoes(Cloud(points, cloud.origin, intensity), planarized, profile), ground, area_m2
 
@@ -87,23 +92,29 @@ def heights_above(ground: SurveyGround, points: Floats) -> Floats:
 def require_stems_visible(profile: ScanProfile) -> None:
     """Raise InputError for a cloud that is too sparse to show stems."""
     if profile.spacing_m > WIDEST_SPACING_M and profile.density_per_m2 < LEAST_DENSITY_PER_M2:
-        raise InputError(
-            f"the cloud is too sparse to show stems: it has {profile.density_per_m2:.3g} points/m², and from the air "
-            f"they show from several hundred. `tree-perception change` works on crowns, and needs far fewer"
-        )
+        raise _too_sparse(profile.density_per_m2)
+
+
+def _too_sparse(density_per_m2: float) -> InputError:
+    return InputError(
+        f"the cloud is too sparse to show stems: it has {density_per_m2:.3g} points/m², and from the air they show "
+        "from several hundred. If it is not in metres, set input.unit"
+    )
 
 
 def _area_m2(points: Floats) -> float:
     """Of the cells with an echo, and of the shadows and gaps between them. Far outliers are too lonely to count."""
     if not len(points):
         return 0.0
-    sample = points[:: 1 + len(points) // 3_000_000]
+    sample = points[:: 1 + min(len(points) // 1_000_000, 7)]
     first = np.unique(voxel_keys(sample * np.array([1, 1, 0], np.float32), AREA_CELL_M), return_index=True)[1]
     cells = np.floor(sample[first, :2] / AREA_CELL_M).astype(np.int64)
     for column in cells.T:  # long empty stretches are shortened, so that the raster stays small
         values, places = np.unique(column, return_inverse=True)
         steps = np.minimum(np.diff(values, prepend=values[0] - WIDEST_SHADOW_CELLS), WIDEST_SHADOW_CELLS + 1)
         column[:] = np.cumsum(steps)[places]
+    if np.prod(cells.max(axis=0)) > LARGEST_RASTER:
+        return len(cells) * AREA_CELL_M**2
     seen = np.zeros(cells.max(axis=0) + WIDEST_SHADOW_CELLS, bool)
     seen[*cells.T] = True
     return float(ndimage.binary_closing(seen, np.ones((WIDEST_SHADOW_CELLS,) * 2)).sum()) * AREA_CELL_M**2

@@ -51,7 +51,8 @@ def read_shown(folder: Path) -> Shown:
 
 def build_scene(trees: list[Tree], clouds: list[Cloud]) -> Scene:
     """The clouds thinned and coloured by level, and a tube through each tree's measured sections."""
-    origin = np.mean([(tree.x, tree.y, tree.z) for tree in trees] or [cloud.origin for cloud in clouds] or [0], axis=0)
+    places = [np.array([tree.x, tree.y, tree.z]) for tree in trees] + [cloud.origin for cloud in clouds]
+    origin = np.median(places, axis=0) if places else np.zeros(3)
     parts = [cloud.points[thinned(cloud.points, FINEST_M)] + (cloud.origin - origin) for cloud in clouds]
     points = np.vstack([np.zeros((0, 3)), *parts])
     points = points[:: 1 + len(points) // MOST_POINTS]

@@ -10,6 +10,8 @@ import numpy as np
 
 from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.compiled import kernel
+from tree_perception.geometry.voxels import thinned
+from tree_perception.stems.plot import Plot
 
 CELL_SPACINGS = 1.3  # so that a voxel on a surface is seldom empty
 STEEPEST_DEG = 18.0  # a stem that leans more is still thick enough to hold such lines
@@ -26,8 +28,21 @@ def voxel_size(spacing_m: float, smallest_m: float) -> tuple[float, float, float
     return cell, cell, LAYER_CELLS * cell
 
 
-def upright(points: Floats, size_m: tuple[float, float, float], max_lean_deg: float) -> Mask:
-    """Marks those of `points` (n, 3) that the filter keeps."""
+def upright_echoes(
+    plot: Plot, echoes: Ints, size_m: tuple[float, float, float], max_lean_deg: float
+) -> tuple[Ints, Ints]:
+    """One of `echoes` for each voxel, and those of them that the filter keeps.
+
+    The voxels follow the ground, which keeps their grid low on a steep slope.
+    """
+    planarized = plot.points.take(echoes, axis=0)
+    planarized[:, 2] = plot.heights_m[echoes]
+    first = thinned(planarized, size_m)
+    echoes = echoes[first]
+    return echoes, echoes[_upright(planarized.compress(first, axis=0), size_m, max_lean_deg)]
+
+
+def _upright(points: Floats, size_m: tuple[float, float, float], max_lean_deg: float) -> Mask:
     if not len(points):
         return np.zeros(0, bool)
     paths = _paths(math.tan(math.radians(min(max_lean_deg, STEEPEST_DEG))) * ARM_LAYERS * size_m[2] / size_m[0])

@@ -48,7 +48,7 @@ def voxel_m(spacing_m: float) -> float:
 def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, int]]:
     """The crown of each stem, and counts. A voxel goes to the stem that reaches it first through its neighbours."""
     size = voxel_m(plot.spacing_m)
-    points = plot.points[plot.heights_m >= LOW_VEGETATION_M]
+    points = plot.points.compress(plot.heights_m >= LOW_VEGETATION_M, axis=0)
     points = points[thinned(points, size / 2)]
     voxels = Voxels(points, size)
     centres = voxels.means(points)

@@ -34,7 +34,7 @@ def choose_methods(profile: ScanProfile, settings: SurveySettings) -> list[Metho
         return [settings.method]
     if profile.kind == "airborne":
         return ["projection", "voxels"]
-    from_the_ground: list[Method] = ["slices", "voxels", "rld"]
+    from_the_ground: list[Method] = ["slices", "voxels", "principal-direction" if settings.reject_poles else "rld"]
     return [*from_the_ground, "saplings"] if settings.min_dbh_m < SAPLING_DBH_M else from_the_ground
 
 

@@ -27,7 +27,7 @@ class Plot:
         self._keys = keys[order]
         self._zero, x, y = voxel_keys(np.vstack([np.zeros(3), np.diag(_INDEX_M)[:2]]), _INDEX_M).tolist()
         self._strides = x - self._zero, y - self._zero
-        self.points, self.heights_m = points[order], heights_m[order]
+        self.points, self.heights_m = points.take(order, axis=0), heights_m[order]
         self.intensity = None if intensity is None else intensity[order]
         self.profile, self.spacing_m = profile, profile.spacing_m
 
@@ -53,11 +53,13 @@ class Plot:
         x, y, z = centre.tolist()
         steepness, half = math.hypot(*slope), length_m / 2
         stretch = math.hypot(1, steepness)
-        offsets = self.points[self.around(x, y, reach_m * stretch + steepness * half, z - half, z + half)] - centre
-        offsets[:, :2] -= offsets[:, 2:] * slope
-        if steepness > 0.05:  # a level cut through a leaning stem is an ellipse
-            offsets[:, :2] -= np.outer(offsets[:, :2] @ slope, slope * (1 - 1 / stretch) / steepness**2)
-        return offsets[(offsets[:, 0] ** 2 + offsets[:, 1] ** 2 <= reach_m**2) & (np.abs(offsets[:, 2]) <= half)]
+        near = self.around(x, y, reach_m * stretch + steepness * half, z - half, z + half)
+        a, b = slope.tolist()
+        squeeze = 1 / (stretch * (stretch + 1))  # a level cut through a leaning stem is an ellipse
+        view = [[1 - squeeze * a * a, -squeeze * a * b, 0], [-squeeze * a * b, 1 - squeeze * b * b, 0]]
+        offsets = (self.points.take(near, axis=0) - centre) @ np.array([*view, [-a / stretch, -b / stretch, 1]])
+        within = (offsets[:, 0] ** 2 + offsets[:, 1] ** 2 <= reach_m**2) & (np.abs(offsets[:, 2]) <= half)
+        return offsets.compress(within, axis=0)
 
     def ground_z(self, x: float, y: float) -> float:
         """The ground under the echo that is nearest in plan."""

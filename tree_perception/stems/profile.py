@@ -18,16 +18,15 @@ SAMPLE_VOXEL_M = 0.1
 AIRBORNE_CANOPY_RATIO = 2.5
 AIRBORNE_LEAST_SPACING_M = 0.06
 GROUND_BASED_MOST_SPACING_M = 0.16
-STATIC_MOST_SPACING_M = 0.06
 
-ScanKind = Literal["terrestrial", "mobile", "airborne"]
+ScanKind = Literal["ground-based", "airborne"]
 
 
 @dataclass(frozen=True)
 class ScanProfile:
     """Found once for a whole survey, so that all its tiles are treated alike."""
 
-    kind: ScanKind  # "mobile" stands for any sparse scan from the ground
+    kind: ScanKind  # static and mobile scans differ only in their spacing
     spacing_m: float  # between neighbouring echoes on the surfaces of the stem zone
     density_per_m2: float  # of all echoes
     canopy_height_m: float
@@ -43,9 +42,8 @@ def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, de
     stride = 1 + len(points) // 200_000
     layers = np.bincount((heights_m[::stride] / 2).astype(np.int64)) * stride
     top_heavy = layers[2:].max(initial=0) > AIRBORNE_CANOPY_RATIO * len(zone)
-    kind: ScanKind = "terrestrial" if spacing <= STATIC_MOST_SPACING_M else "mobile"
-    if spacing > (AIRBORNE_LEAST_SPACING_M if top_heavy else GROUND_BASED_MOST_SPACING_M):
-        kind = "airborne"
+    widest = AIRBORNE_LEAST_SPACING_M if top_heavy else GROUND_BASED_MOST_SPACING_M
+    kind: ScanKind = "airborne" if spacing > widest else "ground-based"
     median = None
     if intensity is not None and np.ptp(intensity[::stride]) > 0:
         median = float(np.median(intensity[::stride]))

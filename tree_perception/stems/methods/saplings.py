@@ -8,9 +8,9 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import cKDTree
 
 from tree_perception.arrays import Floats
-from tree_perception.geometry.voxels import Voxels, groups, thinned
+from tree_perception.geometry.voxels import Voxels, groups
 from tree_perception.settings.survey import SaplingsSettings, SurveySettings
-from tree_perception.stems.anisotropic import upright, voxel_size
+from tree_perception.stems.anisotropic import upright_echoes, voxel_size
 from tree_perception.stems.plot import Candidate, Detection, Plot, candidate_through
 
 HIGHEST_M = 6.0
@@ -23,14 +23,12 @@ HIGHEST_FOOT_LENGTHS = 1.2  # a stem first seen 3 m up must be 2.5 m long, or it
 def detect(plot: Plot, settings: SurveySettings) -> Detection:
     """Straight chains of fragments that start near the ground, the longest first."""
     own, size = settings.saplings, voxel_size(plot.spacing_m, SMALLEST_CELL_M)
-    points = plot.points[plot.between(0, HIGHEST_M)]
-    points = points[thinned(points, size)]
-    kept = points[upright(points, size, settings.max_lean_deg)]
-    fragments, regions = _axes(kept, size)
+    echoes, kept = upright_echoes(plot, plot.between(0, HIGHEST_M), size, settings.max_lean_deg)
+    fragments, regions = _axes(plot.points[kept], size)
     chains = _joined(fragments, own, size[0])
     lines = [_stem_line(chain, plot, settings, size[0]) for chain in sorted(chains, key=_length_m, reverse=True)]
     stems = [line for line in lines if line]
-    counts = {"voxels": len(points), "voxels after the 3D filter": len(kept), "regions": regions}
+    counts = {"voxels": len(echoes), "voxels after the 3D filter": len(kept), "regions": regions}
     return Detection(stems, counts | {"axes": len(fragments), "joined axes": len(chains), "stems": len(stems)})
 
 

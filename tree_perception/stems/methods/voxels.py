@@ -6,13 +6,14 @@ The growing itself is `stems.crowns`, which gives the trees of every method thei
 import numpy as np
 
 from tree_perception.arrays import Floats
-from tree_perception.geometry.voxels import clusters, groups, thinned
+from tree_perception.geometry.voxels import clusters, groups
 from tree_perception.settings.survey import SurveySettings
-from tree_perception.stems.anisotropic import upright, voxel_size
+from tree_perception.stems.anisotropic import upright_echoes, voxel_size
 from tree_perception.stems.plot import Candidate, Detection, Plot, candidate_through
 
 SMALLEST_CELL_M = 0.045
 COARSENESSES = (1.0, 2.0)  # the spacing widens away from the scanner and up in the canopy
+LOWEST_CANOPY_M = 5.0
 PIECE_LAYERS = 12  # a seed is cut into pieces this long, so that stems which touch somewhere are both found
 LEAST_LAYERS = 3
 LEAST_VOXELS = 5
@@ -21,13 +22,13 @@ LEAST_VOXELS = 5
 def detect(plot: Plot, settings: SurveySettings) -> Detection:
     """Pieces of upright surface between the low vegetation and the canopy, the lowest and largest first."""
     top = settings.voxels.seed_share_of_canopy * plot.profile.canopy_height_m
-    points = plot.points[plot.between(0, max(top, 5.0))]
-    counts = {"echoes below the canopy": len(points), "upright voxels": 0, "seed regions": 0}
+    echoes = plot.between(0, max(top, LOWEST_CANOPY_M))
+    counts = {"echoes below the canopy": len(echoes), "upright voxels": 0, "seed regions": 0}
     candidates = []
     for coarseness in COARSENESSES:
         size = voxel_size(coarseness * plot.spacing_m, coarseness * SMALLEST_CELL_M)
-        points = points[thinned(points, size)]
-        kept = points[upright(points, size, settings.max_lean_deg)]
+        echoes, upright = upright_echoes(plot, echoes, size, settings.max_lean_deg)
+        kept = plot.points[upright]
         regions = [kept[region] for region in clusters(kept, (1.5 * size[0], 1.5 * size[1], size[2]), LEAST_VOXELS)]
         pieces = [piece for region in regions for piece in _pieces(region, size[2])]
         pieces.sort(key=len, reverse=True)
