@@ -1,6 +1,15 @@
 import json
 from pathlib import Path
 
+import numpy as np
+from rclpy.serialization import serialize_message
+from rosbags.rosbag2 import Writer
+from rosbags.typesys import Stores, get_typestore
+from sensor_msgs.msg import PointCloud2
+from tf2_msgs.msg import TFMessage
+
+from tree_perception.ros.messages import link
+from tree_perception.sim.bags import serialized, write_bag
 from tree_perception.sim.score import score_folders
 
 SAMPLE = Path(__file__).parents[2] / "rosbags" / "sample"
@@ -22,6 +31,31 @@ def test_the_sample_bag_through_the_node_gives_its_stand(ros, tmp_path):
     assert round(30 * figures["scans_posed"]) == 30 - int(status["scans_dropped"])
     assert figures["ate_m"] < 0.05
     assert figures["completeness"] > 0.8 and figures["correctness"] > 0.9
+
+
+def test_a_ros1_bag_is_replayed_with_its_point_times(ros, sweeps, records, tmp_path):
+    write_bag(sweeps[:3], tmp_path / "drive.bag", "/points", "ros1")
+    replay = ros.start("replay", "/old/bag_replay", tmp_path / "drive.bag", "--loop")
+    clouds = replay.listen(PointCloud2, "/old/velodyne_points")
+    replay.wait(lambda: len(clouds) > 3, "the second round")
+    sent = {sweep.stamp_ns % 10**9: sweep.points for sweep in sweeps[:3]}[clouds[3].header.stamp.nanosec]
+    for name in ("x", "y", "z", "time"):
+        assert abs(records(clouds[3])[name] - sent[name]).max() < 1e-6
+    assert replay.command.interrupt() == 0
+
+
+def test_the_mount_is_replayed_on_request(ros, sweeps, tmp_path):
+    store, mount = get_typestore(Stores.ROS2_JAZZY), TFMessage(transforms=[link(0, "cab", "velodyne", np.eye(4))])
+    with Writer(tmp_path / "bag", version=8) as bag:
+        for topic, kind, data in [
+            ("/tf_static", "tf2_msgs/msg/TFMessage", serialize_message(mount)),
+            ("/points", "sensor_msgs/msg/PointCloud2", serialized(sweeps[0])),
+        ]:
+            bag.write(bag.add_connection(topic, kind, typestore=store), sweeps[0].stamp_ns, data)
+        bag.write(bag.connections[1], sweeps[9].stamp_ns, serialized(sweeps[9]))
+    replay = ros.start("replay", "/cab/bag_replay", tmp_path / "bag", "--tf", "--loop", "--no-wait")
+    assert replay.latest(TFMessage, "/tf_static") == mount
+    assert replay.command.interrupt() == 0
 
 
 def test_mistakes_end_with_one_line(ros, tmp_path):

@@ -1,6 +1,8 @@
 """One node, in a namespace and with a remapped topic, that each test puts back to its start."""
 
 import math
+import pathlib
+import re
 import resource
 from dataclasses import replace
 
@@ -145,6 +147,26 @@ def test_bad_clouds_are_counted_and_get_no_pose(node, sweeps):
     assert len(node.feed(sweeps[10:14])) == 4
 
 
+def test_a_covered_window_and_a_gap_give_no_pose_and_pass(node, drive, sweeps, pose_of):
+    start = node.feed(sweeps[:20])[-1]
+    covered = [replace(sweep, points=sweep.points[:300].copy()) for sweep in sweeps[20:28]]
+    for sweep in covered:
+        sweep.points["x"], sweep.points["y"], sweep.points["z"] = np.random.default_rng(0).normal(0, 0.3, (3, 300))
+    assert node.feed(covered) == []
+    assert node.status()["state"] == "lost"
+    end = node.feed(sweeps[38:55])[-1]
+    way = poses.inverse(drive.pose_at(sweeps[19].stamp_ns)) @ drive.pose_at(sweeps[54].stamp_ns)
+    assert np.linalg.norm((poses.inverse(pose_of(start)) @ pose_of(end) - way)[:3, 3]) < 0.1
+    assert node.status()["state"] == "tracking"
+
+
+def test_the_example_configurations_name_its_topics(node):
+    config = pathlib.Path(__file__).parents[2] / "config"
+    text = "".join((config / name).read_text() for name in ("tree_perception.rviz", "nav2_costmaps.yaml"))
+    named = {f"{node.name}/{topic}" for topic in re.findall(r"tree_perception/(\w+)", text)}
+    assert len(named) > 8 and all(node.ros.node.count_publishers(topic) == 1 for topic in named)
+
+
 def test_a_burst_is_not_queued(node, sweeps):
     node.feed(sweeps[:3])
     before, burst = node.status(), [serialized(sweep) for sweep in sweeps[3:8]]
@@ -195,6 +217,16 @@ def test_a_full_disk_is_reported_and_outlived(node, sweeps, tmp_path):
     finally:
         resource.prlimit(pid, resource.RLIMIT_FSIZE, limit)
     assert node.call("save_map").success and len(read_trees(tmp_path / "map.sqlite")) > 20
+
+
+def test_cleaning_up_writes_the_results_or_keeps_the_map(node, sweeps, tmp_path):
+    node.feed(sweeps[:10])
+    (tmp_path / "taken").touch()
+    node.set("node.output", str(tmp_path / "taken"))
+    assert node.change("deactivate") and not node.change("cleanup")
+    node.set("node.output", str(tmp_path / "results"))
+    assert node.change("cleanup") and node.set("node.output", "").successful
+    assert len(np.loadtxt(tmp_path / "results" / "trajectory.tum")) == 10
 
 
 def test_detection_runs_beside_the_scans(node, drive, sweeps, records, pose_of):

@@ -61,7 +61,7 @@ class Health:
     def tracked(self, update: PoseUpdate) -> None:
         """Note what the pipeline made of a scan."""
         if update.state != (self._update.state if self._update else None):
-            self._logger.info(_sentence(update))
+            self._logger.info(_sentence(update), throttle_duration_sec=PERIOD_S)
         self._update = update
         if update.odom_from_sensor is not None:
             self._tracked_at = time.monotonic()

@@ -13,6 +13,7 @@ from tree_perception.errors import InputError
 
 Value = TypeVar("Value")
 NICENESS = 10
+STOPPING = "the node is stopping"
 
 
 class Jobs:
@@ -30,7 +31,7 @@ class Jobs:
         ours, theirs = context.Pipe()
         with self._lock:
             if self._closed:
-                raise InputError("the node is stopping")
+                raise InputError(STOPPING)
             self._process = process = context.Process(target=_serve, args=(theirs,))
             process.start()
         theirs.close()
@@ -41,7 +42,8 @@ class Jobs:
                 self.progress = message[1]
         except (EOFError, OSError):
             process.join()
-            message = "error", f"the work ended with status {process.exitcode}; -9 is often a lack of memory"
+            died = f"the work ended with status {process.exitcode}; -9 is often a lack of memory"
+            message = "error", STOPPING if self._closed else died
         finally:
             self.progress = ""
             ours.close()

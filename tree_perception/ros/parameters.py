@@ -31,7 +31,7 @@ class Parameters:
     def __init__(self, node: Node, given: Settings, shown: tuple[str, ...]) -> None:
         self._node = node
         self.changeable: tuple[str, ...] | None = None
-        preset, config = (node.declare_parameter(name, "", _fixed(text)).value for name, text in SOURCES.items())
+        preset, config = (_declare_source(node, name, description) for name, description in SOURCES.items())
         infos = list_settings()
         defaults = {info.key: info.default for info in infos}
         changes = {key: value for key, value in flat_values(given).items() if value != defaults[key]}
@@ -73,8 +73,9 @@ class Parameters:
         return SetParametersResult(successful=True)
 
 
-def _fixed(description: str) -> ParameterDescriptor:
-    return ParameterDescriptor(description=description, read_only=True)
+def _declare_source(node: Node, name: str, description: str) -> str:
+    descriptor = ParameterDescriptor(description=description, read_only=True, dynamic_typing=True)
+    return str(node.declare_parameter(name, "", descriptor).value)
 
 
 def _describe(info: SettingInfo) -> ParameterDescriptor:

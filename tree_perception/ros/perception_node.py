@@ -62,7 +62,7 @@ class PerceptionNode(LifecycleNode):
         """Raises InputError if the map or the results could not be written."""
         self._jobs.close()
         self._waiter.shutdown()
-        self._release()
+        self._shut_down()
 
     def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
         return self._attempt(self._configure)
@@ -78,13 +78,14 @@ class PerceptionNode(LifecycleNode):
         return SUCCESS
 
     def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
-        return self._attempt(self._release)
+        # If the results cannot be written the map is kept, for another try.
+        return self._attempt(self._release) if self._attempt(self._write_results) == SUCCESS else FAILURE
 
     def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
-        return self._attempt(self._release)
+        return self._attempt(self._shut_down)
 
     def on_error(self, state: LifecycleState) -> TransitionCallbackReturn:
-        return self._attempt(self._release)
+        return self._attempt(self._shut_down)
 
     def _attempt(self, step: Callable[[], None]) -> TransitionCallbackReturn:
         """rclpy would swallow the error."""
@@ -114,22 +115,24 @@ class PerceptionNode(LifecycleNode):
             self._scans.close()
             self._scans, self._configured().active = None, False
 
-    def _release(self) -> None:
-        """Save the map and the results. Either is tried even if the other fails."""
+    def _shut_down(self) -> None:
         self._unsubscribe()
+        try:
+            self._write_results()
+        finally:
+            self._release()
+
+    def _release(self) -> None:
         tracker, self._tracker, self._settings.changeable = self._tracker, None, None
         if tracker is not None:
             tracker.close()
-            try:
-                tracker.pipeline.close()
-            finally:
-                self._write_results(tracker)
+            tracker.pipeline.close()
 
-    def _write_results(self, tracker: Tracker) -> None:
-        settings = self._settings.current()
-        if not settings.node.output:
+    def _write_results(self) -> None:
+        tracker, settings = self._tracker, self._settings.current()
+        if tracker is None or not settings.node.output:
             return
-        result, counts = tracker.pipeline.result(), tracker.health.totals()
+        result, counts = tracker.submit(tracker.pipeline.result).result(), tracker.health.totals()
         if result.trajectory is None or not len(result.trajectory):
             self.get_logger().warning(f"No scan was tracked, so {settings.node.output} is left as it was")
             return

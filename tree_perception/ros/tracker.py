@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 from rclpy.node import Node
 
 from tree_perception.errors import InputError
-from tree_perception.io.pointcloud2 import decode_scan
+from tree_perception.io.pointcloud2 import decode_as_sent
 from tree_perception.io.records import Scan
+from tree_perception.io.scans import ScanTimer
 from tree_perception.pipeline.drive import DrivePipeline
 from tree_perception.ros import messages
 from tree_perception.ros.frames import PosePublisher
 from tree_perception.ros.health import ERROR, WARN, Health
-from tree_perception.ros.jobs import explain
+from tree_perception.ros.jobs import STOPPING, explain
 from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud
@@ -39,7 +40,7 @@ class Tracker:
     """Clouds in, topics out. It holds one waiting cloud: a newer one takes its place."""
 
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
-        self._node, self._settings, self.pipeline = node, settings, pipeline
+        self._node, self._timer, self.pipeline = node, ScanTimer(settings.input), pipeline
         self.health = Health(node, settings.node.scan_timeout_s)
         self._poses = PosePublisher(node, settings.node)
         self._scan_topics = ScanTopics(node, settings.machine)
@@ -66,7 +67,7 @@ class Tracker:
         future: Future[Value] = Future()
         with self._wake:
             if self._stopping:
-                raise InputError("the node is stopping")
+                raise InputError(STOPPING)
             self._requests.append((request, future))
             self._wake.notify()
         return future
@@ -160,7 +161,7 @@ class Tracker:
 
     def _decode(self, arrival: _Arrival) -> Scan | None:
         try:
-            scan = decode_scan(read_cloud(arrival.data), self._settings.input, arrival.ros_ns)
+            scan = self._timer.timed(decode_as_sent(read_cloud(arrival.data), arrival.ros_ns))
             if not len(scan.points):
                 raise InputError("it has no valid point")
         except InputError as error:
