@@ -62,9 +62,8 @@ def cost(seed: int, pair: Path | None) -> bool:
     print(
         f"{len(before) + len(after):,} points: {figures['completeness']:.0%} found, {figures['correctness']:.0%} true"
     )
-    print(
-        f"command {command_s:.1f} s, SciPy's search {search_s:.1f} s: ratio {command_s / search_s:.2f}, {memory_mb:.0f} MB"
-    )
+    print(f"CPU: command {command_s:.1f} s, SciPy's search {search_s:.1f} s, ratio {command_s / search_s:.2f}")
+    print(f"memory: {memory_mb:.0f} MB")
     return command_s <= MOST_CPU_RATIO * search_s and memory_mb <= MOST_MEMORY_MB
 
 

@@ -64,3 +64,9 @@ def test_normalised_heights_without_ground_are_left_as_they_are():
 @pytest.mark.parametrize("count", [1, 2, 3, 10])
 def test_a_handful_of_points_has_ground_under_it(count):
     assert np.isfinite(found(above(np.random.default_rng(0).uniform(0, 5, (count, 2)), 0))[1]).all()
+
+
+def test_stray_echoes_far_away_do_not_coarsen_the_ground():
+    strays = np.array([[20_000, 15_000, 800], [-9000, 300, 50]])
+    _, errors = found(np.vstack([*hillside(4), strays]))
+    assert np.isfinite(errors).all() and np.percentile(abs(errors), 95) < 0.12

@@ -18,7 +18,7 @@ _CROWN_PERCENTILE = 99  # of the distances from the axis: the rest are stray twi
 _LEAST_CROWN_POINTS = 8
 _STEM_ZONE_M = (0.3, 8.0)
 _STEM_SURROUNDINGS_M = 1.0
-_LEAST_STEM_ECHOES = 150  # in that zone, for a circle to be worth fitting
+_LEAST_STEM_ECHOES = 60  # in that zone, for a circle to be worth fitting
 
 
 def describe(axis: Axis, points: Floats, whole: bool) -> Tree:

@@ -7,7 +7,7 @@ import numpy as np
 from tree_perception.arrays import Floats, Ints
 from tree_perception.compiled import kernel
 
-Layers = tuple[float, float, float]  # m above a cell's lowest point, rising
+Layers = tuple[float, float]  # m above a cell's lowest point, rising
 
 _MOST_CELLS = 16_000_000  # of the raster; a wider cloud gets larger cells
 _BAND = 4  # rows that the output zigzags through together
@@ -24,7 +24,7 @@ class Floors:
     """One entry for each cell that holds a point, with neighbours next to each other."""
 
     lowest: Ints  # the index of its lowest point
-    counts: Ints  # (n, 3) its points from there up to each of three heights, without those of the layer before
+    counts: Ints  # (n, 2) its points from there up to the first height, and from that up to the second
 
 
 def cell_floors(points: Floats, cell_m: float, layers_m: Layers, heights: Floats | None = None) -> Floors:
@@ -32,18 +32,30 @@ def cell_floors(points: Floats, cell_m: float, layers_m: Layers, heights: Floats
     points = np.require(points, np.float32, ["C", "W"])
     low, high = plan_bounds(points)
     if not (low <= high).all():
-        return Floors(np.zeros(0, np.int64), np.zeros((0, 3), np.int64))
+        return Floors(np.zeros(0, np.int64), np.zeros((0, 2), np.int64))
+    if np.prod((high - low) / cell_m) > _MOST_CELLS:
+        points, cell_m = _closed_up(points, cell_m), 1.0
+        low, high = plan_bounds(points)
     while np.prod((high - low) / cell_m + 2 * _BAND) > _MOST_CELLS:
         cell_m *= 2
     low = (np.floor(low / cell_m) - 1e-6) * cell_m
     columns, rows = ((high - low) / cell_m).astype(int) + 2
-    cells = np.zeros((-(-rows // _BAND) * _BAND, columns, 4), np.int32)
+    cells = np.zeros((-(-rows // _BAND) * _BAND, columns, 3), np.int32)
     heights = np.require(points[:, 2] if heights is None else heights, np.float32, ["C", "W"])
     _fill_floors(points, heights, low, 1 / cell_m, np.array(layers_m, np.float64), cells)
-    bands = cells.reshape(-1, _BAND, columns, 4).transpose(0, 2, 1, 3).copy()
+    bands = cells.reshape(-1, _BAND, columns, 3).transpose(0, 2, 1, 3).copy()
     bands[1::2] = bands[1::2, ::-1]
     filled = bands[bands[..., 1] > 0]
     return Floors(filled[:, 0], filled[:, 1:])
+
+
+def _closed_up(points: Floats, cell_m: float) -> Floats:
+    """`points` with x and y counted in the columns and rows that hold any, so that a far stray echo costs one cell."""
+    closed = points.copy()
+    for axis in (0, 1):
+        finite = np.isfinite(points[:, axis])
+        closed[finite, axis] = np.unique(np.floor(points[finite, axis] / cell_m), return_inverse=True)[1] + 0.5
+    return closed
 
 
 @kernel
@@ -60,7 +72,7 @@ def _bounds(points: Floats) -> Floats:
 
 @kernel
 def _fill_floors(points: Floats, heights: Floats, low: Floats, per_m: float, layers_m: Floats, cells: Ints) -> None:
-    """Give each of `cells` its lowest point's index and its three counts."""
+    """Give each of `cells` its lowest point's index and its two counts."""
     floors = np.empty((cells.shape[0], cells.shape[1]), np.float32)
     for counting in range(2):
         for i in range(len(points)):
@@ -70,5 +82,5 @@ def _fill_floors(points: Floats, heights: Floats, low: Floats, per_m: float, lay
                 if not counting:
                     if cells[row, column, 1] == 0 or rise < 0:
                         cells[row, column, 0], cells[row, column, 1], floors[row, column] = i, 1, heights[i]
-                elif rise <= layers_m[2] and i != cells[row, column, 0]:
-                    cells[row, column, 1 + (rise > layers_m[0]) + (rise > layers_m[1])] += 1
+                elif rise <= layers_m[1] and i != cells[row, column, 0]:
+                    cells[row, column, 1 + (rise > layers_m[0])] += 1

@@ -26,12 +26,12 @@ _MOST_SWEEPS = 12
 def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
     """The ground under one roughly level scan `points` (n, 3). With too few points the TIN is empty."""
     step_m = _STEP_M + _STEP_PER_M * settings.cell_m
-    floors = cell_floors(points, settings.cell_m, (step_m, step_m, step_m + _UPRIGHT_M))
+    floors = cell_floors(points, settings.cell_m, (step_m, step_m + _UPRIGHT_M))
     lowest = np.asarray(points[floors.lowest], np.float64)
     level = without_slope(lowest)
     ground = within_slope(level, settings)
     # Where a stem or a crown goes on upwards, its lowest echo may be just where the view ends.
-    bare = np.flatnonzero(ground & (floors.counts[:, 2] == 0))
+    bare = np.flatnonzero(ground & (floors.counts[:, 1] == 0))
     bare = bare[_has_company(lowest[bare], settings.cell_m)]
     kept = bare if len(bare) > _LEAST_BARE_SHARE * ground.sum() else np.flatnonzero(ground)
     return Tin(lowest[kept[filter_solid_angles(level[kept], settings, _SCAN_PASSES)]], settings.longest_side_m)

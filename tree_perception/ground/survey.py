@@ -66,7 +66,7 @@ def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
 
 
 def _floors(points: Floats, cell_m: float, heights: Floats | None = None) -> Floors:
-    return cell_floors(points, cell_m, (_LAYER_M, _LAYER_M, np.inf), heights)
+    return cell_floors(points, cell_m, (_LAYER_M, np.inf), heights)
 
 
 def _fine_floors(points: Floats, cell_m: float) -> tuple[Floors, float]:
