@@ -5,13 +5,13 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tree_perception"
 LAYERS = [
-    ("cli", "ros"),
+    ("cli", "ros", "__init__"),
     ("pipeline", "report"),
     ("odometry", "mapping", "change"),
     ("ground", "stems"),
     ("io", "geometry"),
     ("settings",),
-    ("arrays", "compiled", "errors", "extras", "__init__"),
+    ("arrays", "compiled", "errors", "extras"),
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 DEPTH["sim"] = DEPTH["io"]

@@ -34,6 +34,14 @@ def test_planted_rows_are_refused():
     assert align_stems(part, whole) is None
 
 
+def test_stems_that_match_in_plan_but_lean_otherwise_are_refused():
+    random = np.random.default_rng(0)
+    centres, radii = random.uniform((-20, -20, 0), (20, 20, 0), (60, 3)), np.full(60, 0.1)
+    ours, theirs = (marks(centres, random.normal(0, 0.03, (60, 2)), radii) for _ in range(2))
+    assert align_stems(ours, ours) is not None
+    assert align_stems(ours, theirs) is None
+
+
 def test_icp_on_stem_lines_recovers_a_step_despite_false_lines():
     random = np.random.default_rng(0)
     feet = random.uniform((-15, -15, -0.5), (15, 15, 0.5), (24, 3))

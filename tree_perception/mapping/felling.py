@@ -48,7 +48,7 @@ def judge_trees(trees: TreeMap, sweep: Sweep, map_from_odom: Floats, earlier_too
             continue
         if not tree.felled:
             gone.append(sighting)
-        if tree.felled or trees.merged(tree).dbh_sigma_m is not None or sighting.sigma_m < 0.01:
+        if tree.felled or any(visit.sighting.rooted for visit in tree.visits):
             trees.set_felled(tree, not tree.felled)
         else:  # never seen well enough to say that a tree stood there
             trees.remove(tree)

@@ -10,6 +10,7 @@ from tree_perception.odometry.records import Landmarks
 
 _LEAST_PAIRS = 5
 _TOLERANCE_M = 0.25
+_CLOSE_M, _CLOSE_LEAN = 0.06, 0.015  # within which half of the true pairs agree, however sure they claim to be
 _PLACE_M, _GROUND_M, _LEAN = 0.008, 0.03, 0.004  # how well two sightings agree at best
 
 
@@ -59,4 +60,8 @@ def align_stems(
         change = covariance @ np.einsum("nki,nk->i", rows, weights * misses)
         turn = rotation_from_vector(change[3:])
         moved = transform(turn, pivot + change[:3] - turn @ pivot) @ moved
+    # Rows can match in plan by luck, but then neither closely nor in how each stem leans.
+    for part, least in ((slice(0, 2), _CLOSE_M), (slice(3, 5), _CLOSE_LEAN)):
+        if np.median(np.linalg.norm(misses[:, part], axis=1)) > max(3 * np.median(sigmas[:, part]), least):
+            return None
     return Alignment(moved, middle, np.sqrt(np.diag(covariance)), theirs.tolist())

@@ -47,6 +47,7 @@ class Sighting:
     sigma_m: float  # of the centre
     dbh_sigma_m: float | None = None  # None if twice the radius is no measurement
     curve: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # height, diameter and its deviation
+    rooted: bool = True  # seen well, and down to the ground or from several places: surely no crane's head
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ _AXIS_STEPS = (1.0, 0.4)  # shares of the gate within which echoes pull on a ste
 _SURFACE_STEPS = (0.2, 0.06, 0.0)  # and then on its surface
 _WIDTH = 2.5  # deviations at which an echo has a quarter of its weight
 _ROUNDS = 3
+_GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
 _UPRIGHT = np.array([2, 3, 4, 8, 9, 10])  # height and tilt, and their rates
 _TINY = 1e-6 * np.eye(6)
 
@@ -89,7 +90,7 @@ def _without_false_grip(sums: Floats, false_grip: float) -> Floats:
     """The ground's normal equations, less the hold on x, y and heading that comes from mere noise in its gradients."""
     upright = sums[_UPRIGHT]
     level = sums - upright.T @ np.linalg.solve(upright[:, _UPRIGHT] + _TINY, upright)
-    return sums - level * min(false_grip / max(level[0, 0] + level[1, 1], 1e-9), 0.999)
+    return sums - level * min(_GRIP_DOUBT * false_grip / max(level[0, 0] + level[1, 1], 1e-9), 0.999)
 
 
 @step

@@ -24,6 +24,7 @@ ECHO_TERMS = 5
 _PRIOR_SIGMA = np.array([1.0, 0.1, 0.003, 1.0, 0.1, 0.003, 0.3, 0.015, 0.15, 0.016, 0.016])
 _PRIOR_SHARE = np.array([0, 0, 0, 0, 0, 0, 1, -0.035, 0.3, 0, 0])
 _INDEPENDENT_ECHOES = 1000  # more echoes than this share their errors
+_INSIDE_SIGMAS = 1.5
 _BARK_M = 0.006
 _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
 _EDGE_SHARE = 0.23  # of half the beam's width, by which echoes from the edge lie outside the stem
@@ -61,9 +62,27 @@ def surface_miss(
 
 
 @step
-def trust(miss: float, variance: float, width: float) -> float:
-    """The weight of an echo: near one on the surface, a quarter at `width` deviations from it, and soon none."""
-    return 1 / (1 + (miss * miss / (variance * width * width)) ** 2) ** 2
+def weighed_miss(
+    shapes: Floats, echoes: Floats, s: int, n: int, width: float, noise: float, beam: float, by_ray: bool
+) -> tuple[float, float, float, float, float]:
+    """`surface_miss` of a kept echo, and its trust: near one on the surface, a quarter at `width` deviations, soon none.
+
+    Noise moves an echo along its ray and turns the normal under it, so that a fit makes a stem too thin by about
+    noise^2 / radius. The normal where the ray meets the stem does not turn, but is unsteady at the edges. `by_ray` takes
+    that one.
+    """
+    x, y, height = np.float64(echoes[s, n, 0]), np.float64(echoes[s, n, 1]), np.float64(echoes[s, n, 2])
+    ray_x, ray_y = np.float64(echoes[s, n, 3]), np.float64(echoes[s, n, 4])
+    miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, ray_x, ray_y, noise, beam)
+    trust = 1 / (1 + (miss * miss / (variance * width * width)) ** 2) ** 2
+    if by_ray:
+        centre_x, centre_y, radius = axis_at(shapes, s, height)
+        x, y, reach = x - centre_x, y - centre_y, math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
+        sine = min(max((y * ray_x - x * ray_y) / (reach * radius), -1.0), 1.0)
+        cosine = math.sqrt(1 - sine * sine)
+        dx, dy = -(cosine * ray_x + sine * ray_y) / reach - nx, (sine * ray_x - cosine * ray_y) / reach - ny
+        miss, nx, ny = miss + x * dx + y * dy, nx + dx, ny + dy
+    return miss, nx, ny, variance, trust
 
 
 def radius_terms(heights: Floats) -> Floats:
@@ -79,16 +98,22 @@ def with_priors(x: Floats, y: Floats, lean: Floats, radius: Floats) -> Floats:
 
 
 def refit(
-    shapes: Floats, echoes: Floats, counts: Ints, stems: Ints, widths: tuple[float, ...], noise: float, beam: float
-) -> tuple[Floats, Floats]:
+    shapes: Floats,
+    echoes: Floats,
+    counts: Ints,
+    stems: Ints,
+    widths: tuple[float, ...],
+    noise: float,
+    beam: float,
+    by_ray: bool = False,
+) -> tuple[Floats, Floats, Floats]:
     """Fit the `shapes` of `stems` to their kept `echoes` in place, one step for each of `widths`.
 
-    A width is the number of deviations at which an echo has a quarter of its weight. Returns each stem's covariance,
-    and the share of its echoes that lie on it.
+    Returns each stem's covariance, the share of its echoes that lie on it, and the share that lie well inside it.
     """
     diagonal = np.arange(TERMS)
     for width in widths:
-        normal, slope, share = _normal_equations(shapes, echoes, counts, stems, width, noise, beam)
+        normal, slope, share, inside = _normal_equations(shapes, echoes, counts, stems, width, noise, beam, by_ray)
         now = shapes[stems]
         radius = now[:, RADIUS, None]
         information = (_PRIOR_SIGMA * np.where(diagonal > RADIUS, radius, 1.0)) ** -2
@@ -99,24 +124,24 @@ def refit(
         now += (covariance @ (slope + information * pull)[..., None])[..., 0]
         now[:, RADIUS] = np.clip(now[:, RADIUS], np.maximum(radius[:, 0] / 2, LEAST_RADIUS_M), radius[:, 0] * 1.5)
         shapes[stems] = now
-    return covariance, share
+    return covariance, share, inside
 
 
 @kernel
 def _normal_equations(
-    shapes: Floats, echoes: Floats, counts: Ints, stems: Ints, width: float, noise: float, beam: float
-) -> tuple[Floats, Floats, Floats]:
+    shapes: Floats, echoes: Floats, counts: Ints, stems: Ints, width: float, noise: float, beam: float, by_ray: bool
+) -> tuple[Floats, Floats, Floats, Floats]:
     normal, slope = np.zeros((len(stems), TERMS, TERMS)), np.zeros((len(stems), TERMS))
-    share, row, sums = np.zeros(len(stems)), np.zeros(TERMS + 1), np.zeros((TERMS, TERMS + 1))
+    share, inside = np.zeros(len(stems)), np.zeros(len(stems))
+    row, sums = np.zeros(TERMS + 1), np.zeros((TERMS, TERMS + 1))
     for k in range(len(stems)):
         s, total = stems[k], 0.0
         sums[:] = 0.0
         for n in range(counts[s]):
-            x, y, height = np.float64(echoes[s, n, 0]), np.float64(echoes[s, n, 1]), np.float64(echoes[s, n, 2])
-            ray_x, ray_y = np.float64(echoes[s, n, 3]), np.float64(echoes[s, n, 4])
-            miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, ray_x, ray_y, noise, beam)
-            weight = trust(miss, variance, width)
+            miss, nx, ny, variance, weight = weighed_miss(shapes, echoes, s, n, width, noise, beam, by_ray)
+            height = np.float64(echoes[s, n, 2])
             total += weight
+            inside[k] += (miss < 0 and miss * miss > _INSIDE_SIGMAS**2 * variance) / counts[s]
             if weight < 0.01:
                 continue
             t = height - PIVOT_M
@@ -134,4 +159,4 @@ def _normal_equations(
             for b in range(TERMS):
                 normal[k, a, b] = scale * sums[a, b]
         share[k] = total / max(counts[s], 1)
-    return normal, slope, share
+    return normal, slope, share, inside

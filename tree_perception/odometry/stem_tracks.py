@@ -17,7 +17,8 @@ _KEPT_ECHOES = 1024
 _REFIT_GROWTH = 0.4  # share of new echoes after which a stem is fitted again
 _FADE = 0.75  # of a tally, with each sweep that adds to it
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
-_NOISY_SHARE, _QUIET_SHARE, _MOST_NOISE = 0.82, 0.92, 2.5
+_LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
+_NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
 
@@ -29,6 +30,8 @@ _STATE = np.dtype(
         ("offered", np.int64),  # echoes on or near it
         ("fitted", np.int64),  # how many of those the shape has seen
         ("share", np.float64),  # of the kept echoes that lie on it
+        ("inside", np.float64),  # and that lie well inside it
+        ("baseline_m", np.float64),  # how far from the first of them its views were taken
         ("sigma_m", np.float64),  # of its surface
         ("outlined", np.float64),  # rays that have passed its less seen side, while others passed the other
         ("unseen", np.int64),  # keyframes since an echo was on it
@@ -48,6 +51,7 @@ class StemTracks:
             np.zeros((CAPACITY, shape.TERMS)),
             np.zeros((CAPACITY, shape.TERMS, shape.TERMS)),
         )
+        self._first_seen_from = np.zeros((CAPACITY, 3))
         self.tallies = np.zeros((CAPACITY, LOW))
         self.echoes = np.zeros((CAPACITY, _KEPT_ECHOES, shape.ECHO_TERMS), np.float32)
         self.counts = np.zeros(CAPACITY, np.int64)
@@ -71,7 +75,7 @@ class StemTracks:
     def usable(self) -> Ints:
         """The slots that registration can rely on."""
         stems = self.alive()
-        return stems[self.solid(stems)]
+        return stems[self.solid(stems) & ((self.spans[stems, 1] > _LEAST_TOP_M) | self.open_topped(stems))]
 
     def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
@@ -97,7 +101,7 @@ class StemTracks:
         feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
 
         self.state[stems], self.tallies[stems], self.counts[stems] = 0, 0, 0
-        self.feet[stems], self.spans[stems] = feet, seeds[:, seed.LOW :]
+        self.feet[stems], self.spans[stems], self._first_seen_from[stems] = feet, seeds[:, seed.LOW :], sweep.position
         lean = seeds[:, seed.LEAN_X : seed.RADIUS]
         self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
         self._add(sweep, stems, *self.tally(sweep, stems))
@@ -130,13 +134,15 @@ class StemTracks:
         return stems[np.linalg.norm(self.feet[stems, :2] - position[:2], axis=1) > FORGET_M]
 
     def adapt_noise(self) -> None:
-        """Take the ranges for noisier than the settings say while even the cleanest stems have many echoes off them."""
-        stems = self.alive()
-        shares = np.sort(self.state["share"][stems[self.state["views"][stems] > 1]])
-        if len(shares) >= 5:
-            share = shares[len(shares) * 3 // 4]
-            factor = 1.1 if share < _NOISY_SHARE else 0.95 if share > _QUIET_SHARE else 1.0
-            self.noise_m = min(max(self.noise_m * factor, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
+        """Take the ranges for noisier than the settings say while echoes lie inside the stems: foliage puts none there."""
+        inside = self.typical_inside()
+        factor = 1.15 if inside > _NOISY_INSIDE else 0.95 if inside < _QUIET_INSIDE else 1.0
+        self.noise_m = min(max(self.noise_m * factor, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
+
+    def typical_inside(self) -> float:
+        """The share of a well-seen stem's echoes that lie well inside it."""
+        shares = self.state["inside"][(self.state["key"] > 0) & (self.counts >= _WELL_SEEN)]
+        return float(np.median(shares)) if len(shares) >= 3 else 0.0
 
     def tilt(self, lean: Floats, about: Floats) -> None:
         """Turn everything, about a place, by the small angle that stands a line of `lean` (2,) upright."""
@@ -181,6 +187,8 @@ class StemTracks:
         self.state["views"][stems] += 1
         self.state["hits"][stems] += tallies[:, ON]
         self.state["unseen"][stems] = 0
+        apart_m = np.linalg.norm(self._first_seen_from[stems] - sweep.position, axis=1)
+        self.state["baseline_m"][stems] = np.maximum(self.state["baseline_m"][stems], apart_m)
         self.state["outlined"][stems] += np.minimum(tallies[:, LEFT], tallies[:, RIGHT])
         self.spans[stems, 0] = np.minimum(self.spans[stems, 0], tallies[:, LOW])
         self.spans[stems, 1] = np.maximum(self.spans[stems, 1], tallies[:, HIGH])
@@ -188,10 +196,11 @@ class StemTracks:
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
         if not len(stems):
             return
-        covariances, share = shape.refit(
+        covariances, share, inside = shape.refit(
             self.shapes, self.echoes, self.counts, stems, widths, self.noise_m, self.beam_rad
         )
         self.covariances[stems], self.state["share"][stems] = covariances, share
+        self.state["inside"][stems] = inside
         self.state["fitted"][stems] = self.state["offered"][stems]
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
 

@@ -13,10 +13,11 @@ from tree_perception.odometry.motion import Motion
 from tree_perception.odometry.sweep import Echoes, Sweep, place
 
 _THINNING_M, _VOXEL_M = 0.3, 1.0
-_ABOVE_M = 0.4  # lower echoes are ground, whose rings would hold the sensor in place
+_ABOVE_M = 0.4  # lower echoes are ground
+_GROUND_M = 1.0  # between the ground's points, so that its rings do not show and hold the sensor in place
 _KEYFRAMES = 8  # that wait, unprepared, in case they are needed
 _LEAST_POINTS, _LEAST_SHARE = 100, 0.5
-_DISTRUST = 30.0  # GICP takes neighbouring points for independent, which they are not
+_DISTRUST = 5.0  # GICP takes neighbouring points for independent, which they are not
 _FLOOR = np.diag(np.repeat([0.015, 0.001], 3) ** 2)
 
 
@@ -42,10 +43,10 @@ class Structure:
             self._voxels.set_lru(horizon=50, clear_cycle=10)
         while self._waiting:
             sweep, heights = self._waiting.popleft()
-            if (cloud := _standing(sweep, heights)) is not None:
+            if (cloud := _prepared(sweep, heights)) is not None:
                 self._voxels.insert(cloud, transform(np.eye(3), sweep.position))
         sweep = place(echoes, guess)
-        cloud = _standing(sweep, ground.heights(sweep))
+        cloud = _prepared(sweep, ground.heights(sweep))
         if cloud is None or not self._voxels.size():
             return None
         start = transform(np.eye(3), guess.position)
@@ -62,13 +63,15 @@ class Structure:
         )
 
 
-def _standing(sweep: Sweep, heights: Floats) -> Any:
+def _prepared(sweep: Sweep, heights: Floats) -> Any:
     import small_gicp
 
-    points = np.compress(~(heights < _ABOVE_M), sweep.points, axis=0)[:, :3].astype(np.float64)
-    if len(points) < _LEAST_POINTS:
+    low, points = heights < _ABOVE_M, sweep.points[:, :3].astype(np.float64)
+    if np.count_nonzero(~low) < _LEAST_POINTS:
         return None
-    cloud = small_gicp.voxelgrid_sampling(points, _THINNING_M)
+    ground = points[low][::7]
+    ground = ground[np.unique(np.floor(ground[:, :2] / _GROUND_M) @ [1, 1000], return_index=True)[1]]
+    cloud = small_gicp.voxelgrid_sampling(np.vstack([points[~low], ground]), _THINNING_M)
     if cloud.size() < _LEAST_POINTS:
         return None
     small_gicp.estimate_covariances(cloud, num_neighbors=10)

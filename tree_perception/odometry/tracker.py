@@ -140,7 +140,11 @@ class Tracker:
         guess = uncertain(last.pose(min(after_s or 0.0, _COASTING_S)), 1.0, 0.3, like=last)
         if after_s is not None and after_s < 2 * _COASTING_S:
             predicted = last.predicted(after_s, self._settings.tracking)
-            if self._hold_m > _FIRM_M and (aligned := self._structure.align(echoes, predicted, local.ground)):
+            if (
+                self._hold_m > _FIRM_M
+                and self._stems_in_use < _FEW_STEMS
+                and (aligned := self._structure.align(echoes, predicted, local.ground))
+            ):
                 yield fused(predicted, aligned), True
             if predicted.sigma_m < _PREDICTABLE_M:
                 yield predicted, True

@@ -10,6 +10,7 @@ import numpy as np
 from tree_perception.io.records import Result, Tree
 
 M2_PER_HA = 10_000
+LEAST_MEASURED = 0.5  # share of the stems that must have a DBH, for the others to count as their mean
 SHORTEST_STEP_M = 0.25  # of a path; shorter ones are joined, or noise and sway would add up
 
 
@@ -93,12 +94,13 @@ def _tally(trees: list[Tree], stems_in_area: int, area_m2: float | None) -> Tall
         for name in ("dbh_m", "height_m", "volume_m3")
     )
     stems_per_ha = stems_in_area * M2_PER_HA / area_m2 if area_m2 else None
-    section_m2 = fmean(math.pi * dbh**2 / 4 for dbh in diameters) if diameters else None if trees else 0.0
+    section_m2 = fmean(math.pi * dbh**2 / 4 for dbh in diameters) if diameters else 0.0
+    measured = len(diameters) >= LEAST_MEASURED * len(trees)
     return Tally(
         stems=len(trees),
         stems_with_dbh=len(diameters),
         stems_per_ha=stems_per_ha,
-        basal_area_m2_per_ha=None if stems_per_ha is None or section_m2 is None else stems_per_ha * section_m2,
+        basal_area_m2_per_ha=None if stems_per_ha is None or not measured else stems_per_ha * section_m2,
         mean_dbh_m=fmean(diameters) if diameters else None,
         mean_height_m=fmean(heights) if heights else None,
         volume_m3=sum(volumes) if volumes else None,

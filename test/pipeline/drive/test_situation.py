@@ -5,7 +5,7 @@ import pytest
 
 from tree_perception.geometry.poses import apply
 from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN
-from tree_perception.sim.motion import Gait
+from tree_perception.sim.motion import Gait, crane
 from tree_perception.sim.score import score
 from tree_perception.sim.world import FOLIAGE, ROCK, ROD, TERRAIN_CELL_M, Stand, primitives
 
@@ -48,6 +48,13 @@ def test_the_slewing_cab_is_tracked_and_the_crane_is_no_tree_or_obstacle(harvest
     figures = score(drive.truth(), run.pipeline.result())
     assert figures["ate_m"] < 0.02 and figures["correctness"] == 1 and figures["trail_blocked"] == 0
     assert on_head[0] > 50 and np.mean(on_head[25:] > 0) < 0.1
+
+
+def test_a_head_that_hung_still_beside_a_parked_machine_is_not_felled_when_it_moves(trial, simulate):
+    drive, run = simulate(gait=Gait(0.01, sway_deg=0), waypoints=((0, 0), (0.06, 0))), trial()
+    run.feed(drive.scans(moving=lambda time_s: crane(drive.pose_at(drive.epoch_ns), -3.9 if time_s < 2 else 0)))
+    figures = score(drive.truth(), run.pipeline.result())
+    assert figures["correctness"] == 1 and figures["felled_false"] == 0
 
 
 def test_a_hidden_tree_stays_standing(trial, simulate):

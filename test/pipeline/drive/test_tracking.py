@@ -90,6 +90,13 @@ def test_few_beams_or_many(trial, simulate, beams, elevations_deg):
     assert figures["scans_posed"] == 1 and figures["ate_m"] < 0.02 and figures["completeness"] > 0.8
 
 
+def test_a_sensor_that_is_noisier_than_the_settings_say_still_gives_diameters(trial, simulate):
+    drive, run = simulate(length_m=6, lidar={"firings": 1400, "range_noise_m": 0.04}), trial()
+    run.feed(drive.scans())
+    figures = score(drive.truth(), run.pipeline.result())
+    assert figures["dbh_given"] > 0.7 and figures["dbh_rmse_m"] < 0.02 and figures["dbh_within_2_sigma"] > 0.85
+
+
 def test_a_loop_is_closed_without_doubling_a_tree_or_moving_odom(trial, simulate):
     """Far echoes are bent sideways, as by a bad calibration, so that odometry drifts by more than a stem's width."""
 

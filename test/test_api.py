@@ -1,0 +1,35 @@
+"""The public API is what docs/api.md says, and its examples run."""
+
+import re
+from pathlib import Path
+
+import tree_perception as tp
+from tree_perception.sim.plots import write_las
+from tree_perception.sim.survey import SimulatedSurvey
+from tree_perception.sim.world import Stand
+
+ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs" / "api.md").read_text()
+DRIVE, SURVEYS = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+
+
+def test_every_public_name_is_documented_and_exists():
+    assert all(re.search(rf"\b{name}\b", PAGE) and getattr(tp, name).__name__ == name for name in tp.__all__)
+    assert not hasattr(tp, "anything_else")
+
+
+def test_the_drive_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("my_bag").symlink_to(ROOT / "rosbags" / "sample" / "bag")
+    exec(DRIVE, names := {})
+    assert len(names["trees"]) == len(Path("results/drive/trees.csv").read_text().splitlines()) - 1 > 10
+    assert names["map_from_sensor"][0, 3] > 2
+
+
+def test_the_survey_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cloud = SimulatedSurvey(Stand(), 8, 1, margin_m=2).tripod([(0, 0)], reach_m=10, step_deg=0.25)
+    for name in ("before.laz", "after.laz"):
+        write_las(cloud, Path(name))
+    exec(SURVEYS, names := {})
+    assert len(names["diameters"]) > 5 and names["gone"] == []
