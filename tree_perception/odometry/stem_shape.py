@@ -65,11 +65,11 @@ def surface_miss(
 def weighed_miss(
     shapes: Floats, echoes: Floats, s: int, n: int, width: float, noise: float, beam: float, by_ray: bool
 ) -> tuple[float, float, float, float, float]:
-    """`surface_miss` of a kept echo, and its trust: near one on the surface, a quarter at `width` deviations, soon none.
+    """`surface_miss` of a kept echo, and its trust: one on the surface, a quarter at `width` deviations, soon none.
 
     Noise moves an echo along its ray and turns the normal under it, so that a fit makes a stem too thin by about
-    noise^2 / radius. The normal where the ray meets the stem does not turn, but is unsteady at the edges. `by_ray` takes
-    that one.
+    noise^2 / radius. The normal where the ray meets the stem does not turn, but is unsteady at the edges. `by_ray`
+    takes that one.
     """
     x, y, height = np.float64(echoes[s, n, 0]), np.float64(echoes[s, n, 1]), np.float64(echoes[s, n, 2])
     ray_x, ray_y = np.float64(echoes[s, n, 3]), np.float64(echoes[s, n, 4])

@@ -134,7 +134,7 @@ class StemTracks:
         return stems[np.linalg.norm(self.feet[stems, :2] - position[:2], axis=1) > FORGET_M]
 
     def adapt_noise(self) -> None:
-        """Take the ranges for noisier than the settings say while echoes lie inside the stems: foliage puts none there."""
+        """Take the ranges for noisier than the settings say while echoes lie inside stems, as foliage's never do."""
         inside = self.typical_inside()
         factor = 1.15 if inside > _NOISY_INSIDE else 0.95 if inside < _QUIET_INSIDE else 1.0
         self.noise_m = min(max(self.noise_m * factor, self._least_noise_m), _MOST_NOISE * self._least_noise_m)

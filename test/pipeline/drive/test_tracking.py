@@ -145,4 +145,4 @@ def test_other_structure_holds_the_pose_where_no_stem_stands(trial, simulate, ba
     drive.world.terrain[:] = 0
     updates = run.feed(drive.scans(moving=lambda _: primitives(ROD, a, b, 0.35)))
     assert {update.state for update in updates} == {"degraded"}
-    assert run.errors_m().max() < 0.15
+    assert run.errors_m().max() < 0.1
