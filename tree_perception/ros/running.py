@@ -46,7 +46,7 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
     try:
         rclpy.init(args=["tree-perception", *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
-        raise InputError(f"ROS does not understand the arguments {' '.join(ros_arguments)}: {error}") from error
+        raise InputError(f"ROS could not start{' with these arguments' * bool(ros_arguments)}: {error}") from error
     try:
         node: Any = create()
         executor = SingleThreadedExecutor()
