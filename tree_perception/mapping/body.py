@@ -18,6 +18,7 @@ from tree_perception.settings.drive import mask_boxes
 _REACH_M = 5.0
 _VOXEL_M = 0.2
 _SIDE = round(2 * _REACH_M / _VOXEL_M)
+_LEVEL_AROUND_M = 8.0
 _MOST_RANGE_M = 100.0
 _STRIDE_M = 0.4  # of travel between two looks
 _LEAST_LOOKS, _REMEMBERED_LOOKS, _SHARE = 4, 20, 0.8
@@ -47,14 +48,24 @@ class Body:
         points, offsets = np.require(scan.points, np.float32, ["C", "W"]), np.require(offsets, np.float32, ["C", "W"])
         return Echoes(_outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own), middle_s)
 
+    def heights(self, points: Floats) -> Floats:
+        """The heights of `points` (n, 3), in the sensor's frame, above the plane that the machine stands on.
+
+        They are NaN beyond the machine's surroundings, and until that plane is known.
+        """
+        if self._plane is None:
+            return np.full(len(points), np.nan)
+        near = (points**2).sum(axis=1) < _LEVEL_AROUND_M**2
+        return np.where(near, points @ self._plane[0] + self._plane[1], np.nan)
+
     def learn(self, scan: Scan, keyframe: Keyframe) -> Floats:
         """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts were."""
         pose, nowhere = keyframe.motion.pose(), np.zeros((0, 3))
         way = pose[:3, 3] - self._poses[-1][:3, 3] if self._poses else None
+        self._plane = self._plane or ground_plane(scan.points)
         if not self._machine.learn_mask or (way is not None and math.hypot(*way) < _STRIDE_M):
             return nowhere
         self._poses.append(pose)
-        self._plane = self._plane or ground_plane(scan.points)
         if way is None or self._plane is None:
             return nowhere
         up, height_m = self._plane

@@ -90,7 +90,10 @@ class DrivePipeline:
         if not (posed and (motion := posed.tracked.motion)):
             return Obstacles(np.zeros((0, 3), np.float32), None)
         sweep = place(posed.echoes, motion)
-        clusters = find_clusters(sweep, posed.odometry.heights(sweep), machine.work_zone_m, machine.height_m)
+        heights = posed.odometry.heights(sweep)
+        blind = np.flatnonzero(np.isnan(heights))  # a narrow view shows no ground near the machine
+        heights[blind] = self._body.heights(posed.echoes.points[sweep.source[blind], :3])
+        clusters = find_clusters(sweep, heights, machine.work_zone_m, machine.height_m)
         rows = np.flatnonzero((clusters.labels >= 0) & ~self._crane.echoes(clusters, motion))
         nearest_m = float(np.hypot(sweep.points[rows, 0], sweep.points[rows, 1]).min()) if len(rows) else None
         return Obstacles(posed.echoes.points[sweep.source[rows], :3], nearest_m)

@@ -128,6 +128,13 @@ def test_someone_who_walks_in_appears_at_once_and_clears(trial, simulate):
     assert near(trees, np.array([7.3, 0.5]), 1.0) == 0
 
 
+def test_someone_is_seen_nearer_than_a_narrow_view_shows_the_ground(trial, simulate):
+    drive = simulate(OPEN_STAND, gait=Gait(0.1), waypoints=STRAIGHT, lidar={"fov_deg": 70, "firings": 2000})
+    foot, run = drive.world.foot((4, 0)), trial()
+    run.feed(drive.scans(3, moving=lambda _: primitives(ROD, foot, np.add(foot, (0, 0, 1.6)), 0.2)))
+    assert run.pipeline.obstacles().nearest_m == pytest.approx(3, abs=0.3)
+
+
 @pytest.mark.parametrize("overrides", [("machine.mask=0.5 4 -1.2 1.2 -2.2 -0.5", "machine.learn_mask=false"), ()])
 def test_the_machines_own_body_is_masked_by_settings_or_by_moving_with_it(trial, simulate, overrides):
     drive, run = simulate(OPEN_STAND, length_m=9), trial(*overrides)
