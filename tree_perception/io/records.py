@@ -1,5 +1,6 @@
 """The records that readers, pipelines and writers exchange."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -63,6 +64,11 @@ class Tree:
     volume_extrapolated_m3: float | None = None  # the part of `volume_m3` outside the measured sections
     fate: Literal["removed", "fallen"] | None = None  # of a tree that went between two surveys
     curve: tuple[StemSection, ...] = ()
+
+
+def tree_values(trees: Sequence[Tree], *names: str) -> Floats:
+    """The named fields as an array of (trees, names), with NaN for what was not measured."""
+    return np.array([[getattr(tree, name) for name in names] for tree in trees], float).reshape(-1, len(names))
 
 
 @dataclass(frozen=True)
