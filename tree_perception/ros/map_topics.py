@@ -16,7 +16,7 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.arrays import Floats
-from tree_perception.io.records import UNKNOWN, Grids, Tree
+from tree_perception.io.records import UNKNOWN, Grids, Tree, tree_values
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.pipeline.drive import DrivePipeline
 from tree_perception.pipeline.updates import PoseUpdate
@@ -122,7 +122,7 @@ class MapTopics:
     def _stand(self, stamp: Header) -> DiagnosticStatus:
         area_m2, inside = None, set()
         if self._grids.occupancy.size:
-            area_m2, seen = seen_area(self._grids, messages.tree_values(self._trees, "x", "y"))
+            area_m2, seen = seen_area(self._grids, tree_values(self._trees, "x", "y"))
             inside = {self._trees[row].id for row in np.flatnonzero(seen)}
         stand = stand_figures(self._trees, area_m2, inside)
         tallies = {"before": stand.before, "after": stand.after, "felled": stand.felled}

@@ -8,7 +8,7 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.arrays import Floats
-from tree_perception.io.records import BREAST_HEIGHT_M, Mesh, Tree
+from tree_perception.io.records import BREAST_HEIGHT_M, Mesh, Tree, tree_values
 from tree_perception.ros import messages
 
 COLOURS = {
@@ -30,7 +30,7 @@ def tree_markers(
     stamp: Header, trees: Sequence[Tree], near: Floats | None = None, most_labels: int = MOST_LABELS
 ) -> MarkerArray:
     """The whole picture: each stem as wide as its DBH and as tall as it was seen, and labels nearest to `near`."""
-    places, dbh_m = messages.tree_values(trees, "x", "y", "z"), messages.tree_values(trees, "dbh_m")[:, 0]
+    places, dbh_m = tree_values(trees, "x", "y", "z"), tree_values(trees, "dbh_m")[:, 0]
     kinds = np.array([_kind(tree) for tree in trees])
     axes = _axes(trees, places)
     # A list marker has one width, so there is one for each centimetre class.
@@ -62,7 +62,7 @@ def _kind(tree: Tree) -> str:
 
 def _axes(trees: Sequence[Tree], places: Floats) -> Floats:
     """(n, 2, 3): the foot and the top of each stem."""
-    lean, azimuth = np.radians(np.nan_to_num(messages.tree_values(trees, "lean_deg", "lean_azimuth_deg"))).T
+    lean, azimuth = np.radians(np.nan_to_num(tree_values(trees, "lean_deg", "lean_azimuth_deg"))).T
     rise = np.c_[np.tan(lean) * np.cos(azimuth), np.tan(lean) * np.sin(azimuth), np.ones(len(trees))]
     heights_m = np.reshape([(0, _drawn_height_m(tree)) for tree in trees], (-1, 2, 1))
     return places[:, None] + rise[:, None] * (heights_m - BREAST_HEIGHT_M)

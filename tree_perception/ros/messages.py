@@ -16,21 +16,13 @@ from std_msgs.msg import Header
 
 from tree_perception.arrays import Floats
 from tree_perception.geometry import poses
-from tree_perception.io.records import Grids, Tree
+from tree_perception.io.records import Grids, Tree, tree_values
+from tree_perception.io.tables import TREE_COLUMNS
 from tree_perception.ros.compat import point_cloud2, tf_transformations
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {np.dtype(np.float32): PointField.FLOAT32, np.dtype(np.uint32): PointField.UINT32}
-TREE_MEASURES = (
-    "dbh_m",
-    "dbh_sigma_m",
-    "height_m",
-    "crown_area_m2",
-    "lean_deg",
-    "lean_azimuth_deg",
-    "volume_m3",
-    "volume_extrapolated_m3",
-)
+TREE_MEASURES = [name for name in TREE_COLUMNS if name not in ("id", "x", "y", "z", "state", "fate")]
 MOST_PATH_POSES = 500
 
 
@@ -90,11 +82,6 @@ def cloud(stamp: Header, xyz: Floats, **columns: np.ndarray) -> PointCloud2:
     if not len(records):  # which sensor_msgs_py refuses
         return PointCloud2(header=stamp, height=1, fields=fields, point_step=records.itemsize)
     return point_cloud2.create_cloud(stamp, fields, records)
-
-
-def tree_values(trees: Sequence[Tree], *names: str) -> Floats:
-    """(trees, names), with NaN for what was not measured."""
-    return np.array([[getattr(tree, name) for name in names] for tree in trees], float).reshape(-1, len(names))
 
 
 def tree_cloud(stamp: Header, trees: Sequence[Tree]) -> PointCloud2:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from tree_perception.arrays import Floats, Mask
 from tree_perception.errors import InputError
-from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree
+from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree, tree_values
 from tree_perception.sim.motion import SENSOR_HEIGHT_M
 from tree_perception.sim.truth import WORK_RADIUS_M, Truth, read_numbers, read_tree_table, read_truth
 
@@ -39,7 +39,7 @@ class Alignment:
 
 def score(truth: Truth, result: Result, radius_m: float | None = None) -> Figures:
     """Every figure that `truth` and `result` allow. Trees within `radius_m` of each other can be the same tree."""
-    figures, true_trees, places = Figures(), truth.trees, _columns(result.trees, "x", "y", "z")
+    figures, true_trees, places = Figures(), truth.trees, tree_values(result.trees, "x", "y", "z")
     judged = np.ones(len(places), bool)
     if truth.trajectory is not None:
         if result.trajectory is None or not len(result.trajectory):
@@ -114,7 +114,7 @@ def match(true_xy: Floats, found_xy: Floats, radius_m: float) -> dict[int, int]:
 def _score_trees(
     true: list[Tree], wanted: frozenset[int], found: list[Tree], places: Floats, judged: Mask, radius_m: float
 ) -> Figures:
-    true_places = _columns(true, "x", "y", "z")
+    true_places = tree_values(true, "x", "y", "z")
     partner = match(true_places[:, :2], places[:, :2], radius_m)
     rows = [i for i in partner if true[i].id in wanted]
     offsets = places[[partner[i] for i in rows]] - true_places[rows]
@@ -138,10 +138,10 @@ def _score_trees(
 def _score_measures(true: list[Tree], found: list[Tree]) -> Figures:
     """Errors of the measurements of paired trees."""
     names = "dbh_m", "height_m", "crown_area_m2", "lean_deg", "volume_m3"
-    values, true_values = _columns(found, *names), _columns(true, *names)
+    values, true_values = tree_values(found, *names), tree_values(true, *names)
     dbh, height, crown, lean, volume = (values - true_values).T
     given = np.isfinite(values).sum(0) / max(len(found), 1)
-    sigma = _columns(found, "dbh_sigma_m")[:, 0]
+    sigma = tree_values(found, "dbh_sigma_m")[:, 0]
     covered = np.where(np.isfinite(dbh) & np.isfinite(sigma).any(), abs(dbh) <= 2 * sigma, np.nan)
     curve, sections = [], 0
     for known, tree in zip(true, found, strict=True):
@@ -183,7 +183,7 @@ def _score_grid(truth: Truth, grids: Grids, path: Floats, alignment: Alignment) 
         return origin + (np.argwhere(occupancy == value)[:, ::-1] + 0.5) * grids.cell_m
 
     standing = [tree for tree in truth.trees if tree.id in truth.wanted and tree.state == "standing"]
-    stems, trail = at(_columns(standing, "x", "y", "z")), at(path - [0, 0, SENSOR_HEIGHT_M])
+    stems, trail = at(tree_values(standing, "x", "y", "z")), at(path - [0, 0, SENSOR_HEIGHT_M])
     to_occupied_m = cKDTree(centres(OCCUPIED)).query(alignment.to_map(truth.boulders[:, :3])[:, :2])[0]
     echoes = alignment.to_map(np.c_[truth.echo_cells, np.full(len(truth.echo_cells), path[:, 2].mean())])
     to_echo_m = cKDTree(echoes[:, :2]).query(centres(FREE), distance_upper_bound=UNSEEN_M)[0]
@@ -209,11 +209,6 @@ def _read_grid(path: Path) -> Grids | None:
     occupancy = np.select([darkness < FREE_BELOW, darkness > OCCUPIED_ABOVE], [FREE, OCCUPIED], UNKNOWN)
     unknown = np.full(shade.shape, np.nan, np.float32)
     return Grids(tuple(meta["origin"][:2]), meta["resolution"], occupancy.astype(np.int8), unknown, unknown)
-
-
-def _columns(trees: list[Tree], *names: str) -> Floats:
-    """(trees, names), with NaN for None."""
-    return np.array([[getattr(tree, name) for name in names] for tree in trees], float).reshape(-1, len(names))
 
 
 def _mean(values: np.ndarray) -> float:
