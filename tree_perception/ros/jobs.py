@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from collections.abc import Callable
@@ -37,7 +38,9 @@ class Jobs:
         theirs.close()
         try:
             self.progress = "starting"
-            ours.send((work, arguments))
+            # Straight into the pipe: `send` would first copy a large cloud, holding the interpreter lock.
+            with open(ours.fileno(), "wb", closefd=False) as stream:
+                pickle.dump((work, arguments), stream, pickle.HIGHEST_PROTOCOL)
             while (message := ours.recv())[0] == "progress":
                 self.progress = message[1]
         except (EOFError, OSError):
@@ -74,7 +77,8 @@ def _serve(pipe: Connection) -> None:
 
     answer: tuple[str, Any]
     try:
-        work, arguments = pipe.recv()
+        with open(pipe.fileno(), "rb", closefd=False) as stream:
+            work, arguments = pickle.load(stream)
         answer = "result", work(*arguments, progress)
     except Exception as error:
         answer = "error", explain(error)

@@ -26,6 +26,7 @@ from tree_perception.settings import Settings
 
 Value = TypeVar("Value")
 IDLE_S = 0.15  # longer than the time between scans, so that the map is published just after one, or in silence
+MOST_KEPT = 3
 UNNAMED_FRAME = "lidar"
 
 
@@ -34,10 +35,11 @@ class _Arrival:
     data: bytes
     monotonic_s: float
     ros_ns: int
+    kept: bool  # it came while a request was being served
 
 
 class Tracker:
-    """Clouds in, topics out. It holds one waiting cloud: a newer one takes its place."""
+    """Clouds in, topics out. A waiting cloud gives way to a newer one, unless a request made it wait."""
 
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
         self._node, self._timer, self.pipeline = node, ScanTimer(settings.input), pipeline
@@ -46,20 +48,24 @@ class Tracker:
         self._scan_topics = ScanTopics(node, settings.machine)
         self._map_topics = MapTopics(node, settings, pipeline)
         self._wake = threading.Condition()
-        self._arrival: _Arrival | None = None
+        self._arrivals: deque[_Arrival] = deque()
         self._requests: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
-        self.active = self._stopping = self._ground_known = False
+        self.active = self._stopping = self._serving = self._ground_known = False
         self._thread = threading.Thread(target=self._work, name="tracker", daemon=True)
         self._thread.start()
 
     def offer(self, data: bytes) -> None:
         """Take a cloud from the subscription."""
-        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds)
+        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, self._serving)
         self.health.count("received")
         with self._wake:
-            if self._arrival is not None:
+            if self._arrivals and not (arrival.kept or self._arrivals[-1].kept):
+                self._arrivals.pop()
                 self.health.count("dropped")
-            self._arrival = arrival
+            elif len(self._arrivals) > MOST_KEPT:
+                self._arrivals.popleft()
+                self.health.count("dropped")
+            self._arrivals.append(arrival)
             self._wake.notify()
 
     def submit(self, request: Callable[[], Value]) -> Future[Value]:
@@ -115,21 +121,24 @@ class Tracker:
         self._ground_known = False
 
     def _work(self) -> None:
-        stopping = False
-        while not stopping:
+        while not self._stopping or self._arrivals or self._requests:
             with self._wake:
-                self._wake.wait_for(lambda: self._arrival or self._requests or self._stopping, IDLE_S)
-                arrival, self._arrival, stopping = self._arrival, None, self._stopping
+                self._wake.wait_for(lambda: self._arrivals or self._requests or self._stopping, IDLE_S)
+                arrival = self._arrivals.popleft() if self._arrivals else None
             if arrival is not None:
                 self._outlive(self._answer, arrival)
-            while self._requests:
-                request, future = self._requests.popleft()
-                try:
-                    future.set_result(request())
-                except Exception as error:
-                    future.set_exception(error)
-            if self.active:
-                self._outlive(self._map_topics.publish_next, self._arrival is not None)
+            if self._requests:
+                self._serve(*self._requests.popleft())
+            elif self.active:
+                self._outlive(self._map_topics.publish_next, bool(self._arrivals))
+
+    def _serve(self, request: Callable[[], Any], future: Future[Any]) -> None:
+        self._serving = True
+        try:
+            future.set_result(request())
+        except Exception as error:
+            future.set_exception(error)
+        self._serving = False
 
     def _outlive(self, step: Callable[[Any], None], argument: object) -> None:
         try:
