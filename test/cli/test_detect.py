@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from tree_perception.cli.main import main
+from tree_perception.cli.view import read_shown
 from tree_perception.io.surveys import read_survey
-from tree_perception.report.scene import build_scene, read_shown
+from tree_perception.report.scene import build_scene
 from tree_perception.sim.plots import write_las
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.truth import read_tree_table
@@ -43,8 +44,8 @@ def test_an_unknown_method_is_refused_with_the_known_ones(tmp_path, capsys):
 
 
 def test_the_viewer_puts_its_stems_on_the_bark_of_the_results_own_cloud(detected):
-    shown = read_shown(detected[1])
-    scene = build_scene(shown.trees, read_survey(shown.clouds))
+    trees, sources = read_shown(detected[1])
+    scene = build_scene(trees, read_survey(sources))
     ring = scene.stems.vertices[48:64]  # the first tree at breast height
     assert np.abs(scene.points).max() < 50
     assert np.linalg.norm(scene.points[:, None] - ring, axis=2).min() < 0.03

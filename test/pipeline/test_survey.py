@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from tree_perception.errors import InputError
 from tree_perception.io.records import Cloud
 from tree_perception.pipeline.survey import detect_trees, survey_trees
+from tree_perception.pipeline.survey_coverage import coverage_of
 from tree_perception.pipeline.survey_labels import CROWN, GROUND, STEM, label_points
 from tree_perception.settings.loading import load_settings
 from tree_perception.sim.score import score
@@ -147,6 +148,14 @@ def test_next_to_no_points_are_refused(count):
     points = np.random.default_rng(0).uniform(0, 10, (count, 3)).astype(np.float32)
     with pytest.raises(InputError, match=r"no points|too sparse"):
         detect_trees([Cloud(points, np.zeros(3))])
+
+
+def test_stand_figures_leave_out_the_faint_fringe_of_a_scan(survey):
+    fringe = np.random.default_rng(0).uniform((11, -11, 0), (40, 11, 0), (5000, 3)).astype(np.float32)
+    coverage = coverage_of(np.vstack([survey.cloud.points, fringe]))
+    assert coverage.scanned_m2 == pytest.approx(51 * 22, rel=0.05)
+    assert 22 * 22 <= coverage.seen_m2 <= 27 * 22
+    assert coverage.sees(np.array([(0, 0, 0), (30, 0, 0)])).tolist() == [True, False]
 
 
 def test_stray_echoes_far_away_change_nothing(survey):

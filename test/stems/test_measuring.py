@@ -84,6 +84,7 @@ def test_thin_stems_close_together_are_found_when_asked_for():
     plot = above_ground(survey.tripod([(0, 0)], step_deg=0.2, reach_m=4), Settings())[0].plot()
     true, trees = true_trees(survey), find(plot, method="saplings", min_dbh_m=0)[0]
     assert len(paired(true, trees, 0.2)) == len(trees) >= 0.8 * len(true) > 10
+    assert np.percentile([section.diameter_m for tree in trees for section in tree.curve], 99) < 0.12
     assert all(tree.dbh_m >= 0.05 for tree in find(plot, method="slices")[0])
 
 

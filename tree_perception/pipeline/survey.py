@@ -2,7 +2,10 @@
 
 import time
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from tree_perception.errors import InputError
 from tree_perception.ground.survey import SurveyGround
@@ -47,7 +50,7 @@ def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | N
     alignment = align_clouds(clouds, settings, lambda text, share: tell(text, share * ALIGNED))
     cloud = joined(alignment.clouds)
     tell("finding the ground", ALIGNED)
-    echoes, ground, area_m2 = above_ground(cloud, settings)
+    echoes, ground, coverage = above_ground(cloud, settings)
     require_stems_visible(echoes.profile)
     methods = choose_methods(echoes.profile, settings.survey)
     tell(f"finding stems by {', '.join(methods)}", PREPARED)
@@ -67,7 +70,10 @@ def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | N
         "detect_s": time.perf_counter() - started_s,
     }
     trees = [_placed(tree, cloud) for tree in forest.trees]
-    result = Result("survey", trees, area_m2, None, summary, warnings, cloud.crs_wkt, cloud.metres_per_unit)
+    inside = coverage.sees(np.array([stem.position for stem in forest.stems]).reshape(-1, 3))
+    in_area = frozenset(tree.id for tree in compress(trees, inside))
+    area_m2 = coverage.seen_m2 or None
+    result = Result("survey", trees, area_m2, in_area, summary, warnings, cloud.crs_wkt, cloud.metres_per_unit)
     return Survey(result, cloud, ground, forest, echoes.profile.spacing_m)
 
 

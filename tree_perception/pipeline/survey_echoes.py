@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from tree_perception.arrays import Floats
 from tree_perception.errors import InputError
-from tree_perception.geometry.voxels import thinned, voxel_keys
+from tree_perception.geometry.voxels import thinned
 from tree_perception.ground.survey import SurveyGround, survey_ground
 from tree_perception.io.records import Cloud
+from tree_perception.pipeline.survey_coverage import Coverage, coverage_of
 from tree_perception.settings import Settings
 from tree_perception.stems.plot import Plot
 from tree_perception.stems.profile import ScanProfile, profile_scan
@@ -17,12 +17,9 @@ from tree_perception.stems.profile import ScanProfile, profile_scan
 GROUND_LAYER_M = 0.15
 HIGHEST_TREE_M = 130.0  # anything higher is a bird, a cloud or a fault
 NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
-AREA_CELL_M = 1.0
-WIDEST_SHADOW_CELLS = 3
 WIDEST_SPACING_M = 0.3  # of echoes in the stem zone: a stem is then less than one spacing thick
 LEAST_DENSITY_PER_M2 = 100.0
 HOPELESS_DENSITY_PER_M2 = 3.0
-LARGEST_RASTER = 50_000_000
 BLOCK = 1_000_000
 
 
@@ -60,15 +57,15 @@ def joined(clouds: list[Cloud]) -> Cloud:
     )
 
 
-def above_ground(cloud: Cloud, settings: Settings) -> tuple[Echoes, SurveyGround, float]:
-    """The echoes, the ground under them, and the area in square metres that was scanned."""
+def above_ground(cloud: Cloud, settings: Settings) -> tuple[Echoes, SurveyGround, Coverage]:
+    """The echoes, the ground under them, and the area that they cover."""
     keep = np.flatnonzero(thinned(cloud.points, settings.survey.thinning_m))
     if cloud.classification is not None:
         keep = keep[~np.isin(cloud.classification[keep], NOISE_CLASSES)]
     points = cloud.points.take(keep, axis=0)
     classes = None if cloud.classification is None else cloud.classification[keep]
-    area_m2 = _area_m2(points)
-    density_per_m2 = len(cloud.points) / max(area_m2, 1.0)
+    coverage = coverage_of(points)
+    density_per_m2 = len(cloud.points) / max(coverage.scanned_m2, 1.0)
     if density_per_m2 < HOPELESS_DENSITY_PER_M2:  # before the ground: millimetres read as metres would take hours
         raise _too_sparse(density_per_m2)
     ground = survey_ground(replace(cloud, points=points, intensity=None, classification=classes), settings.ground)
@@ -78,7 +75,7 @@ def above_ground(cloud: Cloud, settings: Settings) -> tuple[Echoes, SurveyGround
     intensity = None if cloud.intensity is None else cloud.intensity[keep[above]]
     profile = profile_scan(points, heights, intensity, density_per_m2)
     planarized = Cloud(np.column_stack([points[:, :2], heights]), cloud.origin)
-    return Echoes(Cloud(points, cloud.origin, intensity), planarized, profile), ground, area_m2
+    return Echoes(Cloud(points, cloud.origin, intensity), planarized, profile), ground, coverage
 
 
 def heights_above(ground: SurveyGround, points: Floats) -> Floats:
@@ -100,21 +97,3 @@ def _too_sparse(density_per_m2: float) -> InputError:
         f"the cloud is too sparse to show stems: it has {density_per_m2:.3g} points/m², and from the air they show "
         "from several hundred. If it is not in metres, set input.unit"
     )
-
-
-def _area_m2(points: Floats) -> float:
-    """Of the cells with an echo, and of the shadows and gaps between them. Far outliers are too lonely to count."""
-    if not len(points):
-        return 0.0
-    sample = points[:: 1 + min(len(points) // 1_000_000, 7)]
-    first = np.unique(voxel_keys(sample * np.array([1, 1, 0], np.float32), AREA_CELL_M), return_index=True)[1]
-    cells = np.floor(sample[first, :2] / AREA_CELL_M).astype(np.int64)
-    for column in cells.T:  # long empty stretches are shortened, so that the raster stays small
-        values, places = np.unique(column, return_inverse=True)
-        steps = np.minimum(np.diff(values, prepend=values[0] - WIDEST_SHADOW_CELLS), WIDEST_SHADOW_CELLS + 1)
-        column[:] = np.cumsum(steps)[places]
-    if np.prod(cells.max(axis=0)) > LARGEST_RASTER:
-        return len(cells) * AREA_CELL_M**2
-    seen = np.zeros(cells.max(axis=0) + WIDEST_SHADOW_CELLS, bool)
-    seen[*cells.T] = True
-    return float(ndimage.binary_closing(seen, np.ones((WIDEST_SHADOW_CELLS,) * 2)).sum()) * AREA_CELL_M**2

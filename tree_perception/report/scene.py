@@ -1,17 +1,13 @@
 """A result's stems and cloud as coloured points and a mesh, near the origin as a viewer needs them."""
 
-import json
 import math
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
 from tree_perception.arrays import Floats
-from tree_perception.errors import InputError
 from tree_perception.geometry.voxels import thinned
 from tree_perception.io.records import BREAST_HEIGHT_M, Cloud, Mesh, Tree
-from tree_perception.sim.truth import read_tree_table
 
 MOST_POINTS = 3_000_000
 FINEST_M = 0.03
@@ -21,32 +17,12 @@ LOW_COLOUR, HIGH_COLOUR = (0.62, 0.55, 0.45), (0.1, 0.5, 0.25)
 
 
 @dataclass(frozen=True)
-class Shown:
-    """What a result folder has to show."""
-
-    trees: list[Tree]  # in metres
-    clouds: list[Path]  # its input files, if they are still there and were used as they are
-
-
-@dataclass(frozen=True)
 class Scene:
+    """What the viewer draws."""
+
     points: Floats  # (n, 3) m
     colours: Floats  # (n, 3) from 0 to 1
     stems: Mesh
-
-
-def read_shown(folder: Path) -> Shown:
-    """Raises InputError for tables that are not a result's."""
-    try:
-        summary_file = folder / "summary.json"
-        summary = json.loads(summary_file.read_bytes()) if summary_file.is_file() else {}
-        level, vertical = summary.get("metres_per_unit", (1.0, 1.0))
-        trees = [replace(t, x=t.x * level, y=t.y * level, z=t.z * vertical) for t in read_tree_table(folder)]
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{folder}: its tables cannot be read ({error!r}): write the result again") from error
-    files = [Path(name) for name in summary.get("source_files", ())]
-    as_given = all(scan["state"] in ("as given", "registered") for scan in summary.get("scan_positions", ()))
-    return Shown(trees, files if as_given and all(file.exists() for file in files) else [])
 
 
 def build_scene(trees: list[Tree], clouds: list[Cloud]) -> Scene:

@@ -96,7 +96,9 @@ def _whole_rim(circle: Circle, xy: Floats, tolerance_m: float) -> Circle:
     if circle.inside + circle.beside <= CLEAR_SHARE * circle.on_rim or circle.arc < 0.5:
         return circle
     wider = fit_circle(xy, 2 * tolerance_m, (circle.x, circle.y, circle.radius_m))
-    return wider if wider and wider.inside + wider.beside <= CLEAR_SHARE * wider.on_rim else circle
+    if wider is None or abs(wider.radius_m - circle.radius_m) > RADIUS_CHANGE * circle.radius_m:
+        return circle
+    return wider if wider.inside + wider.beside <= CLEAR_SHARE * wider.on_rim else circle
 
 
 def is_hollow(circle: Circle, tolerance_m: float) -> bool:
