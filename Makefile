@@ -39,7 +39,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.dev: .venv/.project
-	$(PIP) --editable '.[view,dev]'
+	$(PIP) --editable '.[dev]'
 	@touch $@
 
 # The next two may fail, and are then tried again the next time.
