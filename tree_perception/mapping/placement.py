@@ -19,6 +19,7 @@ _MOST_SOUGHT = 50  # of the surest stems in view
 _DRIFT_M, _DRIFT_PER_NODE_M, _MOST_DRIFT_M, _DRIFT_RAD = 1.0, 0.05, 15.0, 0.15
 _NOTICEABLE_M = 0.01
 _FRESH_NODES = 2
+_LEVEL_ENOUGH = 1000  # trees, which give the vertical to a tenth of a degree
 
 
 class Placement:
@@ -31,7 +32,6 @@ class Placement:
         self._levelled_with, self._unsolved = 0, False
         self.guessed = False  # the current stretch lies where odometry was last, for want of better
         self.loops = 0
-        self.revision = 0  # rises whenever nodes move
 
     @property
     def tied(self) -> bool:
@@ -45,7 +45,7 @@ class Placement:
     def level(self, growth: float) -> None:
         """Turn the whole map so that its stems stand upright on average, if they have multiplied by `growth`."""
         trees = self._trees
-        if self._fixed == SAVED or len(trees.by_id) <= growth * self._levelled_with:
+        if self._fixed == SAVED or not growth * self._levelled_with < len(trees.by_id) < _LEVEL_ENOUGH:
             return
         self._levelled_with = len(trees.by_id)
         up = mean_direction(np.array([trees.merged(tree).lean for tree in trees.by_id.values()]))
@@ -115,4 +115,3 @@ class Placement:
         shifts = (change[:, :3, :3] @ self._graph.places[:, :, None])[:, :, 0] + change[:, :3, 3]
         far = np.linalg.norm(shifts, axis=1) + _AROUND_M * np.abs(change[:, :3, :3]).max(axis=(1, 2))
         self._trees.follow(np.flatnonzero(far > _NOTICEABLE_M / 10))
-        self.revision += 1

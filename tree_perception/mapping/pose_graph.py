@@ -37,6 +37,7 @@ class PoseGraph:
     def __init__(self) -> None:
         self.map_from_odom = np.eye(4)[None]
         self.places = np.zeros((1, 3))  # of the sensor, in each node's odom
+        self.revision = 0  # rises whenever nodes move
         self._edges: list[Edge] = []
 
     @property
@@ -58,12 +59,14 @@ class PoseGraph:
     def move(self, nodes: slice, change: Floats) -> None:
         """Move nodes rigidly within the map frame."""
         self.map_from_odom[nodes] = change @ self.map_from_odom[nodes]
+        self.revision += 1
 
     def optimise(self, fixed: int) -> None:
         """Gauss-Newton on all nodes after `fixed`. Each has a shift and a turn about its own place."""
         from scipy.sparse import coo_matrix, identity
         from scipy.sparse.linalg import spsolve
 
+        self.revision += 1
         nodes, others = (np.array([getattr(edge, end) for edge in self._edges]) for end in ("node", "other"))
         relative, at = np.array([e.other_from_odom for e in self._edges]), np.array([e.at for e in self._edges])
         weights = 1 / np.array([edge.sigmas for edge in self._edges])

@@ -1,7 +1,6 @@
 """The map of a stand: its trees and its terrain, laid out by the pose graph."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from tree_perception.io.records import Grids
 from tree_perception.mapping.felling import judge_trees
 from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
+from tree_perception.mapping.patches import Laid, Patches
 from tree_perception.mapping.placement import Placement
 from tree_perception.mapping.pose_graph import FIRM_LINK, NODE_SPACING_M, SAVED, WEAK_LINK, PoseGraph
 from tree_perception.mapping.store import Contents
@@ -24,36 +24,26 @@ _LEVEL_GROWTH = 1.3
 _RECOGNISABLE = 5  # trees, without which a map cannot be found again
 
 
-@dataclass(frozen=True)
-class _Laid:
-    grids: Grids
-    node: int
-    height_m: float
-
-
 class StandMap:
     """A stretch of odometry whose place in the map is not known yet is held back, and added once it is."""
 
     def __init__(self, settings: Settings, saved: Contents | None = None) -> None:
-        self._settings, self._saved_patches = settings, dict(saved.patches if saved else {})
-        self.graph = PoseGraph()
-        self.trees = TreeMap(self.graph)
+        self._settings, self.graph = settings, PoseGraph()
+        self.trees, self._patches = TreeMap(self.graph), Patches(self.graph, saved.patches if saved else {})
         for tree_id, entry in saved.trees.items() if saved else ():
             if entry:
                 self.trees.plant(tree_id, Visit(entry[0], SAVED, False), entry[1])
         self.trees.next_id = max(self.trees.next_id, saved.next_id if saved else 1)
         self.trees.changed.clear()
-        self._anchored = bool(self.trees.by_id or self._saved_patches)  # to a saved map, and to nothing else as yet
+        self._anchored = bool(self.trees.by_id or self._patches.by_id)  # to a saved map, and to nothing else as yet
         self.placement = Placement(self.graph, self.trees, self._anchored)
         self.terrain = Terrain(settings.machine.max_step_m)
         self.placed: set[int] = {SAVED}  # the nodes that have a place in the map
         self._first_node, self._held_s, self._weak = SAVED, 0.0, False
         self._held: dict[int, tuple[Sighting, int]] = {}
-        self._laid: list[_Laid] = []
-        self._current: _Laid | None = None  # the terrain's window, judged
+        self._held_patches: list[Laid] = []
+        self._current: Laid | None = None  # the terrain's window, judged
         self._stale = False
-        self._placed_patches, self._placed_revision = dict(self._saved_patches), 0
-        self._stored, self._stored_revision = 0, 0  # how many laid patches the file has, and of which revision
 
     @property
     def located(self) -> bool:
@@ -72,7 +62,7 @@ class StandMap:
         self.trees.leave(None)
         self.placement.interrupt()
         self.graph.add_node(position, None)
-        self._first_node, self._held, self._held_s = self.graph.latest, {}, 0.0
+        self._first_node, self._held, self._held_patches, self._held_s = self.graph.latest, {}, [], 0.0
         if self._first_node == SAVED + 1 and not self._anchored:
             self._admit(position)
 
@@ -115,21 +105,18 @@ class StandMap:
     def grids(self, limits: Floats | None = None) -> Grids | None:
         """Occupancy, elevation and slope in the map frame, within `limits` (2, 2) or of the whole map."""
         centre, radius_m = (np.zeros(2), np.inf) if limits is None else (limits.mean(axis=0), math.dist(*limits) / 2)
-        return mosaic(list(self._patches().values()), self.trees.standing(centre, radius_m), limits)
+        return mosaic(list(self._all_patches().values()), self.trees.standing(centre, radius_m), limits)
 
     def take_contents(self, whole: bool) -> Contents:
         """What the map's file lacks, or everything."""
-        trees, patches = self.trees, self._patches()
-        contents = Contents(trees.next_id, whole=whole)
-        contents.trees = dict.fromkeys(trees.removed)
+        trees, patches, now = self.trees, self._patches, self._all_patches()
+        contents = Contents(trees.next_id, dict.fromkeys(trees.removed), removed_patches=patches.removed, whole=whole)
         for tree_id in trees.by_id if whole else trees.changed:
             contents.trees[tree_id] = (trees.merged(trees.by_id[tree_id]), trees.by_id[tree_id].felled)
-        first_new = self._first_patch_id() + self._stored
-        contents.patches = {k: patch for k, patch in patches.items() if whole or k >= first_new}
-        if self._stored_revision != self.placement.revision:
-            contents.moved_patches = {k: patch for k, patch in patches.items() if k >= self._first_patch_id()}
-        trees.changed, trees.removed, self._stored_revision = set(), set(), self.placement.revision
-        self._stored = len(self._laid) if self.located else self._stored
+        contents.patches = {k: now[k] for k in (now if whole else {*patches.added, patches.next_id}) if k in now}
+        contents.moved_patches = {k: now[k] for k in patches.moved if k in now}
+        trees.changed, trees.removed = set(), set()
+        patches.added, patches.moved, patches.removed = set(), set(), set()
         return contents
 
     def _add_node(self, position: Floats, odometry: Odometry) -> None:
@@ -152,32 +139,23 @@ class StandMap:
         for sighting, node in self._held.values():
             self.trees.add(sighting, node)
         self.trees.leave(position, FORGET_M)
-        self._held, self._anchored = {}, False
+        for laid in self._held_patches:
+            self._patches.add(laid)
+        self._held, self._held_patches, self._anchored = {}, [], False
 
-    def _judged(self) -> _Laid | None:
+    def _judged(self) -> Laid | None:
         if self._stale:
             grids, self._stale = trimmed(judge_terrain(self.terrain, self._settings.machine)), False
-            self._current = _Laid(grids, self.graph.latest, float(self.graph.places[-1, 2])) if grids else None
+            self._current = Laid(grids, self.graph.latest) if grids else None
         return self._current
 
     def _lay_patch(self) -> None:
-        if patch := self._judged():
-            self._laid.append(patch)
+        if laid := self._judged():
+            self._patches.add(laid) if self.located else self._held_patches.append(laid)
         self._current = None
 
-    def _first_patch_id(self) -> int:
-        return next(reversed(self._saved_patches), 0) + 1
-
-    def _patches(self) -> dict[int, Patch]:
-        """By id, the latest last."""
-        if self._placed_revision != self.placement.revision:
-            self._placed_patches, self._placed_revision = dict(self._saved_patches), self.placement.revision
-        patches, first_id = self._placed_patches, self._first_patch_id()
-        for patch_id in range(next(reversed(patches), 0) + 1, first_id + len(self._laid)):
-            if (laid := self._laid[patch_id - first_id]).node in self.placed:
-                patches[patch_id] = self._in_map(laid)
-        current = self._judged() if self.located else None
-        return patches | ({first_id + len(self._laid): self._in_map(current)} if current else {})
-
-    def _in_map(self, laid: _Laid) -> Patch:
-        return Patch(laid.grids, self.graph.map_from_odom[laid.node].copy(), laid.height_m)
+    def _all_patches(self) -> dict[int, Patch]:
+        """The terrain's window comes last, under the id that it will be laid with."""
+        patches, current = self._patches, self._judged() if self.located else None
+        patches.follow()
+        return patches.by_id | ({patches.next_id: current.in_map(self.graph)} if current else {})

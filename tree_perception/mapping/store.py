@@ -39,6 +39,7 @@ class Contents:
     trees: dict[int, tuple[Sighting, bool] | None] = field(default_factory=dict)  # with whether felled; None if removed
     patches: dict[int, Patch] = field(default_factory=dict)
     moved_patches: dict[int, Patch] = field(default_factory=dict)  # whose cells are in the file already
+    removed_patches: set[int] = field(default_factory=set)
     whole: bool = False
 
 
@@ -76,6 +77,9 @@ def write_map(path: Path, contents: Contents) -> None:
         for patch_id, patch in (contents.patches | contents.moved_patches).items():
             placement = json.dumps(patch.map_from_patch.tolist())
             database.execute("REPLACE INTO placements VALUES (?, ?)", (patch_id, placement))
+        for patch_id in contents.removed_patches:
+            database.execute("DELETE FROM patches WHERE id = ?", (patch_id,))
+            database.execute("DELETE FROM placements WHERE patch = ?", (patch_id,))
         database.execute("COMMIT")
 
 

@@ -34,6 +34,7 @@ class MappedTree:
     doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
     merged: Sighting | None = None  # of the visits, in the map frame
     row: Tree | None = None
+    row_moved: bool = False  # its place is out of date, but not its measurements
 
 
 class TreeMap:
@@ -94,7 +95,9 @@ class TreeMap:
         moved = set(nodes.tolist())
         for tree in self.by_id.values():
             if any(visit.node in moved for visit in tree.visits):
+                row = tree.row
                 self._refresh(tree)
+                tree.row, tree.row_moved = row, True
         for tree, visit in list(self._live.values()):
             older = self._tree_at(visit, before=tree.id)
             if older and all(other.live for other in tree.visits):
@@ -127,7 +130,10 @@ class TreeMap:
     def rows(self) -> list[Tree]:
         """Every tree, in order of id."""
         for tree in self.by_id.values():
-            tree.row = tree.row or tree_row(tree.id, self.merged(tree), tree.felled)
+            if tree.row is None:
+                tree.row, tree.row_moved = tree_row(tree.id, self.merged(tree), tree.felled), False
+            elif tree.row_moved:
+                tree.row, tree.row_moved = _placed(tree.row, self.merged(tree)), False
         return [tree.row for tree in self.by_id.values() if tree.row]
 
     def _attach(self, visit: Visit, tree: MappedTree) -> None:
@@ -178,21 +184,26 @@ def landmarks_of(sightings: list[Sighting]) -> Landmarks:
 def tree_row(tree_id: int, sighting: Sighting, felled: bool) -> Tree:
     """A row of the tree list, with the volume that its stem curve gives."""
     curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
-    taper, (x, y, z), (east, north) = fit_taper(curve), sighting.centre.tolist(), sighting.lean.tolist()
-    return Tree(
+    taper = fit_taper(curve)
+    row = Tree(
         tree_id,
-        x,
-        y,
-        z,
+        0,
+        0,
+        0,
         dbh_m=None if sighting.dbh_sigma_m is None else 2 * sighting.radius_m,
         dbh_sigma_m=sighting.dbh_sigma_m,
         state="felled" if felled else "standing",
-        lean_deg=math.degrees(math.atan(math.hypot(east, north))),
-        lean_azimuth_deg=math.degrees(math.atan2(north, east)) % 360,
         volume_m3=taper.volume_m3 if taper else None,
         volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
         curve=curve,
     )
+    return _placed(row, sighting)
+
+
+def _placed(row: Tree, sighting: Sighting) -> Tree:
+    (x, y, z), (east, north) = sighting.centre.tolist(), sighting.lean.tolist()
+    lean_deg, azimuth_deg = math.degrees(math.atan(math.hypot(east, north))), math.degrees(math.atan2(north, east))
+    return replace(row, x=x, y=y, z=z, lean_deg=lean_deg, lean_azimuth_deg=azimuth_deg % 360)
 
 
 def _merged(sightings: list[Sighting]) -> Sighting:

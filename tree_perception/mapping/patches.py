@@ -1,0 +1,66 @@
+"""The patches of terrain that the machine has left along its way. One that later ones cover is let go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tree_perception.io.records import UNKNOWN, Grids
+from tree_perception.mapping.mosaic import Patch, mosaic
+from tree_perception.mapping.pose_graph import PoseGraph
+
+_SAME_PLACE_M = 8.0
+_MOST_TRIED = 3  # older patches, for each new one
+_LEAST_OWN = 0.01  # share of a patch's cells that it alone must know, to be kept
+
+
+@dataclass(frozen=True)
+class Laid:
+    """Grids in the odom of a node."""
+
+    grids: Grids
+    node: int
+
+    def in_map(self, graph: PoseGraph) -> Patch:
+        """As the node lies now."""
+        return Patch(self.grids, graph.map_from_odom[self.node].copy(), float(graph.places[self.node, 2]))
+
+
+class Patches:
+    """By id, the latest last. `added`, `moved` and `removed` collect ids until the map's store takes them."""
+
+    def __init__(self, graph: PoseGraph, saved: dict[int, Patch]) -> None:
+        self._graph = graph
+        self.by_id = dict(saved)
+        self.next_id = max(saved, default=0) + 1
+        self.added, self.moved, self.removed = set[int](), set[int](), set[int]()
+        self._laid: dict[int, Laid] = {}
+        self._revision = graph.revision
+
+    def add(self, laid: Laid) -> None:
+        """Lay a patch on top, and try whether the oldest ones from the same place are still needed."""
+        self.follow()
+        self._laid[self.next_id], self.by_id[self.next_id] = laid, (patch := laid.in_map(self._graph))
+        self.added.add(self.next_id)
+        self.next_id += 1
+        middles = np.array([other.bounds.mean(axis=0) for other in self.by_id.values()])[:-1]
+        near = np.flatnonzero(np.linalg.norm(middles - patch.bounds.mean(axis=0), axis=1) < _SAME_PLACE_M)
+        ids = list(self.by_id)
+        for patch_id in [ids[k] for k in near[:_MOST_TRIED]]:
+            if self._covered(patch_id):
+                del self.by_id[patch_id]
+                self._laid.pop(patch_id, None)
+                self.removed.add(patch_id)
+
+    def follow(self) -> None:
+        """Move the patches with their nodes."""
+        if self._revision != self._graph.revision:
+            self._revision = self._graph.revision
+            self.by_id.update({patch_id: laid.in_map(self._graph) for patch_id, laid in self._laid.items()})
+            self.moved.update(self._laid)
+
+    def _covered(self, patch_id: int) -> bool:
+        patch, no_stems = self.by_id[patch_id], np.zeros((0, 3))
+        later = [other for other_id, other in self.by_id.items() if other_id > patch_id]
+        with_it, without = (mosaic(some, no_stems, patch.bounds) for some in ([patch, *later], later))
+        known = [0 if grids is None else np.count_nonzero(grids.occupancy != UNKNOWN) for grids in (with_it, without)]
+        return known[0] - known[1] < _LEAST_OWN * np.count_nonzero(patch.grids.occupancy != UNKNOWN)
