@@ -98,6 +98,13 @@ def test_tiles_on_a_real_scheduler_with_two_workers_give_the_trees_of_an_untiled
         assert found == pytest.approx(expected, rel=0.01)
 
 
+def test_a_dense_survey_gets_smaller_tiles_by_itself(survey, monkeypatch):
+    monkeypatch.setattr("tree_perception.pipeline.survey_tiles.MOST_ECHOES", 80_000)
+    tiled = detect_trees([survey.cloud], load_settings(overrides=["survey.buffer_m=3"]))
+    assert tiled.summary["tiles"] > 1
+    assert places(tiled) == pytest.approx(places(survey.result), abs=1e-4)
+
+
 @pytest.mark.parametrize("ground", ["classified", "normalised"])
 def test_the_ground_may_be_classified_or_already_removed(stand, survey, ground):
     points = survey.cloud.points

@@ -1,6 +1,5 @@
 """Finding and measuring trees tile by tile, and putting the tiles together."""
 
-import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ from scipy.spatial import cKDTree
 from tree_perception.arrays import Floats, Ints
 from tree_perception.io.records import Cloud, Tree
 from tree_perception.pipeline.survey_echoes import Echoes
-from tree_perception.pipeline.tiles import Progress, Tile, map_tiles
+from tree_perception.pipeline.tiles import Progress, Tile, map_tiles, plan_tiles
 from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method
 from tree_perception.stems.detection import detect_stems
@@ -19,8 +18,9 @@ from tree_perception.stems.measuring import measure_trees
 from tree_perception.stems.profile import ScanProfile
 from tree_perception.stems.tracing import Stem
 
-MOST_ECHOES = 11_000_000  # in a tile and its buffer, for a worker to stay under 2 GB
+MOST_ECHOES = 15_000_000  # in a tile and its buffer, for a worker to stay under 2 GB
 SMALLEST_TILE_M = 10.0
+SAMPLES = 50_000
 SEAM_M = 0.1  # both tiles report a tree this near their seam, and two sightings this close are one tree
 
 Counts = dict[str, dict[str, int]]
@@ -94,9 +94,17 @@ def _once(outcomes: list[tuple[Floats, Forest]]) -> list[tuple[Tree, Stem, Ints]
 
 def _tile_m(echoes: Echoes, settings: Settings) -> float:
     """The setting, or less where a tile of that size would hold too many echoes."""
-    points, buffer_m = echoes.cloud.points, settings.survey.buffer_m
-    if len(points) <= MOST_ECHOES:
-        return settings.survey.tile_m
-    stride, side = len(points) // 100_000, SMALLEST_TILE_M + 2 * buffer_m
-    fullest = np.unique(np.floor(points[::stride, :2] / side) @ (1, 1j), return_counts=True)[1].max() * stride
-    return min(settings.survey.tile_m, max(side * math.sqrt(MOST_ECHOES / fullest) - 2 * buffer_m, SMALLEST_TILE_M))
+    points, tile_m, buffer_m = echoes.cloud.points, settings.survey.tile_m, settings.survey.buffer_m
+    stride = 1 + len(points) // SAMPLES
+    sample = Cloud(np.ascontiguousarray(points[::stride]), echoes.cloud.origin)
+
+    def echoes_in(tile: Tile) -> int:
+        (west, south), (east, north) = tile.low, tile.high
+        buffered = Tile((west - buffer_m, south - buffer_m), (east + buffer_m, north + buffer_m))
+        return stride * int(buffered.holds(sample.points).sum())
+
+    while len(points) > MOST_ECHOES and tile_m > SMALLEST_TILE_M:
+        if max(map(echoes_in, plan_tiles([sample], tile_m, buffer_m))) <= MOST_ECHOES:
+            break
+        tile_m *= 0.9
+    return tile_m
