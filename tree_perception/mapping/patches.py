@@ -63,4 +63,4 @@ class Patches:
         later = [other for other_id, other in self.by_id.items() if other_id > patch_id]
         with_it, without = (mosaic(some, no_stems, patch.bounds) for some in ([patch, *later], later))
         known = [0 if grids is None else np.count_nonzero(grids.occupancy != UNKNOWN) for grids in (with_it, without)]
-        return known[0] - known[1] < _LEAST_OWN * np.count_nonzero(patch.grids.occupancy != UNKNOWN)
+        return bool(known[0] - known[1] < _LEAST_OWN * np.count_nonzero(patch.grids.occupancy != UNKNOWN))

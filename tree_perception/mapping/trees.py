@@ -12,6 +12,7 @@ from tree_perception.odometry.records import Landmarks, Sighting
 from tree_perception.stems.taper import fit_taper
 
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
+_UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
 _MOST_VISITS = 4
 
 
@@ -112,7 +113,10 @@ class TreeMap:
 
     def standing(self, xy: Floats, radius_m: float) -> Floats:
         """Rows of x, y and radius of the standing trees around a place in the map frame."""
-        return self._index[[tree.id for tree in self.near(xy, radius_m) if not tree.felled]]
+        trees = [tree for tree in self.near(xy, radius_m) if not tree.felled]
+        discs = self._index[[tree.id for tree in trees]]
+        discs[:, 2] += [_UNMEASURED_M * all(v.sighting.dbh_sigma_m is None for v in tree.visits) for tree in trees]
+        return discs
 
     def earlier(self, xy: Floats, radius_m: float, before_node: float = np.inf) -> tuple[Landmarks, list[int]]:
         """The standing trees around a place as earlier passes saw them, in the map frame, and the node of each."""

@@ -7,7 +7,20 @@ from tree_perception.compiled import kernel
 from tree_perception.odometry import stem_seeds as seed
 from tree_perception.odometry import stem_shape as shape
 from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
-from tree_perception.odometry.stem_rays import FLANK, FOOT, HIGH, LEFT, LOW, ON, OVER, RIGHT, THROUGH, UNDER, tally_rays
+from tree_perception.odometry.stem_rays import (
+    FLANK,
+    FOOT,
+    HIGH,
+    LEFT,
+    LOW,
+    NEAR,
+    ON,
+    OVER,
+    RIGHT,
+    THROUGH,
+    UNDER,
+    tally_rays,
+)
 from tree_perception.odometry.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 
@@ -104,7 +117,10 @@ class StemTracks:
         self.feet[stems], self.spans[stems], self._first_seen_from[stems] = feet, seeds[:, seed.LOW :], sweep.position
         lean = seeds[:, seed.LEAN_X : seed.RADIUS]
         self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
-        self._add(sweep, stems, *self.tally(sweep, stems))
+        tallies, pairs = self.tally(sweep, stems)
+        self._add(sweep, stems, tallies, pairs)
+        # Most peaks in spruce are foliage, which is not worth a fit.
+        stems = stems[(tallies[:, THROUGH] <= 0.5 * tallies[:, ON]) & (tallies[:, NEAR] <= 1.5 * tallies[:, ON])]
         self._refit(stems, _FIRST_WIDTHS)
         self.tallies[stems] = self.tally(sweep, stems)[0][:, :LOW]
         stems = stems[self.solid(stems) & ~self._implausible(stems)]

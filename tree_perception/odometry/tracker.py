@@ -9,7 +9,7 @@ from tree_perception.arrays import Floats
 from tree_perception.geometry.poses import UP, rotation_between, transform
 from tree_perception.odometry import stem_measures
 from tree_perception.odometry.alignment import align_stems
-from tree_perception.odometry.local_map import LocalMap, map_of_one_scan
+from tree_perception.odometry.local_map import map_of_one_scan
 from tree_perception.odometry.motion import Motion, fused, uncertain
 from tree_perception.odometry.pace import Pace
 from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
@@ -169,7 +169,7 @@ class Tracker:
 
 
 def _levelled(echoes: Echoes, motion: Motion, settings: Settings) -> Motion:
-    local: LocalMap = map_of_one_scan(echoes, motion, settings)
+    local = map_of_one_scan(echoes.thinned(2 * _ENOUGH_ECHOES), motion, settings)
     up = mean_direction(local.landmarks().leans)
     return motion if up is None else replace(motion, rotation=rotation_between(up, UP) @ motion.rotation)
 

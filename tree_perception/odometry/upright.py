@@ -8,8 +8,8 @@ from tree_perception.arrays import Floats
 from tree_perception.compiled import kernel
 from tree_perception.geometry.poses import UP, rotation_between
 
-_REACH_M = 25.0
-_PLANE_TRIALS, _PLANE_SAMPLE, _ON_PLANE_M = 400, 1500, 0.25
+_REACH_M, _MOST_POINTS = 25.0, 20_000
+_PLANE_TRIALS, _PLANE_SAMPLE, _ON_PLANE_M = 400, 700, 0.25
 _STEEPEST_RAD = math.radians(40)
 _CELL_M = 0.3
 _SIDE = 256
@@ -20,6 +20,7 @@ _LEAST_CONTRAST = 1.25  # of the sharpest direction over the typical one, for an
 
 def find_up(points: Floats) -> Floats | None:
     """The unit vector against gravity in the frame of `points` (n, 3); None if no ground shows."""
+    points = points[:: len(points) // _MOST_POINTS | 1]
     near = points[np.linalg.norm(points, axis=1) < _REACH_M].astype(np.float64)
     plane = ground_plane(near)
     if plane is None:
@@ -66,6 +67,7 @@ def _thinned(points: Floats, cell_m: float) -> Floats:
 
 def ground_plane(points: Floats) -> tuple[Floats, float] | None:
     """The normal towards the sensor, and the sensor's height, of the plane with most points on it and fewest beyond."""
+    points = points[:: len(points) // _MOST_POINTS | 1]
     points = _thinned(points[np.linalg.norm(points, axis=1) < _REACH_M].astype(np.float64), 0.5)
     if len(points) < 50:
         return None
@@ -79,7 +81,9 @@ def ground_plane(points: Floats) -> tuple[Floats, float] | None:
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
     normals *= -np.sign((normals * a).sum(axis=1))[:, None]
     heights = -(normals * a).sum(axis=1)
-    above = (normals @ sample.T + heights[:, None]).astype(np.float32)
+    above = np.column_stack([normals, heights]).astype(np.float32) @ np.vstack(
+        [sample.T, np.ones(len(sample))], dtype=np.float32
+    )
     scores = (np.abs(above) < _ON_PLANE_M).sum(axis=1) - (above < -3 * _ON_PLANE_M).sum(axis=1)
     # A wall is a plane too. Few sensors are mounted on their side, and none level with the ground.
     best = int((scores * (0.3 + np.abs(normals[:, 2])) * (heights > 0.3)).argmax())

@@ -47,6 +47,7 @@ class DrivePipeline:
         self.settings = settings or Settings()
         self._file = MapFile()
         self._posed: _Posed | None = None
+        self._was_keyframe = False
         self._begin(None)
         if self.settings.map.file:
             path = Path(self.settings.map.file).expanduser()
@@ -106,13 +107,15 @@ class DrivePipeline:
         odometry, motion = posed.odometry, posed.odometry.motion
         with self._log.timing("stems and ground"):
             keyframe = odometry.learn()
+        was_keyframe, self._was_keyframe = self._was_keyframe, keyframe is not None
         if keyframe:
             with self._log.timing("terrain and felling"):
                 self._add_keyframe(posed, keyframe)
         with self._log.timing("tree map"):
             if seeking := not stand.located and self._seeking.due(motion, self._time_s):
                 stand.seek_place(odometry, _SEEK_S)
-            if measuring := self._measuring.due(motion, self._time_s):
+            # Measuring waits for a scan without a keyframe's work, if there are any.
+            if measuring := (keyframe is None or was_keyframe) and self._measuring.due(motion, self._time_s):
                 stand.add_sightings(odometry)
             if self._saving.due(motion, self._time_s):
                 self._file.catch_up(stand)
@@ -189,7 +192,7 @@ class DrivePipeline:
         self._measuring, self._seeking = Pace(2.0, 180.0, 1.5), Pace(np.inf, 180.0, _SEEK_S)
         self._saving = Pace(np.inf, 180.0, settings.map.save_every_s)
         self._time_s = 0.0  # of tracking, on a clock that never jumps
-        self._posed = None
+        self._posed, self._was_keyframe = None, False
         self._keyframe: Keyframe | None = None
 
     def _update(self, stamp_ns: int, middle_s: float, tracked: Tracked) -> PoseUpdate:

@@ -1,10 +1,12 @@
 """The thread that owns the pipeline: the newest scan first, then requests, then the map's topics."""
 
+import ctypes
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -27,6 +29,7 @@ from tree_perception.settings import Settings
 Value = TypeVar("Value")
 IDLE_S = 0.15  # longer than the time between scans, so that the map is published just after one, or in silence
 MOST_KEPT = 3
+TRIM_EVERY_S = 90.0
 UNNAMED_FRAME = "lidar"
 
 
@@ -103,7 +106,7 @@ class Tracker:
         def forget() -> str:
             self.pipeline.reset()
             self._start_afresh()
-            return "Started afresh. The new map is not saved until ~/save_map is called."
+            return "Started afresh. A map file keeps the old map until ~/save_map is called."
 
         return self.submit(forget)
 
@@ -121,6 +124,7 @@ class Tracker:
         self._ground_known = False
 
     def _work(self) -> None:
+        trimmed_s = time.monotonic()
         while not self._stopping or self._arrivals or self._requests:
             with self._wake:
                 self._wake.wait_for(lambda: self._arrivals or self._requests or self._stopping, IDLE_S)
@@ -131,6 +135,9 @@ class Tracker:
                 self._serve(*self._requests.popleft())
             elif self.active:
                 self._outlive(self._map_topics.publish_next, bool(self._arrivals))
+            if time.monotonic() > trimmed_s + TRIM_EVERY_S and not self._arrivals:
+                trimmed_s = time.monotonic()
+                _return_free_memory()
 
     def _serve(self, request: Callable[[], Any], future: Future[Any]) -> None:
         self._serving = True
@@ -178,3 +185,9 @@ class Tracker:
             self.health.fault("cloud", WARN, f"Skipped a bad cloud: {error}")
             return None
         return scan
+
+
+def _return_free_memory() -> None:
+    """glibc keeps the holes that a scan's arrays leave between the map's small records, and they add up."""
+    with suppress(AttributeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
