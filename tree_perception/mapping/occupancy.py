@@ -17,7 +17,7 @@ DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, 
 _STEP_CELLS = 4  # within which a rise counts as a step
 _LEAST_ECHOES = 3  # on a surface that blocks the way
 _LEAST_RAYS, _WELL_CROSSED = 8, 24
-_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE = 0.8, 0.3, 0.08  # of the rays that reach a cell and end there
+_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE = 0.8, 0.2, 0.08  # of the rays that reach a cell and end there
 _LEAST_COVER = 0.2  # of a footprint that must be known for its slope
 
 
