@@ -11,10 +11,9 @@ from tree_perception.ground.cells import plan_bounds
 from tree_perception.ground.survey import survey_ground
 from tree_perception.ground.tin import Tin
 from tree_perception.io import crs
-from tree_perception.io.records import Cloud
+from tree_perception.io.records import NOISE_CLASSES, Cloud
 from tree_perception.settings import Settings
 
-NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
 HEIGHTS_M = (-2.0, 130.0)  # above the ground; all else is noise
 
 _OVERLAP_CELL_M = 5.0

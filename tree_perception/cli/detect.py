@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
+from tree_perception.cli.progress import progress_bar
 
 if TYPE_CHECKING:
     from tree_perception.io.records import Result
@@ -31,8 +32,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Read the clouds as one survey, find its trees and write the result folder."""
-    from tqdm import tqdm
-
     from tree_perception.io.atomic import require_writable
     from tree_perception.io.surveys import read_survey
     from tree_perception.pipeline.survey import survey_trees
@@ -40,14 +39,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.report.folder import write_result
 
     require_writable(args.out)
-    with tqdm(
-        total=1.0, desc="reading", bar_format="{desc} {percentage:3.0f}%|{bar}|", leave=False, disable=None
-    ) as bar:
-
-        def progress(text: str, share: float) -> None:
-            bar.n = share
-            bar.set_description_str(text)
-
+    with progress_bar("reading") as progress:
         survey = survey_trees(read_survey(args.clouds, settings.input), settings, progress)
         progress("writing", 1.0)
         source = {"source": ", ".join(map(str, args.clouds)), "source_files": [path.resolve() for path in args.clouds]}

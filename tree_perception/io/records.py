@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tree_perception.arrays import Floats, Ints
 
 BREAST_HEIGHT_M = 1.3
+NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 
 

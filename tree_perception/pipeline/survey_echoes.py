@@ -8,7 +8,7 @@ from tree_perception.arrays import Floats
 from tree_perception.errors import InputError
 from tree_perception.geometry.voxels import thinned
 from tree_perception.ground.survey import SurveyGround, survey_ground
-from tree_perception.io.records import Cloud
+from tree_perception.io.records import NOISE_CLASSES, Cloud
 from tree_perception.pipeline.survey_coverage import Coverage, coverage_of
 from tree_perception.settings import Settings
 from tree_perception.stems.plot import Plot
@@ -16,7 +16,6 @@ from tree_perception.stems.profile import ScanProfile, profile_scan
 
 GROUND_LAYER_M = 0.15
 HIGHEST_TREE_M = 130.0  # anything higher is a bird, a cloud or a fault
-NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
 WIDEST_SPACING_M = 0.3  # of echoes in the stem zone: a stem is then less than one spacing thick
 LEAST_DENSITY_PER_M2 = 100.0
 HOPELESS_DENSITY_PER_M2 = 3.0
