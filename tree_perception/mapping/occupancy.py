@@ -16,8 +16,8 @@ DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, 
 
 _STEP_CELLS = 4  # within which a rise counts as a step
 _LEAST_ECHOES = 3  # on a surface that blocks the way
-_LEAST_RAYS, _WELL_CROSSED = 8, 24
-_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE = 0.8, 0.2, 0.08  # of the rays that reach a cell and end there
+_LEAST_RAYS, _LEAST_CROSSING, _WELL_CROSSED = 8, 4, 24
+_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.8, 0.2, 0.08, 0.02  # of a cell's rays, those that end there
 _LEAST_COVER = 0.2  # of a footprint that must be known for its slope
 
 
@@ -123,14 +123,13 @@ def _rays(cells: Floats, i: int, j: int) -> tuple[float, float]:
 
 @step
 def _may_hide_stem(cells: Floats, i: int, j: int) -> bool:
-    """Many rays end in the cell; or few have crossed it, and some end next to it, as they would on a stem's side."""
-    share, crossed = _rays(cells, i, j)
-    if crossed >= _WELL_CROSSED:
-        return share >= _BRUSH_SHARE
+    """Many rays end in the cell or next to it. A stem on a corner stops most in one cell, and few in the others."""
+    own, crossed = _rays(cells, i, j)
+    most = own
     for a in range(max(i - 1, 0), min(i + 2, cells.shape[0])):
         for b in range(max(j - 1, 0), min(j + 2, cells.shape[1])):
-            share = max(share, _rays(cells, a, b)[0])
-    return share >= _TRACE_SHARE
+            most = max(most, _rays(cells, a, b)[0])
+    return most >= _TRACE_SHARE if crossed < _WELL_CROSSED else most >= _BRUSH_SHARE and own >= _EDGE_SHARE
 
 
 @kernel
@@ -146,5 +145,8 @@ def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, reach: int, 
                 firm = echoes >= _LEAST_ECHOES and echoes > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
             elif surface or cells[i, j, cell.SKIMMED] > 0:
-                occupancy[i, j] = DOUBTFUL if _may_hide_stem(cells, i, j) else FREE
+                if _may_hide_stem(cells, i, j):
+                    occupancy[i, j] = DOUBTFUL
+                elif _rays(cells, i, j)[1] >= _LEAST_CROSSING:  # an echo from the ground says nothing of the air above
+                    occupancy[i, j] = FREE
     return occupancy

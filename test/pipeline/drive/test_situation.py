@@ -5,6 +5,7 @@ import pytest
 
 from tree_perception.geometry.poses import apply
 from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN
+from tree_perception.mapping.trees import TreeMap
 from tree_perception.sim.motion import Gait, crane
 from tree_perception.sim.score import score
 from tree_perception.sim.world import FOLIAGE, ROCK, ROD, TERRAIN_CELL_M, Stand, primitives
@@ -147,3 +148,11 @@ def test_the_machines_own_body_is_masked_by_settings_or_by_moving_with_it(trial,
     figures, points = score(drive.truth(), run.pipeline.result()), run.pipeline.obstacles().points
     assert near(points[np.abs(points[:, 1]) < 1], np.array([2.2, 0]), 2) == 0
     assert figures["ate_m"] < 0.02 and figures["trail_blocked"] == 0
+
+
+def test_no_stem_lies_in_a_free_cell_even_if_the_tree_list_lacks_it(trial, simulate, monkeypatch):
+    monkeypatch.setattr(TreeMap, "standing", lambda *_: np.zeros((0, 3)))
+    drive, run = simulate(replace(OPEN_STAND, stems_per_ha=1500), length_m=10, lidar={"fov_deg": 360}), trial()
+    run.feed(drive.scans())
+    figures = score(drive.truth(), run.pipeline.result())
+    assert figures["stems_in_free_cells"] == 0 and figures["trail_free"] > 0.5
