@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from tree_perception.errors import InputError
 from tree_perception.io.laz import write_laz
+from tree_perception.io.limits import BLOCK_POINTS
 from tree_perception.io.records import Cloud
 from tree_perception.io.surveys import read_survey
 from tree_perception.settings.input import InputSettings
@@ -232,6 +233,16 @@ def test_lying_headers_are_refused_without_the_memory(tmp_path, refusals_under_m
     paths.append(patched(chunks, table_at + 4, "<I", many))
     for path, line in zip(paths, refusals_under_memory_cap(paths), strict=True):
         assert line.startswith(str(path)) and line.endswith("is it cut short?")
+
+
+def test_a_large_laz_is_read_whole_and_in_order_unless_its_chunks_lie(tmp_path, refusals_under_memory_cap):
+    xyz = OFFSET + np.random.default_rng(0).integers(0, 50_000, (BLOCK_POINTS + 70_000, 3)) / 1000
+    path = write_las(tmp_path / "large.laz", xyz)
+    (cloud,) = read_survey([path])
+    assert np.abs(cloud.points + cloud.origin - xyz).max() < 0.001
+    chunk_size_at = path.read_bytes().index(b"laszip encoded") + 52 + 12
+    (line,) = refusals_under_memory_cap([patched(path, chunk_size_at, "<I", 2_000_000_000)])
+    assert "damaged" in line
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -16,7 +16,7 @@ from tree_perception.io.formats.point_file import PointFile, require_bytes
 from tree_perception.io.limits import BLOCK_POINTS
 from tree_perception.io.paths import leading_bytes
 
-laspy = require("laspy", "Reading LAS and LAZ")
+laspy, lazrs = (require(name, "Reading LAS and LAZ") for name in ("laspy", "lazrs"))
 
 DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, ArithmeticError, LookupError, struct.error)
 VLR_HEADER_BYTES, EVLR_HEADER_BYTES, LAS_14_HEADER_BYTES = 54, 60, 375
@@ -35,17 +35,23 @@ def read(path: Path) -> PointFile:
     count, start = header.point_count, header.offset_to_point_data
     least = count // MAX_POINTS_PER_BYTE if header.are_points_compressed else count * header.point_format.size
     require_bytes(path, count, start + least)
+    parallel = False
     if header.are_points_compressed and count:
         _check_chunk_table(path, start)
+        parallel = count > BLOCK_POINTS and _has_small_chunks(path, header)
     warnings: list[str] = []
     crs_wkt = _crs_wkt(header, warnings)
-    return PointFile(_blocks(path), count, crs_wkt=crs_wkt, metres_per_unit=_units(header, crs_wkt), warnings=warnings)
+    units = _units(header, crs_wkt)
+    return PointFile(_blocks(path, parallel), count, crs_wkt=crs_wkt, metres_per_unit=units, warnings=warnings)
 
 
-def _blocks(path: Path) -> Iterator[Columns]:
-    layers = laspy.DecompressionSelection
+def _blocks(path: Path, parallel: bool) -> Iterator[Columns]:
+    layers, backend = (
+        laspy.DecompressionSelection,
+        laspy.LazBackend.LazrsParallel if parallel else laspy.LazBackend.Lazrs,
+    )
     wanted = layers.XY_RETURNS_CHANNEL | layers.Z | layers.INTENSITY | layers.CLASSIFICATION
-    with _reading(), laspy.open(path, laz_backend=laspy.LazBackend.Lazrs, decompression_selection=wanted) as reader:
+    with _reading(), laspy.open(path, laz_backend=backend, decompression_selection=wanted) as reader:
         for points in reader.chunk_iterator(min(BLOCK_POINTS, MAX_BLOCK_BYTES // reader.header.point_format.size)):
             with np.errstate(over="ignore", invalid="ignore"):
                 block = {name: np.asarray(points[name]) for name in ("x", "y", "z", "intensity", "classification")}
@@ -108,6 +114,19 @@ def _check_chunk_table(path: Path, points_at: int) -> None:
             if int.from_bytes(file.read(4), "little") * 20 <= size:
                 return
     raise InputError("its table of compressed chunks is missing or damaged: is it cut short?")
+
+
+def _has_small_chunks(path: Path, header: Any) -> bool:
+    """Whether the file can be decompressed on all cores. That holds whole chunks in memory, at the sizes they claim."""
+    try:
+        with _reading(), path.open("rb") as file:
+            file.seek(header.offset_to_point_data)
+            chunks = lazrs.read_chunk_table(file, lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data))
+    except InputError:
+        return False
+    points, sizes = np.array(chunks, float).reshape(-1, 2).T
+    whole = points.sum() >= header.point_count and sizes.sum() <= path.stat().st_size
+    return bool(whole and points.max() * header.point_format.size <= MAX_BLOCK_BYTES)
 
 
 @contextmanager
