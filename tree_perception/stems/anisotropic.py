@@ -4,12 +4,13 @@ The thesis summary gives the idea, an asymmetric structuring element, and no siz
 cone: a voxel stays if some straight line through it is nearly all occupied, while the voxels beside it are mostly not.
 """
 
+import itertools
 import math
 
 import numpy as np
 
 from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.compiled import kernel
+from tree_perception.compiled import kernel, step
 from tree_perception.geometry.voxels import thinned
 from tree_perception.stems.plot import Plot
 
@@ -20,6 +21,7 @@ ARM_LAYERS = 5  # above and below
 MOST_EMPTY = 1
 SIDE_CELLS = 3
 MOST_SIDE_SHARE = 0.4  # a wall fills one seventh, foliage near the scanner most
+_FIRST_LOOK = 3  # steps after which most lines are given up; a test at every step is slower
 
 
 def voxel_size(spacing_m: float, smallest_m: float) -> tuple[float, float, float]:
@@ -47,12 +49,14 @@ def _upright(points: Floats, size_m: tuple[float, float, float], max_lean_deg: f
         return np.zeros(0, bool)
     paths = _paths(math.tan(math.radians(min(max_lean_deg, STEEPEST_DEG))) * ARM_LAYERS * size_m[2] / size_m[0])
     margin = max(int(np.abs(paths).max()), SIDE_CELLS)
-    cells = np.empty((len(points), 3), np.int32)
-    for axis, size in enumerate(size_m):
-        cells[:, axis] = np.floor(points[:, axis].astype(np.float64) / size)
-        cells[:, axis] += margin - cells[:, axis].min()
-    rows, columns, layers = (int(cells[:, axis].max()) + margin + 1 for axis in range(3))
-    return _filtered(cells, paths, np.zeros((rows, columns, layers // 8 + 1), np.uint8))
+    places, strides, size = np.zeros(len(points), np.int64), np.zeros(3, np.int64), 1
+    for axis in (2, 1, 0):
+        cells = np.floor(points[:, axis].astype(np.float64) / size_m[axis]).astype(np.int64)
+        places += (cells + (margin - cells.min())) * size
+        strides[axis], size = size, size * (int(np.ptp(cells)) + 2 * margin + 1)
+    across = range(-SIDE_CELLS, SIDE_CELLS + 1)
+    sides = np.array(list(itertools.product(across, across, (-2, 0, 2))))
+    return _filtered(places, paths @ strides, sides @ strides, np.zeros(size // 8 + 1, np.uint8))
 
 
 def _paths(reach_cells: float) -> Ints:
@@ -63,29 +67,28 @@ def _paths(reach_cells: float) -> Ints:
     return np.rint([np.outer(layers, [x / ARM_LAYERS, y / ARM_LAYERS, 1]) for x, y in ends]).astype(np.int32)
 
 
+@step
+def _occupied(bits: Ints, place: int) -> int:
+    return int(bits[np.uint64(place >> 3)] >> (place & 7) & 1)
+
+
 @kernel
-def _filtered(cells: Ints, paths: Ints, bits: Ints) -> Mask:
-    """`bits` is an empty grid with one bit for each voxel."""
-    for n in range(len(cells)):
-        bits[cells[n, 0], cells[n, 1], cells[n, 2] >> 3] |= 1 << (cells[n, 2] & 7)
-    keep = np.zeros(len(cells), np.bool_)
-    for n in range(len(cells)):
-        i, j, k = cells[n, 0], cells[n, 1], cells[n, 2]
+def _filtered(places: Ints, paths: Ints, sides: Ints, bits: Ints) -> Mask:
+    """`bits` is an empty, flattened grid with one bit for each voxel. The others are places and steps in it."""
+    for place in places:
+        bits[place >> 3] |= 1 << (place & 7)
+    keep = np.zeros(len(places), np.bool_)
+    for n, place in enumerate(places):
         for line in range(len(paths)):
             empty = 0
-            for step in range(paths.shape[1]):
-                layer = k + paths[line, step, 2]
-                empty += 1 - (bits[i + paths[line, step, 0], j + paths[line, step, 1], layer >> 3] >> (layer & 7) & 1)
-                if empty > MOST_EMPTY:
+            for k in range(2 * ARM_LAYERS):
+                empty += 1 - _occupied(bits, place + paths[line, k])
+                if k == _FIRST_LOOK and empty > MOST_EMPTY:
                     break
             if empty <= MOST_EMPTY:
-                keep[n] = True
+                beside = 0
+                for side in sides:
+                    beside += _occupied(bits, place + side)
+                keep[n] = beside <= MOST_SIDE_SHARE * len(sides)
                 break
-        if keep[n]:
-            beside = 0
-            for a in range(i - SIDE_CELLS, i + SIDE_CELLS + 1):
-                for b in range(j - SIDE_CELLS, j + SIDE_CELLS + 1):
-                    for layer in range(k - 2, k + 3, 2):
-                        beside += bits[a, b, layer >> 3] >> (layer & 7) & 1
-            keep[n] = beside <= MOST_SIDE_SHARE * 3 * (2 * SIDE_CELLS + 1) ** 2
     return keep
