@@ -22,16 +22,15 @@ HOPELESS_DENSITY_PER_M2 = 3.0
 BLOCK = 1_000_000
 
 
-@dataclass(frozen=True)
-class Echoes:
+@dataclass(frozen=True, kw_only=True)
+class Echoes(Cloud):
     """What stands above the ground of a survey."""
 
-    cloud: Cloud
-    planarized: Cloud  # the same points, with the height above the ground for z
+    heights_m: Floats  # (n,) above the ground
     profile: ScanProfile
 
     def plot(self) -> Plot:
-        return Plot(self.cloud.points, self.planarized.points[:, 2], self.profile, self.cloud.intensity)
+        return Plot(self.points, self.heights_m, self.profile, self.intensity)
 
 
 def rebased(cloud: Cloud, origin: Floats) -> Cloud:
@@ -73,8 +72,7 @@ def above_ground(cloud: Cloud, settings: Settings) -> tuple[Echoes, SurveyGround
     points, heights = points.compress(above, axis=0), heights[above]
     intensity = None if cloud.intensity is None else cloud.intensity[keep[above]]
     profile = profile_scan(points, heights, intensity, density_per_m2)
-    planarized = Cloud(np.column_stack([points[:, :2], heights]), cloud.origin)
-    return Echoes(Cloud(points, cloud.origin, intensity), planarized, profile), ground, coverage
+    return Echoes(points, cloud.origin, intensity, heights_m=heights, profile=profile), ground, coverage
 
 
 def heights_above(ground: SurveyGround, points: Floats) -> Floats:

@@ -15,7 +15,6 @@ from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method
 from tree_perception.stems.detection import detect_stems
 from tree_perception.stems.measuring import measure_trees
-from tree_perception.stems.profile import ScanProfile
 from tree_perception.stems.tracing import Stem
 
 MOST_ECHOES = 15_000_000  # in a tile and its buffer, for a worker to stay under 2 GB
@@ -40,10 +39,10 @@ class Forest:
 def find_in_tiles(echoes: Echoes, methods: list[Method], settings: Settings, progress: Progress) -> Forest:
     """Every tree once, numbered from 1 by x."""
     outcomes = []
-    if len(echoes.cloud.points):
-        work = partial(_find_in_tile, profile=echoes.profile, methods=methods, settings=settings)
+    if len(echoes.points):
+        work = partial(_find_in_tile, methods=methods, settings=settings)
         sizes = _tile_m(echoes, settings), settings.survey.buffer_m
-        outcomes = map_tiles(work, [echoes.cloud, echoes.planarized], *sizes, settings.tiles, progress)
+        outcomes = map_tiles(work, [echoes], *sizes, settings.tiles, progress)
     counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for _, forest in outcomes:
         for name, steps in forest.counts.items():
@@ -58,11 +57,9 @@ def find_in_tiles(echoes: Echoes, methods: list[Method], settings: Settings, pro
     )
 
 
-def _find_in_tile(
-    tile: Tile, cloud: Cloud, planarized: Cloud, *, profile: ScanProfile, methods: list[Method], settings: Settings
-) -> tuple[Floats, Forest]:
+def _find_in_tile(tile: Tile, echoes: Echoes, *, methods: list[Method], settings: Settings) -> tuple[Floats, Forest]:
     """How deep in the tile each of its trees stands, and those trees."""
-    plot = Echoes(cloud, planarized, profile).plot()
+    plot = echoes.plot()
     detections = {method: detect_stems(plot, method, settings) for method in methods}
     candidates = [candidate for detection in detections.values() for candidate in detection.candidates]
     measured = measure_trees(plot, candidates, settings.survey)
@@ -94,9 +91,9 @@ def _once(outcomes: list[tuple[Floats, Forest]]) -> list[tuple[Tree, Stem, Ints]
 
 def _tile_m(echoes: Echoes, settings: Settings) -> float:
     """The setting, or less where a tile of that size would hold too many echoes."""
-    points, tile_m, buffer_m = echoes.cloud.points, settings.survey.tile_m, settings.survey.buffer_m
+    points, tile_m, buffer_m = echoes.points, settings.survey.tile_m, settings.survey.buffer_m
     stride = 1 + len(points) // SAMPLES
-    sample = Cloud(np.ascontiguousarray(points[::stride]), echoes.cloud.origin)
+    sample = Cloud(np.ascontiguousarray(points[::stride]), echoes.origin)
 
     def echoes_in(tile: Tile) -> int:
         (west, south), (east, north) = tile.low, tile.high

@@ -23,6 +23,12 @@ Progress = Callable[[str, float], None]  # what is being done, and the share of 
 _DASK_POINTS = 20_000_000  # fewer are done before the processes would have paid for their start
 _WORKER_BYTES = 2 * 2**30
 _QUEUED_PER_WORKER = 2  # tiles in flight: one at work and one on its way
+# By default a worker gives each freed array back to the system and samples itself, which slows the work on a tile.
+_LOCAL_CONFIG = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 @dataclass(frozen=True)
@@ -101,12 +107,10 @@ def _within(values: Floats, tile: Tile, axis: int, buffer_m: float) -> Mask:
 
 
 def _part(cloud: Cloud, chosen: Ints) -> Cloud:
-    return replace(
-        cloud,
-        points=cloud.points[chosen],
-        intensity=None if cloud.intensity is None else cloud.intensity[chosen],
-        classification=None if cloud.classification is None else cloud.classification[chosen],
-    )
+    """Every array but the origin has a row for each point, in a subclass too."""
+    arrays = {name: value for name, value in vars(cloud).items() if isinstance(value, np.ndarray) and name != "origin"}
+    parts: dict[str, Any] = {name: value.take(chosen, axis=0) for name, value in arrays.items()}
+    return replace(cloud, **parts)
 
 
 def _local_workers(settings: TileSettings, tiles: int, points: int) -> int:
@@ -121,6 +125,7 @@ def _local_workers(settings: TileSettings, tiles: int, points: int) -> int:
 def _client(settings: TileSettings, workers: int) -> Iterator[Any]:
     distributed = require("distributed", "Working on tiles with Dask")
     with ExitStack() as stack:
+        stack.enter_context(require("dask.config", "Working on tiles with Dask").set(_LOCAL_CONFIG))
         address = settings.scheduler or stack.enter_context(
             distributed.LocalCluster(
                 n_workers=workers,
