@@ -15,6 +15,8 @@ _REACH_M = 22.0
 _SPAN_M = (2.2, 3.0)  # echoes count up to 1.5 m beyond these heights: above a stump, and where a stem is straight
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state
 _LEAST_RAYS = 3  # for a look to count
+# Of the share of rays that a tree stopped while it stood. A crooked or badly fitted stem lets many pass all along.
+_LEFT_SHARE = 0.25
 
 
 def judge_trees(trees: TreeMap, sweep: Sweep, map_from_odom: Floats, earlier_too: bool) -> list[Sighting]:
@@ -42,8 +44,10 @@ def judge_trees(trees: TreeMap, sweep: Sweep, map_from_odom: Floats, earlier_too
             continue
         if tree.felled:
             tree.doubts = [*tree.doubts, on] if on > 4 * through + near else []
+        elif (on + near) / (on + near + through) < _LEFT_SHARE * tree.stopped / tree.reached:
+            tree.doubts = [*tree.doubts, through]
         else:
-            tree.doubts = [*tree.doubts, through] if through > 3 * (on + near) else []
+            tree.doubts, tree.stopped, tree.reached = [], tree.stopped + on + near, tree.reached + on + near + through
         if len(tree.doubts) < _LOOKS or sum(tree.doubts) < _RAYS:
             continue
         if not tree.felled:

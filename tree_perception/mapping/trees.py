@@ -33,6 +33,8 @@ class MappedTree:
     visits: list[Visit]
     felled: bool = False
     doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
+    stopped: float = 1.0  # rays that ended on or near it while it stood
+    reached: float = 1.0  # and those that came as far as it
     merged: Sighting | None = None  # of the visits, in the map frame
     row: Tree | None = None
     row_moved: bool = False  # its place is out of date, but not its measurements
