@@ -42,7 +42,8 @@ def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, de
     stride = 1 + len(points) // 200_000
     layers = np.bincount((heights_m[::stride] / 2).astype(np.int64)) * stride
     top_heavy = layers[2:].max(initial=0) > AIRBORNE_CANOPY_RATIO * len(zone)
-    widest = AIRBORNE_LEAST_SPACING_M if top_heavy else GROUND_BASED_MOST_SPACING_M
+    # From above, the stem zone cannot be denser than an even cover of all echoes. In one sweep of a lidar it is.
+    widest = AIRBORNE_LEAST_SPACING_M if top_heavy else max(GROUND_BASED_MOST_SPACING_M, density_per_m2**-0.5)
     kind: ScanKind = "airborne" if spacing > widest else "ground-based"
     median = None
     if intensity is not None and np.ptp(intensity[::stride]) > 0:
