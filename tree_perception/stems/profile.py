@@ -28,7 +28,7 @@ class ScanProfile:
 
     kind: ScanKind  # static and mobile scans differ only in their spacing
     spacing_m: float  # between neighbouring echoes on the surfaces of the stem zone
-    density_per_m2: float  # of all echoes
+    density_per_m2: float  # of all echoes; 0 if unknown
     canopy_height_m: float
     median_intensity: float | None = None  # None where intensities are absent or all alike
 
@@ -43,7 +43,8 @@ def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, de
     layers = np.bincount((heights_m[::stride] / 2).astype(np.int64)) * stride
     top_heavy = layers[2:].max(initial=0) > AIRBORNE_CANOPY_RATIO * len(zone)
     # From above, the stem zone cannot be denser than an even cover of all echoes. In one sweep of a lidar it is.
-    widest = AIRBORNE_LEAST_SPACING_M if top_heavy else max(GROUND_BASED_MOST_SPACING_M, density_per_m2**-0.5)
+    even_m = density_per_m2**-0.5 if density_per_m2 else 0.0
+    widest = AIRBORNE_LEAST_SPACING_M if top_heavy else max(GROUND_BASED_MOST_SPACING_M, even_m)
     kind: ScanKind = "airborne" if spacing > widest else "ground-based"
     median = None
     if intensity is not None and np.ptp(intensity[::stride]) > 0:
