@@ -25,6 +25,8 @@ _MOST_BLIND = 0.15
 _SURROUNDINGS_M = 4.0
 _LEAST_DENSITY = 0.25  # of the later survey's echoes there, against the earlier's: a much sparser one misses stems
 _LEAST_EXPECTED = 12.0  # echoes that the tree would have given, had it stood
+# A short stem under a crown that stays may be a sapling's, which is so thin that a scan can miss all of it.
+_SAPLING_M, _LEAST_ON_SAPLING = 8.0, 24.0
 
 
 class Witnesses:
@@ -62,21 +64,23 @@ class Witnesses:
         in_view = overhead.sum() <= strays and len(own) * self._density >= _LEAST_EXPECTED
         if in_view and emptied and changed_share >= _CHANGED_SHARE:
             return "gone"
-        stem_gone = axis.stem_m and self._was_looked_for(axis, axis.stem_m, STEM_REACH_M)
+        buried = np.count_nonzero(overhead & top & (axis.gaps(points) < self._core_m - STEM_REACH_M)) > strays
+        least = _LEAST_ON_SAPLING if buried and axis.top_m < _SAPLING_M else _LEAST_EXPECTED
+        stem_gone = axis.stem_m and self._was_looked_for(axis, axis.stem_m, STEM_REACH_M, least)
         if stem_gone or (
-            changed_share >= _SHELTERED_SHARE and self._was_looked_for(axis, (0, axis.top_m), self._core_m)
+            changed_share >= _SHELTERED_SHARE
+            and self._was_looked_for(axis, (0, axis.top_m), self._core_m, _LEAST_EXPECTED)
         ):
-            buried = overhead & top & (axis.gaps(points) < self._core_m - STEM_REACH_M)
-            return "entangled" if buried.sum() > strays else "gone"
+            return "entangled" if buried else "gone"
         return "stays"
 
-    def _was_looked_for(self, axis: Axis, span_m: tuple[float, float], radius_m: float) -> bool:
+    def _was_looked_for(self, axis: Axis, span_m: tuple[float, float], radius_m: float, least: float) -> bool:
         """Whether this stretch of the tree is missing, though the later survey saw so much beside it."""
         earlier, later = (_stretch(columns, axis, span_m) for columns in (self._before, self._after))
         own = earlier[axis.gaps(self._before.points[earlier]) <= radius_m]
         density = len(later) / (len(earlier) - len(own) + _LEAST_EXPECTED)
         expected = self._missing[own].sum() * min(density, 1) if density >= _LEAST_DENSITY else 0
-        return bool(expected >= _LEAST_EXPECTED and self._share(own, self._missing) >= _SHELTERED_SHARE)
+        return bool(expected >= least and self._share(own, self._missing) >= _SHELTERED_SHARE)
 
     def _share(self, which: Ints, marks: Mask) -> float:
         """The share that is marked, with each step of height counting alike, so that a stem weighs as a crown does."""
