@@ -68,8 +68,7 @@ class Witnesses:
         least = _LEAST_ON_SAPLING if buried and axis.top_m < _SAPLING_M else _LEAST_EXPECTED
         stem_gone = axis.stem_m and self._was_looked_for(axis, axis.stem_m, STEM_REACH_M, least)
         if stem_gone or (
-            changed_share >= _SHELTERED_SHARE
-            and self._was_looked_for(axis, (0, axis.top_m), self._core_m, _LEAST_EXPECTED)
+            changed_share >= _SHELTERED_SHARE and self._was_looked_for(axis, (0, axis.top_m), self._core_m, least)
         ):
             return "entangled" if buried else "gone"
         return "stays"
