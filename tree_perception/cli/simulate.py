@@ -64,4 +64,5 @@ def _write_drive(args: argparse.Namespace, folder: Path) -> None:
         raise InputError(f"there is no variant {args.variant!r}: choose from {', '.join(VARIANTS)}")
     simulated = drive.SimulatedDrive(drive.DRIVES[args.scene], args.seed)
     count = min(simulated.count, args.scans or simulated.count)
-    write_drive(simulated, folder, variant, tqdm(simulated.sweeps(count), total=count, unit=" scans", leave=False))
+    sweeps = tqdm(simulated.sweeps(count), total=count, unit=" scans", leave=False, disable=None)
+    write_drive(simulated, folder, variant, sweeps)
