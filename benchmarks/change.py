@@ -20,8 +20,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
+from tree_perception.change.compare import compare_surveys
 from tree_perception.io.surveys import read_survey
-from tree_perception.pipeline.change import compare_surveys
 from tree_perception.settings import Settings
 from tree_perception.sim.score import match, score, score_folders
 from tree_perception.sim.survey import SimulatedSurvey
@@ -97,7 +97,7 @@ def stands(seed: int) -> None:
         fallen = sorted(survey.felled)[::6]
         for number in fallen:
             lay_down(survey, number)
-        after, truth = survey.flight(100), survey.truth(least_echoes=0)
+        after, truth = survey.flight(100), survey.truth(least_returns=0)
         gone = [tree for tree in truth.trees if tree.state == "felled" and tree.id in truth.wanted]
         for step in steps:
             pair = [replace(cloud, points=cloud.points[::step].copy(), intensity=None) for cloud in (before, after)]

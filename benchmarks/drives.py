@@ -18,9 +18,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.poses import inverse, quaternion_from_rotation, rotation_from_quaternion
-from tree_perception.io.recordings import open_recording
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import inverse, quaternion_from_rotation, rotation_from_quaternion
+from tree_perception.sensors.recordings import open_recording
 from tree_perception.sim.score import score_folders, score_trajectory
 from tree_perception.sim.truth import read_truth
 

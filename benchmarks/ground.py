@@ -31,7 +31,7 @@ STANDS = {
 
 def scans() -> None:
     """Full turns of an HDL-32E, 3 m above a strip road and cut at 25 m. Errors are those under the stems."""
-    print("| stand | points | stem echoes over the TIN | median error | 95% below | CPU |\n|---|---|---|---|---|---|")
+    print("| stand | points | stem returns over the TIN | median error | 95% below | CPU |\n|---|---|---|---|---|---|")
     up, around = np.radians(np.mgrid[-30.67:10.7:1.333, 0:360:0.166].reshape(2, -1))
     rays = np.column_stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
     road = np.column_stack([np.linspace(-20, 20, 100), np.zeros(100)])
@@ -42,13 +42,13 @@ def scans() -> None:
         for x in range(-16, 17, 4):
             sensor = world.foot((x, 0)) + np.array([0, 0, 3])
             hits = caster.cast(np.broadcast_to(sensor, rays.shape), rays, 25, 1)
-            echo = hits.kinds != NOTHING
-            points = (rays * rng.normal(hits.ranges_m, 0.015)[:, None])[echo].astype(np.float32)
+            returned = hits.kinds != NOTHING
+            points = (rays * rng.normal(hits.ranges_m, 0.015)[:, None])[returned].astype(np.float32)
             started_s = time.process_time()
             heights = solid_angle_tin(points, GroundSettings()).planarize(points)[:, 2]
             times_s.append(time.process_time() - started_s)
             true = (points + sensor)[:, 2] - world.ground((points + sensor)[:, :2])
-            errors.extend(abs(heights - true)[hits.kinds[echo] == STEM])
+            errors.extend(abs(heights - true)[hits.kinds[returned] == STEM])
             counts.append(len(points))
         median_m, most_m = np.nanpercentile(errors, (50, 95))
         figures = f"{np.isfinite(errors).mean():.0%} | {median_m:.2f} m | {most_m:.2f} m"

@@ -18,7 +18,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import numpy as np
 
-from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.settings.loading import load_settings
 
 

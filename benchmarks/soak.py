@@ -29,9 +29,9 @@ from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2, Range
 from visualization_msgs.msg import Marker, MarkerArray
 
-from tree_perception.io.recordings import open_recording
 from tree_perception.ros import messages
 from tree_perception.ros.transport import profile_environment
+from tree_perception.sensors.recordings import open_recording
 
 PERIOD_NS = 10**8
 TOPICS = {

@@ -21,8 +21,8 @@ import numpy as np
 import psutil
 from scipy.spatial import cKDTree
 
+from tree_perception.core.records import Cloud, Tree
 from tree_perception.io.laz import write_laz
-from tree_perception.io.records import Cloud, Tree
 from tree_perception.io.surveys import read_survey
 from tree_perception.sim.truth import read_tree_table
 

@@ -22,7 +22,7 @@
       # Most points that one survey file may hold. (at least 1)
       max_points: 2000000000
     ground:
-      # The lowest echo of each cell of this size may become a TIN vertex. (m, 0.1 to 20)
+      # The lowest return of each cell of this size may become a TIN vertex. (m, 0.1 to 20)
       cell_m: 1.0
       # A vertex with a smaller solid angle below it is dropped as a pike. (sr, 0 to 6.28)
       pike_sr: 4.6
@@ -39,7 +39,7 @@
       low_m: 0.5
       # The cut ends this far above the ground. (m, 1 to 20)
       high_m: 4.0
-      # Side of the cells in which echoes are counted. (m, 0.05 to 1)
+      # Side of the cells in which returns are counted. (m, 0.05 to 1)
       cell_m: 0.2
       # Nearer than this, counts are scaled down in step with range. (m, 1 to 100)
       full_range_m: 20.0
@@ -55,16 +55,16 @@
       separation_m: 0.5
       # Half the side of the square around a peak to which a line is fitted. (m, 0.05 to 1)
       roi_m: 0.25
-      # A line is rejected if its echoes' distances vary more. (m, 0.01 to 1)
+      # A line is rejected if its returns' distances vary more. (m, 0.01 to 1)
       max_spread_m: 0.055
       # How many of a scan's most prominent stem lines ICP aligns. (3 to 200)
       lines: 20
     tracking:
-      # 'lines' is ICP on stem lines alone, as published. 'surfaces' fits echoes to stems and ground. (surfaces, lines)
+      # 'lines' is ICP on stem lines alone, as published. 'surfaces' fits returns to stems and ground. (surfaces, lines)
       method: surfaces
       # Travel between keyframes, on which ground and stems are sought. (m, 0.05 to 5)
       keyframe_m: 0.5
-      # Nearer echoes are dropped. (m, 0 to 10)
+      # Nearer returns are dropped. (m, 0 to 10)
       min_range_m: 0.8
       # Standard deviation of the sensor's ranges. (m, 0.002 to 0.1)
       range_noise_m: 0.02
@@ -92,9 +92,9 @@
       # A steeper slope across the footprint is occupied. (deg, 1 to 80)
       max_slope_deg: 35.0
       # Boxes in the sensor's frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max z_min
-      # z_max', with semicolons between boxes. Their echoes are dropped. (m)
+      # z_max', with semicolons between boxes. Their returns are dropped. (m)
       mask: ''
-      # Also drop the echoes of what moves with the machine.
+      # Also drop the returns of what moves with the machine.
       learn_mask: true
     map:
       # SQLite file that the map is saved to as the work goes on, and resumed from.
@@ -117,7 +117,7 @@
       max_lean_deg: 30.0
       # Leave out stems without a crown: lamp posts and signs, but snags too.
       reject_poles: false
-      # One echo is kept in each cube of this size. (m, 0.002 to 0.5)
+      # One return is kept in each cube of this size. (m, 0.002 to 0.5)
       thinning_m: 0.025
       # Align scan positions that are not registered, by their stems.
       align: true
@@ -165,7 +165,7 @@
         # How far a subset may turn from the stem below it. (deg, 1 to 90)
         growth_angle_deg: 12.0
       projection:
-        # Leave out the darker half of the echoes, where they have intensities.
+        # Leave out the darker half of the returns, where they have intensities.
         intensity_filter: true
         # Number of directions to project along. (1 to 2000)
         directions: 113
@@ -192,7 +192,7 @@
       min_height_m: 5.0
       # The largest level offset to look for; 0 leaves the surveys as they are. (m, 0 to 30)
       max_shift_m: 5.0
-      # A patch this wide without echoes was not surveyed; wider if sparse. (m, 1 to 30)
+      # A patch this wide without returns was not surveyed; wider if sparse. (m, 1 to 30)
       gap_m: 3.0
       # Side of the tiles that a large survey is cut into. (m, 10 to 500)
       tile_m: 100.0

@@ -6,5 +6,5 @@
       # Deviation of the Gaussian filter on the log density. (m, 0.01 to 1)
       smoothing_m: 0.2
     tracking:
-      # 'lines' is ICP on stem lines alone, as published. 'surfaces' fits echoes to stems and ground. (surfaces, lines)
+      # 'lines' is ICP on stem lines alone, as published. 'surfaces' fits returns to stems and ground. (surfaces, lines)
       method: lines

@@ -5,16 +5,15 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tree_perception"
 LAYERS = [
-    ("cli", "ros", "__init__"),
-    ("pipeline", "report"),
-    ("odometry", "mapping", "change"),
+    ("ros", "cli", "report", "__init__"),
+    ("onboard", "survey", "change"),
+    ("harvest",),
+    ("odometry", "mapping"),
     ("ground", "stems"),
-    ("io", "geometry"),
-    ("settings",),
-    ("arrays", "compiled", "errors", "extras"),
+    ("sensors",),
+    ("io", "settings", "core", "sim"),
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-DEPTH["sim"] = DEPTH["io"]
 ROS_PREFIXES = ("rclpy", "tf2_", "tf_transformations", "launch", "ament_", "rosidl_")
 ROS_SUFFIXES = ("_msgs", "_msgs_py", "_srvs", "_interfaces")
 
@@ -39,3 +38,15 @@ def test_imports_point_down():
 def test_only_the_ros_package_imports_ros():
     users = {part for _, part, name in imports() if name[0].startswith(ROS_PREFIXES) or name[0].endswith(ROS_SUFFIXES)}
     assert users == {"ros"}
+
+
+def test_odometry_and_mapping_know_nothing_of_each_other():
+    ours = {(part, name[1]) for _, part, name in imports() if name[0] == PACKAGE.name and len(name) > 1}
+    assert ("onboard", "odometry") in ours and not {("odometry", "mapping"), ("mapping", "odometry")} & ours
+
+
+def test_the_tests_mirror_the_package():
+    tests = PACKAGE.parent / "test"
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert {folder for folder in folders if not (PACKAGE / folder).is_dir()} == set()
+    assert {folder.parts[0] for folder in folders if folder.parts} == set(DEPTH) - {"__init__"}

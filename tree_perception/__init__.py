@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "Cloud": "io.records",
-    "DrivePipeline": "pipeline.drive",
-    "InputError": "errors",
-    "Result": "io.records",
-    "Scan": "io.records",
+    "Cloud": "core.records",
+    "DrivePipeline": "onboard.pipeline",
+    "InputError": "core.errors",
+    "Result": "core.records",
+    "Scan": "core.records",
     "Settings": "settings",
-    "Tree": "io.records",
-    "compare_surveys": "pipeline.change",
-    "detect_trees": "pipeline.survey",
+    "Tree": "core.records",
+    "compare_surveys": "change.compare",
+    "detect_trees": "survey.detect",
     "load_settings": "settings.loading",
-    "open_recording": "io.recordings",
+    "open_recording": "sensors.recordings",
     "read_survey": "io.surveys",
     "read_trees": "mapping.store",
     "write_result": "report.folder",
@@ -28,20 +28,20 @@ _MODULES = {
 __all__ = list(_MODULES)
 
 if TYPE_CHECKING:
-    from tree_perception.errors import InputError as InputError
-    from tree_perception.io.recordings import open_recording as open_recording
-    from tree_perception.io.records import Cloud as Cloud
-    from tree_perception.io.records import Result as Result
-    from tree_perception.io.records import Scan as Scan
-    from tree_perception.io.records import Tree as Tree
+    from tree_perception.change.compare import compare_surveys as compare_surveys
+    from tree_perception.core.errors import InputError as InputError
+    from tree_perception.core.records import Cloud as Cloud
+    from tree_perception.core.records import Result as Result
+    from tree_perception.core.records import Scan as Scan
+    from tree_perception.core.records import Tree as Tree
     from tree_perception.io.surveys import read_survey as read_survey
     from tree_perception.mapping.store import read_trees as read_trees
-    from tree_perception.pipeline.change import compare_surveys as compare_surveys
-    from tree_perception.pipeline.drive import DrivePipeline as DrivePipeline
-    from tree_perception.pipeline.survey import detect_trees as detect_trees
+    from tree_perception.onboard.pipeline import DrivePipeline as DrivePipeline
     from tree_perception.report.folder import write_result as write_result
+    from tree_perception.sensors.recordings import open_recording as open_recording
     from tree_perception.settings import Settings as Settings
     from tree_perception.settings.loading import load_settings as load_settings
+    from tree_perception.survey.detect import detect_trees as detect_trees
 
 
 def __getattr__(name: str) -> Any:

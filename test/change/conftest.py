@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from tree_perception.io.records import Cloud
+from tree_perception.core.records import Cloud
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.world import ROD, Stand, plant
 

@@ -8,13 +8,13 @@ import pytest
 from pyproj import CRS
 from scipy.spatial.transform import Rotation
 
+from tree_perception.change.compare import compare_surveys
 from tree_perception.cli.main import main
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Cloud
 from tree_perception.io.laz import write_laz
-from tree_perception.io.records import Cloud
 from tree_perception.mapping.store import Contents, write_map
 from tree_perception.mapping.trees import Sighting
-from tree_perception.pipeline.change import compare_surveys
 from tree_perception.settings import Settings
 from tree_perception.settings.change import ChangeSettings
 from tree_perception.sim.survey import SimulatedSurvey
@@ -150,7 +150,7 @@ def save_map(path, places, felled):
 def test_the_command_writes_the_changed_points_and_checks_a_machines_map(thinning, tmp_path):
     for name in ("before", "after"):
         write_laz(tmp_path / f"{name}.laz", replace(getattr(thinning, name), crs_wkt=CRS.from_epsg(3067).to_wkt()))
-    # The machine never saw the first tree that went, did not see the last one fall, and is wrong about tree 7.
+    # The machine never saw the first removed tree, did not see the last one fall, and is wrong about tree 7.
     mapped = thinning.survey.world.trees[min(thinning.survey.felled) + 1 :]
     save_map(tmp_path / "map.db", np.array([tree.centre(1.3) for tree in mapped]), felled={1, 2, 3, 4, 7})
     out = tmp_path / "out"

@@ -7,15 +7,15 @@ from tree_perception.change.verdict import Witnesses
 
 
 @pytest.mark.parametrize(
-    ("top_m", "echoes", "verdict"), [(5.0, 15, "stays"), (5.0, 40, "entangled"), (12.0, 15, "entangled")]
+    ("top_m", "returns", "verdict"), [(5.0, 15, "stays"), (5.0, 40, "entangled"), (12.0, 15, "entangled")]
 )
-def test_a_few_echoes_lost_from_a_short_stem_under_a_crown_are_not_a_harvest(top_m, echoes, verdict):
+def test_a_few_returns_lost_from_a_short_stem_under_a_crown_are_not_a_harvest(top_m, returns, verdict):
     rng = np.random.default_rng(0)
     ground = rng.uniform((-8, -8, 0), (8, 8, 0), (5000, 3))
     beside = rng.uniform((2, -1, 1), (3, 1, top_m), (300, 3))
     crown = rng.uniform((-0.4, -0.4, top_m + 0.1), (0.4, 0.4, top_m + 2), (60, 3))
-    stem = np.linspace((0, 0, 1), (0, 0, top_m), echoes)
+    stem = np.linspace((0, 0, 1), (0, 0, top_m), returns)
     before, after = np.vstack([stem, crown, beside]), np.vstack([crown, beside, ground])
-    lost = np.arange(len(before)) < echoes
+    lost = np.arange(len(before)) < returns
     witnesses = Witnesses(before, lost, lost, after, Coverage(np.vstack([before, ground]), after, 3.0), 0.1, 1.0)
     assert witnesses.verdict(Axis(np.zeros(2), np.zeros(2), top_m, (1.0, top_m))) == verdict

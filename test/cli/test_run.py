@@ -7,7 +7,7 @@ import pytest
 
 from tree_perception.cli.main import main
 from tree_perception.mapping.store import read_trees
-from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.sim.bags import write_bag
 from tree_perception.sim.drive import DRIVES, SimulatedDrive
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tree_perception.geometry.delaunay import Triangulation
+from tree_perception.core.geometry.delaunay import Triangulation
 from tree_perception.ground.saf import filter_solid_angles, solid_angle_tin, solid_angles
 from tree_perception.settings.ground import GroundSettings
 from tree_perception.sim.raycast import GROUND, NOTHING, Caster

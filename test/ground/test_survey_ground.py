@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from tree_perception.core.records import Cloud
 from tree_perception.ground.survey import survey_ground
-from tree_perception.io.records import Cloud
 from tree_perception.settings.ground import GroundSettings
 
 ORIGIN = np.array([500_000.0, 7_000_000.0, 300.0])
@@ -32,7 +32,7 @@ def found(points, classes=None, origin=ORIGIN, **settings):
 
 
 @pytest.mark.parametrize("per_m2", [2, 60])
-def test_the_ground_is_found_everywhere_despite_echoes_from_below_it(per_m2):
+def test_the_ground_is_found_everywhere_despite_returns_from_below_it(per_m2):
     rng = np.random.default_rng(1)
     noise = above(rng.uniform(0, 40, (60, 2)), rng.uniform(-15, -1, 60))
     source, errors = found(np.vstack([*hillside(per_m2), noise]))
@@ -66,7 +66,7 @@ def test_a_handful_of_points_has_ground_under_it(count):
     assert np.isfinite(found(above(np.random.default_rng(0).uniform(0, 5, (count, 2)), 0))[1]).all()
 
 
-def test_stray_echoes_far_away_do_not_coarsen_the_ground():
+def test_stray_returns_far_away_do_not_coarsen_the_ground():
     strays = np.array([[20_000, 15_000, 800], [-9000, 300, 50]])
     _, errors = found(np.vstack([*hillside(4), strays]))
     assert np.isfinite(errors).all() and np.percentile(abs(errors), 95) < 0.12

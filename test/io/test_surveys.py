@@ -9,10 +9,10 @@ import pyproj
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Cloud
 from tree_perception.io.laz import write_laz
 from tree_perception.io.limits import BLOCK_POINTS
-from tree_perception.io.records import Cloud
 from tree_perception.io.surveys import read_survey
 from tree_perception.settings.input import InputSettings
 from tree_perception.sim.bags import write_bag
@@ -127,7 +127,7 @@ def test_a_user_defined_projection_in_feet_is_not_taken_for_degrees(tmp_path):
     assert cloud.crs_wkt is None
 
 
-def test_e57_in_spherical_coordinates_with_a_missing_echo(tmp_path):
+def test_e57_in_spherical_coordinates_with_a_missing_return(tmp_path):
     values = {
         "Range": [2, 3, 9],
         "Azimuth": [np.pi / 2, 0, 0],

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.surveys import read_survey
 
 XYZ = np.array([[504000.125, 7071000.5, 120.0], [504003.25, 7071001.75, -1.5], [504001.0, 7071002.25, 1130.875]])

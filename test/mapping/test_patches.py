@@ -1,7 +1,7 @@
 import numpy as np
 
-from tree_perception.geometry.poses import transform
-from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids
+from tree_perception.core.geometry.poses import transform
+from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids
 from tree_perception.mapping.mosaic import mosaic
 from tree_perception.mapping.patches import Laid, Patches
 from tree_perception.mapping.pose_graph import PoseGraph

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tree_perception.geometry.poses import apply, inverse, rotation_from_vector, transform
+from tree_perception.core.geometry.poses import apply, inverse, rotation_from_vector, transform
 from tree_perception.mapping.pose_graph import FIRM_LINK, GUESSED_LINK, Edge, PoseGraph
 
 

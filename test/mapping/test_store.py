@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.mapping.mosaic import mosaic
 from tree_perception.mapping.store import Contents, read_map, read_trees, write_map
 

@@ -13,8 +13,8 @@ import pytest
 import yaml
 from PIL import Image
 
-from tree_perception.errors import InputError
-from tree_perception.io.records import Result
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Result
 from tree_perception.report import picture
 from tree_perception.report.folder import write_result
 from tree_perception.settings import Settings

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tree_perception.io.records import Result
+from tree_perception.core.records import Result
 from tree_perception.report.folder import write_result
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")

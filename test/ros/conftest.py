@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tree_perception.geometry import poses
+from tree_perception.core.geometry import poses
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar

@@ -9,9 +9,9 @@ from rclpy.time import Time
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
-from tree_perception.errors import InputError
-from tree_perception.geometry import poses
-from tree_perception.pipeline.updates import PoseUpdate
+from tree_perception.core.errors import InputError
+from tree_perception.core.geometry import poses
+from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
 from tree_perception.ros.compat import tf2_ros
 from tree_perception.ros.frames import PosePublisher

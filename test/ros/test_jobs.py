@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.ros.jobs import Jobs
 
 

@@ -3,8 +3,8 @@ import pytest
 from rclpy.serialization import serialize_message
 from visualization_msgs.msg import Marker
 
-from tree_perception.geometry import poses
-from tree_perception.io.records import StemSection, Tree
+from tree_perception.core.geometry import poses
+from tree_perception.core.records import StemSection, Tree
 from tree_perception.ros import markers, messages
 
 STAMP = messages.header(5, "map")

@@ -17,7 +17,7 @@ from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
-from tree_perception.geometry import poses
+from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.variants import XYZ, laid_out
@@ -110,9 +110,9 @@ def test_a_drive_fills_every_topic(node, drive, sweeps, records, pose_of):
     assert 400 < float({v.key: v.value for v in stand.values}["after.stems_per_ha"]) < 1000
 
     node.wait(lambda: obstacles and obstacles[-1].header.stamp == last.header.stamp, "the last obstacles")
-    echoes = poses.apply(world_from_sensor, xyz(records(obstacles[-1])))
-    assert np.percentile(echoes[:, 2] - drive.world.ground(echoes[:, :2]), 2) > 0.15
-    nearest_m = np.linalg.norm(echoes[:, :2] - world_from_sensor[:2, 3], axis=1).min()
+    returns = poses.apply(world_from_sensor, xyz(records(obstacles[-1])))
+    assert np.percentile(returns[:, 2] - drive.world.ground(returns[:, :2]), 2) > 0.15
+    nearest_m = np.linalg.norm(returns[:, :2] - world_from_sensor[:2, 3], axis=1).min()
     assert node.ranges[-1].range == pytest.approx(nearest_m, abs=0.15)
 
     node.feed(sweeps[40:41])
@@ -132,10 +132,12 @@ def test_a_best_effort_driver_is_heard(node, sweeps):
 def test_bad_clouds_are_counted_and_get_no_pose(node, sweeps):
     node.feed(sweeps[:10])
     good, before = sweeps[10], node.status()
-    no_echo = good.points.copy()
-    no_echo["x"] = np.nan
+    no_return = good.points.copy()
+    no_return["x"] = np.nan
     flat = laid_out(good.points, 8, {axis: XYZ[axis] for axis in "xy"})
-    bad = [replace(good, points=points) for points in (good.points[:0], no_echo, flat)] + [replace(good, cut_bytes=999)]
+    bad = [replace(good, points=points) for points in (good.points[:0], no_return, flat)] + [
+        replace(good, cut_bytes=999)
+    ]
     for count, data in enumerate([*map(serialized, bad), serialized(good)[:60], b"\0\1\0\0" + b"\xff" * 99], 1):
         node.driver.publish(data)
         status = node.status(lambda status, count=count: int(status["scans_bad"]) == int(before["scans_bad"]) + count)

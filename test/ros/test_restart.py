@@ -3,7 +3,7 @@ from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
-from tree_perception.geometry import poses
+from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
 from tree_perception.ros.messages import matrix_of
 

@@ -67,7 +67,7 @@ def test_two_scan_positions_give_one_tree_list(node, records, tmp_path):
     assert np.linalg.norm(placed - second_to_world(around), axis=1).max() < 0.03
 
 
-def test_a_later_survey_from_the_same_spot_shows_what_went(node):
+def test_a_later_survey_from_the_same_spot_shows_the_removed_trees(node):
     survey = SimulatedSurvey(OPEN_PINE, half_m=9, margin_m=2)
     sites = survey.world.sites()
     large = [i for i in np.argsort(np.linalg.norm(sites, axis=1)) if survey.world.trees[i].dbh_m > 0.2]

@@ -1,6 +1,6 @@
 import threading
 
-from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros.tracker import Tracker
 from tree_perception.settings import Settings
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.settings import Settings
 from tree_perception.settings.listing import flat_values
 from tree_perception.settings.loading import load_settings

@@ -4,7 +4,7 @@ import pytest
 
 from tree_perception.cli import simulate
 from tree_perception.cli.main import main
-from tree_perception.io.recordings import open_recording
+from tree_perception.sensors.recordings import open_recording
 from tree_perception.sim.drive import DRIVES
 from tree_perception.sim.plots import PLOTS, street
 
@@ -36,5 +36,5 @@ def test_a_refused_simulation_touches_nothing(words, cause, tmp_path, capsys):
 def test_a_short_street_has_trees_on_both_sides():
     survey = street(seed=1, half_m=25)
     survey.mobile(step_m=0.2, step_deg=1)
-    truth = survey.truth(least_echoes=10)
+    truth = survey.truth(least_returns=10)
     assert {round(survey.world.trees[i].base[1] / 6) for i in truth.wanted} == {-1, 1}

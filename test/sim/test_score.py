@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tree_perception.errors import InputError
-from tree_perception.io.records import FREE, Grids, Result
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import FREE, Grids, Result
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar
 from tree_perception.sim.score import score, score_folders
@@ -18,7 +18,7 @@ from tree_perception.sim.world import TrueTree
 def plot():
     survey = SimulatedSurvey(half_m=8, margin_m=2)
     survey.tripod(step_deg=0.6)
-    return survey.truth(least_echoes=20)
+    return survey.truth(least_returns=20)
 
 
 @pytest.fixture(scope="module")

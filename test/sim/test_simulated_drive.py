@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
-from tree_perception.geometry import poses
-from tree_perception.io.recordings import open_recording
+from tree_perception.core.geometry import poses
+from tree_perception.sensors.recordings import open_recording
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar
 from tree_perception.sim.motion import Gait
@@ -21,13 +21,13 @@ def drive():
 
 
 def in_world(drive, scan):
-    """Each echo, placed by the true pose of its own moment."""
+    """Each return, placed by the true pose of its own moment."""
     times, which = np.unique(scan.offsets_s, return_inverse=True)
     matrices = np.array([drive.pose_at(scan.stamp_ns + round(float(time) * 1e9)) for time in times])[which]
     return np.einsum("nij,nj->ni", matrices[:, :3, :3], scan.points) + matrices[:, :3, 3]
 
 
-def test_echoes_at_breast_height_lie_on_the_true_stems(drive):
+def test_returns_at_breast_height_lie_on_the_true_stems(drive):
     scan, _ = next(drive.scans(start=20))
     points = in_world(drive, scan)
     points = points[abs(points[:, 2] - drive.world.ground(points[:, :2]) - 1.3) < 0.3]
@@ -73,17 +73,17 @@ def test_a_felled_tree_leaves_only_its_stump():
     harvest = SimulatedDrive(Drive(OPEN, 2, Gait(fellings=1), EXACT, margin_m=12))
     [(tree, when_s)] = harvest.motion.felled_at_s.items()
 
-    def echoes(number):
+    def returns(number):
         points = in_world(harvest, next(harvest.scans(start=number))[0]) - harvest.world.trees[tree].centre(1.3)
         return np.count_nonzero(np.linalg.norm(points, axis=1) < 0.5)
 
-    assert sum(map(echoes, range(1, int(when_s * 10), 8))) > 0
-    assert sum(map(echoes, range(int(when_s * 10), harvest.count, 8))) == 0
+    assert sum(map(returns, range(1, int(when_s * 10), 8))) > 0
+    assert sum(map(returns, range(int(when_s * 10), harvest.count, 8))) == 0
     assert [t.id for t in harvest.truth().trees if t.state == "felled"] == [tree]
 
 
 @pytest.mark.parametrize("name", ["velodyne", "ouster", "hesai", "livox", "nebula", "organised", "ros1", "compressed"])
-def test_every_layout_holds_the_same_echoes(drive, name, tmp_path):
+def test_every_layout_holds_the_same_returns(drive, name, tmp_path):
     bag = write_drive(drive, tmp_path, VARIANTS[name], drive.sweeps(2))
     assert len(read_truth(tmp_path / "truth").stamps_s) == 2
     for read, (sent, _) in zip(open_recording(bag), drive.scans(2), strict=True):

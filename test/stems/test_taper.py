@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tree_perception.io.records import StemSection
+from tree_perception.core.records import StemSection
 from tree_perception.stems.taper import fit_taper
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Complexes, Floats
 from tree_perception.change.rasters import Lattice
+from tree_perception.core.arrays import Complexes, Floats
 from tree_perception.ground.tin import Tin
 
 _BLOCK_M, _LEAST_BLOCK_M = 24.0, 8.0  # each block gives one offset

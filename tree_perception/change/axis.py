@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
 from tree_perception.change.distance import search_tree
+from tree_perception.core.arrays import Floats, Ints
 
 STEM_REACH_M = 0.3  # from the axis
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats, Mask
+from tree_perception.core.arrays import Floats, Mask
 
 _NEAR_M, _NEAR_SPREADS = 0.3, 0.7
 _BLOCK = 200_000  # points whose neighbours are held at a time

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Complexes, Floats
 from tree_perception.change.alignment import Alignment, align
-from tree_perception.errors import InputError
+from tree_perception.core.arrays import Complexes, Floats
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import NOISE_CLASSES, Cloud
 from tree_perception.ground.cells import plan_bounds
 from tree_perception.ground.survey import survey_ground
 from tree_perception.ground.tin import Tin
 from tree_perception.io import crs
-from tree_perception.io.records import NOISE_CLASSES, Cloud
 from tree_perception.settings import Settings
 
 HEIGHTS_M = (-2.0, 130.0)  # above the ground; all else is noise

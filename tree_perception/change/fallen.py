@@ -1,4 +1,4 @@
-"""Which of the trees that have gone now lie on the ground."""
+"""Which of the removed trees now lie on the ground."""
 
 from typing import Literal
 
@@ -6,17 +6,17 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Complexes, Floats, Ints, Mask
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import search_tree
 from tree_perception.change.rasters import LOW_M
+from tree_perception.core.arrays import Complexes, Floats, Ints, Mask
 
 Fate = Literal["removed", "fallen"] | None
 
-_LYING_M = (0.15, 3.0)  # heights of a lying tree's echoes above the old ground
-_OLD_ECHOES, _NEW_M = 6, 0.06  # an echo is new if none of the nearest earlier ones in plan is this near in height
-_SOLID_ECHOES, _SOLID_M = 3, 0.12  # the nearest echoes in plan, all of which must be off the ground
-_KNOWN_M = 0.5  # further than this from the earlier survey's low echoes, an old log would look new
+_LYING_M = (0.15, 3.0)  # heights of a lying tree's returns above the old ground
+_OLD_RETURNS, _NEW_M = 6, 0.06  # a return is new if none of the nearest earlier ones in plan is this near in height
+_SOLID_RETURNS, _SOLID_M = 3, 0.12  # the nearest returns in plan, all of which must be off the ground
+_KNOWN_M = 0.5  # further than this from the earlier survey's low returns, an old log would look new
 _LENGTH = 0.7  # of the tree's height is looked for
 _STEP_M, _PIXEL_M = 0.5, 0.15
 _SIDEWAYS_M = np.arange(-10, 11) * _PIXEL_M
@@ -26,16 +26,16 @@ _MOST_SIDEWAYS_M = 0.91  # the butt jumps off the stump, and the foot is known o
 _SIDEWAYS_COST = 0.2  # for each metre, so that a log goes to the nearest foot
 _HEADINGS = np.exp(1j * np.radians(np.arange(0, 360, 1)))
 _BUTT_M, _BEHIND_M = 3.0, (-5.0, -1.5)  # a log starts within the first, and does not go on through the second
-_SEEN_PIXELS = 3  # wider than the line, which could otherwise thread its way between a few bare echoes
-_LEAST_ECHOES, _NEAR_M = 500, 6.0  # on the floor this near a foot, for a log there to show
+_SEEN_PIXELS = 3  # wider than the line, which could otherwise thread its way between a few bare returns
+_LEAST_RETURNS, _NEAR_M = 500, 6.0  # on the floor this near a foot, for a log there to show
 _LEAST_SEEN_M = 5.0
-_LEAST_SHARE = 0.6  # of the steps along the line that the later survey saw have new echoes
+_LEAST_SHARE = 0.6  # of the steps along the line that the later survey saw have new returns
 _LEAST_CONTRAST = 0.4  # more than beside it and along most other lines, which slash and new growth fill alike
 _CLAIM_M = (0.3, 1.5)  # half the width of a lying tree, at its butt and in its crown
 
 
 def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> list[Fate]:
-    """A tree has fallen if a new line of low echoes runs out from its foot. No line serves two trees.
+    """A tree has fallen if a new line of low returns runs out from its foot. No line serves two trees.
 
     None where the later survey shows too little of the floor to tell.
     """
@@ -44,7 +44,7 @@ def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> li
     feet = np.array([axis.foot for axis in axes])
     places, new = _floor(before, after, search_tree(feet), reach_m)
     ground = search_tree(after[after[:, 2] < LOW_M, :2])
-    shown = ground.query_ball_point(feet, _NEAR_M, return_length=True) >= _LEAST_ECHOES
+    shown = ground.query_ball_point(feet, _NEAR_M, return_length=True) >= _LEAST_RETURNS
     butts = search_tree(np.column_stack([places[new].real, places[new].imag]))
     likely = shown & (butts.query_ball_point(feet, _BUTT_M, return_length=True) > 1)
     found: list[Fate] = ["removed" if enough else None for enough in shown]
@@ -65,14 +65,14 @@ def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> li
 
 
 def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tuple[Complexes, Mask]:
-    """The places of the low later echoes around `feet`, as complex numbers, and which of them are new."""
+    """The places of the low later returns around `feet`, as complex numbers, and which of them are new."""
     earlier, floor = before[before[:, 2] <= _LYING_M[1] + _NEW_M], after[after[:, 2] <= _LYING_M[1]]
     floor = floor[np.isfinite(feet.query(floor[:, :2], distance_upper_bound=reach_m)[0])]
     new = floor[:, 2] >= _LYING_M[0]
-    # A log stops every beam, whereas ground cover lets some through right beside its own echoes.
-    beside = search_tree(floor[:, :2]).query(floor[new, :2], _SOLID_ECHOES, distance_upper_bound=_SOLID_M)[1]
+    # A log stops every beam, whereas ground cover lets some through right beside its own returns.
+    beside = search_tree(floor[:, :2]).query(floor[new, :2], _SOLID_RETURNS, distance_upper_bound=_SOLID_M)[1]
     new[new] = np.append(new, True)[beside].all(axis=1)
-    gaps, near = search_tree(earlier[:, :2]).query(floor[new, :2], _OLD_ECHOES)
+    gaps, near = search_tree(earlier[:, :2]).query(floor[new, :2], _OLD_RETURNS)
     old = (abs(np.append(earlier[:, 2], np.inf)[near] - floor[new, 2:]) < _NEW_M).any(axis=1)
     old |= np.isfinite(search_tree(earlier).query(floor[new], distance_upper_bound=2 * _NEW_M)[0])
     known = np.ones(len(floor), np.bool_)
@@ -82,7 +82,7 @@ def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tupl
 
 
 def _best_line(offsets: Complexes, new: Mask, length_m: float) -> tuple[float, Mask]:
-    """How well the best line from the origin is filled (0 if not well enough), and the echoes on it."""
+    """How well the best line from the origin is filled (0 if not well enough), and the returns on it."""
     along = np.arange(_BEHIND_M[0], length_m, _STEP_M)
     spots = _pixels((along + 1j * _SIDEWAYS_M[:, None, None]) * _HEADINGS[:, None], length_m)
     filled, seen = _marked(offsets[new], length_m, 1)[spots], _marked(offsets, length_m, _SEEN_PIXELS)[spots]

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats, Mask
-from tree_perception.geometry.pattern import PatternMatch, match_pattern
-from tree_perception.io.records import Tree
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.geometry.pattern import PatternMatch, match_pattern
+from tree_perception.core.records import Tree
 
 _TOLERANCES_M = (0.35, 1.0)  # for a survey that shows stems, and for one that shows only crowns
 _SAME_TREE_M = 1.5

@@ -1,24 +1,24 @@
-"""The measures of a tree that has gone, from the earlier survey."""
+"""The measures of a removed tree, from the earlier survey."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from tree_perception.arrays import Floats
 from tree_perception.change.axis import STEM_REACH_M, Axis, Columns
-from tree_perception.io.records import BREAST_HEIGHT_M, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import BREAST_HEIGHT_M, Tree
 from tree_perception.settings.survey import SurveySettings
-from tree_perception.stems.measuring import measure_trees
-from tree_perception.stems.plot import Candidate, Plot
-from tree_perception.stems.profile import profile_scan
+from tree_perception.stems.clouds.measuring import measure_trees
+from tree_perception.stems.clouds.plot import Candidate, Plot
+from tree_perception.stems.clouds.profile import profile_scan
 
 _CROWN_FROM = 0.15  # of the tree's height; what is lower may be undergrowth that went with it
 _CROWN_PERCENTILE = 99  # of the distances from the axis: the rest are stray twigs
 _LEAST_CROWN_POINTS = 8
 _STEM_ZONE_M = (0.3, 8.0)
 _STEM_SURROUNDINGS_M = 1.0
-_LEAST_STEM_ECHOES = 60  # in that zone, for a circle to be worth fitting
+_LEAST_STEM_RETURNS = 60  # in that zone, for a circle to be worth fitting
 
 
 def describe(axis: Axis, points: Floats, whole: bool) -> Tree:
@@ -34,7 +34,7 @@ def with_diameters(trees: list[Tree], axes: list[Axis], before: Floats, settings
     measured = []
     for tree, axis in zip(trees, axes, strict=True):
         points = zone.points[zone.around(axis, _STEM_SURROUNDINGS_M)]
-        if np.count_nonzero(axis.gaps(points) < _STEM_SURROUNDINGS_M / 2) >= _LEAST_STEM_ECHOES:
+        if np.count_nonzero(axis.gaps(points) < _STEM_SURROUNDINGS_M / 2) >= _LEAST_STEM_RETURNS:
             tree = _with_diameter(tree, axis, points, settings)
         measured.append(tree)
     return measured

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.records import UNKNOWN, Cloud, Grids
 from tree_perception.ground.cells import plan_bounds
-from tree_perception.io.records import UNKNOWN, Cloud, Grids
 
-LOW_M = 0.5  # echoes below this count as ground
+LOW_M = 0.5  # returns below this count as ground
 
 _BLOCK = 2_000_000  # points at a time
 _CANOPY_CELL_M, _CANOPY_SPACINGS, _MOST_CELLS = 0.5, 3.0, 4_000_000
 _COVERAGE_CELL_M = 1.0
-_GAP_SPACINGS, _WIDEST_GAP_M = 5.0, 12.0  # between ground echoes this far apart, a hole is no gap in coverage
+_GAP_SPACINGS, _WIDEST_GAP_M = 5.0, 12.0  # between ground returns this far apart, a hole is no gap in coverage
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Coverage:
     def __init__(self, before: Floats, after: Floats, gap_m: float) -> None:
         self.lattice = Lattice.over(before, _COVERAGE_CELL_M)
         earlier, later = (np.isfinite(self.lattice.highest(points)) for points in (before, after))
-        # Under a felled tree only ground is left to echo, so its spacing says how large a hole may be.
+        # Under a felled tree only ground is left to return, so its spacing says how large a hole may be.
         on_ground = np.isfinite(self.lattice.highest(after[after[:, 2] < LOW_M])).sum()
         spacing_m = _COVERAGE_CELL_M * np.sqrt((later.sum() - on_ground) / max(on_ground, 1))
         width = round(max(gap_m, min(_GAP_SPACINGS * spacing_m, _WIDEST_GAP_M)) / _COVERAGE_CELL_M) | 1

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.distance import search_tree
-from tree_perception.geometry.voxels import linked
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.geometry.voxels import linked
 from tree_perception.settings.change import ChangeSettings
 
 _PAPER_DENSITY_PER_M2 = 115.0  # of the cloud that the paper's least region size was chosen for

@@ -1,4 +1,4 @@
-"""The trees that went, in one tile of two aligned and planarized surveys."""
+"""The removed trees, in one tile of two aligned and planarized surveys."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import deviations, search_tree
 from tree_perception.change.fallen import fates
@@ -16,8 +15,9 @@ from tree_perception.change.regions import grow_regions, in_tree_regions, least_
 from tree_perception.change.splitting import split_trees
 from tree_perception.change.stems import find_stems
 from tree_perception.change.verdict import Witnesses
-from tree_perception.geometry.voxels import thinned
-from tree_perception.io.records import BREAST_HEIGHT_M, Tree
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.geometry.voxels import thinned
+from tree_perception.core.records import BREAST_HEIGHT_M, Tree
 from tree_perception.settings import Settings
 
 _THINNING_M = 0.12  # finer detail says nothing about a whole tree, and differs most between scanners

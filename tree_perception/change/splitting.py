@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.axis import APEX_M, STEM_REACH_M, Axis, Columns, fit_line
 from tree_perception.change.rasters import Lattice
-from tree_perception.geometry.voxels import groups
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.geometry.voxels import groups
 
 _STEM_ZONE = 0.5  # of a tree's height: a line that starts higher is a leader or a branch
 _TOP_CELL_M, _TOP_WINDOW_M = 0.25, 0.9
 _TOP_REACH_M = 1.0
-_CROWN_GAP_M = 4.0  # the longest stretch of a tree's axis without an echo near it
+_CROWN_GAP_M = 4.0  # the longest stretch of a tree's axis without a return near it
 _CAP, _CAP_SECTORS = 0.2, 8  # the top share of a tree's height, whose width tells a broad crown from a slender one
 _SLENDER_CAP, _BROADEST = 0.08, 0.4  # radii, for each metre of height
 _SPREAD_PER_CAP = 2.0

@@ -2,7 +2,7 @@
 
 Principal components tell stem points from crown points (Pietrzyk and Lindenbergh, section 3.3). Inside a spruce they
 fail, so lines are then tried through those points and through the lowest ones. A line gains, layer by layer, the log
-of how much likelier an echo on it is with a stem than from the foliage around it.
+of how much likelier a return on it is with a stem than from the foliage around it.
 """
 
 import heapq
@@ -11,12 +11,12 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.axis import STEM_REACH_M, Axis, Columns, fit_line
 from tree_perception.change.distance import search_tree
 from tree_perception.change.rasters import Lattice
-from tree_perception.compiled import kernel
-from tree_perception.geometry.voxels import Voxels
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel
+from tree_perception.core.geometry.voxels import Voxels
 
 _VOXEL_M = 0.3  # means over voxels this large make a line of a stem, however densely it was scanned
 _PCA_NEIGHBOURS = 8
@@ -28,7 +28,7 @@ _PIXEL_M, _LAYER_M, _LAYERS = 0.125, 0.5, 32  # a stem is taken to be straight f
 _STEM_PIXELS, _FOLIAGE_PIXELS = 3, 15  # widths of the line, and of its surroundings
 _CLUMP_PIXELS, _STEM_IN_CLUMP = 9, 0.2  # a stem alone fills this share of so wide a square; a tuft of foliage more
 _DENSER = 1.5  # than its surroundings, for a spot to count as hit
-_STEM_HIT = 0.55  # the chance that a stem gives an echo in a layer
+_STEM_HIT = 0.55  # the chance that a stem gives a return in a layer
 _GAIN_STEPS = 16  # gains are stored as whole sixteenths
 _LEAST_GAIN, _LEAST_SEED_GAIN = 11.0, 0.5
 _BESIDE_M, _GAIN_BESIDE = 2.0, 15.0  # this near a clearer stem, its branches can line up by chance: more is asked
@@ -66,7 +66,7 @@ def find_stems(points: Floats) -> list[Axis]:
         if field.at(seeds[k : k + 1])[0] <= 0:
             continue
         gain, *slope, low_m, high_m = field.best_lines(seeds[k : k + 1])[0].tolist()
-        if gain >= -promised:  # no clearer stem has taken any of its echoes since
+        if gain >= -promised:  # no clearer stem has taken any of its returns since
             rough = Axis(seeds[k, :2] - np.multiply(slope, seeds[k, 2]), np.array(slope), high_m, (low_m, high_m))
             if gain >= _GAIN_BESIDE or all(stem.gaps(seeds[k : k + 1]) > _BESIDE_M for stem in stems):
                 stems.append(_fitted(rough, columns, field))
@@ -115,7 +115,7 @@ class _Gains:
 
 
 def _fitted(stem: Axis, columns: Columns, field: _Gains) -> Axis:
-    """The line through the echoes of a stem, among which those that stand out count most."""
+    """The line through the returns of a stem, among which those that stand out count most."""
     assert stem.stem_m
     low_m, high_m = stem.stem_m
     for _ in range(3):

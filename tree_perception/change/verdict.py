@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints, Mask
 from tree_perception.change.axis import STEM_REACH_M, Axis, Columns
 from tree_perception.change.rasters import LOW_M, Coverage
+from tree_perception.core.arrays import Floats, Ints, Mask
 
 # "entangled": gone, but its top cannot be told from a neighbour's crown that is still there.
 Verdict = Literal["gone", "entangled", "stays", "unseen"]
@@ -23,8 +23,8 @@ _STRAYS, _ABOVE_SHARE = 2, 0.1  # a crown overhead has more points than this, an
 _VIEW_CONE, _LEAST_VIEW_M = 0.2, 2.0  # slanted beams need the ground surveyed this far out for each metre of height
 _MOST_BLIND = 0.15
 _SURROUNDINGS_M = 4.0
-_LEAST_DENSITY = 0.25  # of the later survey's echoes there, against the earlier's: a much sparser one misses stems
-_LEAST_EXPECTED = 12.0  # echoes that the tree would have given, had it stood
+_LEAST_DENSITY = 0.25  # of the later survey's returns there, against the earlier's: a much sparser one misses stems
+_LEAST_EXPECTED = 12.0  # returns that the tree would have given, had it stood
 # A short stem under a crown that stays may be a sapling's, which is so thin that a scan can miss all of it.
 _SAPLING_M, _LEAST_ON_SAPLING = 8.0, 24.0
 
@@ -32,7 +32,7 @@ _SAPLING_M, _LEAST_ON_SAPLING = 8.0, 24.0
 class Witnesses:
     """Both planarized surveys, and which of the earlier points have changed or are missing.
 
-    `density` is the later survey's number of echoes for each of the earlier one's.
+    `density` is the later survey's number of returns for each of the earlier one's.
     """
 
     def __init__(

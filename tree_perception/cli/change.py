@@ -1,4 +1,4 @@
-"""`tree-perception change`: the trees that went between two surveys."""
+"""`tree-perception change`: the trees removed between two surveys."""
 
 import argparse
 from dataclasses import replace
@@ -25,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Compare the surveys and write the result folder."""
+    from tree_perception.change.compare import full_comparison
     from tree_perception.io.atomic import require_writable
     from tree_perception.io.paths import existing
     from tree_perception.io.surveys import read_survey
-    from tree_perception.pipeline.change import full_comparison
     from tree_perception.report.folder import write_result
 
     sources = [existing(path) for path in (args.before, args.after)]

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from tree_perception.io.records import Result
+    from tree_perception.core.records import Result
 
 
 def print_closing(result: "Result", folder: Path, lead: str = "") -> None:
     """The warnings, `lead`, the result in one line, and where to look."""
-    from tree_perception.report.figures import headline
+    from tree_perception.harvest.stand_figures import headline
 
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)

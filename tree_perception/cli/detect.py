@@ -11,7 +11,7 @@ from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.cli.progress import progress_bar
 
 if TYPE_CHECKING:
-    from tree_perception.io.records import Result
+    from tree_perception.core.records import Result
     from tree_perception.settings import Settings
 
 LABELLED_CLOUD = "labelled.laz"
@@ -34,9 +34,9 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Read the clouds as one survey, find its trees and write the result folder."""
     from tree_perception.io.atomic import require_writable
     from tree_perception.io.surveys import read_survey
-    from tree_perception.pipeline.survey import survey_trees
-    from tree_perception.pipeline.survey_labels import write_labelled
     from tree_perception.report.folder import write_result
+    from tree_perception.survey.detect import survey_trees
+    from tree_perception.survey.labels import write_labelled
 
     require_writable(args.out)
     with progress_bar("reading") as progress:

@@ -15,8 +15,8 @@ from types import ModuleType
 
 from tree_perception import __version__
 from tree_perception.cli.options import add_settings_options, settings_from
-from tree_perception.errors import InputError
-from tree_perception.extras import install_advice
+from tree_perception.core.errors import InputError
+from tree_perception.core.extras import install_advice
 
 PROGRAM = "tree-perception"
 COMMANDS = {

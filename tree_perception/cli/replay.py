@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tree_perception.cli.options import add_topic
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 if TYPE_CHECKING:
     from tree_perception.settings import Settings

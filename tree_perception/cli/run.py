@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 if TYPE_CHECKING:
-    from tree_perception.io.recordings import Recording
-    from tree_perception.pipeline.drive import DrivePipeline
+    from tree_perception.onboard.pipeline import DrivePipeline
+    from tree_perception.sensors.recordings import Recording
     from tree_perception.settings import Settings
 
 TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
@@ -34,13 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
     from tree_perception.io.atomic import require_writable
-    from tree_perception.io.recordings import open_recording
+    from tree_perception.sensors.recordings import open_recording
 
     started_s = time.perf_counter()
     recording = open_recording(args.source, settings.input)
     require_writable(args.out)
 
-    from tree_perception.pipeline.drive import DrivePipeline
+    from tree_perception.onboard.pipeline import DrivePipeline
     from tree_perception.report.folder import write_result
 
     with _first_interrupt() as interrupted, closing(DrivePipeline(settings)) as pipeline:

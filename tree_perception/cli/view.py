@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from tree_perception.cli.detect import LABELLED_CLOUD
 from tree_perception.cli.options import add_topic
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 if TYPE_CHECKING:
-    from tree_perception.io.records import Tree
+    from tree_perception.core.records import Tree
     from tree_perception.settings import Settings
 
 

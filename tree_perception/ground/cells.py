@@ -1,11 +1,11 @@
-"""The lowest echo in each cell of a raster."""
+"""The lowest return in each cell of a raster."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.compiled import kernel
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel
 
 Layers = tuple[float, float]  # m above a cell's lowest point, rising
 
@@ -50,7 +50,7 @@ def cell_floors(points: Floats, cell_m: float, layers_m: Layers, heights: Floats
 
 
 def _closed_up(points: Floats, cell_m: float) -> Floats:
-    """`points` with x and y counted in the columns and rows that hold any, so that a far stray echo costs one cell."""
+    """`points` with x and y counted in the columns and rows that hold any, so that a far stray costs one cell."""
     closed = points.copy()
     for axis in (0, 1):
         finite = np.isfinite(points[:, axis])

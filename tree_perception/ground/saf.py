@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.compiled import kernel
-from tree_perception.geometry.delaunay import Triangulation
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel
+from tree_perception.core.geometry.delaunay import Triangulation
 from tree_perception.ground.cells import cell_floors
 from tree_perception.ground.tin import Tin
 from tree_perception.settings.ground import GroundSettings
 
 _ROUGHNESS_M = 0.1  # by which ground may stand above the steepest slope from its neighbours
-_TREND_MARGINS_M = (2.0, 1.0, 0.5)  # above the general slope, beyond which an echo is left out of its next fit
+_TREND_MARGINS_M = (2.0, 1.0, 0.5)  # above the general slope, beyond which a return is left out of its next fit
 _THIN_COSINE = -0.87  # a triangle with an angle over 150 degrees says little about the slope
 _LEAST_FAN = 1.0  # rad of triangles around a vertex, below which its solid angle is not judged
 _STEP_M, _STEP_PER_M = 0.2, 0.5  # bare ground spans this much in a cell, and this much more for each metre of it
-_UPRIGHT_M = 1.5  # echoes within this above that span belong to something that stands in the cell
+_UPRIGHT_M = 1.5  # returns within this above that span belong to something that stands in the cell
 _LEAST_BARE_SHARE = 0.25  # of the low cells, for the ground to rest on those alone
 _LEAST_COMPANY, _COMPANY_CELLS = 3, 2  # a vertex needs this many others, within this many cells
 _SCAN_PASSES = 2
@@ -30,7 +30,7 @@ def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
     lowest = np.asarray(points[floors.lowest], np.float64)
     level = without_slope(lowest)
     ground = within_slope(level, settings)
-    # Where a stem or a crown goes on upwards, its lowest echo may be just where the view ends.
+    # Where a stem or a crown goes on upwards, its lowest return may be just where the view ends.
     bare = np.flatnonzero(ground & (floors.counts[:, 1] == 0))
     bare = bare[_has_company(lowest[bare], settings.cell_m)]
     kept = bare if len(bare) > _LEAST_BARE_SHARE * ground.sum() else np.flatnonzero(ground)
@@ -131,7 +131,7 @@ def _ceiling(vertices: Floats, triangles: Ints, gradient: float) -> Floats:
             a, b = triangles[t, k], triangles[t, (k + 1) % 3]
             run = math.sqrt((vertices[a, 0] - vertices[b, 0]) ** 2 + (vertices[a, 1] - vertices[b, 1]) ** 2)
             rises[t, k] = gradient * run
-            # A vertex counts as no lower than its lowest neighbour, so a lone echo from below does no harm.
+            # A vertex counts as no lower than its lowest neighbour, so a lone return from below does no harm.
             ceiling[a] = min(ceiling[a], max(vertices[a, 2], vertices[b, 2]))
     for sweep in range(_MOST_SWEEPS):
         lowered = 0.0

@@ -6,19 +6,19 @@ from typing import Literal
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats, Ints, Mask
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.records import Cloud
 from tree_perception.ground.cells import Floors, cell_floors, plan_bounds
 from tree_perception.ground.saf import filter_solid_angles, within_slope, without_slope
 from tree_perception.ground.tin import Tin
-from tree_perception.io.records import Cloud
 from tree_perception.settings.ground import GroundSettings
 
 GROUND_CLASS = 2
 Source = Literal["classified", "filtered", "normalised"]
 
-_LAYER_M = 0.2  # the echoes this close above a cell's lowest one vouch for it
-_DENSE = 8  # echoes in that layer make it a surface
-_PEELS = 3  # candidates taken from the bottom of a cell whose lowest echo lies on no surface
+_LAYER_M = 0.2  # the returns this close above a cell's lowest one vouch for it
+_DENSE = 8  # returns in that layer make it a surface
+_PEELS = 3  # candidates taken from the bottom of a cell whose lowest return lies on no surface
 _COMPANY, _COMPANY_SPACINGS, _COMPANY_RISE_M = 3, 2.5, 0.3  # others, this near and this level, vouch for a candidate
 _NOISE_SHARE = 0.03  # of the firm candidates in a coarse cell may yet be noise, such as a puddle's mirror image
 _COARSEST_M = 16.0  # some ground is seen in every cell of this size
@@ -45,7 +45,7 @@ class _Candidates:
     """The lowest few points of each cell."""
 
     points: Floats  # (n, 3)
-    firm: Mask  # other echoes vouch for it
+    firm: Mask  # other returns vouch for it
     cell_m: float
     spacing_m: float  # between the cells that hold a point
 

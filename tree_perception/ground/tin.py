@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.delaunay import Triangulation
-from tree_perception.io.records import Mesh
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.delaunay import Triangulation
+from tree_perception.core.records import Mesh
 
 
 class Tin:

@@ -1,1 +1,1 @@
-"""Readers and writers, and the records that they exchange."""
+"""Readers and writers of files and bags."""

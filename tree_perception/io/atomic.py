@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 
 def require_writable(folder: Path) -> None:

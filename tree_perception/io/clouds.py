@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Cloud
 from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, Columns, first_of, require_xyz
 from tree_perception.io.crs import REPROJECT
 from tree_perception.io.limits import MAX_SURVEY_RADIUS_M
-from tree_perception.io.records import Cloud
 
 LOCAL_FRAME_M = 500.0  # a cloud this near zero keeps its origin, which is often the scanner's position
 STRAY_SHARE = 0.01  # at most this share of the points may lie far from the rest, and be dropped
@@ -31,7 +31,7 @@ def gather_cloud(
         with np.errstate(over="ignore", invalid="ignore"):
             xyz = [np.multiply(block[axis], factor, dtype=float) for axis, factor in zip("xyz", scale, strict=True)]
             size = abs(xyz[0]) + abs(xyz[1]) + abs(xyz[2])
-            valid = (size > 0) & (size < np.inf)  # missing echoes are NaN, or all zero
+            valid = (size > 0) & (size < np.inf)  # missing returns are NaN, or all zero
             if not valid.any():
                 continue
             if origin is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.limits import BLOCK_POINTS
 
 Columns = dict[str, NDArray[Any]]  # by lower-case name; all of one shape, often views of the raw bytes

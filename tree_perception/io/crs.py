@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from tree_perception.errors import InputError
-from tree_perception.extras import require
+from tree_perception.core.errors import InputError
+from tree_perception.core.extras import require
 
 METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "us-ft": 1200 / 3937}
 REPROJECT = "reproject it to a system in metres or feet, such as its UTM zone"

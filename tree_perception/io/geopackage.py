@@ -6,8 +6,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from tree_perception.core.records import Result
 from tree_perception.io.crs import parse_crs
-from tree_perception.io.records import Result
 from tree_perception.io.tables import TREE_COLUMNS, tree_rows
 
 LAYER = "trees"

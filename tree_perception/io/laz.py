@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tree_perception import __version__
-from tree_perception.extras import require
+from tree_perception.core.extras import require
+from tree_perception.core.records import Cloud
 from tree_perception.io.crs import parse_crs
 from tree_perception.io.limits import BLOCK_POINTS
-from tree_perception.io.records import Cloud
 
 RESOLUTION = 0.001  # of the input's unit
 MAX_INTENSITY = 65535

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 
 def existing(path: str | Path) -> Path:

@@ -7,30 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Cloud
 from tree_perception.io.clouds import gather_cloud
 from tree_perception.io.columns import Columns, in_blocks, require_xyz
-from tree_perception.io.records import Cloud, Scan
-from tree_perception.io.scans import ScanTimer, scan_from_columns
-from tree_perception.settings.input import InputSettings
 
 # By PointField.datatype. The 64-bit integers are PCL's extension.
 FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
-
-
-def decode_scan(message: Any, settings: InputSettings | None = None, received_ns: int = 0) -> Scan:
-    """One sweep. A cloud without echoes gives an empty scan; a malformed one raises InputError.
-
-    `received_ns` stands in for the stamp when neither the header nor the points have one. For a stream of messages,
-    pass `decode_as_sent` through one `ScanTimer`, which learns the sensor's rate.
-    """
-    return ScanTimer(settings or InputSettings()).timed(decode_as_sent(message, received_ns))
-
-
-def decode_as_sent(message: Any, received_ns: int = 0) -> Scan:
-    """One sweep, with point times only if the driver gave them."""
-    stamp_ns = int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)
-    return scan_from_columns(message_columns(message), stamp_ns, message.header.frame_id, received_ns)
 
 
 def decode_cloud(message: Any) -> Cloud:

@@ -6,8 +6,8 @@ import numpy as np
 import yaml
 from PIL import Image, TiffImagePlugin, TiffTags
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import FREE, OCCUPIED, Grids
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import FREE, OCCUPIED, Grids
 
 FREE_SHADE, UNKNOWN_SHADE, OCCUPIED_SHADE = 254, 205, 0
 # The unknown shade is an occupancy of 0.19608. Nav2's customary free threshold of 0.25 would read it as free.

@@ -5,7 +5,8 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Cloud
 from tree_perception.io import crs
 from tree_perception.io.bags import Bag, is_bag, wire
 from tree_perception.io.bags.bag import CLOUD_TYPE
@@ -14,7 +15,6 @@ from tree_perception.io.columns import Columns, in_blocks
 from tree_perception.io.formats import FORMAT_OF_SUFFIX, PointFile, open_point_file
 from tree_perception.io.paths import existing, files_in, named
 from tree_perception.io.pointcloud2 import survey_columns
-from tree_perception.io.records import Cloud
 from tree_perception.settings.input import InputSettings
 
 MOST_SCAN_POSITIONS = 20  # a bag with more clouds than this is a stream, not one cloud for each scan position

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import Result, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Result, Tree
 
 TREE_COLUMNS = tuple(field.name for field in fields(Tree) if field.name != "curve")
 DECIMALS = 4

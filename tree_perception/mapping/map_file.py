@@ -4,7 +4,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.mapping.store import Contents, read_map, write_map
 

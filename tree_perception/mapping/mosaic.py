@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from tree_perception.arrays import Floats, Mask
-from tree_perception.compiled import kernel
-from tree_perception.geometry.poses import apply
-from tree_perception.io.records import OCCUPIED, UNKNOWN, Grids
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.compiled import kernel
+from tree_perception.core.geometry.poses import apply
+from tree_perception.core.records import OCCUPIED, UNKNOWN, Grids
 from tree_perception.mapping.occupancy import DOUBTFUL
 from tree_perception.mapping.terrain import CELL_M
 
@@ -80,7 +80,7 @@ def mosaic(patches: list[Patch], stems: Floats, limits: Floats | None = None) ->
 def seen_area(grids: Grids, xy: Floats) -> tuple[float, Mask]:
     """The area whose ground was seen, in m2, and which of the places `xy` (n, 2) lie in it.
 
-    It is counted in blocks, since the ground between a lidar's rings and in a stem's shadow has no echo.
+    It is counted in blocks, since the ground between a lidar's rings and in a stem's shadow has no return.
     """
     side = max(round(_BLOCK_M / grids.cell_m), 1)
     known = np.isfinite(grids.elevation_m)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from tree_perception.arrays import Floats
-from tree_perception.compiled import kernel, step
-from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids
+from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel, step
+from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids
 from tree_perception.mapping import terrain as cell
 from tree_perception.mapping.terrain import CELL_M, Terrain
 from tree_perception.settings.drive import MachineSettings
@@ -15,7 +15,7 @@ from tree_perception.settings.drive import MachineSettings
 DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, and is published as unknown.
 
 _STEP_CELLS = 4  # within which a rise counts as a step
-_LEAST_ECHOES = 3  # on a surface that blocks the way
+_LEAST_RETURNS = 3  # on a surface that blocks the way
 _LEAST_RAYS, _LEAST_CROSSING, _WELL_CROSSED = 8, 4, 24
 _SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.8, 0.2, 0.08, 0.02  # of a cell's rays, those that end there
 _LEAST_COVER = 0.2  # of a footprint that must be known for its slope
@@ -96,7 +96,7 @@ def _rise(cells: Floats, gradient: tuple[float, float], i: int, j: int) -> float
     for a in range(max(i - _STEP_CELLS, 0), min(i + _STEP_CELLS + 1, cells.shape[0])):
         for b in range(max(j - _STEP_CELLS, 0), min(j + _STEP_CELLS + 1, cells.shape[1])):
             z = min(cells[a, b, cell.FLOOR], cells[a, b, cell.CLEAR])
-            if cells[a, b, cell.ON_SURFACE] != 1:  # a lone echo may be a reflection from under the ground
+            if cells[a, b, cell.ON_SURFACE] != 1:  # a lone return may be a reflection from under the ground
                 slope = CELL_M * (gradient[0] * (a - i) + gradient[1] * (b - j))
                 lowest = min(lowest, z - min(slope, 0.0))
     return cells[i, j, cell.SURFACE] - lowest
@@ -137,16 +137,16 @@ def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, reach: int, 
     occupancy = np.full(elevation.shape, UNKNOWN, np.int8)
     for i in range(cells.shape[0]):
         for j in range(cells.shape[1]):
-            surface, echoes = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
+            surface, returns = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
             if _is_solid(cells, i, j):
                 occupancy[i, j] = OCCUPIED
             elif surface and _rise(cells, _general_slope(cells, gradients, reach, i, j), i, j) > max_step:
-                # The echoes of brush spread upwards; those of a rock lie on its top.
-                firm = echoes >= _LEAST_ECHOES and echoes > 2 * cells[i, j, cell.ABOVE]
+                # The returns of brush spread upwards; those of a rock lie on its top.
+                firm = returns >= _LEAST_RETURNS and returns > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
             elif surface or cells[i, j, cell.SKIMMED] > 0:
                 if _may_hide_stem(cells, i, j):
                     occupancy[i, j] = DOUBTFUL
-                elif _rays(cells, i, j)[1] >= _LEAST_CROSSING:  # an echo from the ground says nothing of the air above
+                elif _rays(cells, i, j)[1] >= _LEAST_CROSSING:  # a return from the ground says nothing of the air above
                     occupancy[i, j] = FREE
     return occupancy

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.io.records import UNKNOWN, Grids
+from tree_perception.core.records import UNKNOWN, Grids
 from tree_perception.mapping.mosaic import Patch, mosaic
 from tree_perception.mapping.pose_graph import PoseGraph
 

@@ -1,4 +1,4 @@
-"""The way that the sensor came, and the echoes that it saw last."""
+"""The way that the sensor came, and the returns that it saw last."""
 
 from array import array
 from collections import deque
@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.poses import apply, quaternion_from_rotation
-from tree_perception.io.records import Cloud
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import apply, quaternion_from_rotation
+from tree_perception.core.motion import Motion, pose_between
+from tree_perception.core.records import Cloud
 from tree_perception.mapping.pose_graph import PoseGraph
-from tree_perception.odometry.motion import Motion, pose_between
 from tree_perception.odometry.records import Keyframe
-from tree_perception.odometry.sweep import Sweep
+from tree_perception.sensors.lidar.sweep import Sweep
 
 _NEIGHBOURS_S = 0.35  # sweeps further apart say little about the poses between them
-_MOST_ECHOES = 4_000_000
+_MOST_RETURNS = 4_000_000
 _CLOUD_REACH_M = 25.0
 
 
@@ -53,8 +53,8 @@ class SensorPath:
         return rows[:, 1:]
 
 
-class RecentEchoes:
-    """The latest keyframes, up to a fixed number of echoes."""
+class RecentReturns:
+    """The latest keyframes, up to a fixed number of returns."""
 
     def __init__(self) -> None:
         self._sweeps: deque[tuple[Sweep, Floats, int]] = deque()
@@ -69,11 +69,11 @@ class RecentEchoes:
                 self._count -= len(self._sweeps.pop()[0].points)
         self._sweeps.append((sweep._replace(source=sweep.source[:0].copy()), rotation, node))
         self._count += len(sweep.points)
-        while self._count > _MOST_ECHOES and len(self._sweeps) > 1:
+        while self._count > _MOST_RETURNS and len(self._sweeps) > 1:
             self._count -= len(self._sweeps.popleft()[0].points)
 
     def in_map(self, graph: PoseGraph, placed: set[int]) -> Cloud:
-        """The echoes near each keyframe, in the map frame."""
+        """The returns near each keyframe, in the map frame."""
         parts = [np.zeros((0, 3), np.float32)]
         for sweep, _, node in self._sweeps:
             if node in placed:

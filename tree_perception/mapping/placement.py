@@ -5,13 +5,13 @@ from statistics import mode
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Mask
-from tree_perception.geometry.poses import UP, apply, inverse, rotation_between, transform
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.geometry.poses import UP, apply, inverse, rotation_between, transform
 from tree_perception.mapping.pose_graph import GUESSED_LINK, SAVED, Edge, PoseGraph
 from tree_perception.mapping.trees import TreeMap
-from tree_perception.odometry.alignment import Alignment, align_stems
-from tree_perception.odometry.records import Landmarks
 from tree_perception.odometry.upright import mean_direction
+from tree_perception.stems.alignment import Alignment, align_stems
+from tree_perception.stems.records import Landmarks
 
 _AROUND_M = 28.0
 _LEAST_EARLIER, _SPACING_M = 8, 2.0

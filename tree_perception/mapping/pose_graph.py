@@ -8,8 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.poses import apply, cross_matrix, rotation_from_vector, transform, vector_from_rotation
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import (
+    apply,
+    cross_matrix,
+    rotation_from_vector,
+    transform,
+    vector_from_rotation,
+)
 
 NODE_SPACING_M = 5.0
 SAVED = 0  # the node of what came from a saved map: its odom is the map frame

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import Grids
-from tree_perception.mapping.felling import judge_trees
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Grids
+from tree_perception.harvest.felling import judge_trees
 from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
 from tree_perception.mapping.patches import Laid, Patches
@@ -15,9 +15,10 @@ from tree_perception.mapping.pose_graph import FIRM_LINK, NODE_SPACING_M, SAVED,
 from tree_perception.mapping.store import Contents
 from tree_perception.mapping.terrain import Terrain
 from tree_perception.mapping.trees import TreeMap, Visit
-from tree_perception.odometry.records import Keyframe, Odometry, Sighting
-from tree_perception.odometry.stem_tracks import FORGET_M
+from tree_perception.odometry.records import Keyframe, Odometry
 from tree_perception.settings import Settings
+from tree_perception.stems.records import Sighting
+from tree_perception.stems.sweeps.tracks import FORGET_M
 
 _PATCH_NODES = 2  # the terrain's window reaches further than the machine drives in as many nodes
 _LEVEL_GROWTH = 1.3
@@ -67,7 +68,7 @@ class StandMap:
             self._admit(position)
 
     def add_keyframe(self, keyframe: Keyframe, heights: Floats, odometry: Odometry, weak: bool) -> None:
-        """Update terrain and felling. `heights` are NaN for the machine's own echoes; `weak` is of the tracking."""
+        """Update terrain and felling. `heights` are NaN for the machine's own returns; `weak` is of the tracking."""
         graph, position = self.graph, keyframe.motion.position
         self.terrain.add(keyframe, heights)
         self._stale, self._weak = True, self._weak or weak

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tree_perception.errors import InputError
-from tree_perception.io.records import Grids, Tree
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Grids, Tree
 from tree_perception.mapping.mosaic import Patch
 from tree_perception.mapping.trees import tree_row
-from tree_perception.odometry.records import Sighting
+from tree_perception.stems.records import Sighting
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"tree", "big")

@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.compiled import kernel, step
-from tree_perception.geometry.window import Window
-from tree_perception.mapping.clusters import GRASS_M
-from tree_perception.odometry.ground_planes import locate, plane_z
+from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel, step
+from tree_perception.core.geometry.window import Window
+from tree_perception.ground.planes import locate, plane_z
 from tree_perception.odometry.records import Keyframe
+from tree_perception.sensors.lidar.clusters import GRASS_M
 
 CELL_M = 0.25
 REACH_M = 20.0
 LAYERS, LAYER_M = 4, 0.45  # the first lies under the highest step that the machine can take, the others above
-SURFACE_M = 0.3  # above a cell's lowest echo, within which echoes belong to its surface
+SURFACE_M = 0.3  # above a cell's lowest return, within which returns belong to its surface
 
-# A cell: z of the ground by odometry, of its lowest echo, and of the lowest ray that went on; the mean z of its
-# surface, and the echoes on and above that; rays that skimmed it; and the rays that ended in and crossed each layer.
+# A cell: z of the ground by odometry, of its lowest return, and of the lowest ray that went on; the mean z of its
+# surface, and the returns on and above that; rays that skimmed it; and the rays that ended in and crossed each layer.
 GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, SKIMMED, ENDED = range(8)
 CROSSED = ENDED + LAYERS
 _BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS - 1), np.float32)
@@ -33,13 +33,13 @@ class Terrain:
         self.window, self._max_step_m = Window(2 * REACH_M + 18, CELL_M, _BLANK), max_step_m
 
     def add(self, keyframe: Keyframe, heights: Floats) -> None:
-        """Add the echoes and rays of a keyframe. Echoes whose height is NaN count only as rays."""
+        """Add the returns and rays of a keyframe. Returns whose height is NaN count only as rays."""
         sweep, planes = keyframe.sweep, keyframe.ground
         self.window.follow(sweep.position)
         cells, origin = self.window.cells, sweep.position - np.append(self.window.corner, 0.0)
         _copy_ground(cells, self.window.corner - planes.window.corner, planes.window.cells)
         stride = len(heights) // _TRACED_RAYS | 1
-        _add_echoes(cells, origin, sweep.points, heights, 1 / stride, self._max_step_m)
+        _add_returns(cells, origin, sweep.points, heights, 1 / stride, self._max_step_m)
         _add_rays(cells, origin, sweep.points, heights, stride, self._max_step_m)
 
     def forget(self, places: Floats, radius_m: float) -> None:
@@ -71,8 +71,10 @@ def _count(cells: Floats, i: int, j: int, kind: int, height: float, weight: floa
 
 
 @kernel
-def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, weight: float, max_step: float) -> None:
-    """Only some rays are traced, so an echo counts for `weight` of a ray."""
+def _add_returns(
+    cells: Floats, origin: Floats, points: Floats, heights: Floats, weight: float, max_step: float
+) -> None:
+    """Only some rays are traced, so a return counts for `weight` of a ray."""
     for n in range(len(points)):
         if not (heights[n] < max_step + (LAYERS - 1) * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
             continue
@@ -81,7 +83,7 @@ def _add_echoes(cells: Floats, origin: Floats, points: Floats, heights: Floats, 
         if heights[n] >= min(max_step, GRASS_M):
             _count(cells, i, j, ENDED, heights[n] - max_step, weight)
         stray = cells[i, j, ON_SURFACE] == 1 and z > cells[i, j, FLOOR] + SURFACE_M and abs(heights[n]) < SURFACE_M / 2
-        if stray or z < cells[i, j, FLOOR] - SURFACE_M / 2:  # the surface begins anew at this echo
+        if stray or z < cells[i, j, FLOOR] - SURFACE_M / 2:  # the surface begins anew at this return
             cells[i, j, ABOVE] += cells[i, j, ON_SURFACE]
             cells[i, j, FLOOR], cells[i, j, ON_SURFACE] = z, 0
         cells[i, j, FLOOR] = min(cells[i, j, FLOOR], z)
@@ -101,7 +103,7 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
         if length < REACH_M and heights[n] > top + 1:
             continue
-        along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the echo
+        along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the return
         skims = length - _SKIM_M if abs(heights[n]) < SURFACE_M else np.inf
         while along > CELL_M:
             i, j = int((origin[0] + dx * along) / CELL_M), int((origin[1] + dy * along) / CELL_M)

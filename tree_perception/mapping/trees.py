@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.io.records import StemSection, Tree
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.records import StemSection, Tree
 from tree_perception.mapping.pose_graph import PoseGraph
-from tree_perception.odometry.records import Landmarks, Sighting
+from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.taper import fit_taper
 
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off

@@ -4,16 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.circles import fit_circle
-from tree_perception.geometry.poses import apply, fit_transform, vector_from_rotation
-from tree_perception.io.records import BREAST_HEIGHT_M
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import apply, fit_transform, vector_from_rotation
+from tree_perception.core.motion import Motion, uncertain
+from tree_perception.core.pace import Pace
+from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.odometry.local_map import LocalMap
-from tree_perception.odometry.motion import Motion, uncertain
-from tree_perception.odometry.pace import Pace
-from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
-from tree_perception.odometry.sweep import Echoes, Sweep, place
+from tree_perception.odometry.records import Keyframe, Tracked
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
+from tree_perception.stems.circles import fit_circle
+from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.rld import StemLine, stem_lines
 
 _SAMPLES = 8  # points along each line
@@ -51,20 +52,20 @@ def icp(moving: Floats, reference: Floats) -> tuple[Floats, int] | None:
 class LineTracker:
     """Begins with a scan whose pose is `start`. Nothing is deskewed, and a tree is the mean of its lines."""
 
-    def __init__(self, settings: Settings, echoes: Echoes, start: Floats) -> None:
+    def __init__(self, settings: Settings, returns: Returns, start: Floats) -> None:
         self._settings, self._next_key = settings, 1
         self.motion = uncertain(start, 1e-3, 1e-4)
         self._keyframes = Pace(settings.tracking.keyframe_m, 12.0, np.inf)
         self._mapping = Pace(settings.tracking.keyframe_m, 12.0, 0.9)
         self._local, self._time_s, self._stems = LocalMap(settings), 0.0, list[_Stem]()
-        self._echoes, self._new = echoes.frozen_in_time(), True
-        self._lines = self._find_lines(self._echoes, self.motion)
+        self._returns, self._new = returns.frozen_in_time(), True
+        self._lines = self._find_lines(self._returns, self.motion)
         self._reference, self._paired = self._samples(self._lines), len(self._lines)
 
-    def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
+    def track(self, returns: Returns, after_s: float | None) -> Tracked:
         """Align a scan's stem lines, starting from the last pose."""
-        echoes = echoes.frozen_in_time()
-        lines = self._find_lines(echoes, self.motion)
+        returns = returns.frozen_in_time()
+        lines = self._find_lines(returns, self.motion)
         if (found := icp(self._samples(lines), self._reference)) is None:
             return Tracked(None, "lost", "Too few stem lines match those of the last keyframe.")
         correction, self._paired = found[0], round(found[1] / _SAMPLES)
@@ -74,7 +75,7 @@ class LineTracker:
         moved = uncertain(correction @ self.motion.pose(), sigma_m, sigma_m / 10)
         rate = moved.minus(self.motion) / (after_s or np.inf)
         self.motion = replace(moved, velocity=rate[:3], spin=rate[3:6])
-        self._echoes, self._lines, self._new, self._time_s = echoes, lines, True, self._time_s + (after_s or 1.0)
+        self._returns, self._lines, self._new, self._time_s = returns, lines, True, self._time_s + (after_s or 1.0)
         return self.outcome()
 
     def outcome(self) -> Tracked:
@@ -93,12 +94,12 @@ class LineTracker:
             self._reference = self._samples(self._lines)
         if not self._mapping.due(self.motion, self._time_s):
             return None
-        sweep, local = place(self._echoes, self.motion), self._local
+        sweep, local = place(self._returns, self.motion), self._local
         local.find_ground(sweep)
-        return Keyframe(self._echoes, self.motion, sweep, local.ground.heights(sweep), local.tin, local.ground)
+        return Keyframe(self._returns, self.motion, sweep, local.ground.heights(sweep), local.tin, local.ground)
 
     def heights(self, sweep: Sweep) -> Floats:
-        """The height of each echo above the ground; NaN where that is unknown."""
+        """The height of each return above the ground; NaN where that is unknown."""
         return self._local.ground.heights(sweep)
 
     def sightings(self) -> list[Sighting]:
@@ -124,9 +125,9 @@ class LineTracker:
         last = np.array([stem.views[-1] for stem in self._stems]).reshape(-1, 6)
         return Landmarks(last[:, :3], last[:, 3:5], last[:, 5], np.full(len(last), 0.05))
 
-    def _find_lines(self, echoes: Echoes, motion: Motion) -> Floats:
+    def _find_lines(self, returns: Returns, motion: Motion) -> Floats:
         """SAF TIN, planarization, the cut, RLD and line fits. Rows are as in `_Stem.views`, in odom."""
-        sweep, rld = place(echoes, motion), self._settings.rld
+        sweep, rld = place(returns, motion), self._settings.rld
         self._local.find_ground(sweep)
         points = sweep.points[:, :3].copy()
         heights = self._local.tin.planarize(points)[:, 2]
@@ -155,7 +156,7 @@ class LineTracker:
 
 
 def _at_breast(line: StemLine, cut: Floats, heights: Floats) -> Floats:
-    lean, points = line.direction[:2] / line.direction[2], cut[line.echoes]
-    rise = BREAST_HEIGHT_M - heights[line.echoes].mean()
+    lean, points = line.direction[:2] / line.direction[2], cut[line.returns]
+    rise = BREAST_HEIGHT_M - heights[line.returns].mean()
     circle = fit_circle(points[:, :2] - (points[:, 2:] - line.centre[2]) * lean, 0.03)
     return np.array([*(line.centre + rise * np.append(lean, 1)), *lean, circle.radius_m if circle else np.nan])

@@ -4,21 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.geometry.poses import UP, rotation_between
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.geometry.poses import UP, rotation_between
+from tree_perception.core.motion import Motion
+from tree_perception.ground.planes import REACH_M, GroundPlanes
 from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
-from tree_perception.odometry.ground_planes import REACH_M, GroundPlanes
-from tree_perception.odometry.motion import Motion
-from tree_perception.odometry.records import Landmarks
-from tree_perception.odometry.stem_measures import landmarks
-from tree_perception.odometry.stem_rays import NEAR, ON, THROUGH
-from tree_perception.odometry.stem_shape import LEAN_X, LEAN_Y
-from tree_perception.odometry.stem_tracks import StemTracks
-from tree_perception.odometry.sweep import Echoes, Sweep, place
 from tree_perception.odometry.upright import excess_lean
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
+from tree_perception.stems.records import Landmarks
 from tree_perception.stems.rld import density_peaks
+from tree_perception.stems.shape import LEAN_X, LEAN_Y
+from tree_perception.stems.sweeps.measures import landmarks
+from tree_perception.stems.sweeps.rays import NEAR, ON, THROUGH
+from tree_perception.stems.sweeps.tracks import StemTracks
 
 _LEAST_RAYS = 4  # for a stem to have a say
 _RIGHTING, _MOST_RIGHTING = 0.1, 0.002  # share of the excess lean taken out at a time, and at most, in rad
@@ -42,9 +42,9 @@ class LocalMap:
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
         self.tin = Tin(np.zeros((0, 3)))  # of the last keyframe, about the sensor
 
-    def view(self, echoes: Echoes, motion: Motion) -> View:
-        """Place the echoes, and see what they say about each stem."""
-        sweep, stems = place(echoes, motion), self.stems.alive()
+    def view(self, returns: Returns, motion: Motion) -> View:
+        """Place the returns, and see what they say about each stem."""
+        sweep, stems = place(returns, motion), self.stems.alive()
         return View(sweep, stems, *self.stems.tally(sweep, stems))
 
     def verdicts(self, view: View) -> tuple[int, int]:
@@ -86,9 +86,9 @@ class LocalMap:
         self.stems.start(sweep, density_peaks(cut, rld).xy + sweep.position[:2], self.ground)
 
 
-def map_of_one_scan(echoes: Echoes, motion: Motion, settings: Settings) -> LocalMap:
+def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> LocalMap:
     """A local map begun from one scan."""
-    local, sweep = LocalMap(settings), place(echoes, motion)
+    local, sweep = LocalMap(settings), place(returns, motion)
     local.find_ground(sweep)
     local.ground.learn(sweep)
     local.find_stems(sweep, local.ground.heights(sweep))

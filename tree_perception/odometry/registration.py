@@ -1,6 +1,6 @@
-"""Twelve unknowns a sweep, the pose and the velocity within it, from echoes against stem surfaces and ground.
+"""Twelve unknowns a sweep, the pose and the velocity within it, from returns against stem surfaces and ground.
 
-An iterated Kalman update: Gauss-Newton steps on the echoes, with the predicted motion as the prior.
+An iterated Kalman update: Gauss-Newton steps on the returns, with the predicted motion as the prior.
 """
 
 import math
@@ -8,24 +8,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.compiled import kernel, step
-from tree_perception.odometry import ground_planes as planes
-from tree_perception.odometry import stem_shape as shape
-from tree_perception.odometry.ground_planes import GroundPlanes, locate, plane_variance, plane_z
-from tree_perception.odometry.motion import Motion
-from tree_perception.odometry.stem_rays import echoes_near
-from tree_perception.odometry.stem_shape import axis_at, surface_miss
-from tree_perception.odometry.stem_tracks import StemTracks
-from tree_perception.odometry.sweep import Echoes, Moving, Triple, moving, place, turned
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel, step
+from tree_perception.core.motion import Motion
+from tree_perception.ground import planes
+from tree_perception.ground.planes import GroundPlanes, locate, plane_variance, plane_z
+from tree_perception.sensors.lidar.sweep import Moving, Returns, Triple, moving, place, turned
+from tree_perception.stems import shape
+from tree_perception.stems.shape import axis_at, surface_miss
+from tree_perception.stems.sweeps.rays import returns_near
+from tree_perception.stems.sweeps.tracks import StemTracks
 
-_ECHOES_PER_STEM = 24
+_RETURNS_PER_STEM = 24
 _MOST_GROUND = 2000
-_STEM_FLOOR_M = 0.003  # of a stem's surface, however many echoes it has had
-_GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected an echo is sought
-_AXIS_STEPS = (1.0, 0.4)  # shares of the gate within which echoes pull on a stem's axis
+_STEM_FLOOR_M = 0.003  # of a stem's surface, however many returns it has had
+_GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
+_AXIS_STEPS = (1.0, 0.4)  # shares of the gate within which returns pull on a stem's axis
 _SURFACE_STEPS = (0.2, 0.06, 0.0)  # and then on its surface
-_WIDTH = 2.5  # deviations at which an echo has a quarter of its weight
+_WIDTH = 2.5  # deviations at which a return has a quarter of its weight
 _ROUNDS = 3
 _GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
 _UPRIGHT = np.array([2, 3, 4, 8, 9, 10])  # height and tilt, and their rates
@@ -37,30 +37,36 @@ class Fit:
     """A registered sweep's motion, and how much agrees with it."""
 
     motion: Motion
-    hold_m: float  # deviation of x and y by the echoes alone
-    stems: int  # on which a good part of the nearby echoes lie
+    hold_m: float  # deviation of x and y by the returns alone
+    stems: int  # on which a good part of the nearby returns lie
     ground_samples: int
     ground_share: float
 
 
-def register(echoes: Echoes, prior: Motion, stems: StemTracks, ground: GroundPlanes) -> Fit:
-    """The motion near `prior` that puts `echoes` on the stems and the ground."""
+def register(returns: Returns, prior: Motion, stems: StemTracks, ground: GroundPlanes) -> Fit:
+    """The motion near `prior` that puts `returns` on the stems and the ground."""
     motion, information, usable = prior, np.linalg.inv(prior.covariance), stems.usable()
     for _ in range(_ROUNDS):
         before = motion
-        pairs, samples = _associate(echoes, motion, stems, usable, ground)
+        pairs, samples = _associate(returns, motion, stems, usable, ground)
         paired = np.bincount(pairs[:, 0], minlength=len(stems.feet))
-        # The echoes of one stem share its error, so that together they weigh no more than it is worth.
+        # The returns of one stem share its error, so that together they weigh no more than it is worth.
         shared = paired * (stems.state["sigma_m"] ** 2 + _STEM_FLOOR_M**2)
         corner = np.append(ground.window.corner, 0.0)
         for number, slack in enumerate(_AXIS_STEPS + _SURFACE_STEPS):
             on_axis, state = number < len(_AXIS_STEPS), moving(motion)
             on_stems, agreed = _stem_rows(
-                echoes.points, state, motion.position, stems.feet, stems.shapes, shared, pairs,
+                returns.points, state, motion.position, stems.feet, stems.shapes, shared, pairs,
                 on_axis, slack, stems.noise_m, stems.beam_rad,
             )  # fmt: skip
             on_ground, on_planes, false_grip = _ground_rows(
-                echoes.points, state, motion.position - corner, ground.window.cells, samples, 3 if on_axis else 1, slack
+                returns.points,
+                state,
+                motion.position - corner,
+                ground.window.cells,
+                samples,
+                3 if on_axis else 1,
+                slack,
             )
             sums = on_stems.T @ on_stems + _without_false_grip(on_ground.T @ on_ground, false_grip)
             normal = sums[:12, :12] + information
@@ -75,12 +81,12 @@ def register(echoes: Echoes, prior: Motion, stems: StemTracks, ground: GroundPla
 
 
 def _associate(
-    echoes: Echoes, motion: Motion, stems: StemTracks, usable: Ints, ground: GroundPlanes
+    returns: Returns, motion: Motion, stems: StemTracks, usable: Ints, ground: GroundPlanes
 ) -> tuple[Ints, Ints]:
-    """Pairs of stem and echo, and the echoes that sample the ground."""
-    sweep = place(echoes, motion)
+    """Pairs of stem and return, and the returns that sample the ground."""
+    sweep = place(returns, motion)
     gates = _GATE_M + _GATE_RAD * np.hypot(*(stems.feet[usable, :2] - motion.position[:2]).T)
-    pairs = echoes_near(sweep, stems.feet, stems.shapes, stems.spans, usable, gates, _ECHOES_PER_STEM)
+    pairs = returns_near(sweep, stems.feet, stems.shapes, stems.spans, usable, gates, _RETURNS_PER_STEM)
     pairs[:, 1] = sweep.source[pairs[:, 1]]
     samples = ground.samples(sweep, _GATE_RAD)
     return pairs, sweep.source[samples[:: len(samples) // _MOST_GROUND + 1]]
@@ -110,9 +116,9 @@ def _stem_rows(
     points: Floats, state: Moving, position: Floats, feet: Floats, shapes: Floats, shared: Floats, pairs: Ints,
     on_axis: bool, slack: float, noise: float, beam: float,
 ) -> tuple[Floats, Ints]:  # fmt: skip
-    """The rows, and for each stem how many echoes agree.
+    """The rows, and for each stem how many returns agree.
 
-    With `on_axis` this is ICP on stem lines, which reaches further than a fit to the surface can, on fewer echoes.
+    With `on_axis` this is ICP on stem lines, which reaches further than a fit to the surface can, on fewer returns.
     """
     stride = 3 if on_axis else 1
     rows, agreed = np.empty((len(pairs) // stride, 13)), np.zeros(len(feet), np.int64)

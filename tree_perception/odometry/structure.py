@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.poses import transform
-from tree_perception.odometry.ground_planes import GroundPlanes
-from tree_perception.odometry.motion import Motion
-from tree_perception.odometry.sweep import Echoes, Sweep, place
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import transform
+from tree_perception.core.motion import Motion
+from tree_perception.ground.planes import GroundPlanes
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 
 _THINNING_M, _VOXEL_M = 0.3, 1.0
-_ABOVE_M = 0.4  # lower echoes are ground
+_ABOVE_M = 0.4  # lower returns are ground
 _GROUND_M = 1.0  # between the ground's points, so that its rings do not show and hold the sensor in place
 _KEYFRAMES = 8  # that wait, unprepared, in case they are needed
 _LEAST_POINTS, _LEAST_SHARE = 100, 0.5
@@ -29,12 +29,12 @@ class Structure:
         self._voxels: Any = None
 
     def remember(self, sweep: Sweep, heights: Floats) -> None:
-        """Keep a keyframe, with the heights of its echoes above the ground."""
+        """Keep a keyframe, with the heights of its returns above the ground."""
         if len(self._waiting) == _KEYFRAMES:
             self._voxels = None
         self._waiting.append((sweep, heights))
 
-    def align(self, echoes: Echoes, guess: Motion, ground: GroundPlanes) -> Motion | None:
+    def align(self, returns: Returns, guess: Motion, ground: GroundPlanes) -> Motion | None:
         """`guess` with the pose that GICP finds and that pose's covariance; None if too little overlaps."""
         import small_gicp
 
@@ -45,7 +45,7 @@ class Structure:
             sweep, heights = self._waiting.popleft()
             if (cloud := _prepared(sweep, heights)) is not None:
                 self._voxels.insert(cloud, transform(np.eye(3), sweep.position))
-        sweep = place(echoes, guess)
+        sweep = place(returns, guess)
         cloud = _prepared(sweep, ground.heights(sweep))
         if cloud is None or not self._voxels.size():
             return None

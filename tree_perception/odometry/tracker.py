@@ -1,27 +1,28 @@
-"""The default odometry: each scan's echoes against stem surfaces and ground, and the ways back after a loss."""
+"""The default odometry: each scan's returns against stem surfaces and ground, and the ways back after a loss."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.poses import UP, rotation_between, transform
-from tree_perception.odometry import stem_measures
-from tree_perception.odometry.alignment import align_stems
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import UP, rotation_between, transform
+from tree_perception.core.motion import Motion, fused, uncertain
+from tree_perception.core.pace import Pace
 from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.motion import Motion, fused, uncertain
-from tree_perception.odometry.pace import Pace
-from tree_perception.odometry.records import Keyframe, Landmarks, Sighting, Tracked
+from tree_perception.odometry.records import Keyframe, Tracked
 from tree_perception.odometry.registration import Fit, register
 from tree_perception.odometry.structure import Structure
-from tree_perception.odometry.sweep import Echoes, Sweep, place
 from tree_perception.odometry.upright import find_up, mean_direction
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
+from tree_perception.stems.alignment import align_stems
+from tree_perception.stems.records import Landmarks, Sighting
+from tree_perception.stems.sweeps import measures as stem_measures
 
 _FEW_STEMS = 6  # with fewer the state is degraded
 _FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
-_MANY_STEMS, _ENOUGH_ECHOES = 25, 12_000  # with so many, so few echoes register a scan as well as all would
+_MANY_STEMS, _ENOUGH_RETURNS = 25, 12_000  # with so many, so few returns register a scan as well as all would
 _GROUND_CHANGE_M = 0.04
 _FIRST_SCANS = 5  # which are all learnt from
 _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
@@ -33,27 +34,27 @@ _LEAST_GROUND, _LEAST_GROUND_SHARE = 50, 0.6
 class Tracker:
     """Begins with a scan whose pose is `start`, which is levelled further by that scan's stems."""
 
-    def __init__(self, settings: Settings, echoes: Echoes, start: Floats) -> None:
+    def __init__(self, settings: Settings, returns: Returns, start: Floats) -> None:
         self._settings = settings
-        self.motion = _levelled(echoes, uncertain(start, 1e-3, 1e-4), settings)
-        self._first: Echoes | None = echoes
-        self._echoes, self._time_s = echoes, 0.0
-        self._local, self._structure = map_of_one_scan(echoes, self.motion, settings), Structure()
+        self.motion = _levelled(returns, uncertain(start, 1e-3, 1e-4), settings)
+        self._first: Returns | None = returns
+        self._returns, self._time_s = returns, 0.0
+        self._local, self._structure = map_of_one_scan(returns, self.motion, settings), Structure()
         self._stems_in_use, self._fresh, self._scans = len(self._local.stems.usable()), True, 0
         self._hold_m = 0.0 if self._stems_in_use >= _FEW_STEMS else np.inf
         self._learning = Pace(min(0.24, settings.tracking.keyframe_m), 4.0, 0.5)
         self._keyframes = Pace(settings.tracking.keyframe_m, 15.0, 1.0)
         self._righting = Pace(2.0, 180.0, np.inf)
-        self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, echoes fitted and ground of each slot
+        self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, returns fitted and ground of each slot
 
-    def track(self, echoes: Echoes, after_s: float | None) -> Tracked:
+    def track(self, returns: Returns, after_s: float | None) -> Tracked:
         """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
         self._fresh = False
         if self._first is not None and after_s is not None:
-            self._deskew_first(self._first, echoes, after_s)
-        if (fit := self._locate(echoes, after_s)) is None:
+            self._deskew_first(self._first, returns, after_s)
+        if (fit := self._locate(returns, after_s)) is None:
             return Tracked(None, "lost", "The scan does not fit the stems and the ground around the last known pose.")
-        self.motion, self._stems_in_use, self._hold_m, self._echoes = fit.motion, fit.stems, fit.hold_m, echoes
+        self.motion, self._stems_in_use, self._hold_m, self._returns = fit.motion, fit.stems, fit.hold_m, returns
         self._first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
         return self.outcome()
 
@@ -74,7 +75,7 @@ class Tracker:
             return None
         if self._righting.due(self.motion, self._time_s):
             self.motion = local.right(self.motion)
-        view = local.view(self._echoes, self.motion)
+        view = local.view(self._returns, self.motion)
         if not self._keyframes.due(self.motion, self._time_s):
             local.learn(view)
             return None
@@ -86,10 +87,10 @@ class Tracker:
         local.stems.drop(local.stems.distant(self.motion.position))
         local.find_stems(view.sweep, heights)
         self._structure.remember(view.sweep, heights)
-        return Keyframe(self._echoes, self.motion, view.sweep, heights, local.tin, local.ground)
+        return Keyframe(self._returns, self.motion, view.sweep, heights, local.tin, local.ground)
 
     def heights(self, sweep: Sweep) -> Floats:
-        """The height of each echo above the ground; NaN where that is unknown."""
+        """The height of each return above the ground; NaN where that is unknown."""
         return self._local.ground.heights(sweep)
 
     def sightings(self) -> list[Sighting]:
@@ -112,29 +113,29 @@ class Tracker:
         """The stems near the machine, confirmed or not."""
         return self._local.landmarks()
 
-    def _locate(self, echoes: Echoes, after_s: float | None) -> Fit | None:
+    def _locate(self, returns: Returns, after_s: float | None) -> Fit | None:
         """The first of the guesses that leads to a fit which the rays bear out."""
-        for prior, sure in self._guesses(echoes, after_s):
+        for prior, sure in self._guesses(returns, after_s):
             plenty = sure and self._stems_in_use >= _MANY_STEMS
-            used = echoes.thinned(_ENOUGH_ECHOES) if plenty else echoes
+            used = returns.thinned(_ENOUGH_RETURNS) if plenty else returns
             fit = register(used, prior, self._local.stems, self._local.ground)
-            if self._borne_out(echoes, fit, sure):
+            if self._borne_out(returns, fit, sure):
                 return fit
         return None
 
-    def _borne_out(self, echoes: Echoes, fit: Fit, sure: bool) -> bool:
+    def _borne_out(self, returns: Returns, fit: Fit, sure: bool) -> bool:
         """Rays end on the stems and the ground. A pose that had to be searched for needs more than an expected one."""
         on_ground = fit.ground_samples >= _LEAST_GROUND
         if not fit.motion.sigma_m < _LOST_M or (on_ground and fit.ground_share < _LEAST_GROUND_SHARE):
             return False
         if sure and fit.stems >= max(0.75 * self._stems_in_use, _FEW_STEMS):
             return True
-        agreeing, refuting = self._local.verdicts(self._local.view(echoes, fit.motion))
+        agreeing, refuting = self._local.verdicts(self._local.view(returns, fit.motion))
         if sure:
             return refuting <= 0.6 * agreeing + 2 and (on_ground or agreeing >= 3)
         return agreeing >= 3 and refuting <= 0.3 * agreeing
 
-    def _guesses(self, echoes: Echoes, after_s: float | None) -> Iterator[tuple[Motion, bool]]:
+    def _guesses(self, returns: Returns, after_s: float | None) -> Iterator[tuple[Motion, bool]]:
         """Priors, the cheapest first, each with whether it is sure to be near the truth."""
         last, local = self.motion, self._local
         guess = uncertain(last.pose(min(after_s or 0.0, _COASTING_S)), 1.0, 0.3, like=last)
@@ -143,20 +144,20 @@ class Tracker:
             if (
                 self._hold_m > _FIRM_M
                 and self._stems_in_use < _FEW_STEMS
-                and (aligned := self._structure.align(echoes, predicted, local.ground))
+                and (aligned := self._structure.align(returns, predicted, local.ground))
             ):
                 yield fused(predicted, aligned), True
             if predicted.sigma_m < _PREDICTABLE_M:
                 yield predicted, True
-        if (up := find_up(echoes.points[:, :3])) is not None:
+        if (up := find_up(returns.points[:, :3])) is not None:
             level = replace(guess, rotation=rotation_between(guess.rotation @ up, UP) @ guess.rotation)
-            seen = map_of_one_scan(echoes, level, self._settings).landmarks()
+            seen = map_of_one_scan(returns, level, self._settings).landmarks()
             if alignment := align_stems(seen, local.landmarks()):
                 yield uncertain(alignment.target_from_source @ level.pose(), 0.1, 0.02), False
-        if aligned := self._structure.align(echoes, guess, local.ground):
+        if aligned := self._structure.align(returns, guess, local.ground):
             yield aligned, self._stems_in_use < _FEW_STEMS
 
-    def _deskew_first(self, first: Echoes, second: Echoes, after_s: float) -> None:
+    def _deskew_first(self, first: Returns, second: Returns, after_s: float) -> None:
         """The first scan's velocity is unknown until the second, which is skewed alike, is registered to it."""
         if after_s > _COASTING_S or (fit := self._locate(second.frozen_in_time(), after_s)) is None:
             return
@@ -168,15 +169,15 @@ class Tracker:
         self._first = None
 
 
-def _levelled(echoes: Echoes, motion: Motion, settings: Settings) -> Motion:
-    local = map_of_one_scan(echoes.thinned(2 * _ENOUGH_ECHOES), motion, settings)
+def _levelled(returns: Returns, motion: Motion, settings: Settings) -> Motion:
+    local = map_of_one_scan(returns.thinned(2 * _ENOUGH_RETURNS), motion, settings)
     up = mean_direction(local.landmarks().leans)
     return motion if up is None else replace(motion, rotation=rotation_between(up, UP) @ motion.rotation)
 
 
-def level_start(echoes: Echoes, near: Floats | None) -> Floats | None:
+def level_start(returns: Returns, near: Floats | None) -> Floats | None:
     """A level pose for the first scan, at the origin or else at the pose `near`; None if the scan shows no ground."""
-    if (up := find_up(echoes.points[:, :3])) is None:
+    if (up := find_up(returns.points[:, :3])) is None:
         return None
     if near is not None:
         return transform(rotation_between(near[:3, :3] @ up, UP) @ near[:3, :3], near[:3, 3])

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.compiled import kernel
-from tree_perception.geometry.poses import UP, rotation_between
+from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel
+from tree_perception.core.geometry.poses import UP, rotation_between
 
 _REACH_M, _MOST_POINTS = 25.0, 20_000
 _PLANE_TRIALS, _PLANE_SAMPLE, _ON_PLANE_M = 400, 700, 0.25

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import FREE, OCCUPIED, Grids, Result
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import FREE, OCCUPIED, Grids, Result
 
 Colour = tuple[int, int, int]
 FREE_COLOUR, OCCUPIED_COLOUR, UNKNOWN_COLOUR = (214, 229, 186), (104, 92, 80), (243, 243, 239)

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from tree_perception.core.records import Result
 from tree_perception.io import rasters, tables
 from tree_perception.io.atomic import replacing_files
 from tree_perception.io.geopackage import write_geopackage
-from tree_perception.io.records import Result
 from tree_perception.report.page import report_html
 from tree_perception.report.picture import draw_picture
 from tree_perception.report.summary import summarise

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.io.records import Health, Result
+from tree_perception.core.records import Health, Result
+from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.tables import cell, tree_rows
 from tree_perception.report.backdrop import Backdrop, backdrops
-from tree_perception.report.figures import headline
 from tree_perception.report.picture import TITLES
 from tree_perception.report.summary import plain
 

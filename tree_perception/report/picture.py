@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import Result, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Result, Tree
+from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.tables import cell
 from tree_perception.report.backdrop import UNKNOWN_COLOUR, Backdrop, Colour, backdrops
-from tree_perception.report.figures import headline
 
 WIDTH, HEADER, FOOTER, MARGIN = 1400, 96, 64, 28  # pixels
 MAP_HEIGHTS = (520, 900)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry.voxels import thinned
-from tree_perception.io.records import BREAST_HEIGHT_M, Cloud, Mesh, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.voxels import thinned
+from tree_perception.core.records import BREAST_HEIGHT_M, Cloud, Mesh, Tree
 
 MOST_POINTS = 3_000_000
 FINEST_M = 0.03

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tree_perception import __version__
-from tree_perception.io.records import Result
-from tree_perception.report.figures import path_length_m, stand_figures
+from tree_perception.core.records import Result
+from tree_perception.harvest.stand_figures import path_length_m, stand_figures
 from tree_perception.settings import Settings
 
 FORMAT_VERSION = 1
@@ -20,7 +20,7 @@ DECIMALS = 6
 def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any]:
     """What every result has, then what its pipeline had to say, with the settings last."""
     stand = asdict(stand_figures(result.trees, result.area_m2, result.in_area))
-    if result.kind == "change":  # it lists only the trees that went
+    if result.kind == "change":  # it lists only the removed trees
         del stand["before"], stand["after"]
     summary = {
         "format_version": FORMAT_VERSION,

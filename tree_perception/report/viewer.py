@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tree_perception.errors import InputError
-from tree_perception.extras import require
+from tree_perception.core.errors import InputError
+from tree_perception.core.extras import require
 from tree_perception.report.scene import Scene
 
 WINDOW = (1280, 860)

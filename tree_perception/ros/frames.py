@@ -8,10 +8,10 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.time import Time
 
-from tree_perception.arrays import Floats
-from tree_perception.errors import InputError
-from tree_perception.geometry import poses
-from tree_perception.pipeline.updates import PoseUpdate
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.core.geometry import poses
+from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
 from tree_perception.ros.compat import HAS_TF, tf2_ros, tf_transformations
 from tree_perception.settings.node import NodeSettings

@@ -10,7 +10,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from rclpy.node import Node
 
-from tree_perception.pipeline.updates import PoseUpdate
+from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
 from tree_perception.ros.subscription import steady_timer
 

@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 Value = TypeVar("Value")
 NICENESS = 10

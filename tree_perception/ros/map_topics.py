@@ -15,12 +15,12 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import UNKNOWN, Grids, Tree, tree_values
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import UNKNOWN, Grids, Tree, tree_values
+from tree_perception.harvest.stand_figures import stand_figures
 from tree_perception.mapping.mosaic import seen_area
-from tree_perception.pipeline.drive import DrivePipeline
-from tree_perception.pipeline.updates import PoseUpdate
-from tree_perception.report.figures import stand_figures
+from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import markers, messages
 from tree_perception.settings import Settings
 

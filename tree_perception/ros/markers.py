@@ -7,8 +7,8 @@ from geometry_msgs.msg import Vector3
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import BREAST_HEIGHT_M, Mesh, Tree, tree_values
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import BREAST_HEIGHT_M, Mesh, Tree, tree_values
 from tree_perception.ros import messages
 
 COLOURS = {

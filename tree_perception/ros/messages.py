@@ -14,9 +14,9 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2, PointField, Range
 from std_msgs.msg import Header
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry import poses
-from tree_perception.io.records import Grids, Tree, tree_values
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry import poses
+from tree_perception.core.records import Grids, Tree, tree_values
 from tree_perception.io.tables import TREE_COLUMNS
 from tree_perception.ros.compat import point_cloud2, tf_transformations
 

@@ -8,7 +8,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.settings import Settings
 from tree_perception.settings.files import ROS_OWN_KEYS
 from tree_perception.settings.listing import SettingInfo, flat_values, list_settings

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
+from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
-from tree_perception.pipeline.drive import DrivePipeline
-from tree_perception.report.figures import headline
+from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_result
 from tree_perception.ros import services, survey_work
 from tree_perception.ros.health import WARN, Report, publish_diagnostics

@@ -16,13 +16,13 @@ from rclpy.publisher import Publisher
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.bags import Bag, Topic
 from tree_perception.io.bags.bag import CLOUD_TYPE
-from tree_perception.io.recordings import open_recording
 from tree_perception.ros import messages
 from tree_perception.ros.compat import HAS_TF
 from tree_perception.ros.standins import STATIC, TFMessage
+from tree_perception.sensors.recordings import open_recording
 from tree_perception.settings.input import InputSettings
 
 Entry = tuple[int, Publisher, Any]  # when it was recorded, and what to publish where

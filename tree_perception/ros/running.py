@@ -11,7 +11,7 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.ros.jobs import explain
 
 WAKE_S = 0.2

@@ -7,8 +7,8 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
 
-from tree_perception.io.records import Tree
-from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.core.records import Tree
+from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros import messages
 from tree_perception.settings.drive import MachineSettings
 

@@ -15,8 +15,8 @@ from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 
-from tree_perception.arrays import Floats
-from tree_perception.geometry import poses
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry import poses
 
 try:
     from tf2_msgs.msg import TFMessage

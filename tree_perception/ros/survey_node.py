@@ -9,11 +9,11 @@ import numpy as np
 from rclpy.node import Node
 from visualization_msgs.msg import MarkerArray
 
-from tree_perception.arrays import Floats
-from tree_perception.errors import InputError
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Result, Tree
+from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.pointcloud2 import decode_cloud
-from tree_perception.io.records import Result, Tree
-from tree_perception.report.figures import headline
 from tree_perception.report.folder import write_result
 from tree_perception.ros import markers, messages, services, survey_work
 from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics

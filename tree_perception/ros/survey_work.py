@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tree_perception.arrays import Floats
-from tree_perception.errors import InputError
-from tree_perception.io.records import Cloud, Result
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Cloud, Result
 from tree_perception.report.folder import write_result
 from tree_perception.settings import Settings
 
 if TYPE_CHECKING:
-    from tree_perception.pipeline.tiles import Progress
+    from tree_perception.survey.tiles import Progress
 
 Kept = Path | Cloud  # a scan position, in the node's own temporary folder or in memory
 Source = str | Sequence[Kept]  # a user's file, or the scan positions of one of the node's surveys
@@ -31,7 +31,7 @@ def keep(cloud: Cloud, path: Path) -> Kept:
 
 def detect(scans: Sequence[Kept], settings: Settings, folder: Path | None, progress: "Progress") -> Result:
     """The trees in the scans, which are joined by their stems. The result is also written to `folder`."""
-    from tree_perception.pipeline.survey import detect_trees
+    from tree_perception.survey.detect import detect_trees
 
     result = detect_trees(list(map(_cloud, scans)), settings, progress)
     if folder is not None:
@@ -42,11 +42,11 @@ def detect(scans: Sequence[Kept], settings: Settings, folder: Path | None, progr
 def compare(
     before: Source, after: Source, settings: Settings, folder: Path | None, progress: "Progress"
 ) -> tuple[Result, Floats]:
-    """The trees that went, and the earlier survey's origin. The result is also written to `folder`."""
+    """The removed trees, and the earlier survey's origin. The result is also written to `folder`."""
+    from tree_perception.change.compare import full_comparison
     from tree_perception.io.surveys import read_survey
-    from tree_perception.pipeline.change import full_comparison
-    from tree_perception.pipeline.survey_alignment import align_clouds
-    from tree_perception.pipeline.survey_echoes import joined
+    from tree_perception.survey.alignment import align_clouds
+    from tree_perception.survey.points import joined
 
     def clouds_of(source: Source) -> list[Cloud]:
         if isinstance(source, str):

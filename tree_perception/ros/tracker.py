@@ -12,11 +12,9 @@ from typing import Any, TypeVar
 
 from rclpy.node import Node
 
-from tree_perception.errors import InputError
-from tree_perception.io.pointcloud2 import decode_as_sent
-from tree_perception.io.records import Scan
-from tree_perception.io.scans import ScanTimer
-from tree_perception.pipeline.drive import DrivePipeline
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Scan
+from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros import messages
 from tree_perception.ros.frames import PosePublisher
 from tree_perception.ros.health import ERROR, WARN, Health
@@ -24,6 +22,8 @@ from tree_perception.ros.jobs import STOPPING, explain
 from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud
+from tree_perception.sensors.lidar.messages import decode_as_sent
+from tree_perception.sensors.lidar.scans import ScanTimer
 from tree_perception.settings import Settings
 
 Value = TypeVar("Value")

@@ -6,7 +6,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
-from tree_perception.io.records import Tree
+from tree_perception.core.records import Tree
 from tree_perception.ros import markers, messages
 
 MOST_LABELS = 500

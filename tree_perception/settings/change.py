@@ -15,7 +15,7 @@ class ChangeSettings(Section):
     max_shift_m: float = setting(
         5.0, "m", "The largest level offset to look for; 0 leaves the surveys as they are.", 0, 30
     )
-    gap_m: float = setting(3.0, "m", "A patch this wide without echoes was not surveyed; wider if sparse.", 1, 30)
+    gap_m: float = setting(3.0, "m", "A patch this wide without returns was not surveyed; wider if sparse.", 1, 30)
     tile_m: float = setting(100.0, "m", "Side of the tiles that a large survey is cut into.", 10, 500)
     buffer_m: float = setting(20.0, "m", "Margin around a tile; a fallen stem is followed this far.", 5, 50)
     map_file: str = setting("", "", "A machine's saved map, whose fellings are checked against the surveys.")

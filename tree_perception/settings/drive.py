@@ -20,9 +20,9 @@ class MachineSettings(Section):
         "",
         "m",
         "Boxes in the sensor's frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max "
-        "z_min z_max', with semicolons between boxes. Their echoes are dropped.",
+        "z_min z_max', with semicolons between boxes. Their returns are dropped.",
     )
-    learn_mask: bool = setting(True, "", "Also drop the echoes of what moves with the machine.")
+    learn_mask: bool = setting(True, "", "Also drop the returns of what moves with the machine.")
 
     @field_validator("mask")
     @classmethod
@@ -52,7 +52,7 @@ class RldSettings(Section):
 
     low_m: float = setting(0.5, "m", "The cut begins this far above the ground.", 0, 5)
     high_m: float = setting(4.0, "m", "The cut ends this far above the ground.", 1, 20)
-    cell_m: float = setting(0.2, "m", "Side of the cells in which echoes are counted.", 0.05, 1)
+    cell_m: float = setting(0.2, "m", "Side of the cells in which returns are counted.", 0.05, 1)
     full_range_m: float = setting(20.0, "m", "Nearer than this, counts are scaled down in step with range.", 1, 100)
     smoothing_m: float = setting(0.1, "m", "Deviation of the Gaussian filter on the log density.", 0.01, 1)
     ring_inner_m: float = setting(1.7, "m", "Inner radius of the ring that a density is compared with.", 0.2, 10)
@@ -60,7 +60,7 @@ class RldSettings(Section):
     threshold: float = setting(0.4, "", "A peak needs a higher RLD than this.", 0, 10)
     separation_m: float = setting(0.5, "m", "Of two peaks nearer than this, the higher is kept.", 0.1, 5)
     roi_m: float = setting(0.25, "m", "Half the side of the square around a peak to which a line is fitted.", 0.05, 1)
-    max_spread_m: float = setting(0.055, "m", "A line is rejected if its echoes' distances vary more.", 0.01, 1)
+    max_spread_m: float = setting(0.055, "m", "A line is rejected if its returns' distances vary more.", 0.01, 1)
     lines: int = setting(20, "", "How many of a scan's most prominent stem lines ICP aligns.", 3, 200)
 
 
@@ -68,10 +68,10 @@ class TrackingSettings(Section):
     """Finding the sensor's pose from scan to scan."""
 
     method: Literal["surfaces", "lines"] = setting(
-        "surfaces", "", "'lines' is ICP on stem lines alone, as published. 'surfaces' fits echoes to stems and ground."
+        "surfaces", "", "'lines' is ICP on stem lines alone, as published. 'surfaces' fits returns to stems and ground."
     )
     keyframe_m: float = setting(0.5, "m", "Travel between keyframes, on which ground and stems are sought.", 0.05, 5)
-    min_range_m: float = setting(0.8, "m", "Nearer echoes are dropped.", 0, 10)
+    min_range_m: float = setting(0.8, "m", "Nearer returns are dropped.", 0, 10)
     range_noise_m: float = setting(0.02, "m", "Standard deviation of the sensor's ranges.", 0.002, 0.1)
     beam_divergence_mrad: float = setting(3.0, "mrad", "Full width of the beam, which makes stems look thicker.", 0, 10)
     acceleration_m_s2: float = setting(1.5, "m/s2", "How hard the sensor is typically accelerated.", 0.05, 50)

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 
 PARAMETERS = "ros__parameters"
 NODE_NAMES = ("tree_perception", "tree_survey")

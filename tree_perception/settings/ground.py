@@ -6,7 +6,7 @@ from tree_perception.settings.base import Section, setting
 class GroundSettings(Section):
     """Finding the ground."""
 
-    cell_m: float = setting(1.0, "m", "The lowest echo of each cell of this size may become a TIN vertex.", 0.1, 20)
+    cell_m: float = setting(1.0, "m", "The lowest return of each cell of this size may become a TIN vertex.", 0.1, 20)
     pike_sr: float = setting(4.6, "sr", "A vertex with a smaller solid angle below it is dropped as a pike.", 0, 6.28)
     pit_sr: float = setting(9.0, "sr", "A vertex with a larger solid angle below it is dropped as a pit.", 6.29, 12.57)
     steepest_deg: float = setting(25.0, "deg", "How much steeper than its general slope the ground may rise.", 5, 89)

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.settings import Settings
 from tree_perception.settings.files import Entry, read_settings_file
 from tree_perception.settings.listing import SettingInfo, list_settings

@@ -52,7 +52,7 @@ class PrincipalDirectionSettings(Section):
 class ProjectionSettings(Section):
     """The method `projection` (Sjödin)."""
 
-    intensity_filter: bool = setting(True, "", "Leave out the darker half of the echoes, where they have intensities.")
+    intensity_filter: bool = setting(True, "", "Leave out the darker half of the returns, where they have intensities.")
     directions: int = setting(113, "", "Number of directions to project along.", 1, 2000)
     max_angle_deg: float = setting(15.0, "deg", "Largest angle of a direction from the vertical.", 0, 45)
     min_height_m: float = setting(18.0, "m", "Least height of a cluster; lowered under a low canopy.", 1, 100)
@@ -68,7 +68,7 @@ class SurveySettings(Section):
     max_dbh_m: float = setting(1.5, "m", "The thickest stem to look for.", 0.1, 10)
     max_lean_deg: float = setting(30.0, "deg", "What leans more is dead wood or a branch.", 1, 45)
     reject_poles: bool = setting(False, "", "Leave out stems without a crown: lamp posts and signs, but snags too.")
-    thinning_m: float = setting(0.025, "m", "One echo is kept in each cube of this size.", 0.002, 0.5)
+    thinning_m: float = setting(0.025, "m", "One return is kept in each cube of this size.", 0.002, 0.5)
     align: bool = setting(True, "", "Align scan positions that are not registered, by their stems.")
     tile_m: float = setting(100.0, "m", "Side of the tiles of a large survey; less where it is dense.", 5, 200)
     buffer_m: float = setting(8.0, "m", "Margin around a tile; more than the widest crown's radius and lean.", 1, 50)

@@ -10,8 +10,8 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Slerp
 
-from tree_perception.arrays import Floats, Mask
-from tree_perception.io.records import BREAST_HEIGHT_M, Scan
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.records import BREAST_HEIGHT_M, Scan
 from tree_perception.sim.lidar import SWEEP_NS, SWEEP_S, VELODYNE_POINT, Lidar, Sweep
 from tree_perception.sim.motion import STEP_S, Gait, crane, move
 from tree_perception.sim.raycast import NO_PARTS, NOTHING, Caster, Hits, reflectance
@@ -19,7 +19,7 @@ from tree_perception.sim.truth import EDGE_M, WANTED_DBH_M, WORK_RADIUS_M, Truth
 from tree_perception.sim.world import ROCK, STEM, Stand, grow
 
 EPOCH_NS = 1_750_000_000 * 10**9
-WANTED_ECHOES = 300
+WANTED_RETURNS = 300
 BOULDER_RADIUS_M = 0.75
 TRAIL_POINTS = 2000
 OVERLAP_TURNS = 0.05  # a closed drive runs on past its start
@@ -111,13 +111,13 @@ class SimulatedDrive:
             ranges_m = hits.ranges_m + bias_m + rng.normal(0, lidar.range_noise_m, len(rays))
             ranges_m = np.round(ranges_m / lidar.range_step_m) * lidar.range_step_m
             lost_share = 0.02 + 0.5 * (ranges_m / lidar.max_range_m) ** 2
-            echo = (hits.kinds != NOTHING) & (rng.random(len(rays)) > lost_share)
-            self._remember(time_s, hits, echo, (origins + rays * ranges_m[:, None])[:, :2])
+            returned = (hits.kinds != NOTHING) & (rng.random(len(rays)) > lost_share)
+            self._remember(time_s, hits, returned, (origins + rays * ranges_m[:, None])[:, :2])
 
-            points = np.zeros(echo.sum(), VELODYNE_POINT)
-            points["x"], points["y"], points["z"] = (beams.reshape(-1, 3) * ranges_m[:, None])[echo].T
-            points["intensity"] = np.round(100 * reflectance(hits.kinds[echo], rng))
-            points["ring"], points["time"] = rings[echo], np.repeat(offsets_s, lidar.beams)[echo]
+            points = np.zeros(returned.sum(), VELODYNE_POINT)
+            points["x"], points["y"], points["z"] = (beams.reshape(-1, 3) * ranges_m[:, None])[returned].T
+            points["intensity"] = np.round(100 * reflectance(hits.kinds[returned], rng))
+            points["ring"], points["time"] = rings[returned], np.repeat(offsets_s, lidar.beams)[returned]
             yield Sweep(stamp_ns, points)
 
     def pose_at(self, stamp_ns: int) -> Floats:
@@ -133,11 +133,11 @@ class SimulatedDrive:
         path = cKDTree(motion.positions[driven, :2])
         to_path_m = path.query(np.reshape([tree.centre(BREAST_HEIGHT_M)[:2] for tree in trees], (-1, 2)))[0]
         large = np.array([tree.dbh_m for tree in trees]) >= WANTED_DBH_M
-        wanted = large & (to_path_m <= WORK_RADIUS_M) & (self._stem_echoes >= WANTED_ECHOES)
+        wanted = large & (to_path_m <= WORK_RADIUS_M) & (self._stem_returns >= WANTED_RETURNS)
         near, felled = np.flatnonzero(to_path_m <= WORK_RADIUS_M + EDGE_M).tolist(), self._felled(last_s)
         parts = self._caster.parts
         rocks = parts[(parts[:, 0] == ROCK) & (parts[:, 7] >= BOULDER_RADIUS_M)][:, [1, 2, 3, 7]]
-        echoes = cKDTree(np.vstack(self._rock_echoes)).query_ball_point(rocks[:, :2], rocks[:, 3], return_length=True)
+        returns = cKDTree(np.vstack(self._rock_returns)).query_ball_point(rocks[:, :2], rocks[:, 3], return_length=True)
         epoch_s = self.epoch_ns / 1e9
         return Truth(
             [trees[i].record(i, i in felled) for i in near],
@@ -145,7 +145,7 @@ class SimulatedDrive:
             trajectory=np.c_[epoch_s + motion.times_s, motion.positions, motion.rotations.as_quat()][driven],
             stamps_s=epoch_s + np.array(self._times_s),
             echo_cells=np.argwhere(self._echo_cells) + self._first_cell,
-            boulders=rocks[(echoes >= WANTED_ECHOES) & (path.query(rocks[:, :2])[0] <= WORK_RADIUS_M)],
+            boulders=rocks[(returns >= WANTED_RETURNS) & (path.query(rocks[:, :2])[0] <= WORK_RADIUS_M)],
         )
 
     def _trail(self) -> tuple[Floats, float]:
@@ -174,15 +174,15 @@ class SimulatedDrive:
         reach_m = self.drive.lidar.max_range_m + EDGE_M
         self._first_cell = np.floor(self.trail.min(0) - reach_m).astype(int)
         self._echo_cells = np.zeros(np.ceil(self.trail.max(0) + reach_m).astype(int) - self._first_cell, bool)
-        self._stem_echoes = np.zeros(len(self.world.trees), int)
-        self._rock_echoes: list[Floats] = []
+        self._stem_returns = np.zeros(len(self.world.trees), int)
+        self._rock_returns: list[Floats] = []
         self._times_s: list[float] = []
 
-    def _remember(self, time_s: float, hits: Hits, echo: Mask, xy: Floats) -> None:
-        on_stem = echo & (hits.kinds == STEM) & (hits.owners >= 0)
-        self._stem_echoes += np.bincount(hits.owners[on_stem], minlength=len(self._stem_echoes))
-        self._echo_cells[tuple((np.round(xy[echo]).astype(int) - self._first_cell).T)] = True
-        self._rock_echoes.append(xy[echo & (hits.kinds == ROCK)])
+    def _remember(self, time_s: float, hits: Hits, returned: Mask, xy: Floats) -> None:
+        on_stem = returned & (hits.kinds == STEM) & (hits.owners >= 0)
+        self._stem_returns += np.bincount(hits.owners[on_stem], minlength=len(self._stem_returns))
+        self._echo_cells[tuple((np.round(xy[returned]).astype(int) - self._first_cell).T)] = True
+        self._rock_returns.append(xy[returned & (hits.kinds == ROCK)])
         self._times_s.append(time_s)
 
 

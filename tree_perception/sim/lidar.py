@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import Scan
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Scan
 
 SWEEP_S, SWEEP_NS = 0.1, 10**8
 VELODYNE_POINT = np.dtype(

@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from tree_perception.arrays import Floats
+from tree_perception.core.arrays import Floats
 from tree_perception.sim.world import ROD, World, primitives
 
 STEP_S = 0.01

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tree_perception.io.records import Cloud
+from tree_perception.core.records import Cloud
 from tree_perception.sim.survey import MIXED, SimulatedSurvey
 from tree_perception.sim.truth import Truth, write_truth
 from tree_perception.sim.world import ROCK, ROD, STEM, Stand, plant
@@ -67,7 +67,7 @@ def _saplings(seed: int) -> Plot:
 
 def _airborne(seed: int) -> Plot:
     survey = SimulatedSurvey(Stand(450, (0.3, 0.06), 0.2), 15, seed, margin_m=25)
-    return Plot({"cloud": survey.flight(1400, classified=True)}, survey.truth(least_echoes=150, smallest_dbh_m=0.2))
+    return Plot({"cloud": survey.flight(1400, classified=True)}, survey.truth(least_returns=150, smallest_dbh_m=0.2))
 
 
 def _thinning(seed: int) -> Plot:
@@ -77,7 +77,7 @@ def _thinning(seed: int) -> Plot:
     large = np.array([tree.dbh_m > 0.15 for tree in survey.world.trees])
     group = np.linalg.norm(sites - survey.rng.uniform(-25, 25, 2), axis=1) < 8
     survey.felled = set(np.flatnonzero(large & (group | (survey.rng.random(len(sites)) < 0.1))).tolist())
-    return Plot({"before": before, "after": survey.flight(140)}, survey.truth(least_echoes=0))
+    return Plot({"before": before, "after": survey.flight(140)}, survey.truth(least_returns=0))
 
 
 PLOTS: dict[str, Callable[[int], Plot]] = {

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from tree_perception.arrays import Floats, Ints, Mask
-from tree_perception.compiled import kernel, step
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel, step
 from tree_perception.sim.world import FOLIAGE, NO_TREE, ROCK, ROD, STEM, TERRAIN_CELL_M, World
 
 GROUND, NOTHING = 4, -1
@@ -66,7 +66,7 @@ class Caster:
 
 
 def reflectance(kinds: Ints, rng: Generator) -> Floats:
-    """Echo strength from 0 to 1: bark is brighter than foliage, with much overlap."""
+    """Return strength from 0 to 1: bark is brighter than foliage, with much overlap."""
     mean = np.select([kinds == STEM, kinds == FOLIAGE, kinds == ROD], [0.55, 0.25, 0.3], 0.4)
     return np.clip(rng.normal(mean, 0.12), 0.01, 1)
 
@@ -111,7 +111,7 @@ def _range_to(parts: Floats, n: int, origin: Vector, ray: Vector, divergence: fl
         depth = 0.0 if kind == ROCK else -math.log(draw) / parts[n, 8]
         return along - half + depth if depth < 2 * half else np.inf
     ex, ey, ez = parts[n, 4] - parts[n, 1], parts[n, 5] - parts[n, 2], parts[n, 6] - parts[n, 3]
-    beam = min(0.5 * divergence * abs(along), 0.06) * draw  # a grazing beam still returns an echo
+    beam = min(0.5 * divergence * abs(along), 0.06) * draw  # a grazing beam still returns a return
     if kind == ROD:
         ee, ed, eo = ex * ex + ey * ey + ez * ez, ex * dx + ey * dy + ez * dz, ex * x + ey * y + ez * z
         s = min(max((eo + ed * along) / max(ee - ed * ed, 1e-9), 0.0), 1.0)

@@ -8,9 +8,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation, Slerp
 
-from tree_perception.arrays import Floats, Mask
-from tree_perception.errors import InputError
-from tree_perception.io.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree, tree_values
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree, tree_values
 from tree_perception.sim.motion import SENSOR_HEIGHT_M
 from tree_perception.sim.truth import WORK_RADIUS_M, Truth, read_numbers, read_tree_table, read_truth
 
@@ -185,13 +185,13 @@ def _score_grid(truth: Truth, grids: Grids, path: Floats, alignment: Alignment) 
     standing = [tree for tree in truth.trees if tree.id in truth.wanted and tree.state == "standing"]
     stems, trail = at(tree_values(standing, "x", "y", "z")), at(path - [0, 0, SENSOR_HEIGHT_M])
     to_occupied_m = cKDTree(centres(OCCUPIED)).query(alignment.to_map(truth.boulders[:, :3])[:, :2])[0]
-    echoes = alignment.to_map(np.c_[truth.echo_cells, np.full(len(truth.echo_cells), path[:, 2].mean())])
-    to_echo_m = cKDTree(echoes[:, :2]).query(centres(FREE), distance_upper_bound=UNSEEN_M)[0]
+    returns = alignment.to_map(np.c_[truth.echo_cells, np.full(len(truth.echo_cells), path[:, 2].mean())])
+    to_return_m = cKDTree(returns[:, :2]).query(centres(FREE), distance_upper_bound=UNSEEN_M)[0]
     return {
         "stems_in_free_cells": (stems == FREE).sum(),
         "stems_occupied": _mean(stems == OCCUPIED),
         "boulders_missed": (to_occupied_m > truth.boulders[:, 3] + grids.cell_m).sum(),
-        "free_unseen": np.isinf(to_echo_m).sum() / max(len(to_echo_m), 1),
+        "free_unseen": np.isinf(to_return_m).sum() / max(len(to_return_m), 1),
         "trail_free": _mean(trail == FREE),
         "trail_blocked": _mean(trail == OCCUPIED),
     }

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.io.records import Cloud
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.records import Cloud
 from tree_perception.sim.raycast import GROUND, NOTHING, Caster, reflectance
 from tree_perception.sim.truth import EDGE_M, WANTED_DBH_M, Truth
 from tree_perception.sim.world import STEM, Stand, grow
@@ -19,7 +19,7 @@ TRIPOD_HEIGHT_M, VEHICLE_HEIGHT_M = 1.6, 2.4
 
 
 @dataclass(frozen=True)
-class _Echoes:
+class _Returns:
     points: Floats
     kinds: Ints
     owners: Ints
@@ -38,7 +38,7 @@ class SimulatedSurvey:
         self.world = grow(stand, -corner, corner, None, self.rng)
         self.felled: set[int] = set()
         self.stations: list[Floats] = []  # where each tripod of the latest survey stood
-        self._stem_echoes: Ints = np.zeros(0, int)
+        self._stem_returns: Ints = np.zeros(0, int)
 
     def tripod(self, stations: ArrayLike = ((0, 0),), step_deg: float = 0.1, reach_m: float | None = None) -> Cloud:
         """Static scans, each from the most open spot within a metre of a station (n, 2)."""
@@ -66,15 +66,15 @@ class SimulatedSurvey:
         origins = np.c_[x, 0 * x, self.world.ground(np.c_[x, 0 * x]) + VEHICLE_HEIGHT_M]
         return self._cloud([self._scan(self._caster(0.0003, ground_cover_m=0), origins, rays, 30, 0.005, half_m)])
 
-    def truth(self, least_echoes: int = 100, smallest_dbh_m: float = WANTED_DBH_M) -> Truth:
-        """Wanted trees stand in the plot, and have so many echoes on their stem in the latest survey."""
+    def truth(self, least_returns: int = 100, smallest_dbh_m: float = WANTED_DBH_M) -> Truth:
+        """Wanted trees stand in the plot, and have so many returns on their stem in the latest survey."""
         trees, from_centre_m = self.world.trees, abs(self.world.sites()).max(1)
-        echoes = np.bincount(self._stem_echoes, minlength=len(trees))
+        returns = np.bincount(self._stem_returns, minlength=len(trees))
         large = np.array([tree.dbh_m for tree in trees]) >= smallest_dbh_m
         near = np.flatnonzero(from_centre_m <= self.half_m + EDGE_M).tolist()
         return Truth(
             [trees[i].record(i, i in self.felled, ORIGIN) for i in near],
-            frozenset(np.flatnonzero((from_centre_m <= self.half_m) & (echoes >= least_echoes) & large).tolist()),
+            frozenset(np.flatnonzero((from_centre_m <= self.half_m) & (returns >= least_returns) & large).tolist()),
             area=np.array([ORIGIN[:2] - self.half_m, ORIGIN[:2] + self.half_m]),
         )
 
@@ -83,7 +83,7 @@ class SimulatedSurvey:
         caster.standing[list(self.felled)] = False
         return caster
 
-    def _flight_lines(self, per_m2: float, reach_m: float) -> Iterator[_Echoes]:
+    def _flight_lines(self, per_m2: float, reach_m: float) -> Iterator[_Returns]:
         caster, rng, count = self._caster(0.0005), self.rng, int(per_m2 * (2 * reach_m + 20) ** 2 / 4)
         for heading in np.arange(4) * np.pi / 2 + rng.uniform(0, 1):
             ahead, side = np.array([[np.cos(heading), np.sin(heading), 0], [-np.sin(heading), np.cos(heading), 0]])
@@ -95,15 +95,15 @@ class SimulatedSurvey:
 
     def _scan(
         self, caster: Caster, origins: Floats, rays: Floats, max_range_m: float, noise_m: float, reach_m: float
-    ) -> _Echoes:
+    ) -> _Returns:
         hits = caster.cast(origins, rays, max_range_m, int(self.rng.integers(2**30)))
         points = origins + rays * (hits.ranges_m + self.rng.normal(0, noise_m, len(rays)))[:, None]
         keep = (hits.kinds != NOTHING) & (abs(points[:, :2]) < reach_m).all(1)
-        return _Echoes(points[keep], hits.kinds[keep], hits.owners[keep])
+        return _Returns(points[keep], hits.kinds[keep], hits.owners[keep])
 
-    def _cloud(self, scans: Iterable[_Echoes], classified: bool = False) -> Cloud:
+    def _cloud(self, scans: Iterable[_Returns], classified: bool = False) -> Cloud:
         points, kinds, owners = map(np.concatenate, zip(*((s.points, s.kinds, s.owners) for s in scans), strict=True))
-        self._stem_echoes = owners[(kinds == STEM) & (owners >= 0)]
+        self._stem_returns = owners[(kinds == STEM) & (owners >= 0)]
         return Cloud(
             points.round(3).astype(np.float32),  # whole millimetres, as in a LAS file
             ORIGIN.copy(),

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.io.records import StemSection, Tree
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.records import StemSection, Tree
 
 WORK_RADIUS_M = 15.0  # around a drive's path: where trees are judged
 EDGE_M = 5.0  # trees this far outside are listed too, so that one on the edge finds its partner
@@ -25,7 +25,7 @@ class Truth:
     area: Floats | None = None  # (2, 2) m: the lowest and highest x and y that are judged
     trajectory: Floats | None = None  # (n, 8) t x y z qx qy qz qw
     stamps_s: Floats | None = None  # of the scans
-    echo_cells: Ints | None = None  # (n, 2) m: the whole metres nearest to any echo
+    echo_cells: Ints | None = None  # (n, 2) m: the whole metres nearest to any return
     boulders: Floats | None = None  # (n, 4) m: centre and radius of the large rocks that were seen well
 
 

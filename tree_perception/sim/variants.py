@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from tree_perception.arrays import Floats
+from tree_perception.core.arrays import Floats
 from tree_perception.sim.bags import Storage, write_bag
 from tree_perception.sim.drive import SimulatedDrive
 from tree_perception.sim.lidar import SWEEP_NS, SWEEP_S, Lidar, Records, Sweep
@@ -41,7 +41,7 @@ def _with_xyz(sweep: Sweep, xyz: Floats) -> Sweep:
 
 
 def _gridded(records: Records, sweep: Sweep, lidar: Lidar, empty: float) -> Records:
-    """Firings by rings, with `empty` coordinates where no echo came back."""
+    """Firings by rings, with `empty` coordinates where no return came back."""
     grid = np.zeros((lidar.firings, lidar.beams), records.dtype)
     grid["x"] = grid["y"] = grid["z"] = empty
     grid[np.round((sweep.points["time"] / SWEEP_S + 1) * lidar.firings).astype(int), sweep.points["ring"]] = records

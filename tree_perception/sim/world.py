@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.spatial import cKDTree
 
-from tree_perception.arrays import Floats
-from tree_perception.io.records import BREAST_HEIGHT_M, StemSection, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import BREAST_HEIGHT_M, StemSection, Tree
 
 STEM, ROD, FOLIAGE, ROCK = range(4)
 TERRAIN_CELL_M = 0.25

@@ -1,1 +1,1 @@
-"""Stem detectors, and the measurement that they share."""
+"""What a stem is, how it is found and how it is measured."""

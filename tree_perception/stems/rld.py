@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.compiled import kernel
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel
 from tree_perception.settings.drive import RldSettings
 
-_LEAST_ECHOES = 6
+_LEAST_RETURNS = 6
 _LEAST_UPRIGHT = math.cos(math.radians(30))
 
 
@@ -23,12 +23,12 @@ class Peaks:
 
 @dataclass(frozen=True)
 class StemLine:
-    """The line through the echoes around a peak. From one view it lies on the near side of the stem."""
+    """The line through the returns around a peak. From one view it lies on the near side of the stem."""
 
     centre: Floats  # (3,) m
     direction: Floats  # (3,) unit, upwards
-    radial_spread_m: float  # standard deviation of the echoes' distances from the line
-    echoes: Ints  # their indices
+    radial_spread_m: float  # standard deviation of the returns' distances from the line
+    returns: Ints  # their indices
 
 
 def density_peaks(xy: Floats, settings: RldSettings, from_sensor: bool = True) -> Peaks:
@@ -54,16 +54,18 @@ def density_peaks(xy: Floats, settings: RldSettings, from_sensor: bool = True) -
 
 def fit_line(points: Floats, peak_xy: Floats, roi_m: float) -> StemLine | None:
     """The principal axis of `points` (n, 3) in the square around a peak; None if they are few or it lies flat."""
-    echoes = np.flatnonzero((np.abs(points[:, 0] - peak_xy[0]) <= roi_m) & (np.abs(points[:, 1] - peak_xy[1]) <= roi_m))
-    if len(echoes) < _LEAST_ECHOES:
+    returns = np.flatnonzero(
+        (np.abs(points[:, 0] - peak_xy[0]) <= roi_m) & (np.abs(points[:, 1] - peak_xy[1]) <= roi_m)
+    )
+    if len(returns) < _LEAST_RETURNS:
         return None
-    centre = points[echoes].mean(axis=0, dtype=np.float64)
-    offsets = points[echoes] - centre
+    centre = points[returns].mean(axis=0, dtype=np.float64)
+    offsets = points[returns] - centre
     axes = np.linalg.eigh(offsets.T @ offsets)[1]
     if abs(axes[2, 2]) < _LEAST_UPRIGHT:
         return None
     spread = np.linalg.norm(offsets @ axes[:, :2], axis=1).std()
-    return StemLine(centre, axes[:, 2] * np.sign(axes[2, 2]), float(spread), echoes)
+    return StemLine(centre, axes[:, 2] * np.sign(axes[2, 2]), float(spread), returns)
 
 
 def stem_lines(cut: Floats, settings: RldSettings) -> list[StemLine]:
@@ -84,7 +86,7 @@ def _offsets(inner: float, outer: float) -> Ints:
 
 @kernel
 def _smoothed_log(counts: Floats, bell: Floats) -> Floats:
-    """The log density above that of an empty cell, which is taken to hold one echo, after a Gaussian filter."""
+    """The log density above that of an empty cell, which is taken to hold one return, after a Gaussian filter."""
     smooth = np.zeros(counts.shape)
     reach = len(bell) // 2
     for i in range(reach, counts.shape[0] - reach):

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.arrays import Floats, Ints
-from tree_perception.io.records import BREAST_HEIGHT_M, StemSection
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.records import BREAST_HEIGHT_M, StemSection
 
 FORM, FORM_SIGMA = 0.7, 0.25  # between a paraboloid (0.5) and a cone (1)
 FORM_RANGE = (0.3, 1.5)

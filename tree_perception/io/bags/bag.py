@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import yaml
 import zstandard
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.bags import mcap_file, ros1_file, sqlite_file
 from tree_perception.io.bags.storage import ZSTD_MAGIC, BagMessage, Storage, Topic, inflate, short_type
 from tree_perception.io.paths import files_in, leading_bytes

@@ -10,7 +10,7 @@ from typing import IO, Protocol
 import lz4.frame
 import zstandard
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.limits import MAX_RECORD_BYTES
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"

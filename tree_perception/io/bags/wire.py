@@ -7,7 +7,7 @@ import struct
 from dataclasses import dataclass
 from typing import Any
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.bags.storage import BagMessage
 
 CDR_PREFIX_BYTES = 4

@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.formats.point_file import PointFile
 from tree_perception.io.paths import leading_bytes
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.errors import InputError
-from tree_perception.extras import require
+from tree_perception.core.errors import InputError
+from tree_perception.core.extras import require
 from tree_perception.io.columns import Columns
 from tree_perception.io.crs import parse_crs
 from tree_perception.io.formats.point_file import PointFile, require_bytes

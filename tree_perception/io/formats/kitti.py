@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.formats.point_file import PointFile, binary_blocks
 
 RECORD = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])

@@ -9,7 +9,7 @@ from typing import Any
 import lzf
 import numpy as np
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns, in_blocks, require_xyz
 from tree_perception.io.formats.point_file import (
     PointFile,

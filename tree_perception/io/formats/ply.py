@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.columns import require_xyz
 from tree_perception.io.formats.point_file import PointFile, ascii_blocks, binary_blocks, read_text_header
 

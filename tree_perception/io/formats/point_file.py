@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns
 from tree_perception.io.limits import BLOCK_POINTS, MAX_HEADER_BYTES
 

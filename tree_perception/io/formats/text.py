@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tree_perception.arrays import Floats
-from tree_perception.errors import InputError
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns
 from tree_perception.io.formats.point_file import PointFile
 from tree_perception.io.formats.text_layout import Layout, find_layout, split_row

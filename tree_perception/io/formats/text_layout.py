@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from tree_perception.errors import InputError
+from tree_perception.core.errors import InputError
 from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, TIME_NAMES
 from tree_perception.io.crs import METRES_PER_UNIT, REPROJECT
 from tree_perception.io.text import plain_number

@@ -84,7 +84,7 @@ function showStand() {
   const outside = isChange ? 0 : trees.length - before.stems;
   const seen = `Over the ${number(area, 3, 1e-4)} ha that ${isChange ? "both surveys" : "the lidar"} really saw.`
     + (outside ? ` ${outside} more of the trees stand outside it.` : "");
-  show("stand", html("h2", {}, isChange ? "What went" : "Stand"), table(["", ...Object.keys(tallies)], rows),
+  show("stand", html("h2", {}, isChange ? "Removed trees" : "Stand"), table(["", ...Object.keys(tallies)], rows),
     note(area ? seen : "The area seen is not known, so there are no figures per hectare."));
 }
 

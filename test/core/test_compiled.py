@@ -1,0 +1,73 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+from tree_perception.core.compiled import kernel
+
+@kernel
+def twice(x):
+    return 2 * x
+
+print(twice(21))
+"""
+
+
+@pytest.mark.parametrize(("mode", "cached"), [(0o700, True), (0o777, False)])
+def test_without_a_writable_home_kernels_are_kept_only_in_a_private_folder(mode, cached, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    blocked = tmp_path / "__pycache__"
+    blocked.touch()  # a file in the folder's place stops root too
+    fallback = tmp_path / f"tree_perception-{os.getuid()}"
+    fallback.mkdir()
+    fallback.chmod(mode)
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked)) | {"TMPDIR": str(tmp_path)}
+    output = subprocess.check_output([sys.executable, tmp_path / "script.py"], env=os.environ | places, text=True)
+    assert output == "42\n"
+    assert any(fallback.rglob("*.nbi")) == cached
+
+
+HELPER = """
+from tree_perception.core.compiled import step
+
+FACTOR = {}
+
+@step
+def scaled(x):
+    return FACTOR * x
+"""
+CALLER = """
+from helper import scaled
+from tree_perception.core.compiled import kernel
+
+@kernel
+def call(x):
+    return scaled(x)
+
+print(call(21), len(getattr(getattr(call, "stats", None), "cache_hits", ())))
+"""
+
+
+def call(folder, factor, **environment):
+    """The kernel's answer, and whether it came from the cache."""
+    (folder / "helper.py").write_text(HELPER.format(factor))
+    if not (script := folder / "caller.py").exists():
+        script.write_text(CALLER)
+    places = {"NUMBA_CACHE_DIR": str(folder / "cache")} | environment
+    return subprocess.check_output([sys.executable, "-B", script], env=os.environ | places, text=True).split()
+
+
+def test_a_stale_or_emptied_cache_is_compiled_anew(tmp_path):
+    assert call(tmp_path, 2) == ["42", "0"]
+    assert call(tmp_path, 3) == ["63", "0"]
+    for pattern in ("*.nbc", "*.nbi"):
+        for path in (emptied := list(tmp_path.rglob(pattern))):
+            path.write_bytes(b"")
+        assert emptied and call(tmp_path, 3) == ["63", "0"]
+    assert call(tmp_path, 3) == ["63", "1"]
+
+
+def test_kernels_run_as_python_for_a_debugger(tmp_path):
+    assert call(tmp_path, 2, NUMBA_DISABLE_JIT="1") == ["42", "0"]

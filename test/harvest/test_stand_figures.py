@@ -1,0 +1,42 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tree_perception.harvest.stand_figures import headline, path_length_m, stand_figures
+
+
+def test_the_stand_before_and_after_cutting(drive):
+    stand = stand_figures(drive.trees, 500.0)
+    assert [tally.stems_per_ha for tally in (stand.before, stand.after, stand.felled)] == [60, 40, 20]
+    assert (stand.before.mean_dbh_m, stand.after.mean_dbh_m) == pytest.approx((0.25, 0.3))
+    assert (stand.felled.stems, stand.felled.volume_m3, stand.before.mean_height_m) == (1, 0.3, None)
+    assert stand.felled.basal_area_m2_per_ha == pytest.approx(20 * math.pi * 0.1**2)
+
+
+def test_a_stem_without_a_dbh_counts_as_the_mean_of_the_others(drive):
+    after = stand_figures(drive.trees, 500.0).after
+    assert (after.stems_with_dbh, after.basal_area_m2_per_ha) == (1, pytest.approx(40 * math.pi * 0.15**2))
+
+
+def test_trees_outside_the_area_are_tallied_if_felled_but_never_taken_per_hectare(drive):
+    stand = stand_figures(drive.trees, 500.0, in_area={7})
+    assert (stand.before.stems_per_ha, stand.felled.stems, stand.felled.stems_per_ha) == (20, 1, 0)
+
+
+def test_what_is_not_known_stays_empty(drive):
+    assert stand_figures(drive.trees, None).after.stems_per_ha is None
+    assert stand_figures(drive.trees[2:], 500.0).after.basal_area_m2_per_ha is None
+    assert stand_figures([], 500.0).after.basal_area_m2_per_ha == 0
+
+
+def test_sway_at_a_standstill_is_not_distance_driven(drive):
+    swaying = np.random.default_rng(0).normal(0, 0.02, (1000, 8))
+    assert path_length_m(replace(drive, trajectory=swaying)) < 0.1
+    assert path_length_m(drive) == pytest.approx(10)
+
+
+def test_headlines(drive, change):
+    assert headline(drive).startswith("3 trees, 1 of them felled, 40 stems/ha, basal area 2.8 m²/ha, mean DBH 30.0 cm")
+    assert headline(change) == "2 trees gone, 1 of them fallen, 0.05 ha compared"

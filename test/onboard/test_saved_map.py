@@ -1,0 +1,96 @@
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from tree_perception.core.errors import InputError
+from tree_perception.mapping.store import read_trees
+from tree_perception.sim.motion import Gait
+
+
+@pytest.fixture(scope="module")
+def first(trial, pine, tmp_path_factory):
+    path = tmp_path_factory.mktemp("maps") / "stand ä?#.sqlite"
+    run = trial(f"map.file={path}")
+    run.feed(pine[1])
+    unclosed = len(read_trees(path))
+    result = run.pipeline.result()
+    run.pipeline.close()
+    return run, result, path, unclosed
+
+
+@pytest.fixture
+def saved(first, tmp_path):
+    return shutil.copy(first[2], tmp_path / "copy.sqlite")
+
+
+def test_the_file_keeps_up_with_the_work_and_ends_whole(first, trial, saved):
+    _, result, path, unclosed = first
+    assert unclosed > 0.7 * len(result.trees)
+    for stored, tree in zip(read_trees(path), result.trees, strict=True):
+        assert (stored.id, stored.dbh_m, stored.curve) == (tree.id, tree.dbh_m, tree.curve)
+        assert (stored.x, stored.y, stored.z) == pytest.approx((tree.x, tree.y, tree.z), abs=0.002)
+    assert np.array_equal(trial(f"map.file={saved}").pipeline.grids().occupancy, result.grids.occupancy)
+
+
+def test_a_restart_elsewhere_finds_its_place_keeps_the_ids_and_sees_what_has_gone(first, trial, pine, saved):
+    before, result = first[:2]
+    drive, run = pine[0].again(pine[0].trail[::-100], Gait(1.5)), trial(f"map.file={saved}")
+    gone = int(np.linalg.norm(drive.world.sites() - (8, 4), axis=1).argmin())
+    drive.motion.felled_at_s[gone] = 0
+    updates = run.feed(drive.scans(40))
+    assert updates[0].odom_from_sensor is None and "place in the map" in updates[0].reason
+    assert all(update.state == "tracking" for update in updates[10:])
+    assert run.errors_m(40, before.world_from_map).max() < 0.1
+    assert len(run.pipeline.path()) == 40
+    run.pipeline.close()
+    after = {tree.id: tree for tree in read_trees(saved)}
+    assert all(np.hypot(after[tree.id].x - tree.x, after[tree.id].y - tree.y) < 0.1 for tree in result.trees)
+    assert len(after) < 1.1 * len(result.trees)
+    [felled] = [tree for tree in after.values() if tree.state == "felled"]
+    assert (before.world_from_map @ (felled.x, felled.y, felled.z, 1))[:2] == pytest.approx(
+        drive.world.sites()[gone], abs=0.2
+    )
+
+
+def test_in_another_stand_it_gives_no_pose_and_leaves_the_map_alone(trial, simulate, saved):
+    before, run = read_trees(saved), trial(f"map.file={saved}", "tracking.resume_after_s=0.5")
+    updates = run.feed(simulate(seed=7).scans(25))
+    run.pipeline.close()
+    assert all(update.odom_from_sensor is None for update in updates)
+    assert read_trees(saved) == before
+
+
+def test_a_reset_spares_the_file_and_saves_the_new_map_beside_it(trial, pine, saved):
+    before, run = read_trees(saved), trial(f"map.file={saved}")
+    run.pipeline.reset()
+    run.feed(pine[1][:25])
+    assert read_trees(saved) == before
+    run.pipeline.save_map(saved)
+    assert read_trees(saved) == read_trees(saved.with_name("copy.1.sqlite")) == run.pipeline.trees() != before
+
+
+def test_a_map_that_cannot_be_loaded_changes_nothing(first, trial, saved, tmp_path):
+    run, broken = trial(f"map.file={saved}"), shutil.copy(saved, tmp_path / "broken.sqlite")
+    with closing(sqlite3.connect(broken, isolation_level=None)) as database:
+        database.execute("UPDATE patches SET cells = x'00'")
+    for path in (broken, tmp_path / "absent.sqlite"):
+        with pytest.raises(InputError, match=path.name):
+            run.pipeline.load_map(path)
+    assert len(run.pipeline.trees()) == len(first[1].trees)
+
+
+def test_a_disk_that_fails_stops_no_scan_and_is_caught_up_with(trial, pine, tmp_path):
+    path = tmp_path / "disk" / "map.sqlite"
+    run = trial(f"map.file={path}", "map.save_every_s=0.2")
+    shutil.rmtree(path.parent)
+    path.parent.write_text("in the way")
+    assert {update.state for update in run.feed(pine[1][:20])} == {"tracking"}
+    with pytest.raises(InputError, match="cannot save"):
+        run.pipeline.save_map(path)
+    assert "cannot save" in run.pipeline.result().warnings[0]
+    path.parent.unlink()
+    run.pipeline.close()
+    assert read_trees(path) == run.pipeline.trees() != []

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+from tree_perception.core.errors import InputError
+from tree_perception.sensors.lidar.scan_folder import read_times
+from tree_perception.sensors.recordings import open_recording
+
+
+def write_scans(folder, names):
+    """KITTI scans of one point each, whose x is its place in `names`, from 1."""
+    for number, name in enumerate(names, 1):
+        np.float32([number, 0, 0, 0]).tofile(folder / name)
+    return folder
+
+
+def read(folder):
+    return [(int(scan.points[0, 0]), scan.stamp_ns) for scan in open_recording(folder)]
+
+
+def test_scans_are_taken_in_the_order_of_their_numbers_with_the_times_given(tmp_path):
+    write_scans(tmp_path, ["2.BIN", "9.BIN", "10.BIN"])
+    (tmp_path / "times.txt").write_text("0.000000e+00\n1.037359e-01\n0.5\n")
+    (tmp_path / "poses.txt").write_text("1 2 3\n")
+    (tmp_path / "._2.BIN").write_text("left by another system")
+    assert read(tmp_path) == [(1, 0), (2, 103_735_900), (3, 500_000_000)]
+
+
+def test_without_times_scans_are_a_sweep_apart_and_a_warning_says_so(tmp_path):
+    assert read(write_scans(tmp_path, ["a.bin", "b.bin"])) == [(1, 0), (2, 100_000_000)]
+    assert "no times.txt" in open_recording(tmp_path).warnings[0]
+
+
+def test_names_that_are_epoch_times_are_the_stamps(tmp_path):
+    write_scans(tmp_path, ["1750000000.25.bin", "1750000000.5.bin", "1750000001000000123.bin"])
+    assert [stamp % 10**10 for _, stamp in read(tmp_path)] == [250_000_000, 500_000_000, 1_000_000_123]
+
+
+def test_a_wrong_number_of_times_is_refused(tmp_path):
+    (write_scans(tmp_path, ["a.bin", "b.bin"]) / "times.txt").write_text("1\n")
+    with pytest.raises(InputError, match=r"times\.txt: it has 1 times for 2 scans"):
+        open_recording(tmp_path)
+
+
+def test_a_damaged_scan_is_skipped_and_named(tmp_path):
+    (write_scans(tmp_path, ["a.bin", "b.bin", "c.bin"]) / "b.bin").write_bytes(b"cut")
+    recording = open_recording(tmp_path)
+    assert [scan.stamp_ns for scan in recording] == [0, 200_000_000]
+    assert "b.bin" in recording.warnings[-1]
+
+
+def test_an_organised_scan_with_times_of_its_own(tmp_path, scene):
+    grid = scene.records(16, t=("u4", 12, scene.since_start_s * 1e9)).reshape(scene.firings, scene.rings).T
+    header = f"FIELDS x y z t\nSIZE 4 4 4 4\nTYPE F F F U\nWIDTH {scene.firings}\nHEIGHT {scene.rings}\nDATA binary\n"
+    (tmp_path / f"{scene.start_ns}.pcd").write_bytes(header.encode() + grid.tobytes())
+    (scan,) = open_recording(tmp_path)
+    np.testing.assert_array_equal(scan.points, scene.xyz)
+    assert scene.time_error_s(scan) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("1750000000.25\n1750000001\n", "utf-8"),
+        ("Drive 7, 2025\r\ntime\r\n1750000000,25\r\n\r\n1750000001,0;\r\n", "utf-8-sig"),
+        ('# ms\r"1750000000250"\r1750000001000', "utf-16"),
+        ("1750000000250000000\n1.750000001e18\n", "utf-16-be"),
+        ("2025-06-15 15:06:40.25\n2025-06-15T15:06:41Z\n", "ascii"),
+    ],
+)
+def test_times_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "times.txt").write_bytes(text.encode(encoding))
+    assert read_times(tmp_path / "times.txt") == [1_750_000_000_250_000_000, 1_750_000_001_000_000_000]
+
+
+@pytest.mark.parametrize("line", ["1 0.2", "soon", "1,2,3", "-4"])
+def test_a_line_that_is_not_one_time_is_named(tmp_path, line):
+    (tmp_path / "times.txt").write_text(f"0.1\n{line}\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_times(tmp_path / "times.txt")
+
+
+def test_damaged_times_are_read_or_refused(tmp_path, fuzz):
+    (tmp_path / "times.txt").write_text("time\n1750000000.25\n1.5e3\n2025-06-15 15:06:40.25\n")
+    fuzz(tmp_path / "times.txt", read_times)

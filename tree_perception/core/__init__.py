@@ -1,0 +1,1 @@
+"""Records, geometry and compiling: what every other part is built from."""

@@ -1,0 +1,1 @@
+"""Poses, grids, triangulation and point patterns."""

@@ -1,0 +1,80 @@
+"""The sensor's pose and velocity, and how they are carried from one sweep to the next."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import blend, rotation_from_vector, transform, vector_from_rotation
+from tree_perception.settings.drive import TrackingSettings
+
+_JOLT_S = 0.2  # how long an acceleration typically lasts
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The sensor in the middle of a sweep. Vectors are along the axes of odom.
+
+    The covariance, and every step, is in the order position, turn, velocity, spin.
+    """
+
+    rotation: Floats  # (3, 3)
+    position: Floats = field(default_factory=lambda: np.zeros(3))
+    velocity: Floats = field(default_factory=lambda: np.zeros(3))  # m/s
+    spin: Floats = field(default_factory=lambda: np.zeros(3))  # rad/s
+    covariance: Floats = field(default_factory=lambda: np.zeros((12, 12)))
+
+    def pose(self, after_s: float = 0.0) -> Floats:
+        """`odom_from_sensor`, a moment later or earlier."""
+        rotation = rotation_from_vector(self.spin * after_s) @ self.rotation if after_s else self.rotation
+        return transform(rotation, self.position + self.velocity * after_s)
+
+    def stepped(self, step: Floats) -> "Motion":
+        """The motion after a correction (12,)."""
+        rotation = rotation_from_vector(step[3:6]) @ self.rotation
+        return Motion(
+            rotation, self.position + step[:3], self.velocity + step[6:9], self.spin + step[9:], self.covariance
+        )
+
+    def minus(self, other: "Motion") -> Floats:
+        """The step (12,) that leads from `other` to this motion."""
+        turn = vector_from_rotation(self.rotation @ other.rotation.T)
+        return np.concatenate(
+            [self.position - other.position, turn, self.velocity - other.velocity, self.spin - other.spin]
+        )
+
+    def predicted(self, after_s: float, settings: TrackingSettings) -> "Motion":
+        """The motion at constant velocity, with the uncertainty that white-noise acceleration adds."""
+        rates = [settings.acceleration_m_s2] * 3 + [math.radians(settings.turn_acceleration_deg_s2)] * 3
+        density = np.diag(np.square(rates) * _JOLT_S)
+        carry, noise = np.eye(12), np.empty((12, 12))
+        carry[:6, 6:] = after_s * np.eye(6)
+        noise[:6, :6], noise[6:, 6:] = density * after_s**3 / 3, density * after_s
+        noise[:6, 6:] = noise[6:, :6] = density * after_s**2 / 2
+        pose = self.pose(after_s)
+        return Motion(pose[:3, :3], pose[:3, 3], self.velocity, self.spin, carry @ self.covariance @ carry.T + noise)
+
+    @property
+    def sigma_m(self) -> float:
+        """The deviation of the position along its least certain direction."""
+        return math.sqrt(max(np.linalg.eigvalsh(self.covariance[:3, :3])[-1], 0.0))
+
+
+def uncertain(pose: Floats, shift_m: float, turn_rad: float, like: Motion | None = None) -> Motion:
+    """A motion at `pose` whose velocity is hardly known; it is that of `like`, or zero."""
+    covariance = np.diag(np.repeat([shift_m, turn_rad, 1.0, 0.3], 3) ** 2)
+    velocity, spin = (like.velocity, like.spin) if like else (np.zeros(3), np.zeros(3))
+    return Motion(pose[:3, :3], pose[:3, 3], velocity, spin, covariance)
+
+
+def pose_between(first: Motion, second: Motion, gap_s: float, after_s: float) -> Floats:
+    """The pose `after_s` after `first`, given that `second` follows it by `gap_s`."""
+    return blend(first.pose(after_s / 2), second.pose((after_s - gap_s) / 2), after_s / gap_s)
+
+
+def fused(prior: Motion, measured: Motion) -> Motion:
+    """`prior` after a Kalman update by the pose of `measured`."""
+    gain = prior.covariance[:, :6] @ np.linalg.inv(prior.covariance[:6, :6] + measured.covariance[:6, :6])
+    covariance = prior.covariance - gain @ prior.covariance[:6]
+    return replace(prior.stepped(gain @ measured.minus(prior)[:6]), covariance=(covariance + covariance.T) / 2)

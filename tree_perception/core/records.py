@@ -1,0 +1,119 @@
+"""The records that readers, pipelines and writers exchange."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tree_perception.core.arrays import Floats, Ints
+
+BREAST_HEIGHT_M = 1.3
+NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
+UNKNOWN, FREE, OCCUPIED = -1, 0, 100
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One sweep of a lidar, in the sensor's frame, with missing returns already dropped."""
+
+    stamp_ns: int
+    points: NDArray[np.float32]  # (n, 3) m, C order, writable, finite
+    offsets_s: NDArray[np.float32] | None = None  # (n,) time of each point after the stamp; may be negative
+    frame_id: str = ""
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """A survey, in metres about a local origin."""
+
+    points: NDArray[np.float32]  # (n, 3) m, C order; add `origin` for the survey's own coordinates
+    origin: NDArray[np.float64]  # (3,) m
+    intensity: NDArray[np.float32] | None = None  # (n,) on the scanner's own scale
+    classification: NDArray[np.uint8] | None = None  # (n,) ASPRS classes: 2 is ground
+    crs_wkt: str | None = None
+    metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of the input's x and y, and of its z
+    warnings: tuple[str, ...] = ()  # from reading it, for the result's own list
+
+
+@dataclass(frozen=True)
+class StemSection:
+    """One measured cross-section of a stem."""
+
+    height_m: float  # above the ground
+    diameter_m: float
+    sigma_m: float | None = None
+
+
+@dataclass(frozen=True)
+class Tree:
+    """One row of `trees.csv`. What was not measured is None."""
+
+    id: int
+    x: float  # x, y and z: the stem's centre 1.3 m above the ground
+    y: float
+    z: float
+    dbh_m: float | None = None
+    dbh_sigma_m: float | None = None
+    height_m: float | None = None
+    crown_area_m2: float | None = None
+    state: Literal["standing", "felled"] = "standing"
+    lean_deg: float | None = None
+    lean_azimuth_deg: float | None = None  # the way the stem leans, anticlockwise from the x axis
+    volume_m3: float | None = None
+    volume_extrapolated_m3: float | None = None  # the part of `volume_m3` outside the measured sections
+    fate: Literal["removed", "fallen"] | None = None  # of a tree removed between two surveys
+    curve: tuple[StemSection, ...] = ()
+
+
+def tree_values(trees: Sequence[Tree], *names: str) -> Floats:
+    """The named fields as an array of (trees, names), with NaN for what was not measured."""
+    return np.array([[getattr(tree, name) for name in names] for tree in trees], float).reshape(-1, len(names))
+
+
+@dataclass(frozen=True)
+class Grids:
+    """Rasters on one lattice in the map frame, indexed [row, column] with y rising by row and x by column."""
+
+    origin: tuple[float, float]  # m, the outer corner of cell [0, 0]
+    cell_m: float
+    occupancy: NDArray[np.int8]  # UNKNOWN, FREE or OCCUPIED
+    elevation_m: NDArray[np.float32]  # NaN where unknown
+    slope_deg: NDArray[np.float32]  # NaN where unknown
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """A triangulated surface."""
+
+    vertices: Floats  # (n, 3) m
+    triangles: Ints  # (m, 3)
+
+
+@dataclass(frozen=True)
+class Health:
+    """How tracking went, with one entry for each scan that was offered."""
+
+    stamps_s: Floats
+    states: list[str]  # "tracking", "degraded" or "lost"
+    stems_in_use: Ints
+    sigma_m: Floats  # of the position; NaN without a pose
+
+
+@dataclass(frozen=True)
+class Result:
+    """All that a result folder holds. Coordinates are in metres, whatever the input's unit."""
+
+    kind: Literal["drive", "survey", "change"]
+    trees: list[Tree]
+    area_m2: float | None = None  # really seen: what the stand figures are taken over
+    in_area: frozenset[int] | None = None  # ids of the trees inside that area; None for all
+    summary: dict[str, Any] = field(default_factory=dict)  # counts, timings and settings, fit for JSON
+    warnings: list[str] = field(default_factory=list)
+    crs_wkt: str | None = None
+    metres_per_unit: tuple[float, float] = (1.0, 1.0)  # writers give x, y and z back in the input's units
+    trajectory: Floats | None = None  # (n, 8) float64: t x y z qx qy qz qw
+    grids: Grids | None = None
+    health: Health | None = None
+    canopies: tuple[Grids, Grids] | None = None  # of a change: canopy height before and after, as `elevation_m`

@@ -1,1 +1,0 @@
-"""Poses, lines, circles, grids and point patterns."""

@@ -1,0 +1,1 @@
+"""What a forester asks of the map: fellings and stand figures."""

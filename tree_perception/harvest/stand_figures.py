@@ -1,0 +1,107 @@
+"""Stand figures, for the report, the summary and the operator's display."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+
+from tree_perception.core.records import Result, Tree
+
+M2_PER_HA = 10_000
+LEAST_MEASURED = 0.5  # share of the stems that must have a DBH, for the others to count as their mean
+SHORTEST_STEP_M = 0.25  # of a path; shorter ones are joined, or noise and sway would add up
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A set of trees, counted and summed. What cannot be known is None."""
+
+    stems: int
+    stems_with_dbh: int
+    stems_per_ha: float | None
+    basal_area_m2_per_ha: float | None  # a stem without a DBH counts as the mean of those with one
+    mean_dbh_m: float | None
+    mean_height_m: float | None
+    volume_m3: float | None  # of the stems that have one
+
+
+@dataclass(frozen=True)
+class StandFigures:
+    """The stand over the area that was really seen."""
+
+    area_m2: float | None
+    before: Tally  # standing and felled together
+    after: Tally  # standing
+    felled: Tally
+
+
+def stand_figures(trees: Sequence[Tree], area_m2: float | None, in_area: Collection[int] | None = None) -> StandFigures:
+    """Figures before and after cutting. `in_area` holds the ids of the trees inside the area; None is all.
+
+    Every felled tree is in the felled tally's count and volume, but only those in the area are taken per hectare.
+    """
+    inside = [tree for tree in trees if in_area is None or tree.id in in_area]
+    standing, felled_inside = ([tree for tree in inside if tree.state == state] for state in ("standing", "felled"))
+    felled = [tree for tree in trees if tree.state == "felled"]
+    return StandFigures(
+        area_m2 or None,
+        _tally(inside, len(inside), area_m2),
+        _tally(standing, len(standing), area_m2),
+        _tally(felled, len(felled_inside), area_m2),
+    )
+
+
+def path_length_m(result: Result) -> float | None:
+    """How far the sensor went."""
+    if result.trajectory is None or not len(result.trajectory):
+        return None
+    positions = np.asarray(result.trajectory)[:, 1:4].tolist()
+    length_m, last = 0.0, positions[0]
+    for position in positions:
+        if (step_m := math.dist(last, position)) >= SHORTEST_STEP_M:
+            length_m, last = length_m + step_m, position
+    return length_m + math.dist(last, positions[-1])
+
+
+def headline(result: Result) -> str:
+    """The result in one line."""
+    stand, count = stand_figures(result.trees, result.area_m2, result.in_area), len(result.trees)
+    parts = [f"{count:,} tree{'s' * (count != 1)}"]
+    if result.kind == "change":
+        fallen = sum(tree.fate == "fallen" for tree in result.trees)
+        parts = [f"{parts[0]} gone", *[f"{fallen:,} of them fallen"] * bool(fallen)]
+        if stand.area_m2:
+            parts.append(f"{stand.area_m2 / M2_PER_HA:.2f} ha compared")
+        return ", ".join(parts)
+    if stand.felled.stems:
+        parts.append(f"{stand.felled.stems:,} of them felled")
+    if stand.after.stems_per_ha:
+        parts.append(f"{stand.after.stems_per_ha:,.0f} stems/ha")
+    if stand.after.basal_area_m2_per_ha:
+        parts.append(f"basal area {stand.after.basal_area_m2_per_ha:.1f} m²/ha")
+    if stand.after.mean_dbh_m:
+        parts.append(f"mean DBH {100 * stand.after.mean_dbh_m:.1f} cm")
+    if (length_m := path_length_m(result)) is not None:
+        parts.append(f"path {length_m:,.1f} m")
+    return ", ".join(parts)
+
+
+def _tally(trees: list[Tree], stems_in_area: int, area_m2: float | None) -> Tally:
+    diameters, heights, volumes = (
+        [float(value) for tree in trees if (value := getattr(tree, name)) is not None and math.isfinite(value)]
+        for name in ("dbh_m", "height_m", "volume_m3")
+    )
+    stems_per_ha = stems_in_area * M2_PER_HA / area_m2 if area_m2 else None
+    section_m2 = fmean(math.pi * dbh**2 / 4 for dbh in diameters) if diameters else 0.0
+    measured = len(diameters) >= LEAST_MEASURED * len(trees)
+    return Tally(
+        stems=len(trees),
+        stems_with_dbh=len(diameters),
+        stems_per_ha=stems_per_ha,
+        basal_area_m2_per_ha=None if stems_per_ha is None or not measured else stems_per_ha * section_m2,
+        mean_dbh_m=fmean(diameters) if diameters else None,
+        mean_height_m=fmean(heights) if heights else None,
+        volume_m3=sum(volumes) if volumes else None,
+    )

@@ -1,0 +1,58 @@
+"""How a drive went: the state at each scan, what went wrong, and where the time was spent."""
+
+import math
+import time
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.records import Health
+from tree_perception.onboard.updates import PoseUpdate
+
+
+class DriveLog:
+    """A few bytes a scan."""
+
+    def __init__(self) -> None:
+        self._figures, self._states = array("d"), list[str]()
+        self._reasons: Counter[str] = Counter()
+        self._cpu_s: defaultdict[str, float] = defaultdict(float)
+        self.keyframes = 0
+
+    def add(self, update: PoseUpdate) -> None:
+        """Note the outcome of a scan."""
+        sigma_m = math.nan if update.covariance is None else math.sqrt(update.covariance.diagonal()[:3].max())
+        self._figures.extend([update.stamp_ns / 1e9, update.stems_in_use, sigma_m])
+        self._states.append(update.state)
+        if update.reason:
+            self._reasons[update.reason] += 1
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add this thread's CPU time within the block to a stage."""
+        started = time.thread_time()
+        yield
+        self._cpu_s[stage] += time.thread_time() - started
+
+    def health(self) -> Health:
+        """One entry for each scan."""
+        stamps, stems, sigmas = np.array(self._figures).reshape(-1, 3).T
+        return Health(stamps, list(self._states), stems.astype(int), sigmas)
+
+    def warnings(self) -> list[str]:
+        """Each reason for which scans were not simply tracked."""
+        return [f"{count} of {len(self._states)} scans: {reason}" for reason, count in self._reasons.most_common()]
+
+    def summary(self) -> dict[str, Any]:
+        """Counts, and the CPU time a scan of each stage."""
+        scans = len(self._states)
+        return {
+            "scans": scans,
+            "keyframes": self.keyframes,
+            "states": dict(Counter(self._states)),
+            "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in self._cpu_s.items()},
+        }

@@ -1,0 +1,37 @@
+"""A few made-up scans that take the pipeline down each of its paths, so that all is compiled before real ones come."""
+
+from collections.abc import Iterator
+from importlib import import_module
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Scan
+
+_HEIGHT_M, _RADIUS_M = 2.5, 0.15
+
+
+def warm_up_scans() -> Iterator[Scan]:
+    """A drive through a small stand, with a gap."""
+    stems = np.random.default_rng(0).uniform(-14, 14, (40, 2))
+    stems = stems[np.abs(stems[:, 1]) > 1.5]
+    for stamp_s in [*np.arange(8) * 0.1, 3.0]:
+        yield Scan(round(stamp_s * 1e9), _scan(stems - [1.5 * stamp_s, 0]))
+
+
+def load_libraries() -> None:
+    """Import what would otherwise wait for the first clearing or loop."""
+    for name in ("small_gicp", "scipy.sparse.linalg", "tree_perception.core.geometry.pattern"):
+        import_module(name)
+
+
+def _scan(stems: Floats) -> Floats:
+    """Level ground and upright cylinders at `stems` (n, 2)."""
+    azimuths, rises = np.linspace(0, 2 * np.pi, 900, endpoint=False), np.tan(np.radians(np.linspace(-25, 15, 24)))
+    ways = np.column_stack([np.cos(azimuths), np.sin(azimuths)])
+    along = ways @ stems.T
+    inside = _RADIUS_M**2 - (stems**2).sum(axis=1) + along**2
+    to_stem = np.where((inside > 0) & (along > 0), along - np.sqrt(np.abs(inside)), np.inf).min(axis=1)
+    ranges = np.minimum(to_stem[:, None], np.where(rises < 0, _HEIGHT_M / np.abs(rises), np.inf))
+    firing, ring = np.nonzero(ranges < 40)
+    return (np.column_stack([ways[firing], rises[ring]]) * ranges[firing, ring, None]).astype(np.float32)

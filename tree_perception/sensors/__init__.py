@@ -1,0 +1,1 @@
+"""What the machine senses with, and what of itself it sees."""

@@ -1,0 +1,1 @@
+"""A lidar's messages, packets and files as timed, deskewed sweeps."""

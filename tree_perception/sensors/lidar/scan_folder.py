@@ -1,0 +1,94 @@
+"""A folder with one file for each scan, and perhaps `times.txt` with one time a line."""
+
+import re
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Scan
+from tree_perception.io.formats import FORMAT_OF_SUFFIX, open_point_file
+from tree_perception.io.paths import files_in, named
+from tree_perception.io.text import open_text
+from tree_perception.sensors.lidar.scans import require_scan_size, scan_from_columns
+from tree_perception.settings.input import InputSettings
+
+TIMES = "times.txt"
+NUMBER = re.compile(r"\+?\d{1,20}([.,]\d*)?(e[-+]?\d{1,2})?", re.IGNORECASE | re.ASCII)
+DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
+EPOCH_NAME = re.compile(r"\d{10}(\.\d+|\d{3}|\d{6}|\d{9})", re.ASCII)
+LATEST_EPOCH_S = 10**10  # a larger number counts milliseconds, microseconds or nanoseconds
+DEFAULT_SWEEP_S = 0.1
+
+
+def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> list[tuple[Path, int]]:
+    """The scan files in the order of their names, each with its stamp in ns."""
+    if path.is_file():
+        open_point_file(path)  # a file of no known format is refused here, not counted as one bad cloud
+        return [(path, 0)]
+    files = _scan_files(path)
+    if times_files := [file for file in files_in(path, (TIMES,)) if file.name.lower() == TIMES]:
+        with named(times_files[0].name):
+            stamps_ns = read_times(times_files[0])
+            if len(stamps_ns) != len(files):
+                raise InputError(f"it has {len(stamps_ns)} times for {len(files)} scans: give one a line for each")
+    elif all(EPOCH_NAME.fullmatch(file.stem) for file in files):
+        stamps_ns = [_nanoseconds(file.stem) for file in files]
+        return sorted(zip(files, stamps_ns, strict=True), key=lambda stamped: stamped[1])
+    else:
+        gap_s = settings.sweep_s or DEFAULT_SWEEP_S
+        stamps_ns = [round(index * gap_s * 1e9) for index in range(len(files))]
+        warnings.append(f"There is no {TIMES}: the scans are taken to be {gap_s:g} s apart.")
+    return list(zip(files, stamps_ns, strict=True))
+
+
+def read_scan(file: Path, stamp_ns: int) -> Scan:
+    """One file as a scan with exactly that stamp."""
+    with named(file.name):
+        opened = open_point_file(file)
+        require_scan_size(opened.count or 0)
+        blocks = list(opened.blocks) or [{axis: np.zeros(0) for axis in "xyz"}]
+        columns = blocks[0] if len(blocks) == 1 else {n: np.concatenate([b[n] for b in blocks]) for n in blocks[0]}
+        if opened.rows > 1 and opened.count and opened.count % opened.rows == 0:
+            columns = {name: column.reshape(opened.rows, -1) for name, column in columns.items()}
+        return replace(scan_from_columns(columns, stamp_ns), stamp_ns=stamp_ns)
+
+
+def read_times(path: Path) -> list[int]:
+    """Times in ns. A line holds seconds, an epoch time in any unit, or an ISO date; a title may come first."""
+    stamps_ns: list[int] = []
+    with open_text(path) as file:
+        for number, line in enumerate(file, 1):
+            text = line.partition("#")[0].strip(' \t\n;,"\ufeff\x1a\u00a0')
+            if DATE.fullmatch(text.removesuffix("Z")):
+                stamps_ns.append(_date_nanoseconds(text.removesuffix("Z"), number))
+            elif NUMBER.fullmatch(text):
+                stamps_ns.append(_nanoseconds(text.replace(",", ".")))
+            elif text and (stamps_ns or not re.search(r"[^\W\d_]{2}|^\D*$", text)):
+                raise InputError(f"line {number} is {text[:40]!r}, not one time in seconds")
+    return stamps_ns
+
+
+def _scan_files(folder: Path) -> list[Path]:
+    """The files of the commonest format. Notes and poses often lie beside them as text."""
+    kinds = [[f for f in files_in(folder, (suffix,)) if f.name.lower() != TIMES] for suffix in FORMAT_OF_SUFFIX]
+    files = max(kinds, key=len)
+    if not files:
+        raise InputError(f"the folder is not a bag, and has no scans ({', '.join(FORMAT_OF_SUFFIX)})")
+    return files
+
+
+def _nanoseconds(number: str) -> int:
+    seconds = Decimal(number)
+    while seconds >= LATEST_EPOCH_S:
+        seconds /= 1000
+    return round(seconds * 10**9)
+
+
+def _date_nanoseconds(text: str, line_number: int) -> int:
+    try:
+        return int(np.datetime64(text, "ns").astype(np.int64))
+    except ValueError as error:
+        raise InputError(f"line {line_number} is {text!r}, which is not a date") from error

@@ -1,0 +1,111 @@
+"""One scan, deskewed into the axes of odom and indexed by azimuth, so that the rays towards a stem are a slice."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel, step
+from tree_perception.core.motion import Motion
+
+SECTORS = 2048
+
+Triple = tuple[float, float, float]
+Moving = tuple[float, ...]  # a rotation by rows, a spin and a velocity: numbers that a kernel keeps in registers
+
+
+@dataclass(frozen=True)
+class Returns:
+    """The usable returns of a scan, in the sensor's frame."""
+
+    points: Floats  # (n, 4) float32: x, y, z, and the time after the middle of the sweep
+    middle_s: float  # of the sweep, after the scan's stamp
+
+    def thinned(self, most: int) -> "Returns":
+        """About `most` of the returns. The stride is odd, so as not to pick the same rings each time round."""
+        stride = (len(self.points) // most) | 1
+        return (
+            self if stride == 1 else Returns(self.points.view("V16")[::stride].copy().view(np.float32), self.middle_s)
+        )
+
+    def frozen_in_time(self) -> "Returns":
+        """The same returns as if all were taken at once."""
+        return Returns(self.points * np.array([1, 1, 1, 0], np.float32), self.middle_s)
+
+
+class Sweep(NamedTuple):
+    """Returns in order of azimuth. A tuple, so that kernels can take it whole."""
+
+    points: Floats  # (n, 4) float32: x, y, z from `position` along the axes of odom, and time
+    source: Ints  # (n,) the row of each in its `Returns`
+    starts: Ints  # (SECTORS + 1,) where each sector begins
+    position: Floats  # (3,) of the sensor in odom, in the middle of the sweep
+    velocity: Floats  # (3,) a ray of time t starts `velocity * t` from there
+
+
+def place(returns: Returns, motion: Motion) -> Sweep:
+    """Where the returns lie if the sensor moved as `motion` says."""
+    return Sweep(*_place(returns.points, moving(motion)), motion.position.copy(), motion.velocity.copy())
+
+
+def moving(motion: Motion) -> Moving:
+    """A motion as kernels take it."""
+    return (*motion.rotation.ravel().tolist(), *motion.spin.tolist(), *motion.velocity.tolist())
+
+
+@step
+def turned(points: Floats, i: int, state: Moving) -> tuple[Triple, Triple]:
+    """Point `i` along the axes of odom: from where the sensor was at that instant, and from the middle of the sweep."""
+    px, py, pz, time = points[i, 0], points[i, 1], points[i, 2], points[i, 3]
+    x = state[0] * px + state[1] * py + state[2] * pz
+    y = state[3] * px + state[4] * py + state[5] * pz
+    z = state[6] * px + state[7] * py + state[8] * pz
+    a, b, c = state[9] * time, state[10] * time, state[11] * time
+    u, v, w = b * z - c * y, c * x - a * z, a * y - b * x
+    # The turn within a sweep is small: first order will do, but for a slewing cab's, which is about z.
+    x, y, z = x + u - 0.5 * c * v, y + v + 0.5 * c * u, z + w
+    return (x, y, z), (x + state[12] * time, y + state[13] * time, z + state[14] * time)
+
+
+@step
+def sector(x: float, y: float) -> int:
+    """The sector of a direction. Sectors rise with azimuth, but are of unequal angle, which spares an arc tangent."""
+    share = y / (abs(x) + abs(y) + 1e-12)
+    return max(min(int((1 + share if x >= 0 else 3 - share) * (SECTORS // 4)), SECTORS - 1), 0)
+
+
+@step
+def rays_towards(sweep: Sweep, x: float, y: float, radius: float) -> tuple[int, int]:
+    """The range of rows, modulo their number, whose rays may cross a circle around (x, y) from the sensor."""
+    distance = math.sqrt(x * x + y * y)
+    radius += 0.06 * abs(sweep.velocity[0] * y - sweep.velocity[1] * x) / (distance + 1e-9)
+    if radius > 0.9 * distance:
+        return 0, len(sweep.points)
+    side = radius / math.sqrt(distance * distance - radius * radius)
+    first, last = sector(x + side * y, y - side * x), sector(x - side * y, y + side * x)
+    return sweep.starts[first], sweep.starts[last + 1] + (len(sweep.points) if last < first else 0)
+
+
+@kernel
+def _place(points: Floats, state: Moving) -> tuple[Floats, Ints, Ints]:
+    """A counting sort. Indices are unsigned, which spares each a test for counting from the end."""
+    count = len(points)
+    placed, sectors = np.empty((count, 3), np.float32), np.empty(count, np.uint16)
+    starts = np.zeros(SECTORS + 2, np.int64)
+    for i in range(count):
+        placed[i, 0], placed[i, 1], placed[i, 2] = turned(points, i, state)[1]
+    for i in range(count):
+        sectors[i] = sector(placed[i, 0], placed[i, 1]) + 1
+    for i in range(count):
+        starts[sectors[i] + np.uint16(1)] += 1
+    for k in range(2, SECTORS + 2):
+        starts[k] += starts[k - 1]
+    ordered, source = np.empty((count, 4), np.float32), np.empty(count, np.int32)
+    for i in range(count):
+        row = np.uint64(starts[sectors[i]])
+        starts[sectors[i]] += 1
+        ordered[row, 0], ordered[row, 1], ordered[row, 2] = placed[i, 0], placed[i, 1], placed[i, 2]
+        ordered[row, 3], source[row] = points[i, 3], i
+    return ordered, source, starts[: SECTORS + 1]

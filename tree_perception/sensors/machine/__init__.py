@@ -1,0 +1,1 @@
+"""The machine's own body and crane, told from what stands around it."""

@@ -1,0 +1,118 @@
+"""The machine's body: the boxes that the settings give, and what stays in place before the sensor as it drives."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.compiled import kernel, step
+from tree_perception.core.geometry.poses import apply
+from tree_perception.core.records import Scan
+from tree_perception.odometry.records import Keyframe
+from tree_perception.odometry.upright import ground_plane
+from tree_perception.sensors.lidar.sweep import Returns
+from tree_perception.settings import Settings
+from tree_perception.settings.drive import mask_boxes
+
+_REACH_M = 5.0
+_VOXEL_M = 0.2
+_SIDE = round(2 * _REACH_M / _VOXEL_M)
+_LEVEL_AROUND_M = 8.0
+_MOST_RANGE_M = 100.0
+_STRIDE_M = 0.4  # of travel between two looks
+_LEAST_LOOKS, _REMEMBERED_LOOKS, _SHARE = 4, 20, 0.8
+_ABOVE_M = 0.5  # level ground stays in place too
+_MAPPED_M = 2.2  # the terrain does not hold what is higher
+_LEAST_RETURNS = 3  # in a voxel
+_NEIGHBOURS = np.argwhere(np.ones((3, 3, 3))) - 1
+
+
+class Body:
+    """Learns only within the machine's own width, where no wall or hedge can run alongside."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._machine, self._min_range_m = settings.machine, settings.tracking.min_range_m
+        self._boxes = np.array(mask_boxes(settings.machine.mask), np.float64).reshape(-1, 6)
+        self._share, self._own = np.zeros((_SIDE,) * 3, np.float32), np.zeros((_SIDE,) * 3, bool)
+        self._looks = 0
+        self._poses: deque[Floats] = deque(maxlen=_LEAST_LOOKS + 1)
+        self._plane: tuple[Floats, float] | None = None
+
+    def returns(self, scan: Scan) -> Returns:
+        """The returns of a scan that are not the body's, timed from the middle of the sweep."""
+        offsets = np.zeros(len(scan.points), np.float32) if scan.offsets_s is None else scan.offsets_s
+        middle_s = float(offsets.min() + offsets.max()) / 2 if len(offsets) else 0.0
+        if not math.isfinite(middle_s):
+            offsets, middle_s = np.zeros_like(offsets), 0.0
+        points, offsets = np.require(scan.points, np.float32, ["C", "W"]), np.require(offsets, np.float32, ["C", "W"])
+        return Returns(_outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own), middle_s)
+
+    def heights(self, points: Floats) -> Floats:
+        """The heights of `points` (n, 3), in the sensor's frame, above the plane that the machine stands on.
+
+        They are NaN beyond the machine's surroundings, and until that plane is known.
+        """
+        if self._plane is None:
+            return np.full(len(points), np.nan)
+        near = (points**2).sum(axis=1) < _LEVEL_AROUND_M**2
+        return np.where(near, points @ self._plane[0] + self._plane[1], np.nan)
+
+    def learn(self, scan: Scan, keyframe: Keyframe) -> Floats:
+        """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts were."""
+        pose, nowhere = keyframe.motion.pose(), np.zeros((0, 3))
+        way = pose[:3, 3] - self._poses[-1][:3, 3] if self._poses else None
+        self._plane = self._plane or ground_plane(scan.points)
+        if not self._machine.learn_mask or (way is not None and math.hypot(*way) < _STRIDE_M):
+            return nowhere
+        self._poses.append(pose)
+        if way is None or self._plane is None:
+            return nowhere
+        up, height_m = self._plane
+        side = np.cross(up, way @ pose[:3, :3])
+        side /= np.linalg.norm(side) * self._machine.footprint_m / 2 + 1e-9
+        self._looks += 1
+        counts = _counts(np.require(scan.points, np.float32, ["C", "W"]), side, up, _ABOVE_M - height_m)
+        self._share += ((counts >= _LEAST_RETURNS) - self._share) / np.float32(min(self._looks, _REMEMBERED_LOOKS))
+        steady = np.flatnonzero(self._share > (_SHARE if self._looks >= _LEAST_LOOKS else 1))
+        voxels = np.column_stack(np.unravel_index(steady, self._own.shape))
+        parts = (voxels[~self._own.ravel()[steady]] + 0.5) * _VOXEL_M - _REACH_M
+        self._own.fill(False)
+        self._own[tuple(np.clip(voxels[:, None] + _NEIGHBOURS, 0, _SIDE - 1).T)] = True
+        parts = parts[parts @ up + height_m < _MAPPED_M]
+        places = np.vstack([apply(earlier, parts) for earlier in self._poses])
+        return np.unique((places * [1, 1, 0] / _VOXEL_M).round(), axis=0) * _VOXEL_M if len(places) else nowhere
+
+
+@step
+def _voxel(x: float, y: float, z: float) -> tuple[int, int, int]:
+    return int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)
+
+
+@kernel
+def _outside(points: Floats, offsets: Floats, middle: float, min_range: float, boxes: Floats, own: Mask) -> Floats:
+    kept, count = np.empty((len(points), 4), np.float32), 0
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        square = x * x + y * y + z * z
+        keep = min_range * min_range < square < _MOST_RANGE_M**2
+        if square < 0.99 * _REACH_M**2:
+            keep &= not own[_voxel(x, y, z)]
+        for b in range(len(boxes)):
+            if boxes[b, 0] <= x <= boxes[b, 1] and boxes[b, 2] <= y <= boxes[b, 3] and boxes[b, 4] <= z <= boxes[b, 5]:
+                keep = False
+        kept[count, 0], kept[count, 1], kept[count, 2], kept[count, 3] = x, y, z, offsets[n] - middle
+        count += keep
+    return kept[:count]
+
+
+@kernel
+def _counts(points: Floats, side: Floats, up: Floats, lowest: float) -> Floats:
+    counts = np.zeros((_SIDE, _SIDE, _SIDE), np.float32)
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        if not x * x + y * y + z * z < 0.99 * _REACH_M**2:
+            continue
+        if abs(x * side[0] + y * side[1] + z * side[2]) < 1 and x * up[0] + y * up[1] + z * up[2] > lowest:
+            counts[_voxel(x, y, z)] += 1
+    return counts

@@ -1,0 +1,127 @@
+"""Any recording of a drive, as a stream of scans."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import Scan
+from tree_perception.io.bags import Bag, BagMessage, is_bag, wire
+from tree_perception.io.bags.bag import PACKET_TYPE
+from tree_perception.io.paths import existing, leading_bytes, named
+from tree_perception.sensors.lidar.messages import decode_as_sent
+from tree_perception.sensors.lidar.scans import ScanTimer
+from tree_perception.settings.input import InputSettings
+
+PCAP_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
+GIVE_UP_AFTER = 200  # bad clouds, without one good one before them
+SWEEP_TOLERANCE = 0.25  # of `input.sweep_s` against the time between scans, before a warning
+
+Decode = Callable[[], Scan]
+
+
+class Recording:
+    """Iterate over it for the scans. A bad cloud is counted and skipped; if none is good, that is an InputError."""
+
+    def __init__(
+        self,
+        path: Path,
+        settings: InputSettings,
+        clouds: Callable[[], Iterable[Decode]],
+        count: int | None,
+        warnings: list[str],
+        topic: str = "",
+    ) -> None:
+        self.path = path
+        self.topic = topic  # empty unless it is a bag
+        self.count = count  # of clouds; None if only reading it through would tell
+        self.skipped = 0
+        self._settings, self._clouds, self._source_warnings = settings, clouds, warnings
+        self._first_fault = ""
+        self._timer = ScanTimer(settings)
+
+    def __iter__(self) -> Iterator[Scan]:
+        self.skipped, self._first_fault, any_return = 0, "", False
+        # Files listed ring by ring come out of other software, which has often deskewed them.
+        self._timer = ScanTimer(self._settings, by_rings=bool(self.topic))
+        with named(self.path):
+            for decode in self._clouds():
+                try:
+                    scan = self._timer.timed(decode())
+                except InputError as error:
+                    self.skipped += 1
+                    self._first_fault = self._first_fault or str(error)
+                    if self.skipped >= GIVE_UP_AFTER and not any_return:
+                        break
+                    continue
+                any_return = any_return or len(scan.points) > 0
+                yield scan
+            if not any_return:
+                cause = self._first_fault or " ".join(self._source_warnings) or "there is not one valid point"
+                raise InputError(f"no usable cloud{f' on {self.topic}' * bool(self.topic)}: {cause}")
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was wrong with the part read so far."""
+        warnings = list(dict.fromkeys(self._source_warnings))
+        if self.skipped:
+            warnings.append(f"Skipped {self.skipped} bad cloud{'s' * (self.skipped > 1)}: {self._first_fault}.")
+        if self._timer.estimated > 1:
+            sweep_s, gap_s = self._timer.sweep_s, self._timer.gap_s
+            warnings.append(f"The points have no times: estimated from azimuth, for a sweep of {sweep_s:.3g} s.")
+            if gap_s and gap_s > (1 + SWEEP_TOLERANCE) * sweep_s:
+                warnings.append(f"Scans are {gap_s:.3g} s apart: if that is one sweep, set input.sweep_s to it.")
+        return warnings
+
+
+def open_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
+    """Open a ROS 2 or ROS 1 bag, a Velodyne pcap, a folder of scans or one scan."""
+    path, settings = existing(path), settings or InputSettings()
+    with named(path):
+        if is_bag(path):
+            return _open_bag(path, settings)
+        if path.is_file() and leading_bytes(path).startswith(PCAP_MAGICS):
+            return _open_pcap(path, settings)
+        return _open_scan_files(path, settings)
+
+
+def _open_bag(path: Path, settings: InputSettings) -> Recording:
+    bag = Bag(path)
+    topic = bag.choose_topic(settings.topic)
+    decode = _packet_decoder(settings) if topic.type == PACKET_TYPE else _decode_cloud
+
+    def clouds() -> Iterator[Decode]:
+        return (partial(decode, message) for message in bag.messages(topic))
+
+    return Recording(path, settings, clouds, topic.count, bag.warnings, topic.name)
+
+
+def _decode_cloud(message: BagMessage) -> Scan:
+    return decode_as_sent(wire.read_point_cloud(message), message.received_ns)
+
+
+def _packet_decoder(settings: InputSettings) -> Callable[[BagMessage], Scan]:
+    from tree_perception.sensors.lidar.velodyne import PacketDecoder
+
+    decoder = PacketDecoder(settings)
+    return lambda message: decoder.decode(wire.read_velodyne_scan(message), message.received_ns)
+
+
+def _open_pcap(path: Path, settings: InputSettings) -> Recording:
+    from tree_perception.sensors.lidar.velodyne import pcap_scans
+
+    warnings: list[str] = []
+
+    def clouds() -> Iterator[Decode]:
+        return (partial(lambda scan: scan, scan) for scan in pcap_scans(path, settings, warnings))
+
+    return Recording(path, settings, clouds, None, warnings)
+
+
+def _open_scan_files(path: Path, settings: InputSettings) -> Recording:
+    from tree_perception.sensors.lidar import scan_folder
+
+    warnings: list[str] = []
+    stamped = scan_folder.stamped_files(path, settings, warnings)
+    clouds = [partial(scan_folder.read_scan, file, stamp_ns) for file, stamp_ns in stamped]
+    return Recording(path, settings, lambda: clouds, len(clouds), warnings)

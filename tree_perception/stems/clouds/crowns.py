@@ -1,0 +1,175 @@
+"""Whole trees by simultaneous region growing from their stems, and their heights and crown areas (Brolly, 5)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial import ConvexHull, QhullError, cKDTree
+
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.geometry.voxels import Voxels, groups, thinned
+from tree_perception.stems.clouds.plot import Plot
+from tree_perception.stems.clouds.tracing import Stem
+from tree_perception.stems.taper import FORM, typical_height_m
+
+SMALLEST_VOXEL_M, LARGEST_VOXEL_M, VOXEL_SPACINGS = 0.2, 0.35, 3.0
+LOW_VEGETATION_M = 1.0  # growing would spread through it from tree to tree
+DETACHED_REACH_M = 2.0
+DETACHED_ROUNDS = 3
+SEEDED_SHARE_OF_TIP = 0.9
+LEAST_TRACED_SHARE = 0.4  # of a stem's height, for its taper to say where its tip is
+TOP_REACH_M, TOP_REACH_PER_M = 1.0, 0.03  # of a tree's top from its axis
+OVERGROWN = 1.15  # times the height at which the taper runs out
+WIDEST_CROWN_M = 6.0  # from its tip
+CROWN_SHARE = 99  # per cent of a crown's voxels, the nearest to the stem: the rest may be a neighbour's
+CROWN_REACH_M, CROWN_REACH_DBHS = 1.5, 12.0  # as far as the crown of a tree in the open
+SLENDERNESS = 70.0  # height over DBH, where that was not measured
+UNDERSTOREY_SHARE = 0.2  # of a tree's height: what touches it below that is seldom its own crown
+LEAST_CROWN_VOXELS = 10
+LONGEST_EMPTY_M = 5.0
+NO_TREE = -1
+
+
+@dataclass(frozen=True)
+class Crown:
+    """What grew from one stem. What it cannot tell is None."""
+
+    voxels: Ints  # their keys, for the size that `voxel_m` gives
+    height_m: float | None = None
+    area_m2: float | None = None
+
+
+def voxel_m(spacing_m: float) -> float:
+    """The size of voxel in which a crown holds together."""
+    return min(max(VOXEL_SPACINGS * spacing_m, SMALLEST_VOXEL_M), LARGEST_VOXEL_M)
+
+
+def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, int]]:
+    """The crown of each stem, and counts. A voxel goes to the stem that reaches it first through its neighbours."""
+    size = voxel_m(plot.spacing_m)
+    points = plot.points.compress(plot.heights_m >= LOW_VEGETATION_M, axis=0)
+    points = points[thinned(points, size / 2)]
+    voxels = Voxels(points, size)
+    centres = voxels.means(points)
+    tips = [_tip_z(stem, plot.profile.canopy_height_m) for stem in stems]
+    owners, doubtful = _seeds(centres, stems, tips, size)
+    counts = {"voxels": len(voxels), "stem voxels": int((owners >= 0).sum())}
+    if counts["stem voxels"]:
+        seeds = np.flatnonzero(owners >= 0)
+        sources = dijkstra(voxels.graph, False, seeds, return_predecessors=True, min_only=True)[2]
+        owners = np.where(sources >= 0, owners[np.maximum(sources, 0)], NO_TREE)
+        counts["voxels grown into"] = int((owners >= 0).sum())
+        _attach_detached(voxels, centres, owners)
+        _give_back_overgrowth(stems, tips, centres, owners)
+        counts["voxels with detached parts"] = int((owners >= 0).sum())
+    crowns = [Crown(voxels.keys[:0])] * len(stems)
+    for tree, members in _members(owners):
+        crown = _crown(stems[tree], voxels.keys[members], centres[members], size)
+        crowns[tree] = Crown(crown.voxels) if doubtful[tree] and _ends_early(stems[tree], crown, tips[tree]) else crown
+    return crowns, counts
+
+
+def _members(owners: Ints) -> list[tuple[int, Ints]]:
+    owned = np.flatnonzero(owners >= 0)
+    return [(int(owners[owned[group[0]]]), owned[group]) for group in groups(owners[owned])]
+
+
+def _tip_z(stem: Stem, canopy_height_m: float) -> float:
+    """Where the measured taper runs out. Where too little was measured, a stem of that size stands in."""
+    z, top = stem.axis[:, 2], float(stem.axis[-1, 2])
+    if not stem.sections:
+        return top
+    typical = stem.ground_z + min(typical_height_m(2 * float(stem.radius_at(stem.position[2])[0])), canopy_height_m)
+    z = z[z > stem.ground_z + 1.0]
+    if len(z) < 4 or top - stem.ground_z < LEAST_TRACED_SHARE * (typical - stem.ground_z):
+        return max(top, typical)
+    slope, at_top = np.polyfit(z - top, stem.radius_at(z) ** (1 / FORM), 1)
+    return top + min(max(-at_top / slope, 0) if slope < 0 else math.inf, max(typical - top, 0) + 2.0)
+
+
+def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: float) -> tuple[Ints, Mask]:
+    """The owner of each voxel on a stem, and the stems that have something above them past a long, empty stretch.
+
+    Stems are drawn on into the crown, or the one that was traced highest would take it all.
+    """
+    owners, doubtful = np.full(len(centres), NO_TREE), np.zeros(len(stems), bool)
+    if not stems or not len(centres):
+        return owners, doubtful
+    axes, radii = [], []
+    for stem, tip_z in zip(stems, tips_z, strict=True):
+        top = max(stem.axis[-1, 2], stem.ground_z + SEEDED_SHARE_OF_TIP * (tip_z - stem.ground_z))
+        levels = np.arange(stem.ground_z, top + size_m, size_m / 2)
+        axes.append(stem.at(levels))
+        radii.append(stem.radius_at(levels) + size_m)
+    trees, reaches = np.repeat(np.arange(len(stems)), [len(axis) for axis in axes]), np.concatenate(radii)
+    distances, nearest = cKDTree(np.vstack(axes)).query(centres, distance_upper_bound=reaches.max())
+    on_stem = distances <= np.append(reaches, 0)[nearest]
+    owners[on_stem] = trees[nearest[on_stem]]
+    for tree, members in _members(owners):
+        levels = np.sort(np.maximum(centres[members, 2], stems[tree].axis[-1, 2]))
+        if len(gaps := np.flatnonzero(np.diff(levels) > LONGEST_EMPTY_M)):
+            owners[members[centres[members, 2] > levels[gaps[0]]]], doubtful[tree] = NO_TREE, True
+    return owners, doubtful
+
+
+def _ends_early(stem: Stem, crown: Crown, tip_z: float) -> bool:
+    """A snag under the canopy looks like a stem whose middle is hidden: neither's height is known."""
+    return (crown.height_m or 0) * OVERGROWN < SEEDED_SHARE_OF_TIP * (tip_z - stem.ground_z)
+
+
+def _attach_detached(voxels: Voxels, centres: Floats, owners: Ints) -> None:
+    """Each region without a stem goes to the tree that is closest to its nodal end, its nearest voxel."""
+    loose = np.flatnonzero(owners < 0)
+    if not len(loose):
+        return
+    regions = connected_components(voxels.graph[loose][:, loose], directed=False)[1]
+    attached = np.flatnonzero(owners >= 0)
+    for _ in range(DETACHED_ROUNDS):
+        if not len(loose) or not len(attached):
+            return
+        lookup = cKDTree(centres[attached], balanced_tree=False)
+        distances, nearest = lookup.query(centres[loose], distance_upper_bound=DETACHED_REACH_M)
+        order = np.lexsort((distances, regions))
+        ends = order[np.unique(regions[order], return_index=True)[1]]
+        ends = ends[np.isfinite(distances[ends])]
+        tree_of_region = np.full(regions.max() + 1, NO_TREE)
+        tree_of_region[regions[ends]] = owners[attached[nearest[ends]]]
+        owners[loose] = tree_of_region[regions]
+        done = owners[loose] >= 0
+        attached, loose, regions = loose[done], loose[~done], regions[~done]
+
+
+def _give_back_overgrowth(stems: list[Stem], tips_z: list[float], centres: Floats, owners: Ints) -> None:
+    """A tree that grew far past its taper's tip beside a taller one grew into that one's crown."""
+    tips = np.array([stem.at(tip_z)[0] for stem, tip_z in zip(stems, tips_z, strict=True)])
+    handed = []
+    for tree, members in _members(owners):
+        stem, top = stems[tree], centres[members[centres[members, 2].argmax()]]
+        if stem.sections and top[2] - stem.ground_z > OVERGROWN * (tips_z[tree] - stem.ground_z):
+            distances = np.linalg.norm(tips - top, axis=1)
+            distances[tips[:, 2] - stem.ground_z <= OVERGROWN * (tips_z[tree] - stem.ground_z)] = np.inf
+            if distances.min() <= WIDEST_CROWN_M:
+                handed.append((members[centres[members, 2] > tips_z[tree]], distances.argmin()))
+    for members, taller in handed:
+        owners[members] = taller
+
+
+def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
+    """The height of the top voxel near the axis, and the level convex hull of the crown."""
+    heights = centres[:, 2] - stem.ground_z
+    distances = np.linalg.norm(centres - stem.at(centres[:, 2]), axis=1)
+    near = distances <= TOP_REACH_M + TOP_REACH_PER_M * heights
+    if not near.any():
+        return Crown(keys[:0])
+    height = float(heights[near].max())
+    dbh = 2 * float(stem.radius_at(stem.position[2])[0]) or height / SLENDERNESS
+    own = distances <= CROWN_REACH_M + CROWN_REACH_DBHS * dbh
+    crown = own & (distances > stem.radius_at(centres[:, 2]) + size_m) & (heights >= UNDERSTOREY_SHARE * height)
+    if crown.sum() < LEAST_CROWN_VOXELS:
+        return Crown(keys[own], height)
+    crown &= distances <= np.percentile(distances[crown], CROWN_SHARE)
+    try:
+        return Crown(keys[own], height, float(ConvexHull(centres[crown, :2]).volume))
+    except QhullError:
+        return Crown(keys[own], height)

@@ -1,0 +1,45 @@
+"""Which detectors to run, and running them."""
+
+from collections.abc import Callable
+
+from tree_perception.settings import Settings
+from tree_perception.settings.survey import Method, SurveySettings
+from tree_perception.stems.clouds.methods import (
+    density,
+    image_objects,
+    principal_direction,
+    projection,
+    saplings,
+    slices,
+    voxels,
+)
+from tree_perception.stems.clouds.plot import Detection, Plot
+from tree_perception.stems.clouds.profile import ScanProfile
+
+SAPLING_DBH_M = 0.05
+
+_DETECTORS: dict[Method, Callable[[Plot, SurveySettings], Detection]] = {
+    "slices": slices.detect,
+    "image-objects": image_objects.detect,
+    "saplings": saplings.detect,
+    "voxels": voxels.detect,
+    "principal-direction": principal_direction.detect,
+    "projection": projection.detect,
+}
+
+
+def choose_methods(profile: ScanProfile, settings: SurveySettings) -> list[Method]:
+    """The methods that suit a scan. A later one adds only the stems that those before it missed."""
+    if settings.method != "auto":
+        return [settings.method]
+    if profile.kind == "airborne":
+        return ["projection", "voxels"]
+    from_the_ground: list[Method] = ["slices", "voxels", "principal-direction" if settings.reject_poles else "rld"]
+    return [*from_the_ground, "saplings"] if settings.min_dbh_m < SAPLING_DBH_M else from_the_ground
+
+
+def detect_stems(plot: Plot, method: Method, settings: Settings) -> Detection:
+    """The candidates of one method."""
+    if method == "rld":
+        return density.detect(plot, settings.rld)
+    return _DETECTORS[method](plot, settings.survey)

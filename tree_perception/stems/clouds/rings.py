@@ -1,0 +1,33 @@
+"""Stems from circles at several heights that agree in place and size."""
+
+import math
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.voxels import groups, linked
+from tree_perception.stems.clouds.plot import Candidate, candidate_through
+
+SKIPPED_LAYERS = 2  # may hide the stem between two circles
+RADIUS_AGREEMENT = 0.25
+LINK_REACH_M = 1.0
+
+
+def agreeing_rings(layers: list[list[Floats]], least: int, max_lean_deg: float, tolerance_m: float) -> list[Candidate]:
+    """Chains of at least `least` rings, the longest first. `layers` rise, and a ring is x, y, z and radius."""
+    rings = np.array([ring for layer in layers for ring in layer]).reshape(-1, 4)
+    layer_of = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+    lower, upper = cKDTree(rings[:, :2]).query_pairs(LINK_REACH_M, output_type="ndarray").T
+    steps, apart = layer_of[upper] - layer_of[lower], rings[upper] - rings[lower]
+    shifts = np.hypot(apart[:, 0], apart[:, 1])
+    agree = (steps > 0) & (steps <= SKIPPED_LAYERS + 1)
+    agree &= shifts <= math.tan(math.radians(max_lean_deg)) * np.abs(apart[:, 2]) + tolerance_m
+    agree &= np.abs(apart[:, 3]) <= RADIUS_AGREEMENT * rings[lower, 3] + tolerance_m / 2
+    # Each ring has one above it and one below, the nearest, so that the stems of a clump stay apart.
+    links = np.flatnonzero(agree)
+    links = links[np.argsort(shifts[links] + tolerance_m * steps[links], kind="stable")]
+    for end in (lower, upper):
+        links = links[np.sort(np.unique(end[links], return_index=True)[1])]
+    chains = sorted(groups(linked(len(rings), lower[links], upper[links]), least), key=len, reverse=True)
+    return [candidate_through(rings[chain, :3], rings[chain, 3].max() + 3 * tolerance_m) for chain in chains]

@@ -1,0 +1,31 @@
+"""Stems as odometry measures them and the map keeps them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A stem as it was measured during one pass."""
+
+    key: int  # the same for as long as odometry follows the stem
+    centre: Floats  # (3,) at breast height
+    lean: Floats  # (2,) of x and y for each metre of height
+    radius_m: float  # good enough to find the stem again, even where the DBH is not given
+    sigma_m: float  # of the centre
+    dbh_sigma_m: float | None = None  # None if twice the radius is no measurement
+    curve: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # height, diameter and its deviation
+    rooted: bool = True  # seen well, and down to the ground or from several places: surely no crane's head
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """Stems to recognise a place by."""
+
+    centres: Floats  # (n, 3) at breast height
+    leans: Floats  # (n, 2)
+    radii_m: Floats  # (n,)
+    sigmas_m: Floats  # (n,)

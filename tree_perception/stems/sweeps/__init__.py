@@ -1,0 +1,1 @@
+"""Stems followed from sweep to sweep, on board."""

@@ -1,0 +1,114 @@
+"""What the rays of a sweep say about each stem: they end on it, end near it, or pass through where it should be."""
+
+import math
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel, step
+from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
+from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, axis_at, surface_miss
+
+# Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
+# OVER pass above the highest part that was seen. Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as
+# far off. LOW and HIGH are the heights between which returns lie on it.
+ON, NEAR, THROUGH, LEFT, RIGHT, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(11)
+NEAR_M = 0.1  # outside the surface, within which a return is kept for fitting
+_FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
+_BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or behind
+_ON_SIGMAS = 2.0
+_BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went on
+_AIM_M, _AIM_RAD = 0.008, 0.001  # how far inside the edge a ray must pass to count
+
+
+@step
+def _bounds(shapes: Floats, s: int, low: float, high: float) -> tuple[float, float, float]:
+    """A level circle, about the foot, that holds the stem between two heights."""
+    low_x, low_y, radius = axis_at(shapes, s, low)
+    high_x, high_y, _ = axis_at(shapes, s, high)
+    return (low_x + high_x) / 2, (low_y + high_y) / 2, radius + 0.02 + math.hypot(high_x - low_x, high_y - low_y) / 2
+
+
+@kernel
+def tally_rays(
+    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, noise: float, beam: float
+) -> tuple[Floats, Ints]:
+    """A tally for each of `stems`, and the pairs (place in `stems`, row of the sweep) of the returns on or near them.
+
+    `feet` are in odom. `spans` are the heights between which a stem is known; returns count a little beyond them.
+    """
+    points, velocity = sweep.points, sweep.velocity
+    tallies, pairs, count = np.zeros((len(stems), HIGH + 1)), np.empty((len(points), 2), np.int32), 0
+    for k in range(len(stems)):
+        s = stems[k]
+        x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
+        low, high = max(spans[s, 0] - 1.5, LOWEST_M), min(spans[s, 1] + 1.5, HIGHEST_M)
+        middle_x, middle_y, reach = _bounds(shapes, s, _FOOT_LOW_M, high)
+        middle_x, middle_y = middle_x + x, middle_y + y
+        distance = math.sqrt(middle_x**2 + middle_y**2)
+        first, last = rays_towards(sweep, middle_x, middle_y, reach + _BESIDE_M)
+        tallies[k, LOW] = HIGHEST_M
+        for row in range(first, last):
+            n = row if row < len(points) else row - len(points)
+            from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
+            ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
+            length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
+            if length < distance - _FLANK_M:
+                continue
+            height = points[n, 2] - z
+            if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < (reach + NEAR_M) ** 2:
+                miss, _, _, variance = surface_miss(
+                    shapes, s, points[n, 0] - x, points[n, 1] - y, height, ray_x, ray_y, noise, beam
+                )
+                on = miss * miss < _ON_SIGMAS**2 * variance
+                tallies[k, FOOT] += on and _FOOT_LOW_M < height < _FOOT_HIGH_M
+                if miss < NEAR_M and low < height < high and count < len(pairs):
+                    pairs[count, 0], pairs[count, 1] = k, n
+                    count += 1
+                    tallies[k, ON if on else NEAR] += 1
+                    if on:
+                        tallies[k, LOW], tallies[k, HIGH] = min(tallies[k, LOW], height), max(tallies[k, HIGH], height)
+                    continue
+            along = ((middle_x - from_x) * ray_x + (middle_y - from_y) * ray_y) / length
+            height = from_z + (points[n, 2] - from_z) * along / length - z
+            if along < 0 or not _FOOT_LOW_M < height < high:
+                continue
+            centre_x, centre_y, radius = axis_at(shapes, s, height)
+            centre_x, centre_y = centre_x + x - from_x, centre_y + y - from_y
+            leftward = (centre_x * ray_y - centre_y * ray_x) / length
+            aside = abs(leftward)
+            if aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius) and length > along + radius + _BEYOND_M:
+                tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH if height < spans[s, 1] else OVER] += 1
+            elif radius < aside < radius + _BESIDE_M and spans[s, 0] < height < spans[s, 1]:
+                tallies[k, FLANK if length < along + _FLANK_M else LEFT if leftward > 0 else RIGHT] += 1
+    return tallies, pairs[:count]
+
+
+@kernel
+def returns_near(
+    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, gates: Floats, most: int
+) -> Ints:
+    """Pairs (stem, row of the sweep): for each stem, an even sample of at most `most` returns within its gate."""
+    points = sweep.points
+    pairs, found, count = np.empty((len(stems) * most, 2), np.int32), np.empty(len(points), np.int32), 0
+    for k in range(len(stems)):
+        s, near = stems[k], 0
+        x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
+        low, high = max(spans[s, 0], LOWEST_M + gates[k] / 2), spans[s, 1]
+        middle_x, middle_y, reach = _bounds(shapes, s, low, high)
+        middle_x, middle_y, reach = middle_x + x, middle_y + y, reach + gates[k]
+        first, last = rays_towards(sweep, middle_x, middle_y, reach)
+        for row in range(first, last):
+            n = row if row < len(points) else row - len(points)
+            if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < reach * reach:
+                height = points[n, 2] - z
+                centre_x, centre_y, radius = axis_at(shapes, s, height)
+                apart = (points[n, 0] - x - centre_x) ** 2 + (points[n, 1] - y - centre_y) ** 2
+                if low < height < high and apart < (radius + gates[k]) ** 2:
+                    found[near] = n
+                    near += 1
+        taken = min(near, most)
+        for j in range(taken):
+            pairs[count, 0], pairs[count, 1] = s, found[(2 * j + 1) * near // (2 * taken)]
+            count += 1
+    return pairs[:count]

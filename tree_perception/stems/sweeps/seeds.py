@@ -1,0 +1,113 @@
+"""A first shape for the stem at each density peak.
+
+A principal axis leans into whatever foliage shares its square, so the line is the one on which most heights agree.
+"""
+
+import math
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel, step
+from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
+from tree_perception.stems.shape import PIVOT_M
+
+_AROUND_M = 0.6
+_LOW_M, _HIGH_M, _LAYER_M = 0.5, 6.5, 0.25
+_LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
+_MOST_RETURNS, _LEAST_RETURNS = 400, 8
+_TRIALS = 30
+_ON_LINE_M = 0.08
+_STEEPEST_LEAN = 0.45
+_LEAST_LAYERS, _LEAST_LENGTH_M = 3, 0.5
+
+X, Y, LEAN_X, LEAN_Y, RADIUS, LOW, HIGH = range(7)
+
+
+@kernel
+def seed_stems(sweep: Sweep, feet: Floats) -> Floats:
+    """For each of `feet` (n, 3) from the sensor: the axis at the pivot height, lean, radius, and the heights seen.
+
+    The axis is measured from the foot. A row is NaN where no line stands.
+    """
+    seeds = np.full((len(feet), 7), np.nan)
+    near, layers = np.empty((_MOST_RETURNS, 3)), np.zeros(_LAYERS)
+    for k in range(len(feet)):
+        distance = math.sqrt(feet[k, 0] ** 2 + feet[k, 1] ** 2)
+        ux, uy = feet[k, 0] / distance, feet[k, 1] / distance
+        count = _gather(sweep, feet[k, 0], feet[k, 1], feet[k, 2], ux, uy, near)
+        if count < _LEAST_RETURNS:
+            continue
+        side, side_lean, depth, depth_lean = _agreed_line(near, count, layers)
+        radius, low, high, on_line = 0.6 * _ON_LINE_M, _HIGH_M, _LOW_M, 0.0
+        for _ in range(4):  # the band widens until it holds the stem's whole width
+            on_line = t1 = t2 = s1 = st = s2 = d1 = dt = 0.0
+            low, high = _HIGH_M, _LOW_M
+            layers[:] = 0.0
+            for n in range(count):
+                t = near[n, 2] - PIVOT_M
+                s, d = near[n, 0] - side - side_lean * t, near[n, 1] - depth - depth_lean * t
+                if abs(s) < 1.4 * radius + 0.03 and abs(d) < 0.6 * radius + 0.05:
+                    on_line, t1, t2 = on_line + 1, t1 + t, t2 + t * t
+                    s1, st, s2, d1, dt = s1 + s, st + s * t, s2 + s * s, d1 + d, dt + d * t
+                    low, high = min(low, near[n, 2]), max(high, near[n, 2])
+                    layers[int((near[n, 2] - _LOW_M) / _LAYER_M)] = 1.0
+            if on_line < _LEAST_RETURNS:
+                break
+            length = t2 - t1 * t1 / on_line + 1.0
+            side_turn, depth_turn = (st - s1 * t1 / on_line) / length, (dt - d1 * t1 / on_line) / length
+            side, depth = side + (s1 - side_turn * t1) / on_line, depth + (d1 - depth_turn * t1) / on_line
+            side_lean, depth_lean = side_lean + side_turn, depth_lean + depth_turn
+            radius = math.sqrt(3 * max((s2 - s1 * s1 / on_line - side_turn**2 * length) / on_line, 1e-4))
+        if on_line < _LEAST_RETURNS or layers.sum() < _LEAST_LAYERS or high - low < _LEAST_LENGTH_M:
+            continue
+        depth += radius * math.pi / 4  # the mean depth of a circle's near side
+        seeds[k, X], seeds[k, Y] = depth * ux - side * uy, depth * uy + side * ux
+        seeds[k, LEAN_X], seeds[k, LEAN_Y] = depth_lean * ux - side_lean * uy, depth_lean * uy + side_lean * ux
+        seeds[k, RADIUS], seeds[k, LOW], seeds[k, HIGH] = radius, low, high
+    return seeds
+
+
+@step
+def _gather(sweep: Sweep, x: float, y: float, z: float, ux: float, uy: float, near: Floats) -> int:
+    """Fill `near` with the side, depth and height of an even sample of the returns around a foot."""
+    points, seen = sweep.points, 0
+    first, last = rays_towards(sweep, x, y, _AROUND_M)
+    for row in range(first, last):
+        n = row if row < len(points) else row - len(points)
+        dx, dy, height = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
+        if dx * dx + dy * dy < _AROUND_M**2 and _LOW_M <= height < _HIGH_M:
+            slot = seen if seen < len(near) else (seen * 2654435761 >> 7) % (seen + 1)
+            seen += 1
+            if slot < len(near):
+                near[slot, 0], near[slot, 1], near[slot, 2] = dy * ux - dx * uy, dx * ux + dy * uy, height
+    return min(seen, len(near))
+
+
+@kernel
+def _agreed_line(near: Floats, count: int, layers: Floats) -> tuple[float, float, float, float]:
+    """Side and depth at the pivot height, each with its lean. A layer counts by the root of its returns."""
+    best, line, draw = 0.0, (0.0, 0.0, 0.0, 0.0), 1
+    trials = 0
+    for _ in range(6 * _TRIALS):
+        draw = (draw * 1103515245 + 12345) % 2**31
+        a, b = (draw >> 4) % count, (draw >> 17) % count
+        rise = near[b, 2] - near[a, 2]
+        side_lean, depth_lean = (near[b, 0] - near[a, 0]) / rise, (near[b, 1] - near[a, 1]) / rise
+        if abs(rise) < _LEAST_LENGTH_M or side_lean**2 + depth_lean**2 > _STEEPEST_LEAN**2:
+            continue
+        side, depth = near[a, 0] + side_lean * (PIVOT_M - near[a, 2]), near[a, 1] + depth_lean * (PIVOT_M - near[a, 2])
+        layers[:] = 0.0
+        for n in range(count):
+            t = near[n, 2] - PIVOT_M
+            if (near[n, 0] - side - side_lean * t) ** 2 + (near[n, 1] - depth - depth_lean * t) ** 2 < _ON_LINE_M**2:
+                layers[int((near[n, 2] - _LOW_M) / _LAYER_M)] += 1
+        score = 0.0
+        for layer in range(_LAYERS):
+            score += math.sqrt(layers[layer])
+        if score > best:
+            best, line = score, (side, side_lean, depth, depth_lean)
+        trials += 1
+        if trials == _TRIALS:
+            break
+    return line

@@ -1,0 +1,239 @@
+"""The stems near the machine, each with its shape, a sample of its returns, and the evidence that it is one."""
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel
+from tree_perception.ground.planes import REACH_M, GroundPlanes
+from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.settings.drive import TrackingSettings
+from tree_perception.stems import shape
+from tree_perception.stems.sweeps import seeds as seed
+from tree_perception.stems.sweeps.rays import (
+    FLANK,
+    FOOT,
+    HIGH,
+    LEFT,
+    LOW,
+    NEAR,
+    ON,
+    OVER,
+    RIGHT,
+    THROUGH,
+    UNDER,
+    tally_rays,
+)
+
+CAPACITY = 1024
+FORGET_M = REACH_M + 4
+_KEPT_RETURNS = 1024
+_REFIT_GROWTH = 0.4  # share of new returns after which a stem is fitted again
+_FADE = 0.75  # of a tally, with each sweep that adds to it
+_MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
+_LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
+_NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
+_FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
+_YOUNG_VIEWS = 4
+
+_STATE = np.dtype(
+    [
+        ("key", np.int64),  # never used twice; zero for an empty slot
+        ("views", np.int64),  # sweeps with returns on it
+        ("hits", np.float64),  # all returns on it
+        ("offered", np.int64),  # returns on or near it
+        ("fitted", np.int64),  # how many of those the shape has seen
+        ("share", np.float64),  # of the kept returns that lie on it
+        ("inside", np.float64),  # and that lie well inside it
+        ("baseline_m", np.float64),  # how far from the first of them its views were taken
+        ("sigma_m", np.float64),  # of its surface
+        ("outlined", np.float64),  # rays that have passed its less seen side, while others passed the other
+        ("unseen", np.int64),  # keyframes since a return was on it
+    ]
+)
+
+
+class StemTracks:
+    """Arrays with one slot for each stem, in odom. Shapes and returns are measured from the stem's foot."""
+
+    def __init__(self, settings: TrackingSettings) -> None:
+        self.noise_m, self.beam_rad = settings.range_noise_m, settings.beam_divergence_mrad / 1000
+        self._least_noise_m, self.next_key = settings.range_noise_m, 1
+        self.state = np.zeros(CAPACITY, _STATE)
+        self.feet, self.spans = np.zeros((CAPACITY, 3)), np.zeros((CAPACITY, 2))
+        self.shapes, self.covariances = (
+            np.zeros((CAPACITY, shape.TERMS)),
+            np.zeros((CAPACITY, shape.TERMS, shape.TERMS)),
+        )
+        self._first_seen_from = np.zeros((CAPACITY, 3))
+        self.tallies = np.zeros((CAPACITY, LOW))
+        self.returns = np.zeros((CAPACITY, _KEPT_RETURNS, shape.RETURN_TERMS), np.float32)
+        self.counts = np.zeros(CAPACITY, np.int64)
+
+    def alive(self) -> Ints:
+        """The slots in use."""
+        return np.flatnonzero(self.state["key"])
+
+    def centres(self, stems: Ints) -> Floats:
+        """Where the axes are at the pivot height, (n, 2)."""
+        return self.feet[stems, :2] + self.shapes[stems][:, [shape.X, shape.Y]]
+
+    def solid(self, stems: Ints) -> Mask:
+        """Which of `stems` stop the rays that meet them, with few returns just outside, and are no part of a wall."""
+        tally, share = self.tallies[stems], self.state["share"][stems]
+        free = (tally[:, LEFT] + tally[:, RIGHT] >= 0.12 * tally[:, FLANK]) | (
+            (share > 0.8) & (self.spans[stems, 1] > 2.5)
+        )
+        return (tally[:, THROUGH] <= 0.2 * tally[:, ON]) & (share > 0.55) & free
+
+    def usable(self) -> Ints:
+        """The slots that registration can rely on."""
+        stems = self.alive()
+        return stems[self.solid(stems) & ((self.spans[stems, 1] > _LEAST_TOP_M) | self.open_topped(stems))]
+
+    def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
+        """What the rays of `sweep` say about `stems`; see `tally_rays`."""
+        return tally_rays(sweep, self.feet, self.shapes, self.spans, stems, self.noise_m, self.beam_rad)
+
+    def learn(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
+        """Add a registered sweep's tallies and returns, and refit the stems that have gained enough."""
+        self._add(sweep, stems, tallies, pairs)
+        state = self.state[stems]
+        due = state["offered"] > state["fitted"] * (1 + _REFIT_GROWTH)
+        young = state["views"] <= _YOUNG_VIEWS
+        self._refit(stems[due & young], _YOUNG_WIDTHS)
+        self._refit(stems[due & ~young], _LATER_WIDTHS)
+
+    def start(self, sweep: Sweep, peaks_xy: Floats, ground: GroundPlanes) -> None:
+        """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
+        peaks_xy = peaks_xy[self._clear_of_stems(peaks_xy, 0.25)]
+        feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
+        seeds = seed.seed_stems(sweep, feet - sweep.position)
+        found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
+        found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.1)]
+        stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
+        feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
+
+        self.state[stems], self.tallies[stems], self.counts[stems] = 0, 0, 0
+        self.feet[stems], self.spans[stems], self._first_seen_from[stems] = feet, seeds[:, seed.LOW :], sweep.position
+        lean = seeds[:, seed.LEAN_X : seed.RADIUS]
+        self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
+        tallies, pairs = self.tally(sweep, stems)
+        self._add(sweep, stems, tallies, pairs)
+        # Most peaks in spruce are foliage, which is not worth a fit.
+        stems = stems[(tallies[:, THROUGH] <= 0.5 * tallies[:, ON]) & (tallies[:, NEAR] <= 1.5 * tallies[:, ON])]
+        self._refit(stems, _FIRST_WIDTHS)
+        self.tallies[stems] = self.tally(sweep, stems)[0][:, :LOW]
+        stems = stems[self.solid(stems) & ~self._implausible(stems)]
+        self.state["key"][stems] = self.next_key + np.arange(len(stems))
+        self.next_key += len(stems)
+
+    def failed(self) -> Ints:
+        """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
+        stems = self.alive()
+        state, tally = self.state[stems], self.tallies[stems]
+        self.state["unseen"][stems] += 1
+        refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
+        fleeting = state["unseen"] > 2 + 2 * state["views"]
+        x, y = self.centres(stems).astype(np.float32).T
+        radius = self.shapes[stems, shape.RADIUS].astype(np.float32)
+        first, second = np.nonzero(
+            (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < (0.8 * (radius[:, None] + radius)) ** 2
+        )
+        rank = state["hits"] - 1e-9 * state["key"]
+        repeated = np.zeros(len(stems), bool)
+        repeated[first[rank[first] < rank[second]]] = True
+        return stems[refuted | (fleeting & (state["views"] < _YOUNG_VIEWS)) | repeated | self._implausible(stems)]
+
+    def distant(self, position: Floats) -> Ints:
+        """The slots of the stems that the machine has left behind."""
+        stems = self.alive()
+        return stems[np.linalg.norm(self.feet[stems, :2] - position[:2], axis=1) > FORGET_M]
+
+    def adapt_noise(self) -> None:
+        """Take the ranges for noisier than the settings say while returns lie inside stems, as foliage's never do."""
+        inside = self.typical_inside()
+        factor = 1.15 if inside > _NOISY_INSIDE else 0.95 if inside < _QUIET_INSIDE else 1.0
+        self.noise_m = min(max(self.noise_m * factor, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
+
+    def typical_inside(self) -> float:
+        """The share of a well-seen stem's returns that lie well inside it."""
+        shares = self.state["inside"][(self.state["key"] > 0) & (self.counts >= _WELL_SEEN)]
+        return float(np.median(shares)) if len(shares) >= 3 else 0.0
+
+    def tilt(self, lean: Floats, about: Floats) -> None:
+        """Turn everything, about a place, by the small angle that stands a line of `lean` (2,) upright."""
+        stems = self.alive()
+        arms = self.feet[stems] - about
+        self.feet[stems] += np.column_stack([-arms[:, 2:] * lean, arms[:, :2] @ lean])
+        self.shapes[stems[:, None], [shape.X, shape.Y]] -= shape.PIVOT_M * lean
+        self.shapes[stems[:, None], [shape.LEAN_X, shape.LEAN_Y]] -= lean
+        self.returns[stems, :, :2] -= self.returns[stems, :, 2:3] * lean.astype(np.float32)
+
+    def drop(self, stems: Ints) -> None:
+        """Free these slots."""
+        self.state["key"][stems] = 0
+
+    def open_topped(self, stems: Ints) -> Mask:
+        """Which of `stems` may go on above what was seen of them, as when the view ends on rising ground."""
+        return self.tallies[stems, OVER] <= 0.02 * self.tallies[stems, ON]
+
+    def _implausible(self, stems: Ints) -> Mask:
+        shapes, (low, high) = self.shapes[stems], self.spans[stems].T
+        upright = np.hypot(shapes[:, shape.LEAN_X], shapes[:, shape.LEAN_Y]) < _MOST_LEAN
+        long = (high - low >= _LEAST_LENGTH_M) | self.open_topped(stems)
+        return ~(upright & long & (shapes[:, shape.RADIUS] < _MOST_RADIUS_M))
+
+    def _clear_of_stems(self, xy: Floats, margin_m: float) -> Mask:
+        stems = self.alive()
+        centres = self.centres(stems)
+        apart = (xy[:, :1] - centres[:, 0]) ** 2 + (xy[:, 1:] - centres[:, 1]) ** 2
+        return (apart > (self.shapes[stems, shape.RADIUS] + margin_m) ** 2).all(axis=1)
+
+    def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
+        offered = self.state["offered"].copy()
+        _keep(sweep, self.feet, stems, pairs, self.returns, self.counts, offered)
+        self.state["offered"] = offered
+        # Old evidence fades only as new comes in: a hidden stem keeps what it has.
+        fade = np.ones((len(stems), LOW))
+        fade[tallies[:, ON] + tallies[:, THROUGH] > 0, :FOOT] = _FADE
+        fade[tallies[:, FOOT] + tallies[:, UNDER] > 0, FOOT:] = _FADE**0.25
+        self.tallies[stems] = self.tallies[stems] * fade + tallies[:, :LOW]
+        seen = tallies[:, ON] >= 3
+        stems, tallies = stems[seen], tallies[seen]
+        self.state["views"][stems] += 1
+        self.state["hits"][stems] += tallies[:, ON]
+        self.state["unseen"][stems] = 0
+        apart_m = np.linalg.norm(self._first_seen_from[stems] - sweep.position, axis=1)
+        self.state["baseline_m"][stems] = np.maximum(self.state["baseline_m"][stems], apart_m)
+        self.state["outlined"][stems] += np.minimum(tallies[:, LEFT], tallies[:, RIGHT])
+        self.spans[stems, 0] = np.minimum(self.spans[stems, 0], tallies[:, LOW])
+        self.spans[stems, 1] = np.maximum(self.spans[stems, 1], tallies[:, HIGH])
+
+    def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
+        if not len(stems):
+            return
+        covariances, share, inside = shape.refit(
+            self.shapes, self.returns, self.counts, stems, widths, self.noise_m, self.beam_rad
+        )
+        self.covariances[stems], self.state["share"][stems] = covariances, share
+        self.state["inside"][stems] = inside
+        self.state["fitted"][stems] = self.state["offered"][stems]
+        self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
+
+
+@kernel
+def _keep(sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, returns: Floats, counts: Ints, offered: Ints) -> None:
+    """Reservoir sampling: each return that a stem was ever offered is as likely as any other to be kept."""
+    points = sweep.points
+    for k in range(len(pairs)):
+        s, n = stems[pairs[k, 0]], pairs[k, 1]
+        slot = offered[s]
+        offered[s] += 1
+        if slot >= returns.shape[1]:
+            slot = (((slot * 2654435761) % 2**32) * offered[s]) >> 32
+        if slot < returns.shape[1]:
+            counts[s] = max(counts[s], slot + 1)
+            for axis in range(3):
+                returns[s, slot, axis] = points[n, axis] + sweep.position[axis] - feet[s, axis]
+            for axis in range(2):
+                returns[s, slot, 3 + axis] = points[n, axis] - sweep.velocity[axis] * points[n, 3]

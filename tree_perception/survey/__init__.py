@@ -1,0 +1,1 @@
+"""The survey job: clouds in, a tree list out."""
