@@ -65,6 +65,8 @@ class Tree:
     volume_extrapolated_m3: float | None = None  # the part of `volume_m3` outside the measured sections
     fate: Literal["removed", "fallen"] | None = None  # of a tree removed between two surveys
     curve: tuple[StemSection, ...] = ()
+    dbh_extrapolated: bool | None = None  # `dbh_m` rests on sections at other heights alone; None without a DBH
+    found_by: str | None = None  # "stem", or "top" for a tree that shows only as a crown
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:

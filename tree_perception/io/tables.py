@@ -25,9 +25,11 @@ def tree_rows(result: Result) -> list[dict[str, Any]]:
 
 
 def cell(value: Any) -> Any:
-    """A plain Python value, rounded to a tenth of a millimetre. NaN is None."""
+    """A plain Python value, rounded to a tenth of a millimetre. NaN is None, and yes and no are 1 and 0."""
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, bool):
+        return int(value)
     if isinstance(value, float):
         return round(value, DECIMALS) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0
     return value

@@ -22,7 +22,7 @@ from tree_perception.ros.compat import point_cloud2, tf_transformations
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {np.dtype(np.float32): PointField.FLOAT32, np.dtype(np.uint32): PointField.UINT32}
-TREE_MEASURES = [name for name in TREE_COLUMNS if name not in ("id", "x", "y", "z", "state", "fate")]
+TREE_MEASURES = [name for name in TREE_COLUMNS if name not in ("id", "x", "y", "z", "state", "fate", "found_by")]
 MOST_PATH_POSES = 500
 
 
