@@ -15,7 +15,6 @@ from PIL import Image
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result
-from tree_perception.report import picture
 from tree_perception.report.folder import write_result
 from tree_perception.settings import Settings
 
@@ -130,11 +129,3 @@ def test_an_interrupt_between_two_renames_leaves_the_earlier_result_whole(drive,
     with pytest.raises(KeyboardInterrupt):
         write_result(change, tmp_path)
     assert contents(tmp_path) == earlier
-
-
-def test_the_picture_has_north_up_and_the_stems_in_their_places(drive):
-    pixels = np.asarray(picture.draw_picture(drive))[picture.HEADER : -picture.FOOTER]
-    path, felled = (np.argwhere((pixels == colour).all(axis=2)) for colour in (picture.PATH, picture.FELLED))
-    pixels_per_m = np.ptp(path[:, 1]) / 10
-    down, right = (felled.mean(axis=0) - path.mean(axis=0)) / pixels_per_m
-    assert (right, -down) == pytest.approx((-6, 2), abs=0.25)

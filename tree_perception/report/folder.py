@@ -10,7 +10,6 @@ from tree_perception.io import rasters, tables
 from tree_perception.io.atomic import replacing_files
 from tree_perception.io.geopackage import write_geopackage
 from tree_perception.report.page import report_html
-from tree_perception.report.picture import draw_picture
 from tree_perception.report.summary import summarise
 from tree_perception.settings import Settings
 
@@ -39,10 +38,16 @@ def write_result(
         _write_rasters(staging, result)
         for name, write in (extras or {}).items():
             write(staging / name)
-        draw_picture(result).save(staging / "picture.png", compress_level=3)
+        _write_picture(staging / "picture.png", result)
         (staging / "report.html").write_text(report_html(result, summary), encoding="utf-8")
         summary["files"] = sorted([SUMMARY, *(file.name for file in staging.iterdir())])
         (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+
+
+def _write_picture(path: Path, result: Result) -> None:
+    from tree_perception.report.picture import draw_picture  # with matplotlib, which is slow to import
+
+    draw_picture(result).save(path, compress_level=3)
 
 
 def _write_rasters(folder: Path, result: Result) -> None:

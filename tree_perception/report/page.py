@@ -13,8 +13,7 @@ from tree_perception.core.records import Health, Result
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.tables import cell, tree_rows
 from tree_perception.report.backdrop import Backdrop, backdrops
-from tree_perception.report.picture import TITLES
-from tree_perception.report.summary import plain
+from tree_perception.report.summary import TITLES, plain
 
 SCRIPTS = ("elements.js", "charts.js", "map.js", "report.js")
 MAX_PATH_POINTS, MAX_HEALTH_POINTS = 20_000, 1500

@@ -16,6 +16,8 @@ from tree_perception.settings import Settings
 FORMAT_VERSION = 1
 DECIMALS = 6
 
+TITLES = {"drive": "Path and stems", "survey": "Stem map", "change": "Trees removed between two surveys"}
+
 
 def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any]:
     """What every result has, then what its pipeline had to say, with the settings last."""

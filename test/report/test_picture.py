@@ -1,0 +1,37 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import ImageColor
+
+from tree_perception.core.records import Result
+from tree_perception.report import picture
+from tree_perception.report.backdrop import OCCUPIED_COLOUR
+
+
+def places(result, *colours):
+    """The rows and columns of the map's pixels of each colour."""
+    pixels = np.asarray(picture.draw_picture(result))[picture.HEADER : -picture.FOOTER]
+    colours = (ImageColor.getrgb(colour) if isinstance(colour, str) else colour for colour in colours)
+    return [np.argwhere((pixels == colour).all(axis=2)) for colour in colours]
+
+
+def test_north_is_up_and_stems_and_cells_are_in_their_places(drive):
+    path, felled, occupied = places(drive, picture.PATH, picture.FELLED, OCCUPIED_COLOUR)
+    pixels_per_m = np.ptp(path[:, 1]) / 10
+    for pixels, from_the_paths_middle in ((felled, (-6, 2)), (occupied, (2.25, -2.75))):
+        down, right = (pixels.mean(axis=0) - path.mean(axis=0)) / pixels_per_m
+        assert (right, -down) == pytest.approx(from_the_paths_middle, abs=0.25)
+
+
+def test_a_change_shows_each_tree_before_and_after_at_survey_coordinates(change):
+    removed, fallen = places(change, picture.FELLED, picture.FALLEN)
+    for panel in (np.less, np.greater):
+        first, second = (pixels[panel(pixels[:, 1], picture.WIDTH / 2)].mean(axis=0) for pixels in (removed, fallen))
+        down, right = first - second
+        assert right > 100 and -down / right == pytest.approx(4 / 10, abs=0.01)
+
+
+def test_a_result_without_trees_or_rasters_is_drawn_empty(drive):
+    assert not len(places(Result("survey", []), picture.STANDING)[0])
+    assert len(places(replace(drive, grids=None, trajectory=None), picture.STANDING)[0])
