@@ -54,7 +54,7 @@ setup(
     version="0.1.0",
     description="Lidar perception for forest harvesters and forest surveys",
     license="Apache-2.0",
-    python_requires=">=3.11",
+    python_requires=">=3.10",
     packages=find_packages(include=[f"{NAME}*"]),
     package_data={"": ["py.typed", "*.html", "*.css", "*.js"]},
     data_files=[

@@ -1,6 +1,6 @@
 """Settings: what only the ROS nodes need."""
 
-from typing import Literal, Self
+from typing import Literal
 
 from pydantic import model_validator
 
@@ -28,7 +28,7 @@ class NodeSettings(Section):
     publish_tf: bool = setting(True, "", "Publish map -> odom -> base frame. False leaves that to another node.")
 
     @model_validator(mode="after")
-    def _frames_fit(self) -> Self:
+    def _frames_fit(self) -> "NodeSettings":
         if len(self.mount) not in (0, 6):
             raise ValueError("mount takes six numbers: x, y, z, roll, pitch, yaw")
         if self.mount and not self.base_frame:

@@ -40,11 +40,11 @@ def coverage_of(points: Floats) -> Coverage:
     if np.prod(cells.max(axis=0)) > LARGEST_RASTER:
         return Coverage(len(keys) * CELL_M**2, len(keys) * CELL_M**2, keys[:0])
     density = np.zeros(cells.max(axis=0) + WINDOW_CELLS, np.float32)
-    density[*cells.T] = counts * stride / CELL_M**2
+    density[tuple(cells.T)] = counts * stride / CELL_M**2
     scanned = ndimage.binary_closing(density > 0, np.ones((WIDEST_SHADOW_CELLS,) * 2))
     share = ndimage.uniform_filter(scanned, WINDOW_CELLS, np.float32)
     seen = scanned & (ndimage.uniform_filter(density, WINDOW_CELLS) >= LEAST_PER_M2 * share)
-    return Coverage(float(scanned.sum()) * CELL_M**2, float(seen.sum()) * CELL_M**2, keys[~seen[*cells.T]])
+    return Coverage(float(scanned.sum()) * CELL_M**2, float(seen.sum()) * CELL_M**2, keys[~seen[tuple(cells.T)]])
 
 
 def _keys(points: Floats) -> Ints:

@@ -145,7 +145,7 @@ def _client(settings: TileSettings, workers: int) -> Iterator[Any]:
             ) from error
         try:
             client.wait_for_workers(1, timeout=settings.timeout_s)
-        except TimeoutError as error:
+        except (TimeoutError, distributed.TimeoutError) as error:  # two classes on Python 3.10
             raise InputError(f"the scheduler has no workers: start some with `dask worker {address}`") from error
         try:
             yield client

@@ -60,7 +60,7 @@ def _images(plot: Plot, height_m: float, thickness_m: float, cell_m: float) -> t
     corner = cells.min(axis=0) - REGION_CELLS
     images = np.zeros((3, *(cells.max(axis=0) - corner + REGION_CELLS)), bool)
     layers = np.clip((plot.heights_m[returns] - low) / thickness_m, 0, 2).astype(int)
-    images[layers, *(cells - corner).T] = True
+    images[(layers, *(cells - corner).T)] = True
     return images, corner
 
 
