@@ -12,7 +12,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
 from tree_perception.core.errors import InputError
-from tree_perception.io.bags import BagMessage, wire
+from tree_perception.io.bags import CLOUD_TYPE, BagMessage, deserialize
 from tree_perception.sensors.lidar.messages import decode_scan
 from tree_perception.sensors.recordings import open_recording
 from tree_perception.settings.input import InputSettings
@@ -212,7 +212,7 @@ def test_the_wire_format_is_read_at_every_alignment_and_in_both_byte_orders(scen
     sweep, store = replace(scene.sweeps(1)[0], frame_id=frame_id), get_typestore(Stores.ROS2_JAZZY)
     big = bytes(store.serialize_cdr(cloud_message(sweep), CLOUD, little_endian=False))
     for data, encoding in ((serialized(sweep), "cdr"), (big, "cdr"), (ros1_bytes(sweep), "ros1")):
-        scan = decode_scan(wire.read_point_cloud(BagMessage(0, data, encoding)))
+        scan = decode_scan(deserialize(BagMessage("/points", CLOUD_TYPE, 0, data, encoding)))
         assert (scan.stamp_ns, scan.frame_id) == (sweep.stamp_ns, frame_id)
         np.testing.assert_array_equal(scan.points, scene.xyz)
 
@@ -225,7 +225,7 @@ def test_damaged_bags_are_read_or_refused(scene, tmp_path, fuzz, kind):
 
 def test_damaged_messages_are_read_or_refused(scene, tmp_path, fuzz):
     (path := tmp_path / "message").write_bytes(serialized(replace(scene.sweeps(1)[0], points=scene.records()[::6])))
-    fuzz(path, lambda file: decode_scan(wire.read_point_cloud(BagMessage(0, file.read_bytes(), "cdr"))))
+    fuzz(path, lambda file: decode_scan(deserialize(BagMessage("/points", CLOUD_TYPE, 0, file.read_bytes(), "cdr"))))
 
 
 def test_records_that_claim_gigabytes_are_refused_without_the_memory(scene, tmp_path, refusals_under_memory_cap):

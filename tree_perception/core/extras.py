@@ -9,7 +9,6 @@ EXTRA_OF_MODULE = {
     **dict.fromkeys(("velodyne_decoder", "dpkt"), "velodyne"),
     **dict.fromkeys(("laspy", "lazrs", "pyproj", "pye57", "dask", "distributed"), "surveys"),
     "open3d": "view",
-    "rosbags": "sim",
     "rclpy": "ros",
 }
 

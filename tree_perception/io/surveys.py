@@ -8,8 +8,7 @@ from pathlib import Path
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
 from tree_perception.io import crs
-from tree_perception.io.bags import Bag, is_bag, wire
-from tree_perception.io.bags.bag import CLOUD_TYPE
+from tree_perception.io.bags import CLOUD_TYPE, Bag, deserialize, is_bag
 from tree_perception.io.clouds import gather_cloud
 from tree_perception.io.columns import Columns, in_blocks
 from tree_perception.io.formats import FORMAT_OF_SUFFIX, PointFile, open_point_file
@@ -78,7 +77,7 @@ def _bag_clouds(path: Path, settings: InputSettings) -> Iterator[PointFile]:
         good, faults = 0, []
         for message in bag.messages(topic):
             try:
-                columns = survey_columns(wire.read_point_cloud(message))
+                columns = survey_columns(deserialize(message))
             except InputError as error:
                 faults.append(str(error))
                 continue

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
-from tree_perception.io.bags import BagMessage, wire
+from tree_perception.io.bags import CLOUD_TYPE, BagMessage, deserialize
 
 LOOK_EVERY_S = 0.25
 
@@ -21,9 +21,9 @@ def steady_timer(node: Node, period_s: float, callback: Callable[[], None]) -> A
     return node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
 
-def read_cloud(data: bytes) -> wire.PointCloud2:
+def read_cloud(data: bytes) -> Any:
     """The message that a CloudSubscription received. Raises InputError if it is damaged."""
-    return wire.read_point_cloud(BagMessage(0, data, "cdr"))
+    return deserialize(BagMessage("", CLOUD_TYPE, 0, data))
 
 
 class CloudSubscription:

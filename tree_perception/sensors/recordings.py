@@ -1,12 +1,12 @@
 """Any recording of a drive, as a stream of scans."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
-from tree_perception.io.bags import Bag, BagMessage, is_bag, wire
+from tree_perception.io.bags import Bag, BagMessage, Topic, deserialize, is_bag
 from tree_perception.io.bags.bag import PACKET_TYPE
 from tree_perception.io.paths import existing, leading_bytes, named
 from tree_perception.sensors.lidar.messages import decode_as_sent
@@ -27,13 +27,15 @@ class Recording:
         self,
         path: Path,
         settings: InputSettings,
-        clouds: Callable[[], Iterable[Decode]],
+        clouds: Callable[[Sequence[Topic]], Iterable[Decode | BagMessage]],
         count: int | None,
         warnings: list[str],
         topic: str = "",
+        topics: Sequence[Topic] = (),
     ) -> None:
         self.path = path
         self.topic = topic  # empty unless it is a bag
+        self.topics = topics  # all that the bag has
         self.count = count  # of clouds; None if only reading it through would tell
         self.skipped = 0
         self._settings, self._clouds, self._source_warnings = settings, clouds, warnings
@@ -41,11 +43,18 @@ class Recording:
         self._timer = ScanTimer(settings)
 
     def __iter__(self) -> Iterator[Scan]:
+        return (entry for entry in self.with_messages(()) if isinstance(entry, Scan))
+
+    def with_messages(self, others: Sequence[Topic]) -> Iterator[Scan | BagMessage]:
+        """The scans, and between them the messages of `others` among `topics`, all in the order recorded."""
         self.skipped, self._first_fault, any_return = 0, "", False
         # Files listed ring by ring come out of other software, which has often deskewed them.
         self._timer = ScanTimer(self._settings, by_rings=bool(self.topic))
         with named(self.path):
-            for decode in self._clouds():
+            for decode in self._clouds(others):
+                if isinstance(decode, BagMessage):
+                    yield decode
+                    continue
                 try:
                     scan = self._timer.timed(decode())
                 except InputError as error:
@@ -90,21 +99,22 @@ def _open_bag(path: Path, settings: InputSettings) -> Recording:
     topic = bag.choose_topic(settings.topic)
     decode = _packet_decoder(settings) if topic.type == PACKET_TYPE else _decode_cloud
 
-    def clouds() -> Iterator[Decode]:
-        return (partial(decode, message) for message in bag.messages(topic))
+    def clouds(others: Sequence[Topic]) -> Iterator[Decode | BagMessage]:
+        for message in bag.messages(topic, *others):
+            yield partial(decode, message) if message.topic == topic.name else message
 
-    return Recording(path, settings, clouds, topic.count, bag.warnings, topic.name)
+    return Recording(path, settings, clouds, topic.count, bag.warnings, topic.name, bag.topics)
 
 
 def _decode_cloud(message: BagMessage) -> Scan:
-    return decode_as_sent(wire.read_point_cloud(message), message.received_ns)
+    return decode_as_sent(deserialize(message), message.received_ns)
 
 
 def _packet_decoder(settings: InputSettings) -> Callable[[BagMessage], Scan]:
     from tree_perception.sensors.lidar.velodyne import PacketDecoder
 
     decoder = PacketDecoder(settings)
-    return lambda message: decoder.decode(wire.read_velodyne_scan(message), message.received_ns)
+    return lambda message: decoder.decode(deserialize(message), message.received_ns)
 
 
 def _open_pcap(path: Path, settings: InputSettings) -> Recording:
@@ -112,7 +122,7 @@ def _open_pcap(path: Path, settings: InputSettings) -> Recording:
 
     warnings: list[str] = []
 
-    def clouds() -> Iterator[Decode]:
+    def clouds(_: Sequence[Topic]) -> Iterator[Decode]:
         return (partial(lambda scan: scan, scan) for scan in pcap_scans(path, settings, warnings))
 
     return Recording(path, settings, clouds, None, warnings)
@@ -124,4 +134,4 @@ def _open_scan_files(path: Path, settings: InputSettings) -> Recording:
     warnings: list[str] = []
     stamped = scan_folder.stamped_files(path, settings, warnings)
     clouds = [partial(scan_folder.read_scan, file, stamp_ns) for file, stamp_ns in stamped]
-    return Recording(path, settings, lambda: clouds, len(clouds), warnings)
+    return Recording(path, settings, lambda _: clouds, len(clouds), warnings)

@@ -11,17 +11,15 @@ import yaml
 import zstandard
 
 from tree_perception.core.errors import InputError
-from tree_perception.io.bags import mcap_file, ros1_file, sqlite_file
-from tree_perception.io.bags.storage import ZSTD_MAGIC, BagMessage, Storage, Topic, inflate, short_type
+from tree_perception.io.bags.files import storage_of
+from tree_perception.io.bags.messages import CLOUD_TYPE
+from tree_perception.io.bags.records import BagMessage, Topic, short_type
+from tree_perception.io.bags.salvage.inflate import inflate
 from tree_perception.io.paths import files_in, leading_bytes
 
-CLOUD_TYPE, PACKET_TYPE = "sensor_msgs/PointCloud2", "velodyne_msgs/VelodyneScan"
+PACKET_TYPE = "velodyne_msgs/VelodyneScan"
 SUFFIXES = (".mcap", ".db3", ".bag", ".bag.active", ".mcap.zstd", ".db3.zstd")
-STORAGES: dict[bytes, Storage] = {
-    mcap_file.MAGIC: mcap_file,
-    sqlite_file.MAGIC: sqlite_file,
-    ros1_file.MAGIC: ros1_file,
-}
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 METADATA = "metadata.yaml"
 
 
@@ -29,7 +27,7 @@ def is_bag(path: Path) -> bool:
     """Whether `path` is a bag's folder or one of its files, by name or by content."""
     if path.is_dir():
         return bool(files_in(path, SUFFIXES)) or (path / METADATA).exists()
-    return path.name.lower().endswith((*SUFFIXES, METADATA)) or _storage_of(path) is not None
+    return path.name.lower().endswith((*SUFFIXES, METADATA)) or storage_of(path) is not None
 
 
 class Bag:
@@ -60,15 +58,16 @@ class Bag:
             raise InputError(f"{self.path}: the bag has no cloud topic{f' {name}' * bool(name)}; it has {listed}")
         return fitting[0]
 
-    def messages(self, topic: Topic) -> Iterator[BagMessage]:
-        """The topic's messages in the order recorded. Damage is noted in `warnings`."""
+    def messages(self, *topics: Topic) -> Iterator[BagMessage]:
+        """The messages of all these topics, in the order recorded. Damage is noted in `warnings`."""
+        names = {topic.name for topic in topics}
         for file in self._files:
             note_damage = partial(self._warn, f"{file.name} is cut off or damaged: read as far as it could be.")
             with _unpacked(file) as plain:
-                if (storage := _storage_of(plain)) is None:
+                if (storage := storage_of(plain)) is None:
                     note_damage()
                     continue
-                for message in storage.messages(plain, topic.name, note_damage):
+                for message in storage.messages(plain, names, note_damage):
                     packed = message.encoding == "cdr" and message.data[:4] == ZSTD_MAGIC
                     yield replace(message, data=inflate(message.data, "zstd")) if packed else message
 
@@ -96,14 +95,9 @@ def _bag_files(folder: Path) -> list[Path]:
     return [file for file in files if not (file.suffix == ".zstd" and file.with_suffix("") in files)]
 
 
-def _storage_of(file: Path) -> Storage | None:
-    start = leading_bytes(file)
-    return next((storage for magic, storage in STORAGES.items() if start.startswith(magic)), None)
-
-
 def _topics(file: Path) -> list[Topic]:
     with _unpacked(file) as plain:
-        return storage.topics(plain) if (storage := _storage_of(plain)) else []
+        return storage.topics(plain) if (storage := storage_of(plain)) else []
 
 
 def _merged(topics: list[Topic]) -> list[Topic]:

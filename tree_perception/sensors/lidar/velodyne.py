@@ -10,7 +10,6 @@ from typing import Any
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.core.records import Scan
-from tree_perception.io.bags.wire import VelodyneScan
 from tree_perception.io.paths import existing
 from tree_perception.sensors.lidar.scans import scan_from_columns
 from tree_perception.settings.input import InputSettings
@@ -32,7 +31,7 @@ class PacketDecoder:
         with _decoding():
             self._decoder = velodyne_decoder.ScanDecoder(_config(settings))
 
-    def decode(self, message: VelodyneScan, received_ns: int) -> Scan:
+    def decode(self, message: Any, received_ns: int) -> Scan:
         """The message's packets as one sweep, stamped at the last of them."""
         if not message.packets:
             raise InputError("the message has no packets")

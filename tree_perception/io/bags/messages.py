@@ -1,0 +1,86 @@
+"""A recorded message's fields, by way of the type system of `rosbags`. Arrays are views: points are not copied."""
+
+import struct
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from tree_perception.core.errors import InputError
+from tree_perception.io.bags.records import BagMessage
+
+CLOUD_TYPE = "sensor_msgs/PointCloud2"
+CDR_PREFIX_BYTES, CDR_BIG_ENDIAN = 4, b"\0\0"
+HEADER = "builtin_interfaces/Time stamp; string frame_id"
+# The lidar's messages have a store of their own, which is built in a tenth of the time of the standard one.
+# A cloud's last field, `is_dense`, is left out: drivers do not keep to it.
+LIDAR_TYPES = {
+    "sensor_msgs/PointField": "string name; uint32 offset; uint8 datatype; uint32 count",
+    CLOUD_TYPE: "std_msgs/Header header; uint32 height; uint32 width; sensor_msgs/PointField[] fields; "
+    "bool is_bigendian; uint32 point_step; uint32 row_step; uint8[] data",
+    "velodyne_msgs/VelodynePacket": "builtin_interfaces/Time stamp; uint8[1206] data",
+    "velodyne_msgs/VelodyneScan": "std_msgs/Header header; velodyne_msgs/VelodynePacket[] packets",
+}
+TRANSFORM_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")  # ROS 1's store has neither
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """A message's known fields, and the bytes that follow them."""
+
+    fields: Any
+    rest: memoryview
+
+
+def deserialize(message: BagMessage) -> Any:
+    """A lidar's message or one of a standard type, with the attributes that rclpy would give it.
+
+    Raises InputError if the type is unknown or the bytes are not such a message.
+    """
+    return deserialize_start(message).fields
+
+
+def deserialize_start(message: BagMessage) -> Decoded:
+    """The same with the bytes left over, which the library's own functions would take for a fault."""
+    if message.encoding not in ("cdr", "ros1"):
+        raise InputError(f"the message is encoded as {message.encoding!r}, not as cdr or ros1")
+    ros1, name, data = message.encoding == "ros1", _long_type(message.type), memoryview(message.data)
+    store = _lidar_store(ros1) if message.type in LIDAR_TYPES else _standard_store(ros1)
+    if name not in store.types:
+        raise InputError(f"{message.type} is not a standard message type")
+    layout = store.get_msgdef(name)
+    if ros1:
+        read = layout.deserialize_ros1
+    else:
+        read = layout.deserialize_cdr_be if data[:2] == CDR_BIG_ENDIAN else layout.deserialize_cdr_le
+        data = data[CDR_PREFIX_BYTES:]
+    try:
+        fields, end = read(data, 0, layout.cls, store)
+    except Exception as error:  # the library's generated code raises all kinds, by version
+        cause = "it is cut short" if isinstance(error, struct.error) else str(error)
+        raise InputError(f"the message is damaged, or not a {message.type}: {cause}") from error
+    return Decoded(fields, data[end:])
+
+
+@cache
+def _lidar_store(ros1: bool) -> Any:
+    return _with(get_typestore(Stores.EMPTY), {"std_msgs/Header": "uint32 seq; " * ros1 + HEADER} | LIDAR_TYPES)
+
+
+@cache
+def _standard_store(ros1: bool) -> Any:
+    transforms = dict.fromkeys(TRANSFORM_TYPES, "geometry_msgs/TransformStamped[] transforms")
+    return _with(get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE), transforms)
+
+
+def _with(store: Any, definitions: dict[str, str]) -> Any:
+    types = {}
+    for name, fields in definitions.items():
+        types.update(get_types_from_msg(fields.replace("; ", "\n"), _long_type(name)))
+    store.register({name: layout for name, layout in types.items() if name not in store.types})
+    return store
+
+
+def _long_type(name: str) -> str:
+    return name.replace("/", "/msg/", 1)
