@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's own options."""
-    parser.add_argument("truth", type=Path, help="the folder `truth` of `simulate`, or one with your own trees.csv")
+    parser.add_argument("truth", type=Path, help="a field list (CSV, .xlsx), a .tum path, or `simulate`'s truth")
     parser.add_argument("result", type=Path, help="a result folder")
     parser.add_argument("--radius", type=float, metavar="M", help="how near a tree must be found (0.4; 1.5 for change)")
 
@@ -20,5 +21,6 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Print the figures as one JSON object."""
     from tree_perception.sim.score import score_folders
 
-    print(json.dumps(score_folders(args.truth, args.result, args.radius), indent=2))
+    figures = score_folders(args.truth, args.result, args.radius, lambda text: print("Warning:", text, file=sys.stderr))
+    print(json.dumps(figures, indent=2))
     return 0

@@ -7,7 +7,7 @@ from tree_perception.core.errors import InputError
 
 EXTRA_OF_MODULE = {
     **dict.fromkeys(("velodyne_decoder", "dpkt"), "velodyne"),
-    **dict.fromkeys(("laspy", "lazrs", "pyproj", "pye57", "dask", "distributed"), "surveys"),
+    **dict.fromkeys(("laspy", "lazrs", "pyproj", "pye57", "openpyxl", "dask", "distributed"), "surveys"),
     "open3d": "view",
     "rclpy": "ros",
 }

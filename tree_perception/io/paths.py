@@ -36,7 +36,7 @@ def named(source: object) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(str(source)):
             raise
-        raise InputError(f"{source}: {error}") from error
+        raise type(error)(f"{source}: {error}") from error
 
 
 def _natural_order(file: Path) -> list[str | int]:

@@ -1,5 +1,6 @@
 """A result's errors against the truth. `docs/simulator.md` explains each figure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from scipy.spatial.transform import Rotation, Slerp
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree, tree_values
+from tree_perception.io.paths import existing
+from tree_perception.io.user_tables.trees import result_frame
 from tree_perception.sim.motion import SENSOR_HEIGHT_M
 from tree_perception.sim.truth import WORK_RADIUS_M, Truth, read_numbers, read_tree_table, read_truth
 
@@ -18,6 +21,8 @@ Figures = dict[str, float]
 MATCH_RADIUS_M, CHANGE_MATCH_RADIUS_M = 0.4, 1.5
 FREE_BELOW, OCCUPIED_ABOVE = 0.1, 0.65  # darkness in a Nav2 map; the grey of an unknown cell is 0.196
 UNSEEN_M = 3.0
+DOUBTFUL_COMPLETENESS = 0.1  # chance alone pairs about this many
+UP_WEIGHT = 0.1  # m2: it decides the tilt only about a path that is straight to within a few decimetres
 SETTLING_SCANS = 10  # nothing is known of the speed in the first second
 
 
@@ -59,23 +64,57 @@ def score(truth: Truth, result: Result, radius_m: float | None = None) -> Figure
     return {name: round(float(value), 4) for name, value in figures.items() if np.isfinite(value)}
 
 
-def score_folders(truth: Path, result: Path, radius_m: float | None = None) -> Figures:
-    """`score` on a truth folder and a result folder."""
-    for folder in (truth, result):
-        if not any((folder / name).is_file() for name in ("trees.csv", "trajectory.tum")):
-            raise InputError(f"{folder} has no trees.csv or trajectory.tum: give a truth folder and a result folder")
+def score_folders(
+    truth: Path, result: Path, radius_m: float | None = None, warn: Callable[[str], None] = lambda _: None
+) -> Figures:
+    """`score` on a result folder, and a truth folder or a user's own list. Doubts about the list go to `warn`."""
+    if not any((result / name).is_file() for name in ("trees.csv", "trajectory.tum")):
+        raise InputError(f"{result} has no trees.csv or trajectory.tum: give a truth and a result folder")
     try:
-        known, path = read_truth(truth), read_numbers(result / "trajectory.tum")
-        found = Result("drive", read_tree_table(result), trajectory=path, grids=_read_grid(result / "map.yaml"))
+        frame = result_frame(result)
+        known, path = read_truth(existing(truth), frame), read_numbers(result / "trajectory.tum")
+        found = Result("drive", read_tree_table(result, frame), trajectory=path, grids=_read_grid(result / "map.yaml"))
     except (KeyError, ValueError) as error:
-        raise InputError(f"A table in {truth} or {result} lacks a column or a number: {error}") from error
-    return score(known, found, radius_m)
+        raise InputError(f"A file in {truth} or {result} is damaged: {error}") from error
+    if not known.trees and known.trajectory is None:
+        raise InputError(" ".join([f"{truth} has no trees or path: give a list with x and y.", *known.warnings]))
+    figures = score(known, found, radius_m)
+    for warning in known.warnings:
+        warn(warning)
+    if known.trajectory is None and found.trees and figures["completeness"] < DOUBTFUL_COMPLETENESS:
+        warn(_why_unmatched(known.trees, found.trees, radius_m or MATCH_RADIUS_M))
+    return figures
+
+
+def _why_unmatched(true: list[Tree], found: list[Tree], radius_m: float) -> str:
+    places = tree_values(found, "x", "y")
+    if len(match(tree_values(true, "y", "x"), places, radius_m)) > len(true) / 2:
+        return "The list's x and y seem to be swapped: x is east, and y north."
+    apart_m = np.median(cKDTree(places).query(tree_values(true, "x", "y"))[0])
+    return (
+        f"The list's trees lie about {apart_m:,.1f} m from the nearest found: check its coordinates, or set --radius."
+    )
+
+
+def _score_positions(true: Floats, found: Floats) -> tuple[Figures, Alignment]:
+    """Against a path of t x y z, as GNSS gives. Both frames are level, which fixes the roll of a straight drive."""
+    found = found[(found[:, 0] >= true[0, 0]) & (found[:, 0] <= true[-1, 0])]
+    a, b = np.column_stack([np.interp(found[:, 0], true[:, 0], axis) for axis in true[:, 1:].T]), found[:, 1:4]
+    up = [0, 0, 1]
+    weights = np.r_[np.ones(len(a)), UP_WEIGHT * len(a)]
+    rotation = Rotation.align_vectors([*(a - a.mean(0)), up], [*(b - b.mean(0)), up], weights)[0]
+    alignment = Alignment(rotation, a.mean(0) - rotation.apply(b.mean(0)))
+    return {"ate_m": _rms(np.linalg.norm(alignment.to_world(b) - a, axis=1))}, alignment
 
 
 def score_trajectory(truth: Truth, found: Floats) -> tuple[Figures, Alignment]:
     """Errors of (n, 8) poses after one rigid alignment, and that alignment."""
     true = truth.trajectory
     assert true is not None
+    if len(true) < 2 or not ((found[:, 0] >= true[0, 0]) & (found[:, 0] <= true[-1, 0])).any():
+        raise InputError("No pose of the result lies within the true path's times: are both on the same clock?")
+    if true.shape[1] == 4:
+        return _score_positions(true, found)
     times_s = true[:, 0] - true[0, 0]
     stamps_s = np.clip(found[:, 0] - true[0, 0], 0, times_s[-1])
     place = make_interp_spline(times_s, true[:, 1:4], k=1)(stamps_s)

@@ -1,14 +1,15 @@
 """What is true of a simulated drive or survey, and its folder."""
 
 import csv
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.records import StemSection, Tree
+from tree_perception.core.records import Tree
+from tree_perception.io.paths import files_in
+from tree_perception.io.user_tables.trees import Frame, TreeList, read_path, read_tree_list
 
 WORK_RADIUS_M = 15.0  # around a drive's path: where trees are judged
 EDGE_M = 5.0  # trees this far outside are listed too, so that one on the edge finds its partner
@@ -23,10 +24,11 @@ class Truth:
     trees: list[Tree]
     wanted: frozenset[int]  # ids of the trees that were seen well enough to count towards completeness
     area: Floats | None = None  # (2, 2) m: the lowest and highest x and y that are judged
-    trajectory: Floats | None = None  # (n, 8) t x y z qx qy qz qw
+    trajectory: Floats | None = None  # (n, 8) t x y z qx qy qz qw; a user's may have only t x y z
     stamps_s: Floats | None = None  # of the scans
     echo_cells: Ints | None = None  # (n, 2) m: the whole metres nearest to any return
     boulders: Floats | None = None  # (n, 4) m: centre and radius of the large rocks that were seen well
+    warnings: tuple[str, ...] = ()  # from reading it
 
 
 def write_truth(truth: Truth, folder: Path) -> None:
@@ -52,38 +54,33 @@ def write_truth(truth: Truth, folder: Path) -> None:
         np.savez(folder / "terrain.npz", echo_cells=truth.echo_cells, boulders=truth.boulders)
 
 
-def read_truth(folder: Path) -> Truth:
-    """Read a truth folder. Any of its files may be absent."""
-    trees, rows = read_tree_table(folder), _rows(folder / "trees.csv")
-    terrain = dict(np.load(folder / "terrain.npz")) if (folder / "terrain.npz").exists() else {}
+def read_truth(source: Path, frame: Frame | None = None) -> Truth:
+    """Read a tree list, a `.tum` path, or a folder in which any of a truth's files may be absent.
+
+    Places are converted to metres from the units of `frame`.
+    """
+    if source.is_file():
+        if source.suffix.lower() == ".tum":
+            return Truth([], frozenset(), trajectory=read_path(source))
+        listed = read_tree_list(source, frame=frame)
+        return Truth(listed.trees, listed.wanted, warnings=tuple(listed.warnings))
+    terrain = dict(np.load(source / "terrain.npz")) if (source / "terrain.npz").exists() else {}
+    listed, area, path = _tree_list(source, frame), read_numbers(source / "area.txt"), source / "trajectory.tum"
     return Truth(
-        trees,
-        frozenset(tree.id for tree, row in zip(trees, rows, strict=True) if float(row.get("wanted") or 1)),
-        read_numbers(folder / "area.txt"),
-        read_numbers(folder / "trajectory.tum"),
-        read_numbers(folder / "stamps.txt"),
+        listed.trees,
+        listed.wanted,
+        None if area is None else area * (frame or Frame()).metres_per_unit[0],
+        read_path(path) if path.exists() and path.stat().st_size else None,
+        read_numbers(source / "stamps.txt"),
         terrain.get("echo_cells"),
         terrain.get("boulders"),
+        tuple(listed.warnings),
     )
 
 
-def read_tree_table(folder: Path) -> list[Tree]:
+def read_tree_table(folder: Path, frame: Frame | None = None) -> list[Tree]:
     """The trees of a truth or result folder, with their stem curves."""
-    curves = defaultdict(list)
-    for row in _rows(folder / "stem_curves.csv"):
-        curves[row["id"]].append(StemSection(float(row["height_m"]), float(row["diameter_m"])))
-    return [
-        Tree(
-            int(row["id"]),
-            float(row["x"]),
-            float(row["y"]),
-            float(row.get("z") or "nan"),
-            state="felled" if row.get("state") == "felled" else "standing",
-            curve=tuple(curves[row["id"]]),
-            **{name: float(row[name]) for name in MEASURES if row.get(name)},  # type: ignore[arg-type]
-        )
-        for row in _rows(folder / "trees.csv")
-    ]
+    return _tree_list(folder, frame).trees
 
 
 def read_numbers(path: Path) -> Floats | None:
@@ -91,8 +88,8 @@ def read_numbers(path: Path) -> Floats | None:
     return np.loadtxt(path, ndmin=2) if path.exists() and path.stat().st_size else None
 
 
-def _rows(path: Path) -> list[dict[str, str]]:
-    if not path.exists():
-        return []
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
+def _tree_list(folder: Path, frame: Frame | None) -> TreeList:
+    tables = {file.name.lower(): file for file in files_in(folder, (".csv", ".xlsx"))}
+    if (path := tables.get("trees.csv") or tables.get("trees.xlsx")) is None:
+        return TreeList([], frozenset(), [])
+    return read_tree_list(path, tables.get("stem_curves.csv"), frame)

@@ -10,8 +10,8 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns
 from tree_perception.io.formats.point_file import PointFile
-from tree_perception.io.formats.text_layout import Layout, find_layout, split_row
-from tree_perception.io.text import open_text, plain_number
+from tree_perception.io.formats.text_layout import Layout, find_layout, is_nan, split_row
+from tree_perception.io.text import open_text, readings
 
 SAMPLE_CHARACTERS = 2**16
 SAMPLE_LINES = 300
@@ -25,7 +25,7 @@ def read(path: Path) -> PointFile:
         sample = file.read(SAMPLE_CHARACTERS)
     lines = sample.split("\n")[: None if len(sample) < SAMPLE_CHARACTERS else -1]
     layout = find_layout([line.replace("\ufeff", "") for line in lines[:SAMPLE_LINES]])
-    warnings: list[str] = []
+    warnings = list(layout.warnings)
     return PointFile(_blocks(path, layout, warnings), metres_per_unit=layout.metres_per_unit, warnings=warnings)
 
 
@@ -77,10 +77,4 @@ def _is_comment(line: str) -> bool:
 def _number(cells: list[str], place: int, decimal_mark: str) -> float | None:
     if place >= len(cells):
         return None
-    grouping = "." if decimal_mark == "," else ","
-    if any(len(group.split(decimal_mark)[0].strip(' \t\n"')) != 3 for group in cells[place].split(grouping)[1:]):
-        return None  # the other mark does not group thousands here, so dropping it would change the value
-    try:
-        return float(plain_number(cells[place], decimal_mark))
-    except ValueError:
-        return None
+    return np.nan if is_nan(cells[place]) else readings(cells[place]).get(decimal_mark)

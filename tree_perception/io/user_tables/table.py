@@ -1,0 +1,200 @@
+"""Finding a table's header and rows among titles, units and totals, and reading its columns."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.io.headings import LENGTH_UNITS, Found, find_column, squashed
+from tree_perception.io.paths import existing, named
+from tree_perception.io.text import readings
+from tree_perception.io.user_tables.rows import SPACES, Row, ways_to_split
+
+TITLE_ROWS = 60  # the header is looked for among so many
+NO_VALUE = {"", "na", "nan", "null", "none", "nd"}  # squashed, so that "-", "?" and "#N/A" are among them
+NO_DATA_NUMBERS = (-9999.0, -999.0)
+TOTALS = re.compile(r"(grand|sub)?totals?|sum(m[ae])?|mean|average|count|yhteensa|keskiarvo|totalt|medel|gesamt|mittel")
+WITH_UNIT = re.compile(r"(?P<number>.*\d)\s*(?P<unit>[a-zA-Z][a-zA-Z -]*)\.?")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column to look for."""
+
+    name: str
+    headings: tuple[str, ...]  # the best first; only lower-case letters and digits, and without a unit
+    required: bool = False  # a number that every row must have
+    text: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that were found, by name, with one entry for each row."""
+
+    lines: list[int]  # where each row is in the file
+    numbers: dict[str, Floats]  # as typed; NaN where there is none
+    metres_per_unit: dict[str, float]  # of the columns whose heading or cells name a length's unit
+    texts: dict[str, list[str]]
+    headings: dict[str, str]  # as typed
+    unused: list[str]  # the other headings
+    warnings: list[str] = field(default_factory=list)
+
+    def metres(self, name: str, otherwise: float = 1.0) -> Floats:
+        """A column of lengths in metres; all NaN if it is absent. `otherwise` is the unit, in m, if none is named."""
+        return self.numbers.get(name, np.full(len(self.lines), np.nan)) * self.metres_per_unit.get(name, otherwise)
+
+
+class MissingColumnsError(InputError):
+    """No row of the file names the required columns."""
+
+
+@dataclass(frozen=True)
+class _Layout:
+    separator: str
+    header: Row | None
+    found: dict[str, Found]
+    rows: Iterator[Row]  # those after the header
+
+
+def read_table(path: str | Path, columns: Sequence[Column], headerless: bool = False) -> Table:
+    """Read CSV of any dialect, text columns or an .xlsx workbook. Raises InputError where it cannot be sure.
+
+    With `headerless`, a file that has only numbers is taken to have `columns` in their order.
+    """
+    path = existing(path)
+    with named(path):
+        layout = _find_layout(path, columns, headerless)
+        warnings: list[str] = []
+        units = {name: found.metres_per_unit for name, found in layout.found.items() if found.metres_per_unit}
+        rows = _data_rows(layout, [c.name for c in columns if c.required], units, warnings)
+        present = [column for column in columns if column.name in layout.found]
+        cells = {c.name: [row.cell(layout.found[c.name].place) for row in rows] for c in present}
+        lines, titles = [row.line for row in rows], layout.header.cells if layout.header else []
+        headings = {name: titles[found.place] if titles else name for name, found in layout.found.items()}
+        typed = {c.name: _Typed(headings[c.name], cells[c.name], lines) for c in present if not c.text}
+        marks = set().union(*(column.marks for column in typed.values())) or {"," if layout.separator == ";" else "."}
+        numbers = {c.name: typed[c.name].values(marks, c.required, warnings) for c in present if not c.text}
+    units |= {name: column.unit for name, column in typed.items() if column.unit}
+    texts = {column.name: cells[column.name] for column in present if column.text}
+    unused = [title for title in titles if title and title not in headings.values()]
+    return Table(lines, numbers, units, texts, headings, unused, [f"{path.name}: {text}" for text in warnings])
+
+
+def _find_layout(path: Path, columns: Sequence[Column], headerless: bool) -> _Layout:
+    """The separator and the row that name the most columns, the required ones among them."""
+    required = [column for column in columns if column.required]
+    layouts, bare, widest = [], [], Row(0, [])
+    for separator, rows in ways_to_split(path):
+        first = list(islice(rows, TITLE_ROWS))
+        for index, row in enumerate(first):
+            if all(find_column(row.cells, column.headings) for column in required):
+                found = {c.name: place for c in columns if (place := find_column(row.cells, c.headings))}
+                if row.cells[0] == "#" and separator == SPACES:  # the mark of a comment is no column
+                    found = {name: Found(at.place - 1, at.metres_per_unit) for name, at in found.items()}
+                    row = Row(row.line, row.cells[1:])
+                layouts.append(_Layout(separator, row, found, chain(first[index + 1 :], rows)))
+        widest = max([widest, *first[:5]], key=lambda row: len(row.cells))
+        start = next((row for row in first if not _is_comment(row)), None)
+        if headerless and start and len(start.cells) >= len(required) and all(map(readings, start.cells)):
+            places = {column.name: Found(place, None) for place, column in enumerate(columns[: len(start.cells)])}
+            bare.append(_Layout(separator, None, places, chain(first, rows)))
+    if layouts or bare:
+        return max(layouts, key=lambda layout: len(layout.found)) if layouts else bare[0]
+    wanted = ", ".join(column.name for column in required)
+    has = f"its first rows have {', '.join(widest.cells)[:200]!r}" if widest.cells else "it is empty"
+    raise MissingColumnsError(f"it needs a header that names the columns {wanted}, but {has}")
+
+
+def _data_rows(layout: _Layout, required: list[str], units: dict[str, float], warnings: list[str]) -> list[Row]:
+    """The rows that have the required numbers. A row of units is added to `units`."""
+    rows: list[Row] = []
+    left_out = []
+    for row in _without_row_names(layout, [row for row in layout.rows if not _is_comment(row)]):
+        needed = [row.cell(layout.found[name].place) for name in required]
+        words = [squashed(cell) for cell in row.cells]
+        if TOTALS.fullmatch(next(filter(None, words), "")) or (layout.header and row.cells == layout.header.cells):
+            continue
+        if not any(character.isdigit() for cell in needed for character in cell):
+            named_units = {name: LENGTH_UNITS.get(squashed(row.cell(at.place))) for name, at in layout.found.items()}
+            if not rows and any(named_units.values()):
+                units.update({name: unit for name, unit in named_units.items() if unit})
+            elif any(words):
+                left_out.append(row)
+        elif any(squashed(cell) in NO_VALUE for cell in needed):
+            left_out.append(row)
+        else:
+            _require_fit(row, layout, rows[0] if rows else row)
+            rows.append(row)
+    if left_out:
+        count, first = len(left_out), left_out[0]
+        warnings.append(
+            f"Left out {count} row{'s' * (count > 1)} without {' or '.join(required)}, from line {first.line}."
+        )
+    return rows
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith(("#", "%", "//", "```")) and not (len(row.cells) > 1 and row.cells[0][1:].isdigit())
+
+
+def _without_row_names(layout: _Layout, rows: list[Row]) -> list[Row]:
+    """R's `write.table` numbers the rows in a first column that has no heading."""
+    width = len(layout.header.cells) if layout.header else 0
+    numbered = all(row.cells[0] == str(n) and len(row.cells) == width + 1 for n, row in enumerate(rows, 1))
+    return [Row(row.line, row.cells[1:]) for row in rows] if numbered and width and layout.separator != "," else rows
+
+
+def _require_fit(row: Row, layout: _Layout, first: Row) -> None:
+    """Refuse a row whose cells may have slipped under the wrong headings."""
+    width, count = len((layout.header or first).cells), len(row.cells)
+    if layout.separator == SPACES and count != width:
+        raise InputError(f"line {row.line} has {count} cells for {width} columns: separate them with ; or tabs")
+    if layout.separator == "," and count > width:
+        raise InputError(f"line {row.line} has {count} cells for {width} columns: with decimal commas, separate with ;")
+
+
+class _Typed:
+    """A column of numbers as they were typed, perhaps each with its unit."""
+
+    def __init__(self, heading: str, cells: list[str], lines: list[int]) -> None:
+        self._heading, self._cells, self._lines = heading, cells, lines
+        self._readings, self._units = [readings(cell) for cell in cells], np.full(len(cells), np.nan)
+        for index, cell in enumerate(cells):
+            if not self._readings[index] and (parts := WITH_UNIT.fullmatch(cell[:100])):
+                self._units[index] = LENGTH_UNITS.get(squashed(parts["unit"]), np.nan)
+                self._readings[index] = readings(parts["number"]) if np.isfinite(self._units[index]) else {}
+        self.unit = next((float(unit) for unit in self._units if np.isfinite(unit)), None)
+        self.marks = {mark for values in self._readings if len(values) == 1 for mark in values}
+
+    def values(self, table_marks: set[str], required: bool, warnings: list[str]) -> Floats:
+        """The numbers, in `unit` where cells name one. `table_marks` are the decimal marks that the table shows."""
+        values = np.array([self._value(index, table_marks) for index in range(len(self._cells))], float)
+        values[np.isinf(values)] = np.nan
+        flawed = [i for i in np.flatnonzero(np.isnan(values)) if squashed(self._cells[i]) not in NO_VALUE]
+        if flawed and required:
+            raise InputError(f"{self._where(flawed[0])}, which is not a number")
+        if flawed:
+            warnings.append(f"Took {len(flawed)} of the cells as unknown: {self._where(flawed[0])}.")
+        if not required:
+            values[np.isin(values, NO_DATA_NUMBERS)] = np.nan
+        return values * np.nan_to_num(self._units / (self.unit or 1), nan=1)
+
+    def _value(self, index: int, table_marks: set[str]) -> float:
+        values = self._readings[index]
+        if len(set(values.values())) < 2:
+            return next(iter(values.values()), np.nan)
+        if len(self.marks) == 1:
+            return values[min(self.marks)]
+        mark = "," if "," in self._cells[index] else "."
+        if not self.marks and table_marks == {mark}:
+            return values[mark]
+        either = " or ".join(f"{value:g}" for value in sorted(values.values()))
+        raise InputError(f"{self._where(index)}, which may be {either}: use one decimal mark, and no thousands marks")
+
+    def _where(self, index: int) -> str:
+        return f"line {self._lines[index]} has {self._cells[index][:40]!r} under {self._heading}"

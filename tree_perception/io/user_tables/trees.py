@@ -1,0 +1,185 @@
+"""Tree lists, stem curves and paths: a result's own, a simulator's truth, or what a forester measured."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.core.extras import require
+from tree_perception.core.records import StemSection, Tree
+from tree_perception.io import headings
+from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
+
+# With the usual Finnish, Swedish, Norwegian and German headings.
+ID_NAMES = ("id", "treeid", "treeno", "treenr", "treenumber", "tree", "tag", "no", "nr", "puu", "trad", "baum")
+DBH_NAMES = ("dbh", "d13", "d130", "diameteratbreastheight", "diameter", "diam", "dia", "bhd", "lpm", "lapimitta", "d")
+HEIGHT_NAMES = ("height", "treeheight", "totalheight", "ht", "pituus", "hojd", "h\u00f8yde", "hohe", "hoehe", "h")
+ID = Column("id", ID_NAMES, text=True)
+PLACE = (Column("x", headings.X_NAMES, required=True), Column("y", headings.Y_NAMES, required=True))
+DEGREES = (Column("x", headings.LONGITUDE_NAMES, required=True), Column("y", headings.LATITUDE_NAMES, required=True))
+PLAIN_MEASURES = {"crown_area_m2": "crownarea", "lean_deg": "lean", "lean_azimuth_deg": "leanazimuth"}
+PLAIN_MEASURES |= {"volume_m3": "volumem3"}
+ABOUT_A_TREE = (
+    ID,
+    Column("z", headings.Z_NAMES),
+    Column("dbh", DBH_NAMES),
+    Column("girth", ("gbh", "girth", "circumference")),
+    Column("dbh_sigma", ("dbhsigma",)),
+    Column("height", HEIGHT_NAMES),
+    Column("state", ("state", "status"), text=True),
+    Column("wanted", ("wanted",), text=True),
+    *(Column(name, (heading,)) for name, heading in PLAIN_MEASURES.items()),
+)
+SECTION = (ID, Column("height", HEIGHT_NAMES, required=True), Column("diameter", DBH_NAMES, required=True))
+POSE = (
+    Column("t", ("t", "time", "timestamp", "stamp"), required=True),
+    *PLACE,
+    Column("z", headings.Z_NAMES, required=True),
+    *(Column(name, (name,)) for name in ("qx", "qy", "qz", "qw")),
+)
+FELLED, NO = ("felled", "cut", "removed", "harvested"), ("0", "00", "false", "no", "n")
+THICKEST_MEDIAN = {"m": 2.5, "cm": 70.0, "mm": np.inf}  # of a stand's diameters in each unit
+IMPOSSIBLE_MEDIAN_DBH_M, TALLEST_MEDIAN_M = 4.0, 90.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The coordinates that a list is taken to share with a result, unless it says otherwise."""
+
+    metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of x and y, and of z
+    crs_wkt: str | None = None
+
+
+@dataclass(frozen=True)
+class TreeList:
+    """Trees in metres."""
+
+    trees: list[Tree]
+    wanted: frozenset[int]  # ids, less those with 0 in a column `wanted`
+    warnings: list[str]
+
+
+def result_frame(folder: Path) -> Frame:
+    """The coordinates of a result folder's trees, from its summary. Without one they are metres."""
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        level, vertical = summary.get("metres_per_unit") or (1, 1)
+        return Frame((float(level), float(vertical)), summary.get("crs_wkt"))
+    except FileNotFoundError:
+        return Frame()
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder / 'summary.json'}: it is damaged ({error})") from error
+
+
+def read_tree_list(path: Path, curves: Path | None = None, frame: Frame | None = None) -> TreeList:
+    """A table with a tree's x and y in each row. A tree without a whole number of its own for an id gets its row's."""
+    frame = frame or Frame()
+    table, xy = _read_places(path, frame)
+    warnings, count = list(table.warnings), len(table.lines)
+    labels = table.texts.get("id", [""] * count)
+    ids = [int(label) if label.isdecimal() and len(label) < 19 else -1 for label in labels]
+    ids = ids if len({*ids, -1}) > count else list(range(count))
+    measures = {name: table.metres(name) for name in PLAIN_MEASURES} | {
+        "dbh_m": _diameters(path, table, frame, warnings),
+        "dbh_sigma_m": table.metres("dbh_sigma"),
+        "height_m": _heights(path, table, frame, warnings),
+    }
+    sections = _read_curves(curves, warnings) if curves else {}
+    z, states = table.metres("z", frame.metres_per_unit[1]), table.texts.get("state", [""] * count)
+    trees = [
+        Tree(
+            ids[row],
+            *map(float, (*xy[row], z[row])),
+            state="felled" if headings.squashed(states[row]) in FELLED else "standing",
+            curve=tuple(sections.get(labels[row], ())),
+            **{name: float(values[row]) for name, values in measures.items() if np.isfinite(values[row])},  # type: ignore[arg-type]
+        )
+        for row in range(count)
+    ]
+    flags = zip(ids, table.texts.get("wanted", [""] * count), strict=True)
+    return TreeList(trees, frozenset(key for key, flag in flags if headings.squashed(flag) not in NO), warnings)
+
+
+def read_path(path: Path) -> Floats:
+    """Rows of t x y z qx qy qz qw in order of time, or of t x y z where the file has no attitude."""
+    table = read_table(path, POSE, headerless=True)
+    names = [column.name for column in POSE[: 8 if "qw" in table.numbers else 4]]
+    if len(table.numbers) != len(names):
+        raise InputError(f"{path}: it needs the columns t x y z, or those and qx qy qz qw")
+    poses = np.column_stack([table.metres(name) for name in names])
+    if len(names) == 8 and not (whole := np.linalg.norm(poses[:, 4:], axis=1) > 0).all():
+        raise InputError(f"{path}: line {table.lines[whole.argmin()]} has no attitude in its columns qx qy qz qw")
+    return poses[np.unique(poses[:, 0], return_index=True)[1]]
+
+
+def _read_places(path: Path, frame: Frame) -> tuple[Table, Floats]:
+    """Longitude and latitude serve where the list has no x and y."""
+    try:
+        table = read_table(path, (*PLACE, *ABOUT_A_TREE))
+    except MissingColumnsError as missing:
+        try:
+            table = read_table(path, (*DEGREES, *ABOUT_A_TREE))
+        except MissingColumnsError:
+            raise missing from None
+        if not frame.crs_wkt:
+            raise InputError(
+                f"{path}: it has longitude and latitude, but the result has no coordinate system"
+            ) from None
+        project = require("pyproj", "Placing a tree list").Transformer.from_crs(4326, frame.crs_wkt, always_xy=True)
+        xy = np.column_stack(project.transform(table.numbers["x"], table.numbers["y"])) * frame.metres_per_unit[0]
+        if not np.isfinite(xy).all():
+            raise InputError(f"{path}: its longitudes and latitudes are not all degrees near the result") from None
+        return table, xy
+    unit = table.metres_per_unit.get("x") or table.metres_per_unit.get("y") or frame.metres_per_unit[0]
+    # The two feet differ by metres at a projection's offsets, and a heading seldom says which is meant.
+    unit = frame.metres_per_unit[0] if np.isclose(unit, frame.metres_per_unit[0], rtol=1e-5) else unit
+    return table, np.column_stack([table.numbers["x"], table.numbers["y"]]) * unit
+
+
+def _diameters(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Floats:
+    """In metres. Where no unit is named, the stems' size tells it."""
+    name, per_diameter = ("girth", np.pi) if "girth" in table.numbers and "dbh" not in table.numbers else ("dbh", 1)
+    if name not in table.numbers and table.unused:
+        warnings.append(
+            f"{path.name}: None of {', '.join(table.unused)} was read as DBH: head that one dbh_cm or dbh_m."
+        )
+    diameters = _positive(table.metres(name)) / per_diameter
+    if np.isnan(diameters).all():
+        return diameters
+    median, heading = float(np.nanmedian(diameters)), table.headings[name]
+    if name in table.metres_per_unit:
+        if median > IMPOSSIBLE_MEDIAN_DBH_M:
+            raise InputError(f"{path}: {heading} would make the stems {median:.3g} m thick: name its true unit")
+        return diameters
+    unit = next(unit for unit, thickest in THICKEST_MEDIAN.items() if median <= thickest)
+    unit = "in" if unit == "cm" and np.isclose(frame.metres_per_unit[0], headings.LENGTH_UNITS["ft"], 1e-5) else unit
+    warnings.append(f"{path.name}: {heading} names no unit, and is taken as {unit}. Head it dbh_cm, dbh_mm or dbh_in.")
+    return diameters * headings.LENGTH_UNITS[unit]
+
+
+def _heights(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Floats:
+    heights = _positive(table.metres("height", frame.metres_per_unit[1]))
+    if np.isfinite(heights).any() and np.nanmedian(heights) > TALLEST_MEDIAN_M:
+        warnings.append(f"{path.name}: {table.headings['height']} is too great for trees' heights: name its unit.")
+        return heights * np.nan
+    return heights
+
+
+def _positive(values: Floats) -> Floats:
+    """Field computers write 0 or -1 for what was not measured."""
+    return np.where(values > 0, values, np.nan)
+
+
+def _read_curves(path: Path, warnings: list[str]) -> dict[str, list[StemSection]]:
+    table, curves = read_table(path, SECTION), defaultdict(list)
+    if "id" not in table.texts:
+        raise InputError(f"{path}: it needs a column id, to say which tree a section is of")
+    warnings += table.warnings
+    heights, diameters = table.metres("height"), table.metres("diameter")
+    for row in np.argsort(heights, kind="stable"):
+        curves[table.texts["id"][row]].append(StemSection(float(heights[row]), float(diameters[row])))
+    return curves
