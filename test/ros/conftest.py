@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 from tree_perception.core.geometry import poses
 from tree_perception.sim.bags import serialized
@@ -25,7 +26,7 @@ try:
     from lifecycle_msgs.msg import Transition
     from lifecycle_msgs.srv import ChangeState, GetState
     from nav_msgs.msg import Odometry
-    from rcl_interfaces.srv import SetParameters
+    from rcl_interfaces.srv import ListParameters, SetParameters
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.parameter import Parameter
     from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -40,6 +41,7 @@ except ImportError:
 else:
     os.environ.update(profile_environment(Path(__file__).parents[2] / "config" / "fastdds_large_clouds.xml"))
 
+RELEASED = Path(__file__).parents[1] / "released" / "interface.yaml"
 PATIENCE_S = 400  # the first node compiles, perhaps on a busy machine
 os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100))
 os.environ.pop("ROS_STATIC_PEERS", None)
@@ -123,6 +125,30 @@ class Client:
 
     def change(self, *transitions):
         return all(self.call("change_state", ChangeState, transition=Transition(label=t)).success for t in transitions)
+
+    def lacks_of_first_release(self, **remapped):
+        """The topics, services, parameters and figures that the first release's node had, and this one has not."""
+        namespace, _, name = self.name.rpartition("/")
+        promised, graph = yaml.safe_load(RELEASED.read_text())["nodes"][name], self.ros.node
+        figures = self.status()
+        parameters = self.call("list_parameters", ListParameters).result.names
+        lacking = [key for key in promised["parameters"] if key not in parameters]
+        lacking += [key for key in promised["diagnostics"] if key not in figures]
+
+        def full(topic):
+            return topic.replace("~", self.name) if topic[0] in "~/" else f"{namespace}/{remapped.get(topic, topic)}"
+
+        for role, listed in [
+            ("publishes", graph.get_publisher_names_and_types_by_node),
+            ("subscribes", graph.get_subscriber_names_and_types_by_node),
+            ("services", graph.get_service_names_and_types_by_node),
+        ]:
+            offered = dict(listed(name, namespace))
+            lacking += [topic for topic, kind in promised[role].items() if offered.get(full(topic)) != [kind]]
+        for topic in promised["latched"]:
+            offers = {info.qos_profile.durability for info in graph.get_publishers_info_by_topic(full(topic))}
+            lacking += [f"{topic}, transient local"] * (offers != {DurabilityPolicy.TRANSIENT_LOCAL})
+        return lacking
 
     def connect(self, topic, qos=10):
         """Become the driver, once the node listens."""

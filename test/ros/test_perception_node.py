@@ -122,6 +122,10 @@ def test_a_drive_fills_every_topic(node, drive, sweeps, records, pose_of):
     assert within["bearing_deg"] == pytest.approx(np.degrees(np.arctan2(within["y"], within["x"])), abs=3)
 
 
+def test_it_has_all_that_the_first_release_had(node):
+    assert node.lacks_of_first_release(velodyne_points="points") == []
+
+
 def test_a_best_effort_driver_is_heard(node, sweeps):
     node.ros.node.destroy_publisher(node.driver)
     node.connect_lidar(CLOUDS, qos_profile_sensor_data)

@@ -39,6 +39,10 @@ def feet(markers):
     return np.array([(point.x, point.y, point.z) for marker in lines for point in marker.points[::2]])
 
 
+def test_it_has_all_that_the_first_release_had(node):
+    assert node.lacks_of_first_release() == []
+
+
 def test_two_scan_positions_give_one_tree_list(node, records, tmp_path):
     survey = SimulatedSurvey(OPEN_PINE, half_m=14, margin_m=4)
     first, to_world = riegl_scan(survey, (-5, 0), 0, step_deg=0.087)
