@@ -30,6 +30,7 @@
 
   <!-- The rest of the Python dependencies come from pip: see setup.py and docs/deploying.md. -->
   <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-pyproj</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 

@@ -12,6 +12,7 @@ ONBOARD = [
     "scipy>=1.11",
     "numba>=0.59",
     "small-gicp>=1.0",
+    "pyproj>=3.6",
     "pydantic>=2.6",
     "pyyaml>=6",
     "pillow>=10.1",
@@ -25,7 +26,7 @@ ONBOARD = [
 ]
 EXTRAS = {
     "velodyne": ["velodyne-decoder>=3.1"],
-    "surveys": ["laspy[lazrs]>=2.5", "pyproj>=3.6", "openpyxl>=3.1", "pye57>=0.4", "dask[distributed]>=2024.1"],
+    "surveys": ["laspy[lazrs]>=2.5", "openpyxl>=3.1", "pye57>=0.4", "dask[distributed]>=2024.1"],
     "view": ["open3d-cpu; sys_platform == 'linux' and platform_machine == 'x86_64'", "open3d; sys_platform != 'linux'"],
     "sim": ["laspy[lazrs]>=2.5"],
     # ROS 2 Kilted as third-party wheels, for a machine without ROS. Never install them beside a sourced one.

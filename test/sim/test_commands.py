@@ -6,11 +6,12 @@ from tree_perception.cli import simulate
 from tree_perception.cli.main import main
 from tree_perception.sensors.recordings import open_recording
 from tree_perception.sim.drive import DRIVES
+from tree_perception.sim.lidar import LIDARS
 from tree_perception.sim.plots import PLOTS, street
 
 
 def test_help_lists_every_scene():
-    assert (tuple(DRIVES), tuple(PLOTS)) == (simulate.DRIVES, simulate.PLOTS)
+    assert (tuple(DRIVES), tuple(PLOTS), tuple(LIDARS)) == (simulate.DRIVES, simulate.PLOTS, simulate.LIDARS)
 
 
 def test_a_simulated_drive_can_be_read_and_evaluated(tmp_path, capsys):

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import FREE, Grids, Result
+from tree_perception.io.tables import write_trajectory, write_trees
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar
 from tree_perception.sim.score import score, score_folders
@@ -82,3 +83,16 @@ def test_a_truth_folder_scores_perfectly_against_itself(driven, tmp_path):
     assert figures["ate_m"] == figures["volume_rmse_m3"] == figures["curve_rmse_m"] == 0
     with pytest.raises(InputError, match="has no trees"):
         score_folders(tmp_path, tmp_path / "absent")
+
+
+def test_advice_and_places_on_the_earth_are_judged(driven, tmp_path):
+    trees = [replace(tree, latitude=60.0, longitude=25.0) for tree in driven.trees]
+    north = [replace(t, latitude=60.00001, advice="cut" if t.dbh_m < 0.24 else "leave") for t in trees]
+    ghost = replace(north[0], id=9999, x=north[0].x + 0.45, advice="cut")
+    write_truth(replace(driven, trees=trees), tmp_path / "truth")
+    write_trees(tmp_path / "trees.csv", Result("drive", [*north, ghost]))
+    write_trajectory(tmp_path / "trajectory.tum", driven.trajectory[::10])
+    figures = score_folders(tmp_path / "truth", tmp_path)
+    assert figures["earth_rmse_m"] == pytest.approx(1.114, abs=0.001)
+    assert figures["advised"] == 1 and figures["thinning_ratio"] < 0.85 and figures["cut_unreal"] >= 1
+    assert 100 < figures["left_per_ha"] < 600

@@ -2,15 +2,19 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tree_perception.core.errors import InputError
 
 if TYPE_CHECKING:
     from tree_perception.settings import Settings
+    from tree_perception.sim.scenes import Drive
 
 # Listed here, so that `--help` need not load the simulator.
 DRIVES = ("pine", "spruce", "slope", "harvest", "clearing", "loop", "rows", "long", "demo", "sample")
+DRIVES += ("calm", "stumps", "wind", "wild", "thicket", "felling", "stumps-imu", "two-lidars", "georeferenced")
+LIDARS = ("hdl32", "vlp16", "os0", "xt32", "mid360")
+SENSORS = ("imu", "gnss", "wheels", "rear")
 PLOTS = ("tls-single", "tls-multi", "saplings", "als", "street", "change")
 
 
@@ -26,6 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="record a drive as another driver does (ouster, ...) or with a fault (snow, ...)",
     )
+    parser.add_argument("--lidar", choices=LIDARS, help="drive with this lidar, in the scene's field of view")
+    parser.add_argument("--beam", choices=("grazing", "mixed"), help="what a beam returns at the edge of a stem")
+    parser.add_argument("--add", choices=SENSORS, action="append", help="one more sensor; may be repeated")
+    parser.add_argument("--trees", metavar="DIR", type=Path, help="plant the scanned trees of this folder by the trail")
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
@@ -35,8 +43,8 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     out = args.out.expanduser().resolve()
     if not 0 <= args.seed < 100_000 or (args.scans is not None and args.scans < 1):
         raise InputError("--seed must be from 0 to 99999, and --scans at least 1")
-    if args.scene in PLOTS and (args.scans or args.variant):
-        raise InputError(f"--scans and --variant are for drives, and {args.scene} is a survey")
+    if args.scene in PLOTS and any((args.scans, args.variant, args.lidar, args.beam, args.add, args.trees)):
+        raise InputError(f"{args.scene} is a survey, and all options but --seed are for drives")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{args.out} is there already: give a new folder")
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -62,7 +70,25 @@ def _write_drive(args: argparse.Namespace, folder: Path) -> None:
 
     if (variant := VARIANTS.get(args.variant or "velodyne")) is None:
         raise InputError(f"there is no variant {args.variant!r}: choose from {', '.join(VARIANTS)}")
-    simulated = drive.SimulatedDrive(drive.DRIVES[args.scene], args.seed)
+    scene = _scene(args)
+    if variant.turn is not None and any(getattr(scene, name) for name in SENSORS):
+        raise InputError(f"the variant {args.variant} is for a machine with one lidar and no other sensor")
+    simulated = drive.SimulatedDrive(scene, args.seed)
     count = min(simulated.count, args.scans or simulated.count)
-    sweeps = tqdm(simulated.sweeps(count), total=count, unit=" scans", leave=False, disable=None)
+    sweeps = tqdm(
+        simulated.sweeps(count), total=count * (2 if scene.rear else 1), unit=" scans", leave=False, disable=None
+    )
     write_drive(simulated, folder, variant, sweeps)
+
+
+def _scene(args: argparse.Namespace) -> "Drive":
+    from dataclasses import replace
+
+    from tree_perception.sim import lidar, rig, scenes
+
+    scene = scenes.DRIVES[args.scene]
+    chosen = replace(lidar.LIDARS[args.lidar], fov_deg=scene.lidar.fov_deg) if args.lidar else scene.lidar
+    sensors: dict[str, Any] = dict(zip(SENSORS, (rig.Imu(), rig.Gnss(), rig.Wheels(), rig.SecondLidar()), strict=True))
+    added = {name: sensors[name] for name in args.add or ()}
+    scanned = args.trees and args.trees.expanduser()
+    return replace(scene, lidar=replace(chosen, beam=args.beam or chosen.beam), scanned=scanned, **added)

@@ -67,6 +67,9 @@ class Tree:
     curve: tuple[StemSection, ...] = ()
     dbh_extrapolated: bool | None = None  # `dbh_m` rests on sections at other heights alone; None without a DBH
     found_by: str | None = None  # "stem", or "top" for a tree that shows only as a crown
+    latitude: float | None = None  # degrees, WGS 84, where GNSS has placed the map
+    longitude: float | None = None
+    advice: Literal["cut", "leave"] | None = None  # where a thinning has a target
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:

@@ -16,6 +16,7 @@ UNDEFINED_CARTESIAN, CUSTOM_SYSTEM = -1, 100_000
 WKB_POINT_Z = 1001
 # The other columns are REAL.
 COLUMN_TYPES = {"id": "INTEGER", "state": "TEXT", "fate": "TEXT", "dbh_extrapolated": "BOOLEAN", "found_by": "TEXT"}
+COLUMN_TYPES["advice"] = "TEXT"
 WGS_84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'

@@ -14,6 +14,7 @@ from tree_perception.core.records import Result, Tree
 
 TREE_COLUMNS = tuple(field.name for field in fields(Tree) if field.name != "curve")
 DECIMALS = 4
+DECIMALS_OF = {"latitude": 9, "longitude": 9}
 
 
 def tree_rows(result: Result) -> list[dict[str, Any]]:
@@ -21,17 +22,19 @@ def tree_rows(result: Result) -> list[dict[str, Any]]:
     level, vertical = result.metres_per_unit
     rows = [{name: getattr(tree, name) for name in TREE_COLUMNS} for tree in result.trees]
     in_input_units = [row | {"x": row["x"] / level, "y": row["y"] / level, "z": row["z"] / vertical} for row in rows]
-    return [{name: cell(value) for name, value in row.items()} for row in in_input_units]
+    return [
+        {name: cell(value, DECIMALS_OF.get(name, DECIMALS)) for name, value in row.items()} for row in in_input_units
+    ]
 
 
-def cell(value: Any) -> Any:
+def cell(value: Any, decimals: int = DECIMALS) -> Any:
     """A plain Python value, rounded to a tenth of a millimetre. NaN is None, and yes and no are 1 and 0."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bool):
         return int(value)
     if isinstance(value, float):
-        return round(value, DECIMALS) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0
+        return round(value, decimals) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0
     return value
 
 

@@ -22,7 +22,8 @@ from tree_perception.ros.compat import point_cloud2, tf_transformations
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {np.dtype(np.float32): PointField.FLOAT32, np.dtype(np.uint32): PointField.UINT32}
-TREE_MEASURES = [name for name in TREE_COLUMNS if name not in ("id", "x", "y", "z", "state", "fate", "found_by")]
+_NOT_MEASURES = ("id", "x", "y", "z", "state", "fate", "found_by", "advice")
+TREE_MEASURES = [name for name in TREE_COLUMNS if name not in _NOT_MEASURES]
 MOST_PATH_POSES = 500
 
 

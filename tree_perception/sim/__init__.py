@@ -9,6 +9,5 @@
     cloud = survey.tripod([(0, 0), (4, 4)], step_deg=0.3)
     figures = score(survey.truth(), result)
 
-The forest has lean, sweep, taper, oval stems, branches, porous foliage and ground cover; the lidar has beam width,
-range noise and motion within the sweep. There is no wind, bark texture or second return.
+`docs/simulator.md` lists what a drive can have, and what no simulated forest has.
 """

@@ -1,4 +1,4 @@
-"""Sweeps as PointCloud2 messages, and in bags."""
+"""Sweeps and readings as ROS messages, and in bags."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,50 +6,62 @@ from typing import Any, Literal
 
 import numpy as np
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
 
-from tree_perception.sim.lidar import Sweep
+from tree_perception.core.readings import Fix, ImuSample, Mount, OutsidePose, Reading
+from tree_perception.sim.lidar import EPOCH_NS, Sweep
+from tree_perception.sim.messages import Messages, typestore
+from tree_perception.sim.rig import REAR_FRAME
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
 DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
+TOPICS = {ImuSample: "/imu/data", Fix: "/fix", OutsidePose: "/wheel_odometry", Mount: "/tf_static"}
+REAR_TOPIC = "/rear_points"
 Storage = Literal["mcap", "mcap-zstd", "sqlite", "ros1"]
 
 
 def cloud_message(sweep: Sweep, sequence: int | None = None) -> Any:
     """A PointCloud2 of the `rosbags` library: of ROS 1 if it has a sequence number, else of ROS 2."""
-    types, points = get_typestore(_store(sequence is not None)).types, np.atleast_2d(sweep.points)
+    types, points = typestore(sequence is not None).types, np.atleast_2d(sweep.points)
     fields = [
         types["sensor_msgs/msg/PointField"](name, offset, DATATYPES[kind.str[1:]], 1)
         for name, (kind, offset, *_) in (points.dtype.fields or {}).items()
     ]
-    stamp = types["builtin_interfaces/msg/Time"](*divmod(sweep.stamp_ns, 10**9))
-    header = types["std_msgs/msg/Header"](*([] if sequence is None else [sequence]), stamp, sweep.frame_id)
+    header = Messages(sequence).header(sweep.stamp_ns, sweep.frame_id)
     data = np.ascontiguousarray(points).view(np.uint8).ravel()[: points.nbytes - sweep.cut_bytes]
     big_endian, row_step = points.dtype["x"].byteorder == ">", points.shape[1] * points.itemsize
     return types[CLOUD](header, *points.shape, fields, big_endian, points.itemsize, row_step, data, True)
 
 
-def serialized(sweep: Sweep) -> bytes:
+def serialized(content: Sweep | Reading) -> bytes:
     """The message as ROS 2 sends it. An `rclpy` publisher takes these bytes as they are."""
-    return bytes(get_typestore(_store(ros1=False)).serialize_cdr(cloud_message(sweep), CLOUD))
+    message = _message(content, None)
+    return bytes(typestore(ros1=False).serialize_cdr(message, message.__msgtype__))
 
 
-def write_bag(sweeps: Iterable[Sweep], path: Path, topic: str = "/velodyne_points", storage: Storage = "mcap") -> None:
-    """Record `sweeps`. `path` is a new folder, or for ROS 1 a new file."""
-    store, recorded_ns = get_typestore(_store(storage == "ros1")), 0
+def write_bag(
+    contents: Iterable[Sweep | Reading], path: Path, topic: str = "/velodyne_points", storage: Storage = "mcap"
+) -> None:
+    """Record sweeps and readings. `path` is a new folder, or for ROS 1 a new file; `topic` is the main lidar's."""
+    ros1 = storage == "ros1"
+    store, recorded_ns = typestore(ros1), 0
     path.parent.mkdir(parents=True, exist_ok=True)
     with _writer(path, storage) as bag:
-        connection = bag.add_connection(topic, CLOUD, typestore=store)
-        for number, sweep in enumerate(sweeps):
-            recorded_ns = max(recorded_ns, sweep.stamp_ns)  # a late cloud keeps its place
-            if storage == "ros1":
-                bag.write(connection, recorded_ns, store.serialize_ros1(cloud_message(sweep, number), CLOUD))
+        connections = {topic: bag.add_connection(topic, CLOUD, typestore=store)}
+        for number, content in enumerate(contents):
+            if isinstance(content, Sweep):
+                name = REAR_TOPIC if content.frame_id == REAR_FRAME else topic
             else:
-                bag.write(connection, recorded_ns, serialized(sweep))
+                name = TOPICS[type(content)]
+            message = _message(content, number if ros1 else None)
+            if name not in connections:
+                connections[name] = bag.add_connection(name, message.__msgtype__, typestore=store)
+            recorded_ns = max(recorded_ns, getattr(content, "stamp_ns", EPOCH_NS))  # a late message keeps its place
+            data = (store.serialize_ros1 if ros1 else store.serialize_cdr)(message, message.__msgtype__)
+            bag.write(connections[name], recorded_ns, data)
 
 
-def _store(ros1: bool) -> Stores:
-    return Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY
+def _message(content: Sweep | Reading, sequence: int | None) -> Any:
+    return cloud_message(content, sequence) if isinstance(content, Sweep) else Messages(sequence).of(content)
 
 
 def _writer(path: Path, storage: Storage) -> Any:

@@ -15,6 +15,7 @@ from tree_perception.sim.world import FOLIAGE, NO_TREE, ROCK, ROD, STEM, TERRAIN
 GROUND, NOTHING = 4, -1
 BLIND_M = 0.3
 RAYS_PER_TASK = 20_000
+BALL_CELL_M = 0.2
 NO_PARTS = np.zeros((0, 12))
 
 
@@ -27,42 +28,78 @@ class Hits:
     owners: Ints  # the tree's id, or NO_TREE
 
 
-class Caster:
-    """Indexes a world's primitives in one-metre cells. Clear an entry of `standing` to fell that tree."""
+class _Cells:
+    """Primitives, indexed in cubes with a side of one. They may later move sideways by `slack`."""
 
-    def __init__(self, world: World, divergence: float = 0.003, ground_cover_m: float = 0.25) -> None:
+    def __init__(self, parts: Floats, slack: float = 0.0) -> None:
+        a, b = parts[:, 1:4], parts[:, 4:7]
+        pad = parts[:, 7:8] * 1.05 + np.array([0.06 + slack, 0.06 + slack, 0.06], parts.dtype)
+        low, high = np.minimum(a, b) - pad, np.maximum(a, b) + pad
+        corner = low.min(0).astype(float) if len(low) else np.zeros(3)
+        first, last = (low - corner).astype(np.int64), (high - corner).astype(np.int64)
+        shape = last.max(0, initial=0) + 1
+        # A counting sort: count each cell's parts, then fill its slots from the end, which leaves the starts.
+        starts = np.zeros(shape.prod() + 1, np.int32)
+        _deal(first, last, shape, starts, np.zeros(0, np.int32))
+        np.cumsum(starts, out=starts)
+        items = np.zeros(starts[-1], np.int32)
+        _deal(first, last, shape, starts, items)
+        self._parts, self._index = parts, (corner, shape, starts, items)
+
+    def stop(
+        self,
+        origins: Floats,
+        rays: Floats,
+        ray_id: int,
+        divergence: float,
+        moving: Floats,
+        standing: Mask,
+        hits: Hits,
+    ) -> None:
+        """Shorten `hits` to the nearest of these primitives or of the `moving` ones."""
+        found = hits.ranges_m, hits.kinds, hits.owners
+        _stop_at_parts(origins, rays, ray_id, divergence, self._parts, moving, standing, *self._index, *found)
+
+
+class Caster:
+    """Follows rays through a world. Clear an entry of `standing` to fell that tree; `parts` may move by `slack_m`."""
+
+    def __init__(
+        self, world: World, divergence: float = 0.003, ground_cover_m: float = 0.25, slack_m: float = 0.0
+    ) -> None:
         self.world, self.divergence, self.ground_cover_m = world, float(divergence), float(ground_cover_m)
         self.parts = np.vstack([NO_PARTS, *world.parts])
         self.standing = np.ones(len(world.trees) + 1, np.bool_)  # the last entry serves NO_TREE
-        a, b = self.parts[:, 1:4], self.parts[:, 4:7]
-        pad = self.parts[:, 7:8] * 1.05 + 0.06
-        low, high = np.minimum(a, b) - pad, np.maximum(a, b) + pad
-        self._low = low.min(0) if len(low) else np.zeros(3)
-        first, last = (low - self._low).astype(np.int64), (high - self._low).astype(np.int64)
-        self._shape = last.max(0, initial=0) + 1
-        # A counting sort: count each cell's parts, then fill its slots from the end, which leaves the starts.
-        self._starts = np.zeros(self._shape.prod() + 1, np.int32)
-        _deal(first, last, self._shape, self._starts, np.zeros(0, np.int32))
-        np.cumsum(self._starts, out=self._starts)
-        self._items = np.zeros(self._starts[-1], np.int32)
-        _deal(first, last, self._shape, self._starts, self._items)
+        self._cells, self._balls = _Cells(self.parts, slack_m), None
+        if world.balls:  # too many for cells of a metre, so they are kept enlarged
+            balls = np.vstack(world.balls)
+            balls[:, 1:8] /= BALL_CELL_M
+            self._balls = _Cells(balls)
 
     def cast(self, origins: Floats, rays: Floats, max_range_m: float, seed: int, moving: Floats = NO_PARTS) -> Hits:
         """Follow (n, 3) unit rays. `moving` holds primitives that are there for these rays only."""
         origins, rays = np.array(origins, float, order="C"), np.array(rays, float, order="C")
         hits = Hits(np.full(len(rays), float(max_range_m)), np.full(len(rays), NOTHING), np.full(len(rays), NO_TREE))
         terrain = self.world.terrain, self.world.origin, self.ground_cover_m
-        cells = self.parts, moving, self.standing, self._low, self._shape, self._starts, self._items
 
         def follow(first: int) -> None:
             some, ray_id = slice(first, first + RAYS_PER_TASK), seed * 2**28 + first
-            ranges, kinds, owners = hits.ranges_m[some], hits.kinds[some], hits.owners[some]
-            _stop_at_ground(origins[some], rays[some], ray_id, *terrain, ranges, kinds)
-            _stop_at_parts(origins[some], rays[some], ray_id, self.divergence, *cells, ranges, kinds, owners)
+            part = Hits(hits.ranges_m[some], hits.kinds[some], hits.owners[some])
+            _stop_at_ground(origins[some], rays[some], ray_id, *terrain, part.ranges_m, part.kinds)
+            self._cells.stop(origins[some], rays[some], ray_id, self.divergence, moving, self.standing, part)
+            if self._balls:
+                self._stop_at_balls(self._balls, origins[some], rays[some], ray_id, part)
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(follow, range(0, len(rays), RAYS_PER_TASK)))
         return hits
+
+    def _stop_at_balls(self, balls: _Cells, origins: Floats, rays: Floats, first_id: int, hits: Hits) -> None:
+        enlarged = Hits(hits.ranges_m / BALL_CELL_M, np.full(len(rays), NOTHING), hits.owners)
+        balls.stop(origins / BALL_CELL_M, rays, first_id, 0.0, NO_PARTS.astype(np.float32), self.standing, enlarged)
+        met = enlarged.kinds != NOTHING
+        hits.ranges_m[met] = enlarged.ranges_m[met] * BALL_CELL_M
+        hits.kinds[met] = np.where(enlarged.kinds[met] == ROCK, STEM, FOLIAGE)
 
 
 def reflectance(kinds: Ints, rng: Generator) -> Floats:
@@ -111,7 +148,7 @@ def _range_to(parts: Floats, n: int, origin: Vector, ray: Vector, divergence: fl
         depth = 0.0 if kind == ROCK else -math.log(draw) / parts[n, 8]
         return along - half + depth if depth < 2 * half else np.inf
     ex, ey, ez = parts[n, 4] - parts[n, 1], parts[n, 5] - parts[n, 2], parts[n, 6] - parts[n, 3]
-    beam = min(0.5 * divergence * abs(along), 0.06) * draw  # a grazing beam still returns a return
+    beam = min(0.5 * divergence * abs(along), 0.06) * draw  # a grazing beam still gives a return
     if kind == ROD:
         ee, ed, eo = ex * ex + ey * ey + ez * ez, ex * dx + ey * dy + ez * dz, ex * x + ey * y + ez * z
         s = min(max((eo + ed * along) / max(ee - ed * ed, 1e-9), 0.0), 1.0)

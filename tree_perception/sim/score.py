@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.errors import InputError
+from tree_perception.core.geometry.geodesy import TangentPlane
 from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree, tree_values
 from tree_perception.io.paths import existing
 from tree_perception.io.user_tables.trees import result_frame
@@ -23,6 +24,7 @@ FREE_BELOW, OCCUPIED_ABOVE = 0.1, 0.65  # darkness in a Nav2 map; the grey of an
 UNSEEN_M = 3.0
 DOUBTFUL_COMPLETENESS = 0.1  # chance alone pairs about this many
 UP_WEIGHT = 0.1  # m2: it decides the tilt only about a path that is straight to within a few decimetres
+CRANE_REACH_M, COUNTED_DBH_M = 10.0, 0.07  # the trees that thinning advice is judged on
 SETTLING_SCANS = 10  # nothing is known of the speed in the first second
 
 
@@ -54,6 +56,8 @@ def score(truth: Truth, result: Result, radius_m: float | None = None) -> Figure
         judged = cKDTree(path[:, :2]).query(places[:, :2])[0] <= WORK_RADIUS_M
         if true_trees and result.grids is not None:
             figures |= _score_grid(truth, result.grids, path, alignment)
+        if true_trees and any(tree.advice for tree in result.trees):
+            figures |= _score_advice(true_trees, result.trees, places, path)
     else:
         if truth.area is not None:
             judged = ((places[:, :2] >= truth.area[0]) & (places[:, :2] <= truth.area[1])).all(1)
@@ -168,6 +172,7 @@ def _score_trees(
         "position_rmse_m": _rms(np.linalg.norm(offsets[:, :2], axis=1)),
         "ground_rmse_m": _rms(offsets[:, 2]),
         **_score_measures([true[i] for i in rows], [found[partner[i]] for i in rows]),
+        "earth_rmse_m": _earth_error_m([true[i] for i in rows], [found[partner[i]] for i in rows]),
         "felled": len(felled),
         "felled_found": sum(partner.get(i) in called_felled for i in felled),
         "felled_false": len(called_felled - {j for i, j in partner.items() if true[i].state == "felled"}),
@@ -192,6 +197,7 @@ def _score_measures(true: list[Tree], found: list[Tree]) -> Figures:
         "dbh_rmse_m": _rms(dbh),
         "dbh_bias_m": _mean(dbh),
         "dbh_within_2_sigma": _mean(covered),
+        "dbh_outside_2_sigma": (abs(dbh) > 2 * np.nan_to_num(sigma)).sum(),
         "dbh_sigma_ratio": _rms(sigma) / (_rms(dbh) or np.nan),
         "height_given": given[1],
         "height_rmse_m": _rms(height),
@@ -205,6 +211,36 @@ def _score_measures(true: list[Tree], found: list[Tree]) -> Figures:
         "volume_relative_bias": _mean(volume / true_values[:, 4]),
         "curve_rmse_m": _rms(np.array(curve)),
         "curve_sections_per_tree": sections / max(len(found), 1),
+    }
+
+
+def _earth_error_m(true: list[Tree], found: list[Tree]) -> float:
+    """The error of paired trees' latitude and longitude."""
+    places = np.stack([tree_values(trees, "latitude", "longitude") for trees in (true, found)])
+    places = np.pad(places[:, np.isfinite(places).all((0, 2))], ((0, 0), (0, 0), (0, 1)))
+    if not places.size:
+        return np.nan
+    plane = TangentPlane(*places[0, 0])
+    return _rms(np.linalg.norm(plane.to_metres(places[1]) - plane.to_metres(places[0]), axis=1))
+
+
+def _score_advice(true: list[Tree], found: list[Tree], places: Floats, path: Floats) -> Figures:
+    """The true stand within the crane's reach, after every tree whose advice is `cut` has been cut."""
+    road, xy, dbh_m = cKDTree(path[:, :2]), tree_values(true, "x", "y"), tree_values(true, "dbh_m")[:, 0]
+    partner = match(xy, places[:, :2], MATCH_RADIUS_M)
+    advice = np.array([(i in partner and found[partner[i]].advice) or "" for i in range(len(true))])
+    zone = (road.query(xy)[0] <= CRANE_REACH_M) & (dbh_m >= COUNTED_DBH_M)
+    cut, left = zone & (advice == "cut"), zone & (advice != "cut")
+    low, high, cell_m = path[:, :2].min(0) - CRANE_REACH_M, path[:, :2].max(0) + CRANE_REACH_M, 0.25
+    cells = np.stack(np.meshgrid(*map(np.arange, low, high, [cell_m] * 2)), -1).reshape(-1, 2)
+    area_m2 = (road.query(cells)[0] <= CRANE_REACH_M).sum() * cell_m**2
+    gaps_m = cKDTree(xy[left]).query(xy[left], k=2)[0][:, 1]
+    return {
+        "advised": _mean(advice[zone] != ""),
+        "left_per_ha": 1e4 * left.sum() / area_m2,
+        "thinning_ratio": _mean(dbh_m[cut]) / _mean(dbh_m[left]),
+        "crowded_share": _mean(gaps_m < 0.5 * np.sqrt(area_m2 / max(left.sum(), 1))),
+        "cut_unreal": sum(tree.advice == "cut" for tree in found) - (advice == "cut").sum(),
     }
 
 

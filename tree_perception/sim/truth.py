@@ -1,7 +1,8 @@
 """What is true of a simulated drive or survey, and its folder."""
 
 import csv
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.records import Tree
 from tree_perception.io.paths import files_in
+from tree_perception.io.user_tables.table import Column, read_table
 from tree_perception.io.user_tables.trees import Frame, TreeList, read_path, read_tree_list
 
 WORK_RADIUS_M = 15.0  # around a drive's path: where trees are judged
 EDGE_M = 5.0  # trees this far outside are listed too, so that one on the edge finds its partner
 WANTED_DBH_M = 0.10
 MEASURES = ("dbh_m", "dbh_sigma_m", "height_m", "crown_area_m2", "lean_deg", "lean_azimuth_deg", "volume_m3")
+DEGREES = ("latitude", "longitude")
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,12 @@ class Truth:
 def write_truth(truth: Truth, folder: Path) -> None:
     """Write the tables of a result folder, with a column `wanted`, and what else the scorer needs."""
     folder.mkdir(parents=True, exist_ok=True)
-    numbers = [name for name in ("x", "y", "z", *MEASURES) if name != "dbh_sigma_m"]
+    numbers = [name for name in ("x", "y", "z", *MEASURES, *DEGREES) if name != "dbh_sigma_m"]
     with (folder / "trees.csv").open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["id", *numbers, "state", "wanted"])
         for tree in truth.trees:
-            values = [round(getattr(tree, name), 4) for name in numbers]
+            values = [_rounded(getattr(tree, name), 9 if name in DEGREES else 4) for name in numbers]
             table.writerow([tree.id, *values, tree.state, int(tree.id in truth.wanted)])
     with (folder / "stem_curves.csv").open("w", newline="") as file:
         table = csv.writer(file)
@@ -92,4 +95,24 @@ def _tree_list(folder: Path, frame: Frame | None) -> TreeList:
     tables = {file.name.lower(): file for file in files_in(folder, (".csv", ".xlsx"))}
     if (path := tables.get("trees.csv") or tables.get("trees.xlsx")) is None:
         return TreeList([], frozenset(), [])
-    return read_tree_list(path, tables.get("stem_curves.csv"), frame)
+    listed = read_tree_list(path, tables.get("stem_curves.csv"), frame)
+    return replace(listed, trees=_with_result_columns(listed.trees, path))
+
+
+def _with_result_columns(trees: list[Tree], path: Path) -> list[Tree]:
+    """`trees` with the place on the Earth and the advice that our own `trees.csv` gives."""
+    names = ("x", *DEGREES, "advice")
+    if path.suffix != ".csv" or not set(names[:3]) <= set(_first_line(path).split(",")):
+        return trees
+    table = read_table(path, [Column(name, (name,), text=name == "advice") for name in names])
+    rows = zip(trees, *(table.numbers[name] for name in DEGREES), table.texts.get("advice", repeat("")), strict=False)
+    return [replace(tree, latitude=north, longitude=east, advice=advice or None) for tree, north, east, advice in rows]  # type: ignore[arg-type]
+
+
+def _first_line(path: Path) -> str:
+    with path.open(errors="replace") as file:
+        return file.readline().strip()
+
+
+def _rounded(value: float | None, decimals: int) -> float | None:
+    return None if value is None else round(value, decimals)

@@ -161,7 +161,7 @@ def write_drive(
     """Write a bag of `sweeps` (all of the drive's by default) and the folder `truth`. Returns the bag's path."""
     bag = folder / ("drive.bag" if variant.storage == "ros1" else "bag")
     recorded = variant.sweeps(drive.sweeps() if sweeps is None else sweeps, drive.drive.lidar)
-    write_bag(recorded, bag, variant.topic, variant.storage)
+    write_bag(drive.with_readings(recorded), bag, variant.topic, variant.storage)
     if variant.kept_share < 1:
         (bag / "metadata.yaml").unlink()
         with next(bag.glob("*.mcap")).open("r+b") as file:

@@ -35,6 +35,8 @@ class Stand:
     lean_deg: float = 1.5
     row_spacing_m: float = 0  # above zero: a plantation on a square grid
     clearing_x_m: tuple[float, float] = (0, 0)  # a treeless band across the stand
+    wild: bool = False  # on a drive: twins, forks, logs and hung-up dead trees
+    shared_lean_deg: float = 0  # on a drive: of all stems, one way
 
 
 @dataclass
@@ -47,6 +49,7 @@ class TrueTree:
     lean: Floats  # (2,) m sideways for each metre up
     sweep_m: Floats  # (2,)
     crown_radius_m: float = 0.0
+    scanned: bool = False  # a real tree, of which only place, DBH and height are known
 
     def centre(self, height_m: ArrayLike) -> Floats:
         """The axis at these heights above the base."""
@@ -64,6 +67,9 @@ class TrueTree:
     def record(self, tree_id: int, felled: bool = False, offset: ArrayLike = (0, 0, 0)) -> Tree:
         """What a perfect instrument would report. Lean is that of the lowest 8 m, and volume from ground to tip."""
         x, y, z = (self.centre(BREAST_HEIGHT_M) + np.asarray(offset)).tolist()
+        state: Literal["standing", "felled"] = "felled" if felled else "standing"
+        if self.scanned:
+            return Tree(tree_id, x, y, z, float(self.dbh_m), height_m=float(self.height_m), state=state)
         heights = np.arange(CURVE_STEP_M, self.height_m, CURVE_STEP_M)
         slices = 500
         areas_m2 = np.pi / 4 * self.diameter((np.arange(slices) + 0.5) * self.height_m / slices) ** 2
@@ -75,7 +81,7 @@ class TrueTree:
             dbh_m=float(self.dbh_m),
             height_m=float(self.height_m),
             crown_area_m2=np.pi * self.crown_radius_m**2,
-            state="felled" if felled else "standing",
+            state=state,
             lean_deg=float(np.degrees(np.arctan(np.linalg.norm(self.lean)))),
             lean_azimuth_deg=float(np.degrees(np.arctan2(self.lean[1], self.lean[0])) % 360),
             volume_m3=float(areas_m2.mean() * self.height_m),
@@ -91,6 +97,7 @@ class World:
     terrain: Floats  # heights, indexed [x, y]
     trees: list[TrueTree] = field(default_factory=list)
     parts: list[Floats] = field(default_factory=list)  # what `primitives` returns
+    balls: list[Floats] = field(default_factory=list)  # likewise, of scanned trees: a ROCK there is bark
 
     def ground(self, xy: ArrayLike) -> Floats:
         """(n,) heights of the terrain."""
