@@ -104,7 +104,7 @@ def _with_result_columns(trees: list[Tree], path: Path) -> list[Tree]:
     names = ("x", *DEGREES, "advice")
     if path.suffix != ".csv" or not set(names[:3]) <= set(_first_line(path).split(",")):
         return trees
-    table = read_table(path, [Column(name, (name,), text=name == "advice") for name in names])
+    table = read_table(path, [Column(name, (name,), name == "x", name == "advice") for name in names])
     rows = zip(trees, *(table.numbers[name] for name in DEGREES), table.texts.get("advice", repeat("")), strict=False)
     return [replace(tree, latitude=north, longitude=east, advice=advice or None) for tree, north, east, advice in rows]  # type: ignore[arg-type]
 
