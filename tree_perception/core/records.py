@@ -22,6 +22,7 @@ class Scan:
     points: NDArray[np.float32]  # (n, 3) m, C order, writable, finite
     offsets_s: NDArray[np.float32] | None = None  # (n,) time of each point after the stamp; may be negative
     frame_id: str = ""
+    lidar: int = 0  # which of the machine's lidars; 0 is the main one, whose pose is reported
 
 
 @dataclass(frozen=True)

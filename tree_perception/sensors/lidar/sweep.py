@@ -1,7 +1,7 @@
 """One scan, deskewed into the axes of odom and indexed by azimuth, so that the rays towards a stem are a slice."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +22,16 @@ class Returns:
 
     points: Floats  # (n, 4) float32: x, y, z, and the time after the middle of the sweep
     middle_s: float  # of the sweep, after the scan's stamp
+    lidar: int = 0  # which of the machine's lidars; 0 is the main one
 
     def thinned(self, most: int) -> "Returns":
         """About `most` of the returns. The stride is odd, so as not to pick the same rings each time round."""
         stride = (len(self.points) // most) | 1
-        return (
-            self if stride == 1 else Returns(self.points.view("V16")[::stride].copy().view(np.float32), self.middle_s)
-        )
+        return self if stride == 1 else replace(self, points=self.points.view("V16")[::stride].copy().view(np.float32))
 
     def frozen_in_time(self) -> "Returns":
         """The same returns as if all were taken at once."""
-        return Returns(self.points * np.array([1, 1, 1, 0], np.float32), self.middle_s)
+        return replace(self, points=self.points * np.array([1, 1, 1, 0], np.float32))
 
 
 class Sweep(NamedTuple):
@@ -43,11 +42,12 @@ class Sweep(NamedTuple):
     starts: Ints  # (SECTORS + 1,) where each sector begins
     position: Floats  # (3,) of the sensor in odom, in the middle of the sweep
     velocity: Floats  # (3,) a ray of time t starts `velocity * t` from there
+    lidar: int = 0  # as in `Returns`
 
 
 def place(returns: Returns, motion: Motion) -> Sweep:
     """Where the returns lie if the sensor moved as `motion` says."""
-    return Sweep(*_place(returns.points, moving(motion)), motion.position.copy(), motion.velocity.copy())
+    return Sweep(*_place(returns.points, moving(motion)), motion.position.copy(), motion.velocity.copy(), returns.lidar)
 
 
 def moving(motion: Motion) -> Moving:

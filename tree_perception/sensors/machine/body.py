@@ -46,7 +46,8 @@ class Body:
         if not math.isfinite(middle_s):
             offsets, middle_s = np.zeros_like(offsets), 0.0
         points, offsets = np.require(scan.points, np.float32, ["C", "W"]), np.require(offsets, np.float32, ["C", "W"])
-        return Returns(_outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own), middle_s)
+        kept = _outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own)
+        return Returns(kept, middle_s, scan.lidar)
 
     def heights(self, points: Floats) -> Floats:
         """The heights of `points` (n, 3), in the sensor's frame, above the plane that the machine stands on.
