@@ -234,5 +234,9 @@
       mount_wait_s: 0.03
       # After that wait, the oldest mount from TF that is still used. (s, 0 to 10)
       mount_max_age_s: 0.2
-      # Publish map -> odom -> base frame. False leaves that to another node.
+      # Publish map -> odom -> the root of the robot's tree. False: no TF at all.
       publish_tf: true
+      # Publish odom -> root, unless another node is heard to. False: map -> odom alone, beside an EKF.
+      publish_odom_tf: true
+      # How far ahead of its scan map -> odom is stamped when it is sent alone. (s, 0 to 5)
+      transform_tolerance_s: 0.3

@@ -12,14 +12,17 @@ from tf2_msgs.msg import TFMessage
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry import poses
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages
+from tree_perception.ros import messages, transforms
 from tree_perception.ros.compat import tf2_ros
 from tree_perception.ros.frames import PosePublisher
+from tree_perception.ros.standins import STATIC
 from tree_perception.settings.node import NodeSettings
 
 START_NS, SLEW_RAD_S, SPEED_M_S = 1_750_000_000 * 10**9, 0.5, 1.2
 CAB_FROM_LIDAR = poses.transform(Rotation.from_euler("xyz", [2, 15, -4], degrees=True).as_matrix(), [1, 0, 2])
 MAP_FROM_ODOM = poses.transform(np.eye(3), [0.3, 0, 0])
+BOTH = [("map", "odom"), ("odom", "lidar")]
+HOUSING_FROM_LIDAR = poses.transform(np.diag([-1.0, -1, 1]), [0, 0, 0.036])  # as Ouster's driver publishes it
 
 
 def stamp(time_s):
@@ -40,20 +43,65 @@ def update_at(time_s, base_from_lidar):
     return PoseUpdate(stamp(time_s), "tracking", "", odom_from_lidar(time_s), MAP_FROM_ODOM, covariance, velocity)
 
 
+def on_cab(time_s):
+    return base_from_cab(time_s) @ CAB_FROM_LIDAR
+
+
+def in_map(update):
+    return pytest.approx(MAP_FROM_ODOM @ update.odom_from_sensor, abs=1e-6)
+
+
+def filtered(time_s):
+    """The base as an EKF has it: from another origin, and with wheels that slip."""
+    start = poses.transform(poses.rotation_from_vector([0, 0, 1.0]), [40, -7, 0])
+    return time_s, "odom", "base_link", start @ poses.transform(np.eye(3), [1.1 * SPEED_M_S * time_s, 0, 0])
+
+
 @pytest.fixture
 def graph(ros):
     class Graph:
         def __init__(self):
-            self.odometry, self.tf, self.publishers = [], [], []
+            self.odometry, self.tf, self.static, self.faults, self.publishers, self.others = [], [], [], [], [], []
             self.subscriptions = [
                 ros.node.create_subscription(Odometry, "~/odometry", self.odometry.append, 10),
                 ros.node.create_subscription(TFMessage, "/tf", self.tf.append, 100),
+                ros.node.create_subscription(TFMessage, "/tf_static", self.static.append, STATIC),
             ]
 
         def publisher(self, **settings):
-            self.publishers.append(PosePublisher(ros.node, NodeSettings(**settings)))
+            self.publishers.append(PosePublisher(ros.node, NodeSettings(**settings), self.fault))
             ros.drain()
             return self.publishers[-1]
+
+        def fault(self, kind, level, sentence):
+            self.faults.append((ord(level), sentence))
+
+        def send(self, *links, static=False):
+            """As another node does. Each link is a time, a parent, a child and their transform."""
+            self.others.append(
+                (tf2_ros.StaticTransformBroadcaster if static else tf2_ros.TransformBroadcaster)(ros.node)
+            )
+            heard = self.static if static else self.tf
+            count = len(heard)
+            self.others[-1].sendTransform([messages.link(stamp(time_s), *rest) for time_s, *rest in links])
+            self.until(lambda: len(heard) > count)
+
+        def sent_for(self, publisher, update):
+            """The links that the publisher sends on /tf for one scan."""
+            count, poses_before = len(self.tf), len(self.odometry)
+            publisher.publish(update, "lidar")
+            self.until(lambda: len(self.odometry) > poses_before)
+            return [(t.header.frame_id, t.child_frame_id) for message in self.tf[count:] for t in message.transforms]
+
+        def lookup(self, target, source, time_s):
+            """What a client finds, who has heard all. No frame may have been given two parents."""
+            buffer, parents = tf2_ros.Buffer(), {}
+            for heard, remember in ((self.static, buffer.set_transform_static), (self.tf, buffer.set_transform)):
+                for link in (link for message in heard for link in message.transforms):
+                    assert parents.setdefault(link.child_frame_id, link.header.frame_id) == link.header.frame_id
+                    remember(link, "test")
+            found = buffer.lookup_transform(target, source, Time(nanoseconds=stamp(time_s)))
+            return messages.matrix_of(found.transform)
 
         def until(self, condition):
             deadline = time.monotonic() + 60
@@ -67,45 +115,118 @@ def graph(ros):
         publisher.close()
     for subscription in graph.subscriptions:
         ros.node.destroy_subscription(subscription)
+    for broadcaster in graph.others:
+        ros.node.destroy_publisher(broadcaster.pub_tf)
 
 
-def test_a_moving_mount_comes_from_tf(ros, graph, pose_of):
+def test_a_moving_mount_comes_from_tf(graph, pose_of):
     publisher = graph.publisher(base_frame="base_link", publish_tf=False)
-    fixed, moving = tf2_ros.StaticTransformBroadcaster(ros.node), tf2_ros.TransformBroadcaster(ros.node)
-    fixed.sendTransform([messages.link(0, "cab", "lidar", CAB_FROM_LIDAR)])
-    for time_s in np.arange(10) * 0.07:
-        moving.sendTransform([messages.link(stamp(time_s), "base_link", "cab", base_from_cab(time_s))])
-    graph.until(lambda: len(graph.tf) == 10)
+    graph.send((0, "cab", "lidar", CAB_FROM_LIDAR), static=True)
+    graph.send(*[(time_s, "base_link", "cab", base_from_cab(time_s)) for time_s in np.arange(10) * 0.07])
 
     def publish(time_s):
-        publisher.publish(update_at(time_s, lambda time_s: base_from_cab(time_s) @ CAB_FROM_LIDAR), "lidar")
+        publisher.publish(update_at(time_s, on_cab), "lidar")
 
     for time_s in (0.3, 0.4, 0.7):  # the last is a little ahead of TF
         publish(time_s)
     graph.until(lambda: len(graph.odometry) == 3)
     odometry, twist = graph.odometry[1], graph.odometry[1].twist.twist
-    assert odometry.child_frame_id == "base_link" and len(graph.tf) == 10
+    assert odometry.child_frame_id == "base_link" and len(graph.tf) == 1
     assert pose_of(odometry) == pytest.approx(poses.transform(np.eye(3), [0.4 * SPEED_M_S, 0, 0]), abs=1e-6)
     assert (twist.linear.x, twist.linear.y, twist.angular.z) == pytest.approx((SPEED_M_S, 0, 0), abs=0.02)
-    with pytest.raises(InputError, match="no transform from base_link to lidar"):
+    with pytest.raises(InputError, match=r"no transform from base_link to lidar.* 1\.4 s older"):
         publish(2.0)
-    for broadcaster in (fixed, moving):
-        ros.node.destroy_publisher(broadcaster.pub_tf)
 
 
-def test_a_fixed_mount_comes_from_a_parameter_and_completes_the_tree(ros, graph):
+def test_a_fixed_mount_comes_from_a_parameter_and_completes_the_tree(graph):
     publisher = graph.publisher(base_frame="chassis", mount=(1, 0, 2, 2, 15, -4))
-    buffer = tf2_ros.Buffer()
-    listener = tf2_ros.TransformListener(buffer, ros.node)
-    ros.drain()
     update = update_at(1.0, lambda time_s: CAB_FROM_LIDAR)
     publisher.publish(update, "lidar")
-    graph.until(lambda: graph.odometry and graph.tf)
+    graph.until(lambda: graph.odometry and graph.tf and graph.static)
 
-    found = buffer.lookup_transform("map", "lidar", Time(nanoseconds=update.stamp_ns))
-    assert messages.matrix_of(found.transform) == pytest.approx(MAP_FROM_ODOM @ update.odom_from_sensor)
+    assert graph.lookup("map", "lidar", 1.0) == pytest.approx(MAP_FROM_ODOM @ update.odom_from_sensor)
     assert graph.odometry[0].pose.pose.position.x == pytest.approx(SPEED_M_S)
     # An uncertain pitch of the sensor moves a base that is 2 m below it and 1 m behind it.
     covariance = graph.odometry[0].pose.covariance.reshape(6, 6)
     assert covariance.diagonal()[:3] == pytest.approx([4e-4, 0, 1e-4]) and covariance[0, 4] < 0 < covariance[2, 4]
-    listener.unregister()
+
+
+def test_it_does_not_take_its_own_links_for_another_nodes(graph):
+    publisher = graph.publisher()
+    assert [graph.sent_for(publisher, update_at(time_s, on_cab)) for time_s in (0.1, 0.2, 0.3)] == [BOTH] * 3
+    assert not graph.faults
+
+
+@pytest.mark.parametrize("base_frame", ["", "base_link"])
+def test_the_pose_goes_to_the_root_of_the_robots_tree(graph, base_frame):
+    publisher = graph.publisher(base_frame=base_frame)
+    raised = poses.transform(np.eye(3), [0, 0, 0.7])
+    graph.send((0, "footprint", "base_link", raised), (0, "cab", "lidar", CAB_FROM_LIDAR), static=True)
+    graph.send(*[(time_s, "base_link", "cab", base_from_cab(time_s)) for time_s in (0, 0.5)])
+    assert graph.sent_for(publisher, update := update_at(0.3, on_cab)) == [("map", "odom"), ("odom", "footprint")]
+    assert graph.lookup("map", "lidar", 0.3) == in_map(update)
+    assert graph.odometry[0].child_frame_id == (base_frame or "lidar") and not graph.faults
+
+
+def test_no_link_is_sent_before_the_static_ones_have_been_heard(ros, graph):
+    graph.send((0, "housing", "lidar", HOUSING_FROM_LIDAR), static=True)
+    graph.publishers.append(publisher := PosePublisher(ros.node, NodeSettings(), graph.fault))
+    assert graph.sent_for(publisher, update_at(0.1, on_cab)) == []
+    assert graph.sent_for(publisher, update := update_at(0.2, on_cab)) == [("map", "odom"), ("odom", "housing")]
+    assert graph.lookup("map", "lidar", 0.2) == in_map(update)
+
+
+def test_a_fixed_mount_carries_the_drivers_own_tree(graph):
+    publisher = graph.publisher(base_frame="chassis", mount=(1, 0, 2, 2, 15, -4))
+    graph.send((0, "housing", "lidar", HOUSING_FROM_LIDAR), static=True)
+    graph.sent_for(publisher, update := update_at(1.0, lambda time_s: CAB_FROM_LIDAR))
+    graph.until(lambda: len(graph.static) == 2)
+    assert graph.lookup("chassis", "lidar", 1.0) == pytest.approx(CAB_FROM_LIDAR)
+    assert graph.lookup("map", "lidar", 1.0) == in_map(update)
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_beside_an_ekf_it_sends_the_correction_alone(graph, told):
+    publisher = graph.publisher(publish_odom_tf=not told)
+    graph.send((0, "base_link", "lidar", CAB_FROM_LIDAR), static=True)
+    updates = [update_at(time_s, lambda time_s: CAB_FROM_LIDAR) for time_s in (0.1, 0.2, 0.3, 2.0, 3.1)]
+    if not told:
+        graph.send(filtered(0))
+    assert graph.sent_for(publisher, updates[0]) == []  # the EKF waits for this odometry
+    graph.send(filtered(0), filtered(0.15))
+    assert graph.sent_for(publisher, updates[1]) == [("map", "odom")]
+    graph.send(filtered(0.3), filtered(0.55))
+    assert graph.sent_for(publisher, updates[2]) == [("map", "odom")]
+    # A lookup at the EKF's newest stamp need not wait for a scan, and is off by no more than the slip since.
+    true = MAP_FROM_ODOM @ update_at(0.55, lambda time_s: CAB_FROM_LIDAR).odom_from_sensor
+    assert graph.lookup("map", "lidar", 0.55) == pytest.approx(true, abs=0.1 * SPEED_M_S * 0.4)
+    correction = messages.matrix_of(graph.tf[-1].transforms[0].transform)
+    assert correction @ graph.lookup("odom", "lidar", 0.3) == in_map(updates[2])
+    assert not graph.faults
+
+    assert graph.sent_for(publisher, updates[3]) == graph.sent_for(publisher, updates[4]) == []
+    assert graph.faults[-1][0] == 2 and "Has its publisher stopped" in graph.faults[-1][1]
+
+
+def test_another_localiser_keeps_its_link_until_it_falls_silent(graph, monkeypatch):
+    publisher = graph.publisher()
+    graph.send((0, "map", "odom", np.eye(4)))
+    assert graph.sent_for(publisher, update_at(0.1, on_cab)) == [("odom", "lidar")]
+    assert graph.faults[0][0] == 1 and "Another node publishes map -> odom" in graph.faults[0][1]
+    monkeypatch.setattr(transforms, "LAPSE_S", 0)
+    graph.send((0.1, "map", "odom", np.eye(4)))
+    assert graph.sent_for(publisher, update_at(0.2, on_cab)) == BOTH
+
+
+def test_an_ekf_whose_tree_lacks_the_lidar_is_reported(graph):
+    publisher = graph.publisher()
+    graph.send(filtered(0))
+    graph.sent_for(publisher, update_at(0.1, on_cab))
+    assert "odom -> base_link, and TF does not join lidar" in graph.faults[0][1]
+
+
+def test_a_lidar_that_is_fixed_to_the_map_gets_no_second_parent(graph):
+    publisher = graph.publisher()
+    graph.send((0, "map", "lidar", np.eye(4)), static=True)
+    assert graph.sent_for(publisher, update_at(0.1, on_cab)) == []
+    assert "Another node publishes map -> lidar" in graph.faults[0][1]

@@ -80,8 +80,16 @@ class Buffer:
         self._fixed: dict[str, Floats] = {}
         self._moving: dict[str, list[tuple[int, Floats]]] = {}
 
-    def add(self, link: TransformStamped, static: bool) -> None:
-        """Remember one link. One that is not a rigid transform is ignored."""
+    def set_transform(self, transform: TransformStamped, authority: str) -> None:
+        """Remember a link of /tf."""
+        self._add(transform, static=False)
+
+    def set_transform_static(self, transform: TransformStamped, authority: str) -> None:
+        """Remember a link of /tf_static."""
+        self._add(transform, static=True)
+
+    def _add(self, link: TransformStamped, static: bool) -> None:
+        """One that is not a rigid transform is ignored. A static link replaces a moving one, and the reverse."""
         q, t, child = link.transform.rotation, link.transform.translation, link.child_frame_id.lstrip("/")
         quaternion, place = np.array([q.x, q.y, q.z, q.w]), np.array([t.x, t.y, t.z])
         if not (np.isfinite(place).all() and abs(quaternion @ quaternion - 1) < 0.01):
@@ -91,7 +99,9 @@ class Buffer:
             self._parents[child] = link.header.frame_id.lstrip("/")
             if static:
                 self._fixed[child] = matrix
+                self._moving.pop(child, None)
                 return
+            self._fixed.pop(child, None)
             history = self._moving.setdefault(child, [])
             bisect.insort(history, (Time.from_msg(link.header.stamp).nanoseconds, matrix), key=itemgetter(0))
             del history[: bisect.bisect_left(history, history[-1][0] - HISTORY_NS, key=itemgetter(0))]
@@ -146,7 +156,7 @@ class TransformListener:
         def listen(topic: str, qos: QoSProfile | int, static: bool) -> Any:
             def receive(message: Any) -> None:
                 for link in message.transforms:
-                    buffer.add(link, static)
+                    (buffer.set_transform_static if static else buffer.set_transform)(link, "")
 
             return node.create_subscription(TFMessage, topic, receive, qos)
 

@@ -47,7 +47,7 @@ class Tracker:
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
         self._node, self._timer, self.pipeline = node, ScanTimer(settings.input), pipeline
         self.health = Health(node, settings.node.scan_timeout_s)
-        self._poses = PosePublisher(node, settings.node)
+        self._poses = PosePublisher(node, settings.node, self.health.fault)
         self._scan_topics = ScanTopics(node, settings.machine)
         self._map_topics = MapTopics(node, settings, pipeline)
         self._wake = threading.Condition()

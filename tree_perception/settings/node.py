@@ -25,7 +25,13 @@ class NodeSettings(Section):
     )
     mount_wait_s: float = setting(0.03, "s", "How long a scan waits for TF to reach its stamp.", 0, 1)
     mount_max_age_s: float = setting(0.2, "s", "After that wait, the oldest mount from TF that is still used.", 0, 10)
-    publish_tf: bool = setting(True, "", "Publish map -> odom -> base frame. False leaves that to another node.")
+    publish_tf: bool = setting(True, "", "Publish map -> odom -> the root of the robot's tree. False: no TF at all.")
+    publish_odom_tf: bool = setting(
+        True, "", "Publish odom -> root, unless another node is heard to. False: map -> odom alone, beside an EKF."
+    )
+    transform_tolerance_s: float = setting(
+        0.3, "s", "How far ahead of its scan map -> odom is stamped when it is sent alone.", 0, 5
+    )
 
     @model_validator(mode="after")
     def _frames_fit(self) -> "NodeSettings":
