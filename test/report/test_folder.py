@@ -1,6 +1,8 @@
 import csv
 import json
+import os
 import resource
+import shutil
 import signal
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +17,7 @@ from PIL import Image
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result
-from tree_perception.report.folder import write_result
+from tree_perception.report.folder import require_room, write_result, write_run
 from tree_perception.settings import Settings
 
 US_FOOT = 1200 / 3937
@@ -26,7 +28,7 @@ def table(path):
 
 
 def contents(folder):
-    return {file.name: file.read_bytes() for file in folder.iterdir()}
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
 
 
 @contextmanager
@@ -129,3 +131,55 @@ def test_an_interrupt_between_two_renames_leaves_the_earlier_result_whole(drive,
     with pytest.raises(KeyboardInterrupt):
         write_result(change, tmp_path)
     assert contents(tmp_path) == earlier
+
+
+@pytest.mark.parametrize("name", ["trees.csv", "summary.json", "map.yaml"])
+def test_a_users_file_with_a_results_name_is_never_overwritten(drive, tmp_path, name):
+    (tmp_path / name).write_text(mine := '{"files": ["trees.csv", "summary.json", "map.yaml"]}')
+    for attempt in (lambda: require_room(tmp_path, "drive"), lambda: write_result(drive, tmp_path)):
+        with pytest.raises(InputError, match=f"{name}: is not from an earlier result"):
+            attempt()
+    assert contents(tmp_path) == {name: mine.encode()}
+
+
+def test_a_result_file_that_was_edited_is_neither_overwritten_nor_removed(drive, change, tmp_path):
+    write_result(drive, tmp_path)
+    (tmp_path / "map.yaml").write_text("edited")
+    with pytest.raises(InputError, match=r"map\.yaml: was changed"):
+        write_result(drive, tmp_path)
+    write_result(change, tmp_path)
+    assert contents(tmp_path)["map.yaml"] == b"edited" and "map.pgm" not in contents(tmp_path)
+
+
+def test_a_folder_of_the_first_release_is_replaced_unless_it_was_edited(drive, tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/drive", tmp_path / "out", copy_function=shutil.copy)
+    require_room(folder, "drive")
+    os.utime(folder / "trees.csv", (0, (folder / "summary.json").stat().st_mtime + 60))
+    with pytest.raises(InputError, match=r"trees\.csv: was changed"):
+        write_result(drive, folder)
+
+
+def test_an_input_from_the_earlier_result_stays_by_whatever_path_it_was_read(change, tmp_path):
+    extras = {"labelled.laz": lambda path: path.write_text("points")}
+    write_result(change, out := tmp_path / "out", extras)
+    (tmp_path / "link.laz").symlink_to(out / "labelled.laz")
+    again = replace(change, input_files=(tmp_path / "link.laz",))
+    with pytest.raises(InputError, match=r"labelled\.laz: is an input"):
+        write_result(again, out, extras)
+    write_result(again, out)
+    assert contents(out)["labelled.laz"] == b"points"
+
+
+def test_each_run_of_a_node_is_kept_once(change, tmp_path):
+    for run_id, count in (("first", 1), ("first", 2), ("second", 0)):
+        assert write_run(replace(change, trees=change.trees[:count]), tmp_path, run_id) == tmp_path
+    write_result(replace(change, trees=change.trees[:1]), tmp_path)
+    assert [len(table(run / "trees.csv")) for run in sorted((tmp_path / "earlier").iterdir())] == [2, 0]
+    assert len(table(tmp_path / "trees.csv")) == 1
+
+
+def test_a_node_writes_beside_a_users_file(change, tmp_path):
+    (tmp_path / "trees.csv").write_text("mine")
+    (written,) = {write_run(change, tmp_path, "first") for _ in range(2)}
+    assert written.parent == tmp_path and len(table(written / "trees.csv")) == 2
+    assert contents(tmp_path) == {"trees.csv": b"mine"}

@@ -231,8 +231,11 @@ def test_cleaning_up_writes_the_results_or_keeps_the_map(node, sweeps, tmp_path)
     node.set("node.output", str(tmp_path / "taken"))
     assert node.change("deactivate") and not node.change("cleanup")
     node.set("node.output", str(tmp_path / "results"))
-    assert node.change("cleanup") and node.set("node.output", "").successful
-    assert len(np.loadtxt(tmp_path / "results" / "trajectory.tum")) == 10
+    assert node.change("cleanup") and node.change("configure") and node.change("activate")
+    node.feed(sweeps[10:16])
+    assert node.change("deactivate") and node.change("cleanup") and node.set("node.output", "").successful
+    (first_run,) = (tmp_path / "results" / "earlier").iterdir()
+    assert [len(np.loadtxt(run / "trajectory.tum")) for run in (first_run, tmp_path / "results")] == [10, 6]
 
 
 def test_detection_runs_beside_the_scans(node, drive, sweeps, records, pose_of):

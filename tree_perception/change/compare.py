@@ -18,7 +18,7 @@ from tree_perception.change.machine_map import Disagreement, Tally, check_tally
 from tree_perception.change.rasters import canopies
 from tree_perception.change.removal import Removal, find_removal, plan_spacing
 from tree_perception.core.errors import InputError
-from tree_perception.core.records import Cloud, Result, Tree
+from tree_perception.core.records import Cloud, Result, Tree, files_of
 from tree_perception.io.laz import write_laz
 from tree_perception.settings import Settings
 from tree_perception.survey.points import joined
@@ -84,6 +84,7 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
         crs_wkt=epochs.before.crs_wkt,
         metres_per_unit=epochs.before.metres_per_unit,
         canopies=canopies(epochs.before, epochs.after, spacing_m),
+        input_files=files_of([*surveys[0], *surveys[1]]),
     )
     return Comparison(result, files)
 

@@ -26,13 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Compare the surveys and write the result folder."""
     from tree_perception.change.compare import full_comparison
-    from tree_perception.io.atomic import require_writable
     from tree_perception.io.paths import existing
-    from tree_perception.io.surveys import read_survey
-    from tree_perception.report.folder import write_result
+    from tree_perception.io.surveys import read_survey, survey_files
+    from tree_perception.report.folder import require_room, write_result
 
     sources = [existing(path) for path in (args.before, args.after)]
-    require_writable(args.out)
+    require_room(args.out, "change", survey_files(sources))
     with progress_bar("reading") as progress:
         before, after = (read_survey([source], settings.input) for source in sources)
         comparison = full_comparison(before, after, settings, progress)

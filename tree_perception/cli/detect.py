@@ -32,13 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Read the clouds as one survey, find its trees and write the result folder."""
-    from tree_perception.io.atomic import require_writable
-    from tree_perception.io.surveys import read_survey
-    from tree_perception.report.folder import write_result
+    from tree_perception.io.surveys import read_survey, survey_files
+    from tree_perception.report.folder import require_room, write_result
     from tree_perception.survey.detect import survey_trees
     from tree_perception.survey.labels import write_labelled
 
-    require_writable(args.out)
+    require_room(args.out, "survey", survey_files(args.clouds), [LABELLED_CLOUD] * args.labelled)
     with progress_bar("reading") as progress:
         survey = survey_trees(read_survey(args.clouds, settings.input), settings, progress)
         progress("writing", 1.0)

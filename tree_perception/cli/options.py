@@ -32,7 +32,13 @@ def add_topic(parser: argparse.ArgumentParser) -> None:
 
 def add_out(parser: argparse.ArgumentParser) -> None:
     """`--out`, for commands that write a result folder."""
-    parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="the result folder to write")
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=lambda text: Path(text).expanduser(),
+        required=True,
+        help="the result folder to write",
+    )
 
 
 def settings_from(args: argparse.Namespace) -> "Settings":

@@ -33,15 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
-    from tree_perception.io.atomic import require_writable
+    from tree_perception.report.folder import require_room, write_result
     from tree_perception.sensors.recordings import open_recording
 
     started_s = time.perf_counter()
     recording = open_recording(args.source, settings.input)
-    require_writable(args.out)
+    require_room(args.out, "drive", [args.source])
 
     from tree_perception.onboard.pipeline import DrivePipeline
-    from tree_perception.report.folder import write_result
 
     with _first_interrupt() as interrupted, closing(DrivePipeline(settings)) as pipeline:
         scans = _feed(pipeline, recording, interrupted)
@@ -55,7 +54,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] * interrupted.is_set()
     source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
     result = replace(result, summary=source | result.summary, warnings=stopped + recording.warnings + result.warnings)
-    write_result(result, args.out, settings=settings)
+    write_result(replace(result, input_files=(args.source,)), args.out, settings=settings)
     print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {time.perf_counter() - started_s:.1f} s.")
     return 128 + signal.SIGINT if stopped else 0
 

@@ -1,7 +1,8 @@
 """The records that readers, pipelines and writers exchange."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -36,6 +37,12 @@ class Cloud:
     crs_wkt: str | None = None
     metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of the input's x and y, and of its z
     warnings: tuple[str, ...] = ()  # from reading it, for the result's own list
+    file: Path | None = None  # that it was read from
+
+
+def files_of(clouds: Iterable[Cloud]) -> tuple[Path, ...]:
+    """The files that the clouds were read from."""
+    return tuple(dict.fromkeys(cloud.file for cloud in clouds if cloud.file))
 
 
 @dataclass(frozen=True)
@@ -123,3 +130,4 @@ class Result:
     grids: Grids | None = None
     health: Health | None = None
     canopies: tuple[Grids, Grids] | None = None  # of a change: canopy height before and after, as `elevation_m`
+    input_files: tuple[Path, ...] = ()  # which writing the result must not touch

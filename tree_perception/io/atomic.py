@@ -15,7 +15,7 @@ def require_writable(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest}: is a file, so it cannot hold the results: name a folder")
-    with _explained(folder):
+    with explained(folder):
         Path(tempfile.mkdtemp(prefix=".writing-", dir=nearest)).rmdir()
 
 
@@ -25,7 +25,7 @@ def replacing_files(folder: Path, outdated: Collection[str] = ()) -> Iterator[Pa
 
     The files named in `outdated` go even if nothing replaces them. Any others in `folder` are left alone.
     """
-    with _explained(folder):
+    with explained(folder):
         folder.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
         try:
@@ -33,9 +33,9 @@ def replacing_files(folder: Path, outdated: Collection[str] = ()) -> Iterator[Pa
             (old := staging / "old").mkdir()
             yield new
             for file in new.iterdir():
-                _sync(file)
+                sync(file)
             _swap(folder, new, old, outdated)
-            _sync(folder)
+            sync(folder)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
@@ -71,7 +71,8 @@ def _keep(file: Path, spare: Path) -> None:
         file.replace(spare)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of files, is on the disk."""
     with suppress(PermissionError):  # Windows opens no folders
         descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
         try:
@@ -84,7 +85,8 @@ def _sync(path: Path) -> None:
 
 
 @contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def explained(folder: Path) -> Iterator[None]:
+    """Turn a failure to write in `folder` into an InputError."""
     try:
         yield
     except OSError as error:

@@ -23,14 +23,20 @@ def read_survey(paths: Iterable[str | Path], settings: InputSettings | None = No
     """One cloud for each file, and for each scan position in a bag. A folder stands for the clouds in it."""
     settings = settings or InputSettings()
     clouds: list[Cloud] = []
-    for path in [file for given in paths for file in _survey_files(existing(given))]:
+    for path in survey_files(paths):
         with named(path):
             for opened in _bag_clouds(path, settings) if is_bag(path) else [open_point_file(path)]:
                 cloud = _read_cloud(opened, settings, clouds)
-                clouds.append(replace(cloud, warnings=tuple(f"{path.name}: {text}" for text in cloud.warnings)))
+                warnings = tuple(f"{path.name}: {text}" for text in cloud.warnings)
+                clouds.append(replace(cloud, warnings=warnings, file=path.absolute()))
     if not clouds:
         raise InputError("no survey file was given")
     return clouds
+
+
+def survey_files(paths: Iterable[str | Path]) -> list[Path]:
+    """The files and bags that `read_survey` reads."""
+    return [file for given in paths for file in _survey_files(existing(given))]
 
 
 def _survey_files(path: Path) -> list[Path]:

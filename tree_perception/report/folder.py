@@ -1,34 +1,80 @@
 """The result folder."""
 
 import json
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+import os
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
+from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result
 from tree_perception.io import rasters, tables
-from tree_perception.io.atomic import replacing_files
+from tree_perception.io.atomic import explained, replacing_files, require_writable
+from tree_perception.io.earlier import SUMMARY, EarlierResult, checksum, earlier_result, names_in, new_dated_folder
 from tree_perception.io.geopackage import write_geopackage
 from tree_perception.report.page import report_html
 from tree_perception.report.summary import summarise
 from tree_perception.settings import Settings
 
-SUMMARY = "summary.json"
+ALWAYS = ("trees.csv", "stem_curves.csv", "picture.png", "report.html", SUMMARY)
+FILES_OF_KIND = {
+    "drive": ("trajectory.tum", "map.yaml", "map.pgm", "elevation.tif", "slope.tif"),
+    "survey": ("trees.gpkg",),
+    "change": ("trees.gpkg", "changed.laz", "canopy_before.tif", "canopy_after.tif"),
+}
+
+Extras = Mapping[str, Callable[[Path], None]]
+
+
+class InTheWayError(InputError):
+    """A result file would replace an input, or a file that is not ours."""
+
+
+def require_room(folder: Path, kind: str, inputs: Collection[Path] = (), extras: Iterable[str] = ()) -> None:
+    """Fail now, before the work, if `write_result` would refuse the folder after it."""
+    require_writable(folder := folder.expanduser())
+    _require_free(earlier_result(folder), [*ALWAYS, *FILES_OF_KIND[kind], *extras], inputs)
 
 
 def write_result(
-    result: Result,
-    folder: str | Path,
-    extras: Mapping[str, Callable[[Path], None]] | None = None,
-    settings: Settings | None = None,
+    result: Result, folder: str | Path, extras: Extras | None = None, settings: Settings | None = None
 ) -> None:
-    """Replace the result in `folder`, all or nothing. Files that no result wrote are left alone.
+    """Replace the result in `folder`, all or nothing.
 
-    `extras` maps the name of a further file to a function that writes it at the path given.
-    `settings` are recorded in the summary. Raises InputError if the folder cannot be written.
+    `extras` maps the name of a further file to a function that writes it at the path given. `settings` are recorded
+    in the summary. The result's inputs, and files that no result wrote or that were changed since, are never touched.
+    Raises InputError if one of them is in the way, or the folder cannot be written.
     """
-    folder, summary = Path(folder).expanduser(), summarise(result, settings)
-    with replacing_files(folder, _earlier_files(folder)) as staging:
+    _write(result, earlier_result(Path(folder).expanduser()), extras, settings)
+
+
+def write_run(
+    result: Result, folder: str | Path, run_id: str, extras: Extras | None = None, settings: Settings | None = None
+) -> Path:
+    """`write_result` for a node, whose work cannot be done again. Returns the folder that was written.
+
+    The result of another run is kept under `earlier`. If a user's file is in the way, a new subfolder is written.
+    """
+    earlier = earlier_result(folder := Path(folder).expanduser())
+    try:
+        _write(result, earlier, extras, settings, run_id)
+    except InTheWayError:
+        runs = (earlier_result(inside) for inside in sorted(folder.iterdir()) if inside.is_dir())
+        if (own := next((run for run in runs if run.run_id == run_id), None)) is not None:
+            return write_run(result, own.folder, run_id, extras, settings)
+        with explained(folder):
+            folder = new_dated_folder(folder, time.time())
+        _write(result, EarlierResult(folder), extras, settings, run_id)
+    return folder
+
+
+def _write(
+    result: Result, earlier: EarlierResult, extras: Extras | None, settings: Settings | None, run_id: str | None = None
+) -> None:
+    summary = summarise(result, settings) | ({"run_id": run_id} if run_id else {})
+    read = set(names_in(earlier.folder, earlier.names, result.input_files))
+    outdated = [name for name in earlier.names if name not in read and earlier.is_unchanged(name)]
+    with replacing_files(earlier.folder, outdated) as staging:
         tables.write_trees(staging / "trees.csv", result)
         tables.write_stem_curves(staging / "stem_curves.csv", result.trees)
         if result.trajectory is not None:
@@ -40,8 +86,23 @@ def write_result(
             write(staging / name)
         _write_picture(staging / "picture.png", result)
         (staging / "report.html").write_text(report_html(result, summary), encoding="utf-8")
-        summary["files"] = sorted([SUMMARY, *(file.name for file in staging.iterdir())])
+        checksums = {file.name: checksum(file) for file in sorted(staging.iterdir())}
+        summary |= {"files": sorted([SUMMARY, *checksums]), "crc32": checksums}
         (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        _require_free(earlier, summary["files"], result.input_files)
+        # A node's result stands for a shift's work, so not even a command replaces it without keeping it.
+        if earlier.names and earlier.run_id != run_id:
+            earlier.keep()
+
+
+def _require_free(earlier: EarlierResult, names: Collection[str], inputs: Collection[Path]) -> None:
+    folder, advice = earlier.folder, "name another folder for the results"
+    if read := next(names_in(folder, names, inputs), None):
+        raise InTheWayError(f"{folder / read}: is an input, and the result has a file of that name: {advice}")
+    for name in names:
+        if os.path.lexists(folder / name) and not earlier.is_unchanged(name):
+            cause = "was changed after it was written" if name in earlier.names else "is not from an earlier result"
+            raise InTheWayError(f"{folder / name}: {cause}, and would be overwritten: move it, or {advice}")
 
 
 def _write_picture(path: Path, result: Result) -> None:
@@ -60,11 +121,3 @@ def _write_rasters(folder: Path, result: Result) -> None:
     for name, canopy in zip(("before", "after"), result.canopies or (), strict=False):
         if canopy.elevation_m.size:
             rasters.write_geotiff(folder / f"canopy_{name}.tif", canopy.elevation_m, canopy, level)
-
-
-def _earlier_files(folder: Path) -> list[str]:
-    """The files that the folder's last result wrote, which must not outlive it beside a newer one."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        listed = json.loads((folder / SUMMARY).read_bytes())["files"]
-        return [file.name for file in folder.iterdir() if file.name in listed and file.is_file()]
-    return []

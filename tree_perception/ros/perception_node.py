@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from uuid import uuid4
 
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
@@ -13,7 +14,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
 from tree_perception.onboard.pipeline import DrivePipeline
-from tree_perception.report.folder import write_result
+from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
 from tree_perception.ros.health import WARN, Report, publish_diagnostics
 from tree_perception.ros.jobs import Jobs, explain
@@ -42,6 +43,7 @@ class PerceptionNode(LifecycleNode):
         self._tracker: Tracker | None = None
         self._scans: CloudSubscription | None = None
         self._failure = ""  # of the latest transition
+        self._run_id = ""
         self._jobs, self._waiter = Jobs(), ThreadPoolExecutor(1)
         self._detection: Future[str] | None = None
         self._detected = TreeTopics(self, "~/detected_trees", "~/detected_markers")
@@ -107,7 +109,7 @@ class PerceptionNode(LifecycleNode):
         pipeline.warm_up()
         gc.collect()
         gc.freeze()  # a full collection through the compiler's objects would take as long as a scan
-        self._tracker = Tracker(self, settings, pipeline)
+        self._tracker, self._run_id = Tracker(self, settings, pipeline), uuid4().hex
         self._settings.changeable = SERVICE_ARGUMENTS
 
     def _unsubscribe(self) -> None:
@@ -139,8 +141,8 @@ class PerceptionNode(LifecycleNode):
         lost = {"dropped": "came too fast to be tracked", "bad": "could not be read"}
         warnings = [f"{counts[f'scans_{k}']} clouds {text}." for k, text in lost.items() if counts[f"scans_{k}"]]
         result = replace(result, summary=counts | result.summary, warnings=warnings + result.warnings)
-        write_result(result, settings.node.output, settings=settings)
-        self.get_logger().info(f"Wrote {settings.node.output}: {headline(result)}")
+        folder = write_run(result, settings.node.output, self._run_id, settings=settings)
+        self.get_logger().info(f"Wrote {folder}: {headline(result)}")
 
     def _report(self) -> Report:
         if self._tracker is None or self._scans is None:

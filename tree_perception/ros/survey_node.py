@@ -4,6 +4,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from uuid import uuid4
 
 import numpy as np
 from rclpy.node import Node
@@ -14,7 +15,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result, Tree
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.pointcloud2 import decode_cloud
-from tree_perception.report.folder import write_result
+from tree_perception.report.folder import write_run
 from tree_perception.ros import markers, messages, services, survey_work
 from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics
 from tree_perception.ros.jobs import Jobs, explain
@@ -32,6 +33,7 @@ SAME_ORIGIN_M = 10_000.0  # float32 is good to a millimetre this far out
 @dataclass
 class _Survey:
     number: int
+    run_id: str = field(default_factory=lambda: uuid4().hex)
     received: int = 0
     handled: int = 0
     scans: list[survey_work.Kept] = field(default_factory=list)
@@ -124,8 +126,8 @@ class SurveyNode(Node):
             raise InputError("set the parameter node.output first")
         if survey.result is None:
             raise InputError(f"survey {survey.number} has no tree list yet")
-        write_result(survey.result, settings.node.output, settings=settings)
-        return f"Wrote {settings.node.output} from {survey.in_result} of {len(survey.scans)} scans"
+        folder = write_run(survey.result, settings.node.output, survey.run_id, settings=settings)
+        return f"Wrote {folder} from {survey.in_result} of {len(survey.scans)} scans"
 
     def _reset(self) -> Future[str]:
         if self._surveys[-1].received:

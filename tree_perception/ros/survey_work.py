@@ -4,11 +4,12 @@ import pickle
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
+from uuid import uuid4
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud, Result
-from tree_perception.report.folder import write_result
+from tree_perception.report.folder import write_run
 from tree_perception.settings import Settings
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def detect(scans: Sequence[Kept], settings: Settings, folder: Path | None, progr
 
     result = detect_trees(list(map(_cloud, scans)), settings, progress)
     if folder is not None:
-        write_result(result, folder, settings=settings)
+        write_run(result, folder, uuid4().hex, settings=settings)
     return result
 
 
@@ -61,7 +62,7 @@ def compare(
         earlier, later = both[:1], both[1:]
     comparison = full_comparison(earlier, later, settings, progress)
     if folder is not None:
-        write_result(comparison.result, folder, comparison.files, settings)
+        write_run(comparison.result, folder, uuid4().hex, comparison.files, settings)
     return comparison.result, earlier[0].origin
 
 

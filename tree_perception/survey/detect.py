@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.errors import InputError
-from tree_perception.core.records import Cloud, Result, Tree
+from tree_perception.core.records import Cloud, Result, Tree, files_of
 from tree_perception.ground.survey import SurveyGround
 from tree_perception.settings import Settings
 from tree_perception.stems.clouds.detection import choose_methods
@@ -76,6 +76,7 @@ def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | N
     in_area = frozenset(tree.id for tree in compress(trees, inside))
     area_m2 = coverage.seen_m2 or None
     result = Result("survey", trees, area_m2, in_area, summary, warnings, cloud.crs_wkt, cloud.metres_per_unit)
+    result = replace(result, input_files=files_of(clouds))
     return Survey(result, cloud, ground, forest, returns.profile.spacing_m)
 
 
