@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,11 @@ def write_stem_curves(path: Path, trees: Sequence[Tree]) -> None:
 def write_trajectory(path: Path, poses: Floats) -> None:
     """`trajectory.tum`, from (n, 8) rows of t x y z qx qy qz qw."""
     np.savetxt(path, np.reshape(poses, (-1, 8)), fmt=["%.6f"] + ["%.5f"] * 3 + ["%.8f"] * 4)
+
+
+def write_rows(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Any other table, from each row's values by column."""
+    _write_csv(path, columns, ([cell(row[name]) for name in columns] for row in rows))
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,0 +1,59 @@
+"""`tree-perception tally`: the stems that the harvester recorded, and the lidar's fellings held against them."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tree_perception.cli.options import add_out
+
+if TYPE_CHECKING:
+    from tree_perception.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's own options."""
+    parser.add_argument("files", metavar="HPR", type=Path, nargs="+", help="StanForD 2010 .hpr files, or their folder")
+    parser.add_argument("--drive", metavar="RESULT", type=Path, help="the result folder of the same shift's drive")
+    add_out(parser)
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    """Write `stems.csv` and `tally.json`, and with a drive `felled.csv`."""
+    from tree_perception.harvest.production import tally as production
+    from tree_perception.harvest.production.hpr import read_production
+    from tree_perception.io.atomic import replacing_files, require_writable
+    from tree_perception.io.tables import write_rows
+    from tree_perception.report.summary import plain
+
+    require_writable(args.out)
+    drive = production.read_drive(args.drive) if args.drive else None
+    tally = production.tally(read_production(args.files), drive)
+    with replacing_files(args.out, ["felled.csv"] * (args.out / "tally.json").exists()) as staging:
+        columns = production.PAIRED_STEM_COLUMNS if drive else production.STEM_COLUMNS
+        write_rows(staging / "stems.csv", columns, tally.stems)
+        if tally.felled is not None:
+            write_rows(staging / "felled.csv", production.FELLED_COLUMNS, tally.felled)
+        (staging / "tally.json").write_text(json.dumps(plain(tally.figures), indent=2) + "\n", encoding="utf-8")
+    for warning in tally.figures["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(*_sentences(tally.figures), f"Stems: {args.out / 'stems.csv'}", sep="\n")
+    return 0
+
+
+def _sentences(figures: dict[str, Any]) -> list[str]:
+    mean_m = figures["mean_dbh_m"]
+    lines = [f"{figures['stems']:,} stems" + (f", mean DBH {1000 * mean_m:.1f} mm" if mean_m else "")]
+    if pairing := figures.get("pairing"):
+        lines.append(
+            "{paired} paired by {by} with the {felled_trees} felled trees, {ambiguous_stems} ambiguous, "
+            "{stems_not_seen} not seen by the lidar; {trees_not_recorded} trees not in the files".format(**pairing)
+        )
+    if (dbh := figures.get("dbh")) and dbh["compared"]:
+        lines.append(
+            f"The lidar's DBH against the head's, over {dbh['compared']} stems: "
+            f"bias {1000 * dbh['bias_m']:+.1f} mm, RMS error {1000 * dbh['rmse_m']:.1f} mm"
+        )
+        lines += [f"To take that bias off: --set {dbh['setting']}"] * bool(dbh["setting"])
+    return lines

@@ -1,0 +1,58 @@
+"""How likely each pairing of two lists is, when either list may lack some of the other's items.
+
+Both functions take `ratios` (n, m): how many times likelier the data of two items are if they are one than if not.
+"""
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints
+
+# Before any evidence: the shares of all cut stems that only the first list has, and that only the second has.
+FIRST_ONLY, SECOND_ONLY = 0.1, 0.05
+_BOTH = 1 - FIRST_ONLY - SECOND_ONLY
+_MOST_ROUNDS, _SETTLED = 200, 1e-4
+
+
+def in_any_order(ratios: Floats) -> Floats:
+    """The probability of each pair, by belief propagation on the assignment."""
+    weights = ratios * _BOTH / (FIRST_ONLY * SECOND_ONLY)
+    free = np.ones_like(weights)  # how little the other rows want a column
+    for _ in range(_MOST_ROUNDS):
+        offers = weights * free
+        claims = weights / np.maximum(1 + offers.sum(axis=1, keepdims=True) - offers, 1)
+        before, free = free, 1 / np.maximum(1 + claims.sum(axis=0) - claims, 1)
+        if np.abs(free / before - 1).max() < _SETTLED:
+            break
+    offers = weights * free
+    # Belief propagation is too sure where two pairs could swap partners, so that case is weighed exactly.
+    return np.minimum(offers / (1 + offers.sum(axis=1, keepdims=True)), _against_swaps(weights, offers.argmax(axis=1)))
+
+
+def in_order(ratios: Floats, withheld: float = 0.0) -> Floats:
+    """The probability of each pair, where both lists are in the same order. They may overlap in part, or not at all.
+
+    `withheld` is the share that is known to have been taken out of the second list.
+    """
+    pairs, first_only = np.log(ratios * _BOTH * (1 - withheld) + 1e-300), FIRST_ONLY + _BOTH * withheld
+    before, after = _ways_to(pairs, first_only), _ways_to(pairs[::-1, ::-1], first_only)[::-1, ::-1]
+    overlapping = np.logaddexp.reduce(np.concatenate([before[-1], before[:-1, -1]]))
+    unrelated = np.log(sum(ratios.shape))  # as likely at first as all the overlaps together
+    return np.exp(before[:-1, :-1] + pairs + after[1:, 1:] - np.logaddexp(overlapping, unrelated))
+
+
+def _against_swaps(weights: Floats, partners: Ints) -> Floats:
+    """(n, 1): the probability of each row's partner, if all that could happen is a swap with another row's."""
+    crossed = weights[:, partners]
+    own = crossed.diagonal() + 1e-300
+    swaps = (crossed / own[:, None]) * (crossed.T / own) * (partners[:, None] != partners) * (own > 1)
+    return 1 / (1 + swaps.sum(axis=1, keepdims=True))
+
+
+def _ways_to(pairs: Floats, first_only: float) -> Floats:
+    """(n + 1, m + 1): the log weight of all alignments of the first i and j items. One list may begin late."""
+    rows, columns = pairs.shape
+    ways, skipped = np.zeros((rows + 1, columns + 1)), np.arange(columns + 1) * np.log(SECOND_ONLY)
+    for i in range(rows):
+        ways[i + 1, 1:] = np.logaddexp(ways[i, :-1] + pairs[i], ways[i, 1:] + np.log(first_only))
+        ways[i + 1] = np.logaddexp.accumulate(ways[i + 1] - skipped) + skipped
+    return ways
