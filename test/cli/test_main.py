@@ -1,9 +1,11 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
 
+import tree_perception
 from tree_perception.cli.main import COMMANDS, THREAD_LIMITS, main
 
 
@@ -59,3 +61,31 @@ def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, capsys):
     (tmp_path / "a.pcap").write_bytes(b"\xd4\xc3\xb2\xa1")
     assert main(["run", str(tmp_path / "a.pcap"), "--out", str(tmp_path / "out")]) == 1
     assert 'pip install ".[velodyne]"' in capsys.readouterr().err
+
+
+def test_an_unexpected_error_is_not_cut_to_one_line_and_any_traceback_can_be_had(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("TREE_PERCEPTION_TRACEBACK", "1")
+    assert main(["settings", "--config", str(tmp_path / "gone.yaml")]) == 1
+    assert "in read_settings_file" in capsys.readouterr().err
+    monkeypatch.setattr("tree_perception.cli.settings.run", lambda args, settings: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        main(["settings"])
+
+
+def test_after_a_bare_colcon_build_one_line_says_what_to_install(tmp_path):
+    """A Python that has nothing but this package, its record of requirements, and two packages of the system."""
+    records = {
+        "tree_perception": "0.1.0\nRequires-Dist: numpy>=1.26\nRequires-Dist: numba>=0.59\nRequires-Dist: pydantic>=2.6"
+        '\nRequires-Dist: dask[distributed]>=2024.1; extra == "surveys"',
+        "numpy": "1.26.4",
+        "pydantic": "1.10.14",
+    }
+    for name, record in records.items():
+        (tmp_path / f"{name}-0.dist-info").mkdir()
+        (tmp_path / f"{name}-0.dist-info" / "METADATA").write_text(f"Name: {name}\nVersion: {record}\n")
+    (tmp_path / "pydantic.py").touch()
+    (tmp_path / "tree_perception").symlink_to(Path(tree_perception.__file__).parent)
+    command = [sys.executable, "-S", "-E", "-m", "tree_perception.cli.main", "node"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 1 and line.endswith("-m pip install 'numba>=0.59' 'pydantic>=2.6'")

@@ -8,6 +8,7 @@ import argparse
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 from io import TextIOWrapper
@@ -16,7 +17,7 @@ from types import ModuleType
 from tree_perception import __version__
 from tree_perception.cli.options import add_settings_options, settings_from
 from tree_perception.core.errors import InputError
-from tree_perception.core.extras import install_advice
+from tree_perception.core.extras import install_advice, unmet_advice
 
 PROGRAM = "tree-perception"
 COMMANDS = {
@@ -56,10 +57,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report(f"{error.filename}: {error.strerror}" if error.filename and error.strerror else str(error))
     except MemoryError:
         _report("out of memory: the input is too large for this machine")
-    except ModuleNotFoundError as error:
-        if (advice := install_advice(error.name or "", "this command")) is None:
+    except ImportError as error:
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        if (advice := install_advice(missing or "", "this command") or unmet_advice()) is None:
             raise
         _report(advice)
+    except Exception:
+        if advice := unmet_advice():  # a package that is too old can fail in any way
+            _report(advice)
+        raise
     return FAILED
 
 
@@ -91,6 +97,8 @@ def _parser(chosen: str, command: ModuleType | None) -> argparse.ArgumentParser:
 
 
 def _report(text: str) -> None:
+    if os.environ.get("TREE_PERCEPTION_TRACEBACK"):
+        traceback.print_exc()
     line = "".join(character if character.isprintable() else " " for character in text)
     print(f"{PROGRAM}: {line}", file=sys.stderr)
 

@@ -1,5 +1,9 @@
-"""Optional dependencies, and what to install when one is missing."""
+"""Dependencies, and what to install when one is missing."""
 
+import platform
+import re
+import shlex
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -7,9 +11,14 @@ from tree_perception.core.errors import InputError
 
 EXTRA_OF_MODULE = {
     **dict.fromkeys(("velodyne_decoder", "dpkt"), "velodyne"),
-    **dict.fromkeys(("laspy", "lazrs", "pyproj", "pye57", "openpyxl", "dask", "distributed"), "surveys"),
+    **dict.fromkeys(("laspy", "lazrs", "pye57", "openpyxl", "dask", "distributed"), "surveys"),
     "open3d": "view",
     "rclpy": "ros",
+}
+WITHOUT_ARM_WHEEL = {
+    "pye57": "install g++ and libxerces-c-dev, then run pip install pye57",
+    "open3d": "try pip install open3d, which has wheels for some Pythons",
+    "rclpy": "source a ROS 2 installation",
 }
 
 
@@ -26,5 +35,32 @@ def install_advice(module: str, purpose: str) -> str | None:
     package = module.partition(".")[0]
     if (extra := EXTRA_OF_MODULE.get(package)) is None:
         return None
+    if package in WITHOUT_ARM_WHEEL and platform.machine() == "aarch64":
+        return f"{purpose} needs {package}, which no extra brings on ARM: {WITHOUT_ARM_WHEEL[package]}"
     how = f'run pip install ".[{extra}]" in the project\'s folder'
     return f"{purpose} needs {package}: {'source a ROS 2 installation, or ' * (extra == 'ros')}{how}"
+
+
+def unmet_advice() -> str | None:
+    """One line on the requirements that are missing or too old, since colcon installs none; None if all are met."""
+    from importlib import metadata
+
+    def met(requirement: str) -> bool:
+        name, _, least = requirement.partition(">=")
+        try:
+            return _numbers(metadata.version(re.split(r"[^\w.-]", name)[0])) >= _numbers(least)
+        except metadata.PackageNotFoundError:
+            return False
+
+    try:
+        requirements = metadata.requires("tree_perception") or []
+    except metadata.PackageNotFoundError:
+        return None
+    if unmet := [requirement for requirement in requirements if ";" not in requirement and not met(requirement)]:
+        command = shlex.join([sys.executable, "-m", "pip", "install", *unmet])
+        return f"Python packages are missing or too old: run {command}"
+    return None
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version.partition(",")[0])]
