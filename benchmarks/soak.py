@@ -30,7 +30,7 @@ from sensor_msgs.msg import PointCloud2, Range
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.ros import messages
-from tree_perception.ros.transport import profile_environment
+from tree_perception.ros.transport import loopback_environment, profile_environment
 from tree_perception.sensors.recordings import open_recording
 
 PERIOD_NS = 10**8
@@ -100,7 +100,7 @@ def main():
     parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--intervals", type=int, default=6)
     args = parser.parse_args()
-    os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(random.randint(1, 100)))
+    os.environ.update(loopback_environment(), ROS_DOMAIN_ID=str(random.randint(1, 100)))
     os.environ.update(profile_environment(Path(__file__).resolve().parents[1] / "config" / "fastdds_large_clouds.xml"))
     clouds = to_and_fro(list(open_recording(args.source)))
     with tempfile.TemporaryDirectory() as folder:

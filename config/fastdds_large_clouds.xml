@@ -3,8 +3,9 @@
   Fast DDS for lidar clouds. Its default shared memory segment is 512 kB, smaller than one scan, so a best-effort
   cloud overwrites itself before it is read. Set this in the driver's environment and in the node's:
 
-    export FASTDDS_DEFAULT_PROFILES_FILE=/path/to/fastdds_large_clouds.xml    (Jazzy: FASTRTPS_DEFAULT_PROFILES_FILE)
+    export FASTDDS_DEFAULT_PROFILES_FILE=/path/to/fastdds_large_clouds.xml
 
+  Humble and Jazzy call it FASTRTPS_DEFAULT_PROFILES_FILE.
   Each process takes 64 MB of /dev/shm. In a container, raise that limit or share the host's.
 -->
 <profiles xmlns="http://www.eprosima.com">

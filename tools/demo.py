@@ -31,9 +31,10 @@ def simulated_bag() -> Path:
 
 
 def play_through_node(source: list[str], out: Path) -> None:
-    from tree_perception.ros.transport import profile_environment
+    from tree_perception.ros.transport import loopback_environment, profile_environment
 
     os.environ.setdefault("ROS_DOMAIN_ID", str(random.randint(1, 100)))
+    os.environ.update(loopback_environment())
     os.environ.update(profile_environment(PROFILE))
     print(f"Playing {source[0]} through the node, on ROS_DOMAIN_ID={os.environ['ROS_DOMAIN_ID']}", flush=True)
     node = subprocess.Popen([COMMAND, "node", "--out", out])

@@ -33,17 +33,18 @@ try:
     from sensor_msgs.msg import PointCloud2, Range
     from std_srvs.srv import Trigger
 
-    from tree_perception.ros.transport import profile_environment
+    from tree_perception.ros.transport import loopback_environment, profile_environment
 except ImportError:
     if os.environ.get("CI"):
         raise
     collect_ignore_glob = ["test_*.py"]
 else:
+    os.environ.update(loopback_environment())
     os.environ.update(profile_environment(Path(__file__).parents[2] / "config" / "fastdds_large_clouds.xml"))
 
 RELEASED = Path(__file__).parents[1] / "released" / "interface.yaml"
 PATIENCE_S = 400  # the first node compiles, perhaps on a busy machine
-os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100))
+os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
 os.environ.pop("ROS_STATIC_PEERS", None)
 
 
