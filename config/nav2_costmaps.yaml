@@ -6,8 +6,7 @@ global_costmap:
       global_frame: map
       robot_base_frame: base_link
       footprint: "[[4.0, 1.5], [4.0, -1.5], [-4.0, -1.5], [-4.0, 1.5]]"
-      resolution: 0.25
-      update_frequency: 1.0
+      update_frequency: 1.0  # its size and resolution are those of the map
       track_unknown_space: true  # unseen ground is not free
       plugins: [stand, inflation]
       stand:
@@ -37,10 +36,14 @@ local_costmap:
         plugin: nav2_costmap_2d::StaticLayer
         map_topic: /tree_perception/map
         map_subscribe_transient_local: true
-        footprint_clearing_enabled: true
+        # A rolling static layer would clear the map at the footprint's coordinates in odom, which is somewhere else.
+        footprint_clearing_enabled: false
       work_zone:
         plugin: nav2_costmap_2d::ObstacleLayer
-        combination_method: 2  # its rays never turn unknown ground into free ground
+        # 1 is the maximum. 2 drops every obstacle over an unknown cell, and on Humble the whole layer. The price is
+        # that a ray to an obstacle frees the unknown cells under it: here only, and not for the planner.
+        combination_method: 1
+        footprint_clearing_enabled: true
         # The ground is already removed, and Nav2 measures heights in odom, where a hill would exceed any usual limit.
         min_obstacle_height: -1000.0
         max_obstacle_height: 1000.0
@@ -48,13 +51,27 @@ local_costmap:
         obstacles:
           topic: /tree_perception/obstacles
           data_type: PointCloud2
+          expected_update_rate: 0.5  # seconds, not hertz. Without obstacles for this long, the controller stops
           marking: true
           clearing: true
           min_obstacle_height: -1000.0
           max_obstacle_height: 1000.0
-          obstacle_max_range: 15.0
-          raytrace_max_range: 15.0
+          obstacle_max_range: 15.0  # machine.work_zone_m
+          raytrace_max_range: 16.0  # further, or a mark at the edge is never cleared
       inflation:
         plugin: nav2_costmap_2d::InflationLayer
         inflation_radius: 4.5
         cost_scaling_factor: 1.5
+
+# Only if Nav2 is to manage the node too. It keeps no bond, so it needs a manager of its own that expects none.
+lifecycle_manager_perception:
+  ros__parameters:
+    node_names: [tree_perception]
+    autostart: true
+    bond_timeout: 0.0
+
+tree_perception:
+  ros__parameters:
+    node:
+      autostart: false
+      base_frame: base_link
