@@ -5,15 +5,19 @@ import pathlib
 import re
 import resource
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
+import rclpy
+import yaml
 from diagnostic_msgs.msg import DiagnosticStatus
 from nav_msgs.msg import OccupancyGrid, Path
-from rcl_interfaces.srv import DescribeParameters, GetParameters
+from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters, SetParameters
+from rclpy.parameter import Parameter, parameter_value_to_python
 from rclpy.qos import qos_profile_sensor_data
 from scipy.spatial import cKDTree
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import LaserScan, PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -133,6 +137,54 @@ def test_a_best_effort_driver_is_heard(node, sweeps):
     assert len(node.feed(sweeps[:5])) == 5
 
 
+def test_a_second_publisher_is_named(node, sweeps):
+    node.feed(sweeps[:3])
+    second = node.ros.node.create_publisher(PointCloud2, CLOUDS, 10)
+    status = node.status(lambda status: "publishers" in status["message"])
+    node.ros.node.destroy_publisher(second)
+    assert status["level"] > 0 and status["message"].startswith(
+        f"{CLOUDS} has 2 publishers (/test_client, /test_client)"
+    )
+    assert node.status(lambda status: "publishers" not in status["message"])
+
+
+def test_a_wrong_type_on_the_topic_is_named(node):
+    node.ros.node.destroy_publisher(node.driver)
+    node.driver = node.ros.node.create_publisher(LaserScan, CLOUDS, qos_profile_sensor_data)
+    status = node.status(lambda status: "carries" in status["message"])
+    assert f"{CLOUDS} carries sensor_msgs/msg/LaserScan, not sensor_msgs/msg/PointCloud2" in status["message"]
+    assert status["level"] == 2
+
+
+def test_a_lidar_on_its_own_clock_is_tracked_and_reported(node, sweeps):
+    node.status(lambda status: not status["stamp_lag_s"])  # the clouds of other tests are forgotten
+    since_boot = (replace(sweep, stamp_ns=sweep.stamp_ns - sweeps[0].stamp_ns + 600 * 10**9) for sweep in sweeps)
+    status = node.status(lambda status: status["stamp_lag_s"], lambda: node.feed([next(since_boot)]))
+    assert status["level"] > 0 and status["message"].startswith("The lidar is on a clock of its own")
+    assert node.odometry[-1].header.stamp.sec < 700 and "clock of its own" in node.command.log.read_text()
+
+
+def test_the_output_of_ros2_param_dump_loads_and_starts_a_node(node, ros, tmp_path):
+    def dump(node):
+        names = node.call("list_parameters", ListParameters).result.names
+        values = map(parameter_value_to_python, node.call("get_parameters", GetParameters, names=names).values)
+        return dict(zip(names, values, strict=True))
+
+    values, tree = dump(node), {}
+    for key, value in values.items():
+        *groups, name = key.split(".")
+        reduce(lambda branch, group: branch.setdefault(group, {}), groups, tree)[name] = value
+    assert tree["node"]["mount"] == [] and tree["machine"]["reach_m"] == 9
+    (tmp_path / "dump.yaml").write_text(yaml.dump({"/again/tree_perception": {"ros__parameters": tree}}))
+    again = ros.start("node", "/again/tree_perception", "--ros-args", "--params-file", tmp_path / "dump.yaml")
+    assert dump(again) == values and again.command.interrupt() == 0
+    assert "WARN" not in again.command.log.read_text()
+
+    values.pop("start_type_description_service", None)  # ROS's own, and read-only
+    loaded = [Parameter(key, value=value).to_parameter_msg() for key, value in values.items()]
+    assert {result.reason for result in node.call("set_parameters", SetParameters, parameters=loaded).results} == {""}
+
+
 def test_bad_clouds_are_counted_and_get_no_pose(node, sweeps):
     node.feed(sweeps[:10])
     good, before = sweeps[10], node.status()
@@ -171,6 +223,30 @@ def test_the_example_configurations_name_its_topics(node):
     text = "".join((config / name).read_text() for name in ("tree_perception.rviz", "nav2_costmaps.yaml"))
     named = {f"{node.name}/{topic}" for topic in re.findall(r"tree_perception/(\w+)", text)}
     assert len(named) > 8 and all(node.ros.node.count_publishers(topic) == 1 for topic in named)
+
+
+def test_nav2_hears_of_obstacles_and_can_manage_the_node(node, ros, sweeps):
+    example = ["--ros-args", "--params-file", str(pathlib.Path(__file__).parents[2] / "config" / "nav2_costmaps.yaml")]
+
+    def parameters_of(name, namespace):
+        options = {"context": ros.context, "cli_args": example, "automatically_declare_parameters_from_overrides": True}
+        values = (other := rclpy.create_node(name, namespace=namespace, **options)).get_parameters_by_prefix("")
+        other.destroy_node()
+        return {key: parameter.value for key, parameter in values.items()}
+
+    local, manager = parameters_of("local_costmap", "local_costmap"), parameters_of("lifecycle_manager_perception", "")
+    assert local["work_zone.combination_method"] == 1 and not local["stand.footprint_clearing_enabled"]
+    assert 0.2 < local["work_zone.obstacles.expected_update_rate"] < 1
+    heard, topic = [], "/harvester" + local["work_zone.obstacles.topic"]
+    layer = ros.node.create_subscription(PointCloud2, topic, heard.append, qos_profile_sensor_data)
+    later = iter(sweeps)
+    node.wait(lambda: len(heard) > 2, "obstacles", lambda: node.feed([next(later)]))
+    ros.node.destroy_subscription(layer)
+    assert [(field.name, field.datatype) for field in heard[-1].fields] == [("x", 7), ("y", 7), ("z", 7)]
+
+    managed = ros.start("node", "/" + manager["node_names"][0], *example)
+    assert manager["bond_timeout"] == 0.0 and managed.state() == "unconfigured"
+    assert managed.command.interrupt() == 0
 
 
 def test_a_burst_is_not_queued(node, sweeps):

@@ -1,5 +1,6 @@
 """What the perception node tells an operator about itself: a level, one sentence, and the figures behind it."""
 
+import sys
 import threading
 import time
 from collections import Counter, deque
@@ -12,10 +13,12 @@ from rclpy.node import Node
 
 from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
+from tree_perception.ros.jobs import traceback_of
 from tree_perception.ros.subscription import steady_timer
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 Report = tuple[bytes, str, dict[str, object]]
+Finding = tuple[bytes, str]  # a level and a sentence
 Event = Literal["received", "answered", "dropped", "bad"]
 
 PERIOD_S = 1.0
@@ -37,6 +40,14 @@ def publish_diagnostics(node: Node, task: str, report: Callable[[], Report]) -> 
     steady_timer(node, PERIOD_S, publish)
 
 
+def with_causes(report: Report, causes: list[Finding]) -> Report:
+    """`report` with what is wrong with the clouds' source. That comes first, since it may explain the rest."""
+    level, sentence, figures = report
+    sentences = [text for lvl, text in causes if lvl != OK] + [sentence] + [text for lvl, text in causes if lvl == OK]
+    joined = ". ".join([*(text.rstrip(".") for text in sentences[:-1]), sentences[-1]])
+    return max([level, *(lvl for lvl, _ in causes)]), joined, figures
+
+
 class Health:
     """The record of recent scans and faults. Any thread may add to it."""
 
@@ -46,6 +57,7 @@ class Health:
         self._totals: Counter[Event] = Counter()
         self._recent: deque[tuple[float, Event, float]] = deque()  # when, what, and its latency
         self._faults: dict[str, tuple[float, bytes, str]] = {}  # by kind: when, level and sentence
+        self._traced: set[str] = set()
         self._update: PoseUpdate | None = None
         self._heard_at = self._tracked_at = -np.inf
 
@@ -67,10 +79,14 @@ class Health:
             self._tracked_at = time.monotonic()
 
     def fault(self, kind: str, level: bytes, sentence: str) -> None:
-        """Show a fault for a while. It is logged when it begins."""
-        now = time.monotonic()
+        """Show a fault for a while. It is logged when it begins; from an `except` block, with each new traceback."""
+        now, trace = time.monotonic(), traceback_of(sys.exc_info()[1])
+        places = "".join(line for line in trace.splitlines() if line.startswith("  File"))
         with self._lock:
-            if now - self._faults.get(kind, (-np.inf,))[0] > WINDOW_S:
+            if trace and places not in self._traced:
+                self._traced.add(places)
+                self._logger.error(sentence + trace)
+            elif now - self._faults.get(kind, (-np.inf,))[0] > WINDOW_S:
                 self._logger.warning(sentence)
             self._faults[kind] = now, level, sentence
 

@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import threading
+import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -15,6 +16,10 @@ from tree_perception.core.errors import InputError
 Value = TypeVar("Value")
 NICENESS = 10
 STOPPING = "the node is stopping"
+
+
+class JobFailure(Exception):
+    """An unexpected error in a job's process. Its cause holds the traceback from there."""
 
 
 class Jobs:
@@ -53,6 +58,8 @@ class Jobs:
         process.join()
         if message[0] == "error":
             raise InputError(message[1])
+        if message[0] == "failure":
+            raise JobFailure(message[1][0]) from RuntimeError(message[1][1])
         return message[1]
 
     def close(self) -> None:
@@ -65,7 +72,14 @@ class Jobs:
 
 def explain(error: BaseException) -> str:
     """One line for the operator."""
-    return str(error) if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, InputError | OSError | JobFailure) else f"{type(error).__name__}: {error}"
+
+
+def traceback_of(error: BaseException | None) -> str:
+    """What the log adds to that line: nothing if the user can mend the error, and otherwise where it arose."""
+    if error is None or isinstance(error, InputError | OSError):
+        return ""
+    return "\n" + "".join(traceback.format_exception(error)).rstrip()
 
 
 def _serve(pipe: Connection) -> None:
@@ -81,5 +95,6 @@ def _serve(pipe: Connection) -> None:
             work, arguments = pickle.load(stream)
         answer = "result", work(*arguments, progress)
     except Exception as error:
-        answer = "error", explain(error)
+        trace = traceback_of(error)
+        answer = ("failure", (explain(error), trace)) if trace else ("error", explain(error))
     pipe.send(answer)

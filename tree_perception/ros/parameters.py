@@ -31,7 +31,8 @@ class Parameters:
     def __init__(self, node: Node, given: Settings, shown: tuple[str, ...]) -> None:
         self._node = node
         self.changeable: tuple[str, ...] | None = None
-        preset, config = (_declare_source(node, name, description) for name, description in SOURCES.items())
+        self._sources = {name: _declare_source(node, name, description) for name, description in SOURCES.items()}
+        preset, config = self._sources.values()
         infos = list_settings()
         defaults = {info.key: info.default for info in infos}
         changes = {key: value for key, value in flat_values(given).items() if value != defaults[key]}
@@ -52,7 +53,8 @@ class Parameters:
         for key, parameter in self._node._parameter_overrides.items():  # rclpy has no public way to list them
             group = key.partition(".")[0]
             if group in Settings.model_fields:
-                overrides[key] = _value(parameter)
+                # A parameter file's `[]`, which `ros2 param dump` writes for an empty list, arrives as no value.
+                overrides[key] = [] if parameter.value is None else _value(parameter)
             elif group not in (*ROS_OWN_KEYS, *SOURCES) and not self._node.has_parameter(key):
                 try:
                     load_settings(overrides={key: _value(parameter)})
@@ -61,6 +63,9 @@ class Parameters:
         return overrides
 
     def _check(self, parameters: Sequence[Parameter]) -> SetParametersResult:
+        for parameter in parameters:  # not declared read-only, or `ros2 param load` would fail on their own values
+            if parameter.name in SOURCES and parameter.value != self._sources[parameter.name]:
+                return SetParametersResult(successful=False, reason=f"{parameter.name} is read only at the start")
         changes = {parameter.name: _value(parameter) for parameter in parameters if parameter.name in self._keys}
         try:
             before, after = flat_values(self.current()), flat_values(self.current(changes))
@@ -74,7 +79,7 @@ class Parameters:
 
 
 def _declare_source(node: Node, name: str, description: str) -> str:
-    descriptor = ParameterDescriptor(description=description, read_only=True, dynamic_typing=True)
+    descriptor = ParameterDescriptor(description=description, dynamic_typing=True)
     return str(node.declare_parameter(name, "", descriptor).value)
 
 

@@ -16,9 +16,10 @@ from tree_perception.io.atomic import require_writable
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
-from tree_perception.ros.health import WARN, Report, publish_diagnostics
-from tree_perception.ros.jobs import Jobs, explain
+from tree_perception.ros.health import WARN, Report, publish_diagnostics, with_causes
+from tree_perception.ros.jobs import Jobs, explain, traceback_of
 from tree_perception.ros.parameters import Parameters
+from tree_perception.ros.stamps import StampCheck
 from tree_perception.ros.subscription import CloudSubscription
 from tree_perception.ros.tracker import Tracker
 from tree_perception.ros.tree_topics import TreeTopics
@@ -42,6 +43,7 @@ class PerceptionNode(LifecycleNode):
         self._settings = Parameters(self, settings, shown)
         self._tracker: Tracker | None = None
         self._scans: CloudSubscription | None = None
+        self._stamps, self._causes_logged = StampCheck(self), 0
         self._failure = ""  # of the latest transition
         self._run_id = ""
         self._jobs, self._waiter = Jobs(), ThreadPoolExecutor(1)
@@ -71,7 +73,12 @@ class PerceptionNode(LifecycleNode):
 
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         tracker, reliability = self._configured(), self._settings.current().node.reliability
-        self._scans = CloudSubscription(self, "velodyne_points", tracker.offer, reliability, DEPTH)
+
+        def receive(data: bytes) -> None:
+            tracker.offer(data)
+            self._stamps.note(data)
+
+        self._scans = CloudSubscription(self, "velodyne_points", receive, reliability, DEPTH)
         tracker.active = True
         return SUCCESS
 
@@ -95,7 +102,7 @@ class PerceptionNode(LifecycleNode):
             step()
         except Exception as error:
             self._failure = explain(error)
-            self.get_logger().error(self._failure)
+            self.get_logger().error(self._failure + traceback_of(error))
             return FAILURE
         self._failure = ""
         return SUCCESS
@@ -148,7 +155,13 @@ class PerceptionNode(LifecycleNode):
         if self._tracker is None or self._scans is None:
             return WARN, self._failure or ("Unconfigured" if self._tracker is None else "Inactive"), {}
         level, sentence, figures = self._tracker.health.report(self._scans.silence)
-        return level, sentence, figures | {"reliability": self._scans.reliability, "detecting": self._jobs.progress}
+        figures |= {"reliability": self._scans.reliability, "stamp_lag_s": self._stamps.lag_s}
+        causes = [(WARN, rivals)] if (rivals := self._scans.rivals()) else []
+        causes += self._stamps.findings()
+        if len(causes) > self._causes_logged:
+            self.get_logger().warning(". ".join(text for _, text in causes))
+        self._causes_logged = len(causes)
+        return with_causes((level, sentence, figures | {"detecting": self._jobs.progress}), causes)
 
     def _configured(self) -> Tracker:
         if self._tracker is None:

@@ -1,5 +1,6 @@
 """A node's life as a process: from the ROS arguments to a clean exit on Ctrl-C."""
 
+import faulthandler
 import signal
 import threading
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from tree_perception.core.errors import InputError
-from tree_perception.ros.jobs import explain
+from tree_perception.ros.jobs import explain, traceback_of
 
 WAKE_S = 0.2
 
@@ -41,6 +42,7 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
         if interrupt:
             raise KeyboardInterrupt
 
+    faulthandler.enable()  # a crash in compiled code leaves a traceback too
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, on_signal)
     try:
@@ -61,7 +63,7 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
                 try:
                     executor.spin_once(WAKE_S)
                 except Exception as error:  # such as text on /tf that is not UTF-8
-                    node.get_logger().error(explain(error), throttle_duration_sec=5.0)
+                    node.get_logger().error(explain(error) + traceback_of(error), throttle_duration_sec=5.0)
         finally:
             starting = False
             node.close()

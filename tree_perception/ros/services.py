@@ -8,7 +8,7 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from tree_perception.ros.jobs import explain
+from tree_perception.ros.jobs import explain, traceback_of
 
 
 def offer(node: Node, name: str, start: Callable[[], Future[str]]) -> None:
@@ -30,7 +30,7 @@ def offer(node: Node, name: str, start: Callable[[], Future[str]]) -> None:
             node.get_logger().info(response.message)
         except Exception as error:
             response.success, response.message = False, explain(error)
-            node.get_logger().error(f"{name}: {response.message}")
+            node.get_logger().error(f"{name}: {response.message}{traceback_of(error)}")
         return response
 
     node.create_service(Trigger, name, answer, callback_group=ReentrantCallbackGroup())

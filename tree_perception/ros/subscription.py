@@ -14,6 +14,11 @@ from sensor_msgs.msg import PointCloud2
 from tree_perception.io.bags import CLOUD_TYPE, BagMessage, deserialize
 
 LOOK_EVERY_S = 0.25
+GRAPH_TYPE = "sensor_msgs/msg/PointCloud2"
+REMEDY_FOR_TYPE = {
+    "CustomMsg": "set the Livox driver's xfer_format to 0",
+    "VelodyneScan": "start velodyne_transform_node, and use its clouds",
+}
 
 
 def steady_timer(node: Node, period_s: float, callback: Callable[[], None]) -> Any:
@@ -41,17 +46,34 @@ class CloudSubscription:
 
     def silence(self) -> str:
         """Why nothing may be arriving."""
-        if self._node.count_publishers(self.topic):
+        if publishers := self._publishers():
             if self.reliability != self._offered() == "best_effort":
                 return f"{self.topic} is published best effort: set node.reliability to auto"
-            return f"{self.topic} has a publisher, but nothing arrives"
+            return f"{self.topic} is published by {_names(publishers)}, but nothing arrives"
         others = [
             name
             for name, types in self._node.get_topic_names_and_types()
-            if "sensor_msgs/msg/PointCloud2" in types
+            if GRAPH_TYPE in types
+            and name != self.topic
             and any(p.node_name != self._node.get_name() for p in self._node.get_publishers_info_by_topic(name))
         ]
-        return f"nothing publishes {self.topic}" + f"; there are clouds on {', '.join(others)}" * bool(others)
+        cause = self.wrong_type() or f"nothing publishes {self.topic}"
+        return cause + f"; there are clouds on {', '.join(others)}" * bool(others)
+
+    def wrong_type(self) -> str:
+        """What is published on the topic in place of clouds, if anything. DDS drops such messages without a word."""
+        kinds = {info.topic_type for info in self._node.get_publishers_info_by_topic(self.topic)}
+        if not kinds or GRAPH_TYPE in kinds:
+            return ""
+        kind = min(kinds)
+        remedy = REMEDY_FOR_TYPE.get(kind.rpartition("/")[2], f"remap {self._name} to the driver's clouds")
+        return f"{self.topic} carries {kind}, not {GRAPH_TYPE}: {remedy}"
+
+    def rivals(self) -> str:
+        """A sentence if several publishers share the topic: their scans would be taken for those of one lidar."""
+        if len(publishers := self._publishers()) < 2:
+            return ""
+        return f"{self.topic} has {len(publishers)} publishers ({_names(publishers)}): give each a topic of its own"
 
     def close(self) -> None:
         """Unsubscribe."""
@@ -59,8 +81,11 @@ class CloudSubscription:
             self._node.destroy_timer(self._timer)
         self._node.destroy_subscription(self._subscription)
 
+    def _publishers(self) -> list[Any]:
+        return [info for info in self._node.get_publishers_info_by_topic(self.topic) if info.topic_type == GRAPH_TYPE]
+
     def _offered(self) -> str:
-        offers = {info.qos_profile.reliability for info in self._node.get_publishers_info_by_topic(self.topic)}
+        offers = {info.qos_profile.reliability for info in self._publishers()}
         return "best_effort" if ReliabilityPolicy.BEST_EFFORT in offers else "reliable"
 
     def _subscribe(self) -> Any:
@@ -73,3 +98,7 @@ class CloudSubscription:
             self._node.destroy_subscription(self._subscription)
             self.reliability = offered
             self._subscription = self._subscribe()
+
+
+def _names(publishers: list[Any]) -> str:
+    return ", ".join(sorted(f"{info.node_namespace.rstrip('/')}/{info.node_name}" for info in publishers))

@@ -18,7 +18,7 @@ from tree_perception.io.pointcloud2 import decode_cloud
 from tree_perception.report.folder import write_run
 from tree_perception.ros import markers, messages, services, survey_work
 from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics
-from tree_perception.ros.jobs import Jobs, explain
+from tree_perception.ros.jobs import Jobs, explain, traceback_of
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.subscription import CloudSubscription, read_cloud
 from tree_perception.ros.tree_topics import TreeTopics
@@ -68,7 +68,8 @@ class SurveyNode(Node):
 
     def start(self) -> None:
         """Subscribe."""
-        CloudSubscription(self, "pointcloud", self._receive, self._settings.current().node.reliability, DEPTH)
+        reliability = self._settings.current().node.reliability
+        self._scans = CloudSubscription(self, "pointcloud", self._receive, reliability, DEPTH)
 
     def close(self) -> None:
         """Drop the work in hand, and write the latest tree list if there is a folder for it."""
@@ -93,12 +94,12 @@ class SurveyNode(Node):
         try:
             self._keep(survey, message.pop())
         except Exception as error:
-            self._fail(survey, WARN, f"Skipped a bad cloud: {explain(error)}")
+            self._fail(survey, WARN, f"Skipped a bad cloud: {explain(error)}", error)
         try:
             if survey.handled + 1 == survey.received and len(survey.scans) > survey.in_result:
                 self._detect(survey)
         except Exception as error:
-            self._fail(survey, ERROR, f"Found no trees: {explain(error)}")
+            self._fail(survey, ERROR, f"Found no trees: {explain(error)}", error)
         survey.handled += 1
 
     def _keep(self, survey: _Survey, data: bytes) -> None:
@@ -116,9 +117,9 @@ class SurveyNode(Node):
         if result.warnings:
             self._fail(survey, WARN, " ".join(result.warnings))
 
-    def _fail(self, survey: _Survey, level: bytes, sentence: str) -> None:
+    def _fail(self, survey: _Survey, level: bytes, sentence: str, error: Exception | None = None) -> None:
         survey.fault = level, sentence
-        self.get_logger().warning(sentence)
+        self.get_logger().warning(sentence + traceback_of(error))
 
     def _save(self, survey: _Survey) -> str:
         settings = self._settings.current()
@@ -156,6 +157,8 @@ class SurveyNode(Node):
         survey, progress = self._surveys[-1], self._jobs.progress
         if progress or survey.handled < survey.received:
             level, sentence = OK, f"Working: {progress or 'reading a scan'}"
+        elif wrong_type := self._scans.wrong_type():
+            level, sentence = ERROR, wrong_type
         else:
             level, sentence = survey.fault or (OK, headline(survey.result) if survey.result else "Waiting for a scan")
         origins = {"origin": survey.origin, "removed_origin": self._change_origin}
