@@ -3,8 +3,13 @@
 import csv
 import inspect
 import json
+import pkgutil
+import re
+import runpy
 import shutil
+import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -77,6 +82,40 @@ def test_the_simulators_variants_and_the_shipped_files_are_there():
     files = [f"launch/{name}.launch.py" for name in ("onboard", "replay", "survey", "rviz")]
     files += [f"config/{name}" for name in ("fastdds_large_clouds.xml", "nav2_costmaps.yaml", "tree_perception.rviz")]
     assert [name for name in files if not (ROOT / name).is_file()] == []
+
+
+def test_every_name_is_exported():
+    names = {name.partition(".")[0] for name in INTERFACE["calls"]} | {"InputError", "Settings"}
+    assert names <= set(tp.__all__) and all(callable(getattr(tp, name)) for name in names)
+
+
+def test_the_extras_and_the_executables_are_there(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "setuptools", setuptools := Mock())
+    runpy.run_path(str(ROOT / "setup.py"))
+    package = setuptools.setup.call_args.kwargs
+    assert package["extras_require"].keys() >= {"velodyne", "surveys", "view", "sim", "ros", "all", "dev"}
+    scripts = dict(line.split(" = ") for line in package["entry_points"]["console_scripts"])
+    commands = {"tree-perception": "", "perception_node": "node", "survey_node": "survey-node", "replay_node": "replay"}
+    for name, command in commands.items():
+        monkeypatch.setattr(sys, "argv", [name, "--help"])
+        with pytest.raises(SystemExit, match="0"):
+            pkgutil.resolve_name(scripts[name])()
+        assert capsys.readouterr().out.startswith(f"usage: tree-perception {command}")
+
+
+@pytest.mark.parametrize(
+    ("file", "arguments"),
+    [
+        ("tree_perception/ros/launching.py", "cloud_topic namespace use_sim_time preset config output rviz"),
+        ("launch/onboard.launch.py", "map_file base_frame"),
+        ("launch/replay.launch.py", "bag bag_topic rate loop tf"),
+        ("launch/survey.launch.py", "method"),
+    ],
+)
+def test_the_launch_files_declare_their_arguments(file, arguments):
+    """By their text, since the wheels have no `launch` to run them."""
+    declared = re.findall(r'argument\("(\w+)"|"(\w+)": \("', (ROOT / file).read_text())
+    assert set(map("".join, declared)) >= set(arguments.split())
 
 
 @pytest.mark.parametrize("preset", INTERFACE["presets"])

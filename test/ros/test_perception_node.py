@@ -93,6 +93,8 @@ def test_a_drive_fills_every_topic(node, drive, sweeps, records, pose_of):
     trees, true = records(cloud), drive.world.trees
     distances, partners = cKDTree([t.centre(1.3) for t in true]).query(poses.apply(world_from_map, xyz(trees)))
     assert cloud.header.frame_id == "map" and np.median(distances) < 0.1
+    promised = "x y z id felled dbh_m dbh_sigma_m height_m crown_area_m2 lean_deg lean_azimuth_deg volume_m3"
+    assert trees.dtype.names[:13] == (*promised.split(), "volume_extrapolated_m3")
     assert np.nanmedian(abs(trees["dbh_m"] - [true[i].dbh_m for i in partners])) < 0.02
 
     def drawn(array):
