@@ -29,6 +29,7 @@ test: install .venv/.dev
 
 install: .venv/.project $(if $(SOURCED_ROS),,.venv/.ros .venv/.tf)
 	@$(BIN)/python -m compileall -q tree_perception
+	@$(BIN)/tree-perception compile
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(if $(SOURCED_ROS),--system-site-packages) .venv

@@ -69,5 +69,10 @@ def test_a_stale_or_emptied_cache_is_compiled_anew(tmp_path):
     assert call(tmp_path, 3) == ["63", "1"]
 
 
+def test_what_was_compiled_at_install_serves_a_user_whose_cache_is_elsewhere(tmp_path):
+    assert call(tmp_path, 2, NUMBA_CACHE_DIR="") == ["42", "0"]
+    assert call(tmp_path, 2) == ["42", "1"]
+
+
 def test_kernels_run_as_python_for_a_debugger(tmp_path):
     assert call(tmp_path, 2, NUMBA_DISABLE_JIT="1") == ["42", "0"]

@@ -32,6 +32,7 @@ COMMANDS = {
     "simulate": "write a simulated drive or survey with its truth",
     "evaluate": "score a result against a truth",
     "settings": "print every setting, as a settings file to edit",
+    "compile": "compile the kernels ahead of the first scan",
 }
 # These libraries' idle threads spin, which costs more CPU than our small matrices ever gain from them.
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

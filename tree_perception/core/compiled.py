@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import config, njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,11 +56,20 @@ class _Cache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            return super().load_overload(signature, context) or self._load_installed(signature, context)
         except Exception:  # unpickling raises nearly anything
             with suppress(OSError):
                 self.flush()
             return None
+
+    def _load_installed(self, signature: Any, context: Any) -> Any:
+        """What was compiled at install, beside the source. Numba looks there only if this user could write there."""
+        folder = Path(self._py_func.__code__.co_filename).with_name("__pycache__")
+        with suppress(Exception):
+            installed = IndexDataCacheFile(str(folder), self._impl.filename_base, self._impl.locator.get_source_stamp())
+            data = installed.load(self._index_key(signature, context.codegen()))
+            return data and self._impl.rebuild(context, data)
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):  # a full disk, or an index that could not be mended, costs only the next start
