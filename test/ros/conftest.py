@@ -4,6 +4,8 @@ Nothing here is timed: a test waits for what it expects, and sends a scan once t
 """
 
 import os
+import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -19,6 +21,8 @@ from tree_perception.core.geometry import poses
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar
+
+CONFIG = Path(__file__).parents[2] / "config"
 
 try:
     import rclpy
@@ -40,7 +44,7 @@ except ImportError:
     collect_ignore_glob = ["test_*.py"]
 else:
     os.environ.update(loopback_environment())
-    os.environ.update(profile_environment(Path(__file__).parents[2] / "config" / "fastdds_large_clouds.xml"))
+    os.environ.update(profile_environment(CONFIG / "fastdds_large_clouds.xml"))
 
 RELEASED = Path(__file__).parents[1] / "released" / "interface.yaml"
 PATIENCE_S = 400  # the first node compiles, perhaps on a busy machine
@@ -51,14 +55,13 @@ os.environ.pop("ROS_STATIC_PEERS", None)
 class Command:
     """`tree-perception`, running."""
 
-    def __init__(self, words, log):
+    def __init__(self, command, log, **options):
         self.log = log
         with log.open("w") as file:
-            command = [sys.executable, "-m", "tree_perception.cli.main", *map(str, words)]
-            self.process = subprocess.Popen(command, stdout=file, stderr=file, cwd=log.parent)
+            self.process = subprocess.Popen(command, stdout=file, stderr=file, **{"cwd": log.parent} | options)
 
-    def interrupt(self):
-        self.process.send_signal(signal.SIGINT)
+    def interrupt(self, number=signal.SIGINT):
+        self.process.send_signal(number)
         return self.process.wait(PATIENCE_S)
 
 
@@ -189,7 +192,8 @@ class Ros:
         self.executor.add_node(self.node)
 
     def run(self, *words):
-        self.commands.append(Command(words, self.folder / f"{words[0]}-{len(self.commands)}.log"))
+        command = [sys.executable, "-m", "tree_perception.cli.main", *map(str, words)]
+        self.commands.append(Command(command, self.folder / f"{words[0]}-{len(self.commands)}.log"))
         return self.commands[-1]
 
     def start(self, command, name, *words, parameters=(), remap=()):
@@ -198,6 +202,19 @@ class Ros:
         ros_words = [word for rule in (f"__ns:={namespace or '/'}", *remap) for word in ("-r", rule)]
         ros_words += [word for key, value in dict(parameters).items() for word in ("-p", f"{key}:={value}")]
         return Client(self, name, self.run(command, *words, "--ros-args", *ros_words))
+
+    def start_service(self, name, stand):
+        """Start a node as the shipped systemd unit does, on the map and the folder of the path `stand`."""
+        [line] = re.findall(r"^ExecStart=(.*)$", (CONFIG / "tree-perception.service").read_text(), re.MULTILINE)
+        environment = os.environ | {
+            "ROS_SETUP": os.devnull,
+            "PROGRAM": str(Path(sys.executable).with_name("tree-perception")),
+            "STAND": stand.name,
+            "OPTIONS": f"--ros-args -r __ns:={name.rpartition('/')[0]}",
+        }
+        command, log = shlex.split(line.replace("$$", "$")), self.folder / f"service-{len(self.commands)}.log"
+        self.commands.append(Command(command, log, cwd=stand.parent, env=environment))
+        return Client(self, name, self.commands[-1])
 
     def drain(self):
         for _ in range(20):

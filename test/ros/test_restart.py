@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
@@ -31,7 +33,7 @@ def test_after_a_kill_while_saving_it_finds_itself_elsewhere_in_the_map(ros, dri
     # An hour later, 5 m on and facing the other way.
     back = drive.again(drive.trail[1300::-300])
     again = list(back.sweeps(20))
-    second = ros.start("node", "/second/tree_perception", "--map", file)
+    second = ros.start_service("/second/tree_perception", tmp_path / "map")
     second.connect_lidar("/second/velodyne_points")
     transforms = second.listen(TFMessage, "/tf")
     last = second.feed(again)[-1]
@@ -43,7 +45,7 @@ def test_after_a_kill_while_saving_it_finds_itself_elsewhere_in_the_map(ros, dri
     found = world_from_map @ matrix_of(correction.transform) @ matrix_of(odom.transform)
     assert np.linalg.norm((found - back.pose_at(again[-1].stamp_ns))[:3, 3]) < 0.1
 
-    assert second.command.interrupt() == 0
+    assert second.command.interrupt(signal.SIGTERM) == 0 and (tmp_path / "map" / "trees.csv").is_file()
     resumed = {tree.id: tree for tree in read_trees(file)}
     moved_m = [np.hypot(resumed[i].x - tree.x, resumed[i].y - tree.y) for i, tree in saved.items() if i in resumed]
     assert len(moved_m) > 0.95 * len(saved) and np.median(moved_m) < 0.05

@@ -29,7 +29,7 @@ Entry = tuple[int, Publisher, Any]  # when it was recorded, and what to publish 
 LOOK_EVERY_S = 0.1
 SETTLE_S = 0.5  # a subscriber is seen a moment before it can hear
 LONGEST_PAUSE_S = 10.0  # a clock that was set while recording is not waited for
-FAREWELL = Duration(seconds=5)
+LAST_ACKNOWLEDGEMENT = Duration(seconds=5)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class ReplayNode(Node):
                 break
         for warning in {*self._recording.warnings, *(self._bag.warnings if self._bag else ())}:
             self.get_logger().warning(warning)
-        self._clouds.wait_for_all_acked(FAREWELL)
+        self._clouds.wait_for_all_acked(LAST_ACKNOWLEDGEMENT)
 
     def _wait_for_listener(self) -> None:
         topic = self._clouds.topic_name
