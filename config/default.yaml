@@ -5,17 +5,20 @@
     input:
       # Cloud or packet topic to read from a bag. Empty: the only one that it has.
       topic: ''
+      # Frame of the lidar to follow, if a topic has several. Empty: the first that comes.
+      frame: ''
       # Longest time for one turn of the sensor. It gives times to points that have none (0 turns that off), and spaces
       # the scans of a folder without `times.txt`. (s, 0 to 1)
       sweep_s: 0.1
-      # The moment of the sweep that a scan's stamp marks, for points without times of their own. (start, middle, end)
-      stamp_at: end
+      # The moment of the sweep that a scan's stamp marks, for points without times of their own. `auto`: as the driver
+      # does that the topic or frame names, and otherwise the end. (auto, start, middle, end)
+      stamp_at: auto
       # Model that sent raw Velodyne packets, such as `VLP16` or `HDL64E_S3`. Empty: read from the packets.
       velodyne_model: ''
       # Calibration file for raw Velodyne packets. Empty: the model's own.
       velodyne_calibration: ''
-      # Unit of a survey's coordinates. `auto`: that of its coordinate system, or metres without one. (auto, m, cm, mm,
-      # ft, us-ft)
+      # Unit of a survey's coordinates. `auto`: the one that its file declares, or else metres. `mm` and `cm` also apply
+      # to a drive whose ranges cannot be metres. (auto, m, cm, mm, ft, us-ft)
       unit: auto
       # Coordinate system of a survey, such as `EPSG:3067`. Empty: the one in the file.
       crs: ''

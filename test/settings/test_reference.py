@@ -30,4 +30,4 @@ def test_the_listing_describes_every_setting():
     assert {info.type for info in infos.values()} <= {bool, int, float, str, tuple}
     reach = infos["machine.reach_m"]
     assert (reach.type, reach.unit, reach.low, reach.high) == (float, "m", 1, 30)
-    assert infos["input.stamp_at"].choices == ("start", "middle", "end")
+    assert infos["input.stamp_at"].choices == ("auto", "start", "middle", "end")

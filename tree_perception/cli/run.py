@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.core.errors import InputError
+from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
     from tree_perception.onboard.pipeline import DrivePipeline
@@ -48,12 +49,15 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     poses = 0 if result.trajectory is None else len(result.trajectory)
     if not poses and interrupted.is_set():
         raise KeyboardInterrupt
-    if not poses:
+    if not poses or result.trajectory is None:
         causes = " ".join([*recording.warnings, *result.warnings]) or "Do they show the ground and stems?"
         raise InputError(f"{args.source}: none of its {scans:,} scans could be tracked. {causes}")
+    with named(args.source):
+        doubts = recording.stream.frames.judge(result.trajectory, result.grids)
     stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] * interrupted.is_set()
+    warnings = stopped + recording.warnings + doubts + result.warnings
     source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
-    result = replace(result, summary=source | result.summary, warnings=stopped + recording.warnings + result.warnings)
+    result = replace(result, summary=source | result.summary, warnings=warnings)
     write_result(replace(result, input_files=(args.source,)), args.out, settings=settings)
     print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {time.perf_counter() - started_s:.1f} s.")
     return 128 + signal.SIGINT if stopped else 0

@@ -147,7 +147,9 @@ class PerceptionNode(LifecycleNode):
             return
         lost = {"dropped": "came too fast to be tracked", "bad": "could not be read"}
         warnings = [f"{counts[f'scans_{k}']} clouds {text}." for k, text in lost.items() if counts[f"scans_{k}"]]
-        result = replace(result, summary=counts | result.summary, warnings=warnings + result.warnings)
+        result = replace(
+            result, summary=counts | result.summary, warnings=warnings + tracker.stream.warnings + result.warnings
+        )
         folder = write_run(result, settings.node.output, self._run_id, settings=settings)
         self.get_logger().info(f"Wrote {folder}: {headline(result)}")
 

@@ -23,7 +23,7 @@ from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud
 from tree_perception.sensors.lidar.messages import decode_as_sent
-from tree_perception.sensors.lidar.scans import ScanTimer
+from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.settings import Settings
 
 Value = TypeVar("Value")
@@ -45,7 +45,8 @@ class Tracker:
     """Clouds in, topics out. A waiting cloud gives way to a newer one, unless a request made it wait."""
 
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
-        self._node, self._timer, self.pipeline = node, ScanTimer(settings.input), pipeline
+        self._node, self._input, self.pipeline = node, settings.input, pipeline
+        self.stream = self._new_stream()
         self.health = Health(node, settings.node.scan_timeout_s)
         self._poses = PosePublisher(node, settings.node, self.health.fault)
         self._scan_topics = ScanTopics(node, settings.machine)
@@ -62,7 +63,11 @@ class Tracker:
         arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, self._serving)
         self.health.count("received")
         with self._wake:
-            if self._arrivals and not (arrival.kept or self._arrivals[-1].kept):
+            if self.stream.in_pieces:
+                while self._arrivals and self._arrivals[0].monotonic_s < arrival.monotonic_s - IDLE_S:
+                    self._arrivals.popleft()
+                    self.health.count("dropped")
+            elif self._arrivals and not (arrival.kept or self._arrivals[-1].kept):
                 self._arrivals.pop()
                 self.health.count("dropped")
             elif len(self._arrivals) > MOST_KEPT:
@@ -119,7 +124,11 @@ class Tracker:
         for topics in (self._poses, self._scan_topics, self._map_topics):
             topics.close()
 
+    def _new_stream(self) -> SweepStream:
+        return SweepStream(self._input, self._node.resolve_topic_name("velodyne_points"))
+
     def _start_afresh(self) -> None:
+        self.stream = self._new_stream()
         self._map_topics.start_afresh()
         self._ground_known = False
 
@@ -154,8 +163,13 @@ class Tracker:
             self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")
 
     def _answer(self, arrival: _Arrival) -> None:
-        if (scan := self._decode(arrival)) is None:
-            return
+        if (cloud := self._decode(arrival)) is not None:
+            for scan in self.stream.add(cloud):
+                self._track(scan, arrival)
+            for warning in self.stream.new_warnings():
+                self._node.get_logger().warning(warning)
+
+    def _track(self, scan: Scan, arrival: _Arrival) -> None:
         update = self.pipeline.track(scan)
         self.health.tracked(update)
         sensor_frame, place = scan.frame_id.lstrip("/") or UNNAMED_FRAME, None
@@ -177,7 +191,7 @@ class Tracker:
 
     def _decode(self, arrival: _Arrival) -> Scan | None:
         try:
-            scan = self._timer.timed(decode_as_sent(read_cloud(arrival.data), arrival.ros_ns))
+            scan = decode_as_sent(read_cloud(arrival.data), arrival.ros_ns, self._input.unit)
             if not len(scan.points):
                 raise InputError("it has no valid point")
         except InputError as error:

@@ -8,14 +8,15 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
 from tree_perception.io.bags import Bag, BagMessage, Topic, deserialize, is_bag
 from tree_perception.io.bags.bag import PACKET_TYPE
+from tree_perception.io.bags.messages import LIVOX_TYPES
 from tree_perception.io.paths import existing, leading_bytes, named
+from tree_perception.sensors.lidar.livox import decode_custom
 from tree_perception.sensors.lidar.messages import decode_as_sent
-from tree_perception.sensors.lidar.scans import ScanTimer
+from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.settings.input import InputSettings
 
 PCAP_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
 GIVE_UP_AFTER = 200  # bad clouds, without one good one before them
-SWEEP_TOLERANCE = 0.25  # of `input.sweep_s` against the time between scans, before a warning
 
 Decode = Callable[[], Scan]
 
@@ -40,31 +41,35 @@ class Recording:
         self.skipped = 0
         self._settings, self._clouds, self._source_warnings = settings, clouds, warnings
         self._first_fault = ""
-        self._timer = ScanTimer(settings)
+        self.stream = SweepStream(settings)
 
     def __iter__(self) -> Iterator[Scan]:
         return (entry for entry in self.with_messages(()) if isinstance(entry, Scan))
 
     def with_messages(self, others: Sequence[Topic]) -> Iterator[Scan | BagMessage]:
-        """The scans, and between them the messages of `others` among `topics`, all in the order recorded."""
+        """The scans, and between them the messages of `others` among `topics`, all in the order recorded.
+
+        Only the first scan comes later: once the next cloud has shown that it is a whole sweep.
+        """
         self.skipped, self._first_fault, any_return = 0, "", False
         # Files listed ring by ring come out of other software, which has often deskewed them.
-        self._timer = ScanTimer(self._settings, by_rings=bool(self.topic))
+        self.stream = SweepStream(self._settings, self.topic, look_ahead=True, by_rings=bool(self.topic))
         with named(self.path):
             for decode in self._clouds(others):
                 if isinstance(decode, BagMessage):
                     yield decode
                     continue
                 try:
-                    scan = self._timer.timed(decode())
+                    cloud = decode()
                 except InputError as error:
                     self.skipped += 1
                     self._first_fault = self._first_fault or str(error)
                     if self.skipped >= GIVE_UP_AFTER and not any_return:
                         break
                     continue
-                any_return = any_return or len(scan.points) > 0
-                yield scan
+                any_return = any_return or len(cloud.points) > 0
+                yield from self.stream.add(cloud)
+            yield from self.stream.finish()
             if not any_return:
                 cause = self._first_fault or " ".join(self._source_warnings) or "there is not one valid point"
                 raise InputError(f"no usable cloud{f' on {self.topic}' * bool(self.topic)}: {cause}")
@@ -75,12 +80,7 @@ class Recording:
         warnings = list(dict.fromkeys(self._source_warnings))
         if self.skipped:
             warnings.append(f"Skipped {self.skipped} bad cloud{'s' * (self.skipped > 1)}: {self._first_fault}.")
-        if self._timer.estimated > 1:
-            sweep_s, gap_s = self._timer.sweep_s, self._timer.gap_s
-            warnings.append(f"The points have no times: estimated from azimuth, for a sweep of {sweep_s:.3g} s.")
-            if gap_s and gap_s > (1 + SWEEP_TOLERANCE) * sweep_s:
-                warnings.append(f"Scans are {gap_s:.3g} s apart: if that is one sweep, set input.sweep_s to it.")
-        return warnings
+        return warnings + self.stream.warnings
 
 
 def open_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
@@ -97,7 +97,7 @@ def open_recording(path: str | Path, settings: InputSettings | None = None) -> R
 def _open_bag(path: Path, settings: InputSettings) -> Recording:
     bag = Bag(path)
     topic = bag.choose_topic(settings.topic)
-    decode = _packet_decoder(settings) if topic.type == PACKET_TYPE else _decode_cloud
+    decode = scan_decoder(topic, settings)
 
     def clouds(others: Sequence[Topic]) -> Iterator[Decode | BagMessage]:
         for message in bag.messages(topic, *others):
@@ -106,8 +106,15 @@ def _open_bag(path: Path, settings: InputSettings) -> Recording:
     return Recording(path, settings, clouds, topic.count, bag.warnings, topic.name, bag.topics)
 
 
-def _decode_cloud(message: BagMessage) -> Scan:
-    return decode_as_sent(deserialize(message), message.received_ns)
+def scan_decoder(topic: Topic, settings: InputSettings) -> Callable[[BagMessage], Scan]:
+    """What turns the messages of one lidar's topic into scans."""
+    if topic.type in LIVOX_TYPES:
+        return decode_custom
+    return _packet_decoder(settings) if topic.type == PACKET_TYPE else partial(_decode_cloud, unit=settings.unit)
+
+
+def _decode_cloud(message: BagMessage, unit: str) -> Scan:
+    return decode_as_sent(deserialize(message), message.received_ns, unit)
 
 
 def _packet_decoder(settings: InputSettings) -> Callable[[BagMessage], Scan]:
@@ -133,5 +140,5 @@ def _open_scan_files(path: Path, settings: InputSettings) -> Recording:
 
     warnings: list[str] = []
     stamped = scan_folder.stamped_files(path, settings, warnings)
-    clouds = [partial(scan_folder.read_scan, file, stamp_ns) for file, stamp_ns in stamped]
+    clouds = [partial(scan_folder.read_scan, file, stamp_ns, settings.unit) for file, stamp_ns in stamped]
     return Recording(path, settings, lambda _: clouds, len(clouds), warnings)

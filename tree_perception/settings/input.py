@@ -9,6 +9,7 @@ class InputSettings(Section):
     """How recordings and clouds are read."""
 
     topic: str = setting("", "", "Cloud or packet topic to read from a bag. Empty: the only one that it has.")
+    frame: str = setting("", "", "Frame of the lidar to follow, if a topic has several. Empty: the first that comes.")
     sweep_s: float = setting(
         0.1,
         "s",
@@ -17,15 +18,21 @@ class InputSettings(Section):
         0,
         1,
     )
-    stamp_at: Literal["start", "middle", "end"] = setting(
-        "end", "", "The moment of the sweep that a scan's stamp marks, for points without times of their own."
+    stamp_at: Literal["auto", "start", "middle", "end"] = setting(
+        "auto",
+        "",
+        "The moment of the sweep that a scan's stamp marks, for points without times of their own. "
+        "`auto`: as the driver does that the topic or frame names, and otherwise the end.",
     )
     velodyne_model: str = setting(
         "", "", "Model that sent raw Velodyne packets, such as `VLP16` or `HDL64E_S3`. Empty: read from the packets."
     )
     velodyne_calibration: str = setting("", "", "Calibration file for raw Velodyne packets. Empty: the model's own.")
     unit: Literal["auto", "m", "cm", "mm", "ft", "us-ft"] = setting(
-        "auto", "", "Unit of a survey's coordinates. `auto`: that of its coordinate system, or metres without one."
+        "auto",
+        "",
+        "Unit of a survey's coordinates. `auto`: the one that its file declares, or else metres. "
+        "`mm` and `cm` also apply to a drive whose ranges cannot be metres.",
     )
     crs: str = setting("", "", "Coordinate system of a survey, such as `EPSG:3067`. Empty: the one in the file.")
     max_points: int = setting(2_000_000_000, "", "Most points that one survey file may hold.", 1)

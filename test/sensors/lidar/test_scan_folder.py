@@ -82,3 +82,45 @@ def test_a_line_that_is_not_one_time_is_named(tmp_path, line):
 def test_damaged_times_are_read_or_refused(tmp_path, fuzz):
     (tmp_path / "times.txt").write_text("time\n1750000000.25\n1.5e3\n2025-06-15 15:06:40.25\n")
     fuzz(tmp_path / "times.txt", read_times)
+
+
+def table(scene, width):
+    rng = np.random.default_rng(0)
+    rest = [rng.integers(0, 255, len(scene.xyz)), np.arange(len(scene.xyz)) % scene.rings, scene.since_start_s]
+    return np.column_stack([scene.xyz, *rest, rng.random(len(scene.xyz))])[:, :width].astype("<f4")
+
+
+@pytest.mark.parametrize("width", [3, 4, 5, 6, 7])
+def test_a_bin_file_shows_how_many_numbers_a_point_has(tmp_path, scene, width):
+    table(scene, width).tofile(tmp_path / "0.bin")
+    np.testing.assert_array_equal(next(iter(open_recording(tmp_path))).points, scene.xyz)
+
+
+@pytest.mark.parametrize(
+    ("scans", "times", "given"),
+    [
+        ("velodyne", "times.txt", ""),
+        ("velodyne", "times.txt", "velodyne"),
+        ("velodyne_points/data", "velodyne_points/timestamps.txt", ""),
+        ("velodyne_points/data", "velodyne_points/timestamps.txt", "velodyne_points"),
+    ],
+)
+def test_a_kitti_sequence_is_read_from_any_of_its_folders(tmp_path, scans, times, given):
+    (tmp_path / scans).mkdir(parents=True)
+    write_scans(tmp_path / scans, ["000000.bin", "000001.bin"])
+    (tmp_path / times).write_text("1.5\n1.75\n")
+    (tmp_path / "calib.txt").write_text("Tr: 1 0 0 0 0 1 0 0 0 0 1 0\n")
+    assert read(tmp_path / given) == [(1, 1_500_000_000), (2, 1_750_000_000)]
+
+
+def test_the_samples_and_sweeps_of_nuscenes_are_one_drive(tmp_path, scene):
+    stamps_us = [1_532_402_927_647_951 + 50_000 * n for n in range(3)]
+    for stamp_us, kind in zip(stamps_us, ("sweeps", "samples", "sweeps"), strict=True):
+        (folder := tmp_path / kind / "LIDAR_TOP").mkdir(parents=True, exist_ok=True)
+        table(scene, 5).tofile(folder / f"n015-2018-07-24-11-22-45+0800__LIDAR_TOP__{stamp_us}.pcd.bin")
+    scans = list(open_recording(tmp_path))
+    assert [scan.stamp_ns // 1000 for scan in scans] == stamps_us
+    np.testing.assert_array_equal(scans[1].points, scene.xyz)
+    table(scene, 5).tofile(folder / f"n008-2018-08-01-15-16-36-0400__LIDAR_TOP__{stamp_us}.pcd.bin")
+    with pytest.raises(InputError, match="of 2 recordings"):
+        open_recording(tmp_path)

@@ -4,7 +4,8 @@ from typing import Any
 
 from tree_perception.core.records import Scan
 from tree_perception.io.pointcloud2 import message_columns
-from tree_perception.sensors.lidar.scans import ScanTimer, scan_from_columns
+from tree_perception.sensors.lidar.scans import scan_from_columns
+from tree_perception.sensors.lidar.timing import ScanTimer
 from tree_perception.settings.input import InputSettings
 
 
@@ -12,12 +13,13 @@ def decode_scan(message: Any, settings: InputSettings | None = None, received_ns
     """One sweep. A cloud without returns gives an empty scan; a malformed one raises InputError.
 
     `received_ns` stands in for the stamp when neither the header nor the points have one. For a stream of messages,
-    pass `decode_as_sent` through one `ScanTimer`, which learns the sensor's rate.
+    pass `decode_as_sent` through one `SweepStream`, which learns the sensor's rate.
     """
-    return ScanTimer(settings or InputSettings()).timed(decode_as_sent(message, received_ns))
+    settings = settings or InputSettings()
+    return ScanTimer(settings).timed(decode_as_sent(message, received_ns, settings.unit))
 
 
-def decode_as_sent(message: Any, received_ns: int = 0) -> Scan:
-    """One sweep, with point times only if the driver gave them."""
+def decode_as_sent(message: Any, received_ns: int = 0, unit: str = "auto") -> Scan:
+    """One cloud, with point times only if the driver gave them."""
     stamp_ns = int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)
-    return scan_from_columns(message_columns(message), stamp_ns, message.header.frame_id, received_ns)
+    return scan_from_columns(message_columns(message), stamp_ns, message.header.frame_id, received_ns, unit)

@@ -9,18 +9,23 @@ import numpy as np
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
+from tree_perception.io.earlier import earlier_result
 from tree_perception.io.formats import FORMAT_OF_SUFFIX, open_point_file
 from tree_perception.io.paths import files_in, named
 from tree_perception.io.text import open_text
 from tree_perception.sensors.lidar.scans import require_scan_size, scan_from_columns
+from tree_perception.sensors.lidar.stream import DEFAULT_SWEEP_S
 from tree_perception.settings.input import InputSettings
 
 TIMES = "times.txt"
+TIMES_FILES = (TIMES, "timestamps.txt")
+NO_SCANS = ("calib.txt", "poses.txt", "readme.txt", "timestamps_start.txt", "timestamps_end.txt")
+# Of KITTI's odometry set, its raw data and KITTI-360, and of nuScenes.
+SCAN_FOLDERS = ("velodyne", "velodyne_points/data", "data", "sweeps/LIDAR_TOP", "samples/LIDAR_TOP", "LIDAR_TOP")
 NUMBER = re.compile(r"\+?\d{1,20}([.,]\d*)?(e[-+]?\d{1,2})?", re.IGNORECASE | re.ASCII)
 DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
-EPOCH_NAME = re.compile(r"\d{10}(\.\d+|\d{3}|\d{6}|\d{9})", re.ASCII)
+EPOCH_NAME = re.compile(r"(?P<log>.*[_-])?(?P<time>\d{10}(\.\d+|\d{3}|\d{6}|\d{9}))(\.[a-zA-Z]\w*)+", re.ASCII)
 LATEST_EPOCH_S = 10**10  # a larger number counts milliseconds, microseconds or nanoseconds
-DEFAULT_SWEEP_S = 0.1
 
 
 def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> list[tuple[Path, int]]:
@@ -29,13 +34,15 @@ def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> l
         open_point_file(path)  # a file of no known format is refused here, not counted as one bad cloud
         return [(path, 0)]
     files = _scan_files(path)
-    if times_files := [file for file in files_in(path, (TIMES,)) if file.name.lower() == TIMES]:
-        with named(times_files[0].name):
-            stamps_ns = read_times(times_files[0])
+    if times_file := _times_file(files[0].parent):
+        with named(times_file.name):
+            stamps_ns = read_times(times_file)
             if len(stamps_ns) != len(files):
                 raise InputError(f"it has {len(stamps_ns)} times for {len(files)} scans: give one a line for each")
-    elif all(EPOCH_NAME.fullmatch(file.stem) for file in files):
-        stamps_ns = [_nanoseconds(file.stem) for file in files]
+    elif all(names := [EPOCH_NAME.fullmatch(file.name) for file in files]):
+        if len(logs := {name["log"] for name in names if name and "__" in name.string}) > 1:
+            raise InputError(f"its scans are of {len(logs)} recordings, going by their names: give each its own folder")
+        stamps_ns = [_nanoseconds(name["time"]) for name in names if name]
         return sorted(zip(files, stamps_ns, strict=True), key=lambda stamped: stamped[1])
     else:
         gap_s = settings.sweep_s or DEFAULT_SWEEP_S
@@ -44,7 +51,7 @@ def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> l
     return list(zip(files, stamps_ns, strict=True))
 
 
-def read_scan(file: Path, stamp_ns: int) -> Scan:
+def read_scan(file: Path, stamp_ns: int, unit: str = "auto") -> Scan:
     """One file as a scan with exactly that stamp."""
     with named(file.name):
         opened = open_point_file(file)
@@ -53,7 +60,7 @@ def read_scan(file: Path, stamp_ns: int) -> Scan:
         columns = blocks[0] if len(blocks) == 1 else {n: np.concatenate([b[n] for b in blocks]) for n in blocks[0]}
         if opened.rows > 1 and opened.count and opened.count % opened.rows == 0:
             columns = {name: column.reshape(opened.rows, -1) for name, column in columns.items()}
-        return replace(scan_from_columns(columns, stamp_ns), stamp_ns=stamp_ns)
+        return replace(scan_from_columns(columns, stamp_ns, unit=unit), stamp_ns=stamp_ns)
 
 
 def read_times(path: Path) -> list[int]:
@@ -72,12 +79,35 @@ def read_times(path: Path) -> list[int]:
 
 
 def _scan_files(folder: Path) -> list[Path]:
-    """The files of the commonest format. Notes and poses often lie beside them as text."""
-    kinds = [[f for f in files_in(folder, (suffix,)) if f.name.lower() != TIMES] for suffix in FORMAT_OF_SUFFIX]
-    files = max(kinds, key=len)
-    if not files:
-        raise InputError(f"the folder is not a bag, and has no scans ({', '.join(FORMAT_OF_SUFFIX)})")
-    return files
+    """The files of the commonest format, here or where a known data set keeps them."""
+    places = [folder, *(folder / inside for inside in SCAN_FOLDERS if (folder / inside).is_dir())]
+    if files := max(map(_commonest, places), key=len):
+        return [*files, *_key_frames(files[0].parent)]
+    subfolders = sorted(inside.name for inside in folder.iterdir() if inside.is_dir())
+    hint = f": give the one of its folders that has them ({', '.join(subfolders[:10])})" * bool(subfolders)
+    raise InputError(f"the folder is not a bag, and has no scans ({', '.join(FORMAT_OF_SUFFIX)}){hint}")
+
+
+def _key_frames(folder: Path) -> list[Path]:
+    """nuScenes keeps every tenth sweep apart from the others."""
+    samples = folder.parent.with_name("samples") / folder.name if folder.parent.name == "sweeps" else None
+    return _commonest(samples) if samples and samples.is_dir() else []
+
+
+def _commonest(folder: Path) -> list[Path]:
+    """Notes, poses and an earlier result often lie beside the scans as text."""
+    others = {*TIMES_FILES, *NO_SCANS, *earlier_result(folder).names}
+    kinds = ([f for f in files_in(folder, (suffix,)) if f.name.lower() not in others] for suffix in FORMAT_OF_SUFFIX)
+    return max(kinds, key=len)
+
+
+def _times_file(folder: Path) -> Path | None:
+    """KITTI keeps it beside the folder of scans."""
+    folder = folder.absolute()
+    for place in (folder, folder.parent) if folder.name in {Path(name).name for name in SCAN_FOLDERS} else (folder,):
+        if found := [file for file in files_in(place, TIMES_FILES) if file.name.lower() in TIMES_FILES]:
+            return found[0]
+    return None
 
 
 def _nanoseconds(number: str) -> int:
