@@ -172,6 +172,7 @@ def test_no_link_is_sent_before_the_static_ones_have_been_heard(ros, graph):
     graph.send((0, "housing", "lidar", HOUSING_FROM_LIDAR), static=True)
     graph.publishers.append(publisher := PosePublisher(ros.node, NodeSettings(), graph.fault))
     assert graph.sent_for(publisher, update_at(0.1, on_cab)) == []
+    graph.until(lambda: publisher.transforms.static_messages)
     assert graph.sent_for(publisher, update := update_at(0.2, on_cab)) == [("map", "odom"), ("odom", "housing")]
     assert graph.lookup("map", "lidar", 0.2) == in_map(update)
 
