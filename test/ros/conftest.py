@@ -23,6 +23,7 @@ from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar
 
 CONFIG = Path(__file__).parents[2] / "config"
+os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"  # as Humble always does
 
 try:
     import rclpy
@@ -256,7 +257,7 @@ def records():
     """A PointCloud2 as a structured array."""
 
     def read(cloud):
-        kinds = {6: "u4", 7: "f4"}
+        kinds = {6: "u4", 7: "f4", 8: "f8"}
         return np.frombuffer(cloud.data, [(field.name, kinds[field.datatype]) for field in cloud.fields])
 
     return read

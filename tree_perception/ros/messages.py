@@ -21,7 +21,8 @@ from tree_perception.io.tables import TREE_COLUMNS
 from tree_perception.ros.compat import point_cloud2, tf_transformations
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-DATATYPES = {np.dtype(np.float32): PointField.FLOAT32, np.dtype(np.uint32): PointField.UINT32}
+DATATYPES = {"f4": PointField.FLOAT32, "f8": PointField.FLOAT64, "u4": PointField.UINT32}
+DOUBLE_FIELDS = ("latitude", "longitude")  # float32 steps by nearly half a metre
 _NOT_MEASURES = ("id", "x", "y", "z", "state", "fate", "found_by", "advice")
 TREE_MEASURES = [name for name in TREE_COLUMNS if name not in _NOT_MEASURES]
 MOST_PATH_POSES = 500
@@ -73,13 +74,17 @@ def matrix_of(transform: Transform) -> Floats:
 
 
 def cloud(stamp: Header, xyz: Floats, **columns: np.ndarray) -> PointCloud2:
-    """(n, 3) points with further fields: whole numbers as uint32, and the rest as float32."""
+    """(n, 3) points with further fields: whole numbers as uint32, DOUBLE_FIELDS as float64, the rest as float32."""
     columns = {"x": xyz[:, 0], "y": xyz[:, 1], "z": xyz[:, 2], **columns}
-    records = np.empty(len(xyz), [(name, "f4" if v.dtype.kind == "f" else "u4") for name, v in columns.items()])
+    kinds = {
+        name: "f8" if name in DOUBLE_FIELDS else "f4" if v.dtype.kind == "f" else "u4" for name, v in columns.items()
+    }
+    records, offset = np.empty(len(xyz), list(kinds.items())), 0
     fields: list[PointField] = []
     for name, values in columns.items():
         records[name] = values
-        fields.append(PointField(name=name, offset=4 * len(fields), datatype=DATATYPES[records[name].dtype], count=1))
+        fields.append(PointField(name=name, offset=offset, datatype=DATATYPES[kinds[name]], count=1))
+        offset += records[name].itemsize
     if not len(records):  # which sensor_msgs_py refuses
         return PointCloud2(header=stamp, height=1, fields=fields, point_step=records.itemsize)
     return point_cloud2.create_cloud(stamp, fields, records)
