@@ -1,3 +1,4 @@
+import os
 import struct
 import tracemalloc
 
@@ -68,6 +69,19 @@ def write_e57(path):
     return path
 
 
+def write_ptx(path):
+    """The same two scans, each with a missing return."""
+    with path.open("w") as file:
+        for part, turn_deg in ((slice(0, 25), 40), (slice(25, None), -110)):
+            turn, place = Rotation.from_euler("z", turn_deg, degrees=True), XYZ[part].mean(axis=0)
+            rows = np.c_[turn.inv().apply(XYZ[part] - place), INTENSITY[part], np.ones((len(XYZ[part]), 3))]
+            axes = turn.as_matrix().T
+            file.write(f"{(len(rows) + 1) // 2}\n2\n")
+            for table in ([place, *axes], np.c_[[*axes, place], [0, 0, 0, 1]], [[0, 0, 0, 0.5, 0, 0, 0], *rows]):
+                np.savetxt(file, table, "%.9f")
+    return path
+
+
 WRITERS = {
     "plot.LAS": lambda path: write_las(path, version="1.2"),
     "plot.laz": write_las,
@@ -78,6 +92,7 @@ WRITERS = {
     "little.ply": lambda path: write_ply(path, "binary_little_endian"),
     "big.PLY": lambda path: write_ply(path, "binary_big_endian"),
     "scans.e57": write_e57,
+    "scans.ptx": write_ptx,
 }
 
 
@@ -256,3 +271,116 @@ def test_a_file_cut_short_is_refused(tmp_path, name):
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("scans.e57", "plot.laz")])
 def test_damaged_files_are_read_or_refused(tmp_path, fuzz, name):
     fuzz(WRITERS[name](tmp_path / name), lambda path: read_survey([path]))
+
+
+def write_keyed_las(path, units, keys, sizes=()):
+    las = laspy.read(write_las(path, XYZ / np.array(units)[[0, 0, 1]], version="1.2"))
+    entries = [[key, 34736 * (key == 3077), 1, value] for key, value in keys.items()]
+    directory = np.array([[1, 1, 0, len(keys)], *entries], "<u2")
+    las.vlrs.append(laspy.VLR("LASF_Projection", 34735, record_data=directory.tobytes()))
+    las.vlrs.append(laspy.VLR("LASF_Projection", 34736, record_data=np.array(sizes, "<f8").tobytes()))
+    las.write(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("keys", "crs", "units"),
+    [
+        ({3072: 26953, 3076: 9003, 4099: 9003}, "", (US_FOOT, US_FOOT)),  # a system in metres, and feet as its unit
+        ({3072: 26953, 3076: 9002}, "", (0.3048, 0.3048)),
+        ({3072: 26913, 4096: 6360}, "", (1, US_FOOT)),  # only the vertical system says feet
+        ({3072: 2227, 4096: 5703}, "", (US_FOOT, 1)),
+        ({3072: 2227, 4096: 5703, 4099: 9003}, "", (US_FOOT, US_FOOT)),
+        ({3072: 2227, 4096: 5103}, "", (US_FOOT, US_FOOT)),  # a datum's code
+        ({3072: 32767, 3076: 32767, 3077: 0}, "", (0.3048, 0.3048)),
+        ({3072: 32767, 3076: 9001, 4099: 9003}, "EPSG:26913", (1, US_FOOT)),
+        ({3072: 32767, 3076: 9003}, "EPSG:26913", (US_FOOT, US_FOOT)),
+        ({3072: 26913, 4099: 9003}, "EPSG:6342", (1, US_FOOT)),
+        ({3072: 26943}, "EPSG:2227", (US_FOOT, US_FOOT)),  # the file names the wrong system
+    ],
+)
+def test_feet_however_the_geotiff_keys_declare_them(tmp_path, keys, crs, units):
+    (cloud,) = read_survey([write_keyed_las(tmp_path / "plot.las", units, keys, [0.3048])], InputSettings(crs=crs))
+    assert_points(cloud, tolerance_m=1e-3)
+    if cloud.crs_wkt:  # it must place the numbers as the file has them
+        named = pyproj.CRS(crs or keys[3072])
+        to_named = pyproj.Transformer.from_crs(cloud.crs_wkt, named, always_xy=True)
+        place = np.array(to_named.transform(*XYZ[0, :2] / units[0])) * named.axis_info[0].unit_conversion_factor
+        np.testing.assert_allclose(place, XYZ[0, :2], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("header", "prj"),
+    [
+        ("Easting (US ft),Northing (US ft),Elevation (US ft)", None),
+        ("# Units: US survey feet\nx,y,z", None),
+        ("x,y,z", "WKT1_ESRI"),
+        ("x_ft,y_ft,z_ft", "WKT2_2019"),
+    ],
+)
+def test_feet_in_a_heading_a_comment_or_a_prj_file(tmp_path, header, prj):
+    np.savetxt(tmp_path / "plot.csv", XYZ / US_FOOT, "%.4f", ",", header=header, comments="")
+    if prj:
+        (tmp_path / "plot.prj").write_text(pyproj.CRS(2227).to_wkt(prj))
+    assert_points(read_survey([tmp_path / "plot.csv"])[0])
+
+
+@pytest.mark.parametrize(("name", "version"), [("plot.las", "1.2"), ("plot.laz", "1.2"), ("plot.laz", "1.4")])
+def test_withheld_points_count_as_deleted(tmp_path, name, version):
+    las = laspy.read(write_las(tmp_path / name, version=version))
+    las.withheld = np.arange(60) % 3 == 0
+    las.write(tmp_path / name)
+    (cloud,) = read_survey([tmp_path / name])
+    assert_points(cloud, XYZ[np.arange(60) % 3 > 0])
+    assert "20 points that are flagged as withheld" in cloud.warnings[0]
+
+
+@pytest.mark.parametrize(("version", "at", "count"), [("1.2", 107, 0), ("1.2", 107, 25), ("1.4", 247, 0)])
+def test_a_count_that_was_never_filled_in_loses_no_point(tmp_path, version, at, count):
+    (cloud,) = read_survey([patched(write_las(tmp_path / "plot.las", version=version), at, "<I", count)])
+    assert_points(cloud)
+    assert f"point count is {count}, but it holds 60" in cloud.warnings[0]
+
+
+def test_a_count_of_zero_is_named_where_the_points_cannot_be_counted(tmp_path):
+    paths = [write_pcd(tmp_path / "a.pcd", "binary", 0), write_ply(tmp_path / "b.ply", "ascii", 0)]
+    for path in (*paths, patched(write_las(tmp_path / "c.laz"), 247, "<Q", 0)):
+        with pytest.raises(InputError, match="point count is zero"):
+            read_survey([path])
+    (cloud,) = read_survey([paths[0], write_las(tmp_path / "tile.laz")])
+    assert "a.pcd: its header's point count is zero" in cloud.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("rounded", "step_m", "cause"), [(np.float32, 0.5, "float32"), (lambda v: v.round(1), 0.1, "rounded")]
+)
+def test_coordinates_that_lost_their_precision_are_reported(tmp_path, rounded, step_m, cause):
+    xyz = OFFSET + np.random.default_rng(0).uniform(0, 10, (3000, 3))
+    (cloud,) = read_survey([write_las(tmp_path / "plot.las", rounded(xyz).astype(float))])
+    assert cloud.step_m == pytest.approx(step_m, abs=1e-3) and cause in cloud.warnings[0]
+    assert read_survey([write_las(tmp_path / "plot.las", xyz, scale=0.01)])[0].step_m == 0
+
+
+def test_a_folder_gives_its_clouds_of_every_format_once_and_names_the_rest(tmp_path):
+    xyz = OFFSET + np.random.default_rng(0).uniform(0, 10, (2000, 3))
+    write_las(tmp_path / "west.laz", xyz)
+    write_las(tmp_path / "labelled.laz")
+    (tmp_path / "summary.json").write_text('{"format_version": 1, "kind": "survey", "files": ["labelled.laz"]}')
+    headers = {"east.xyz": "", "north.csv": "x y z", "west.txt": "", "field.csv": "x y z dbh", "scan_traj.txt": ""}
+    for name, header in (headers | {"stem_curves.csv": "id height_m diameter_m"}).items():
+        np.savetxt(tmp_path / name, xyz, "%.3f", header=header, comments="")
+    (tmp_path / "targets.txt").write_text("1 2 3\n")
+    clouds = read_survey([tmp_path])
+    assert [cloud.file.name for cloud in clouds] == ["east.xyz", "north.csv", "west.laz"]
+    assert "Passed over field.csv, scan_traj.txt, targets.txt, west.txt," in clouds[0].warnings[0]
+
+
+@pytest.mark.parametrize("name", ["scans.e57", "scans.ptx"])
+def test_a_file_of_several_scans_says_where_each_begins(tmp_path, name):
+    assert read_survey([WRITERS[name](tmp_path / name)])[0].scan_starts == (25,)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_name_that_is_not_utf8(tmp_path, name):
+    path = WRITERS[name](tmp_path / name).rename(tmp_path / os.fsdecode(b"H\xe4lln\xe4s " + name.encode()))
+    assert_points(read_survey([path])[0])

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from tree_perception.sim.scenes import Drive
 
 # Listed here, so that `--help` need not load the simulator.
-DRIVES = ("pine", "spruce", "slope", "harvest", "clearing", "loop", "rows", "long", "demo", "sample")
+DRIVES: tuple[str, ...] = ("pine", "spruce", "slope", "harvest", "clearing", "loop", "rows", "long", "demo", "sample")
 DRIVES += ("calm", "stumps", "wind", "wild", "thicket", "felling", "stumps-imu", "two-lidars", "georeferenced")
 LIDARS = ("hdl32", "vlp16", "os0", "xt32", "mid360")
 SENSORS = ("imu", "gnss", "wheels", "rear")

@@ -1,7 +1,6 @@
 """`tree-perception tally`: the stems that the harvester recorded, and the lidar's fellings held against them."""
 
 import argparse
-import json
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,19 +22,19 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Write `stems.csv` and `tally.json`, and with a drive `felled.csv`."""
     from tree_perception.harvest.production import tally as production
     from tree_perception.harvest.production.hpr import read_production
-    from tree_perception.io.atomic import replacing_files, require_writable
+    from tree_perception.io.atomic import require_writable
+    from tree_perception.io.earlier import earlier_result
     from tree_perception.io.tables import write_rows
     from tree_perception.report.summary import plain
 
     require_writable(args.out)
     drive = production.read_drive(args.drive) if args.drive else None
     tally = production.tally(read_production(args.files), drive)
-    with replacing_files(args.out, ["felled.csv"] * (args.out / "tally.json").exists()) as staging:
+    with earlier_result(args.out, "tally.json").replaced(plain(tally.figures), args.files) as staging:
         columns = production.PAIRED_STEM_COLUMNS if drive else production.STEM_COLUMNS
         write_rows(staging / "stems.csv", columns, tally.stems)
         if tally.felled is not None:
             write_rows(staging / "felled.csv", production.FELLED_COLUMNS, tally.felled)
-        (staging / "tally.json").write_text(json.dumps(plain(tally.figures), indent=2) + "\n", encoding="utf-8")
     for warning in tally.figures["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     print(*_sentences(tally.figures), f"Stems: {args.out / 'stems.csv'}", sep="\n")

@@ -38,6 +38,8 @@ class Cloud:
     metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of the input's x and y, and of its z
     warnings: tuple[str, ...] = ()  # from reading it, for the result's own list
     file: Path | None = None  # that it was read from
+    scan_starts: tuple[int, ...] = ()  # if the file holds several scans: the row at which each later one begins
+    step_m: float = 0.0  # that x or y was rounded to, if that is coarse enough to matter
 
 
 def files_of(clouds: Iterable[Cloud]) -> tuple[Path, ...]:

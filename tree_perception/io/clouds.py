@@ -1,6 +1,7 @@
 """Blocks of columns in, a `Cloud` out: metres, float32, about a local origin. The same for every survey format."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,19 @@ from numpy.typing import NDArray
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
-from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, Columns, first_of, require_xyz
+from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, SCAN_NUMBER, Columns, first_of, require_xyz
 from tree_perception.io.crs import REPROJECT
 from tree_perception.io.limits import MAX_SURVEY_RADIUS_M
 
 LOCAL_FRAME_M = 500.0  # a cloud this near zero keeps its origin, which is often the scanner's position
 STRAY_SHARE = 0.01  # at most this share of the points may lie far from the rest, and be dropped
+COARSE_STEP_M = 0.025  # LAS files often have steps of 1 cm
+LEAST_REPEATS = 10  # points for each value of a coordinate, before its steps count as rounding
 DEGREES_SPAN = 0.05  # a plot in degrees is under this wide, yet metres tall; no stem in metres is
+
+
+class NoPointsError(InputError):
+    """A cloud is empty, which one tile among several may be."""
 
 
 def gather_cloud(
@@ -26,6 +33,7 @@ def gather_cloud(
     scale = [metres_per_unit[0], metres_per_unit[0], metres_per_unit[1]]
     points, intensity, classes = _Growing(np.float32, 3), _Growing(np.float32), _Growing(np.uint8)
     strays = 0
+    scan_starts: dict[int, int] = {}
     for block in blocks:
         require_xyz(block)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -40,6 +48,8 @@ def gather_cloud(
             near = np.maximum(np.maximum(abs(local[0]), abs(local[1])), abs(local[2])) < MAX_SURVEY_RADIUS_M
             strays += int(np.count_nonzero(valid & ~near))
             kept = slice(None) if (valid := valid & near).all() else valid
+            if SCAN_NUMBER in block and valid.any():
+                scan_starts.setdefault(int(block[SCAN_NUMBER][0]), points.count)
             points.append(np.stack([axis[kept] for axis in local], axis=1))
             for values, names in ((intensity, INTENSITY_NAMES), (classes, CLASS_NAMES)):
                 if (column := first_of(block, names)) is not None:
@@ -55,7 +65,7 @@ def gather_cloud(
             "check that it has one coordinate system, and set input.unit if that is not in metres"
         )
     if origin is None or not points.count:
-        raise InputError("the cloud has no valid points")
+        raise NoPointsError("the cloud has no valid points")
     cloud = Cloud(
         points.finish(),
         origin,
@@ -63,9 +73,10 @@ def gather_cloud(
         _informative(classes, points.count),
         metres_per_unit=metres_per_unit,
         warnings=(f"Left out {strays:,} stray points far from the rest.",) if strays else (),
+        scan_starts=tuple(scan_starts.values())[1:],
     )
     _refuse_degrees(cloud)
-    return cloud
+    return _with_step(cloud)
 
 
 class _Growing:
@@ -92,6 +103,23 @@ def _informative(values: _Growing, count: int) -> NDArray[Any] | None:
 def _origin_among(xyz: list[NDArray[np.float64]]) -> NDArray[np.float64]:
     centre = np.array([np.median(axis[:: 1 + len(axis) // 1000]) for axis in xyz])
     return np.zeros(3) if abs(centre).max() < LOCAL_FRAME_M else np.round(centre)
+
+
+def _with_step(cloud: Cloud) -> Cloud:
+    """Note it if x or y was rounded, as float32 does to a northing whatever format the cloud was saved in later."""
+    sample = cloud.points[:: 1 + len(cloud.points) // 100_000]
+    values = [np.unique(sample[:, axis]) for axis in range(2)]
+    steps_m = [float(np.diff(v).min()) if 2 < len(v) < len(sample) / LEAST_REPEATS else 0.0 for v in values]
+    if (step_m := max(steps_m)) < COARSE_STEP_M:
+        return cloud
+    axis, unit_m = steps_m.index(step_m), cloud.metres_per_unit[0]
+    float32_step_m = float(np.spacing(np.float32(abs(cloud.origin[axis]) / unit_m))) * unit_m
+    cause = "it was held as float32" if 0.4 < step_m / float32_step_m < 2.5 else "it was rounded"
+    warning = (
+        f"Its {'xy'[axis]} has steps of {step_m:.2g} m, since {cause}, and that blurs every stem. "
+        "Export it again with full precision: as LAZ, as doubles, or about a local origin."
+    )
+    return replace(cloud, step_m=step_m, warnings=(*cloud.warnings, warning))
 
 
 def _refuse_degrees(cloud: Cloud) -> None:

@@ -13,6 +13,7 @@ Columns = dict[str, NDArray[Any]]  # by lower-case name; all of one shape, often
 TIME_NAMES = ("time", "t", "timestamp", "time_stamp", "offset_time", "time_offset", "timestamps", "stamp")
 INTENSITY_NAMES = ("intensity", "scalar_intensity", "reflectance", "reflectivity", "i", "amplitude")
 CLASS_NAMES = ("classification", "scalar_classification", "class")
+SCAN_NUMBER = "scan number"  # in a file of several scans; all points of a block are of one
 
 
 def first_of(columns: Columns, names: Iterable[str]) -> NDArray[Any] | None:

@@ -1,12 +1,49 @@
 """Coordinate systems and their units."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 
 METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "us-ft": 1200 / 3937}
+UNIT_NAMES = {"m": "metre", "cm": "centimetre", "mm": "millimetre", "ft": "foot", "us-ft": "US survey foot"}
 REPROJECT = "reproject it to a system in metres or feet, such as its UTM zone"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a file declares of its coordinates. What it leaves open is None."""
+
+    crs_wkt: str | None = None
+    level_m: float | None = None  # metres per unit of x and y
+    vertical_m: float | None = None
+
+
+def same_unit(first_m: float, second_m: float) -> bool:
+    """The two feet count as one: a heading or a key seldom tells them apart."""
+    return math.isclose(first_m, second_m, rel_tol=1e-5)
+
+
+def with_units(crs: Any, level_m: float, vertical_m: float) -> Any:
+    """The same system with its axes in these units, so that it fits the numbers as the file has them."""
+    pairs = zip(units_of(crs), (level_m, vertical_m), strict=True)
+    if all(own is None or math.isclose(own, wanted) for own, wanted in pairs):
+        return crs
+
+    def convert(system: dict[str, Any]) -> None:
+        for axis in system.get("coordinate_system", {}).get("axis", ()):
+            metres = vertical_m if axis["direction"] in ("up", "down") else level_m
+            name = next((name for name, size in METRES_PER_UNIT.items() if math.isclose(size, metres)), "unit")
+            axis["unit"] = {"type": "LinearUnit", "name": UNIT_NAMES.get(name, name), "conversion_factor": metres}
+        for key in ("id", "ids"):
+            system.pop(key, None)
+        for part in (*system.get("components", ()), *filter(None, [system.get("source_crs")])):
+            convert(part)
+
+    convert(description := crs.to_json_dict())
+    return type(crs).from_json_dict(description)
 
 
 def parse_crs(text: str) -> Any:

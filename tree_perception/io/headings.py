@@ -19,6 +19,7 @@ _SPELLINGS = {
 LENGTH_UNITS = {word: metres for metres, words in _SPELLINGS.items() for word in words.split()}
 OTHER_UNITS = ("m2", "m3", "deg", "degrees", "s")
 BRACKETS = re.compile(r"[\[(]([^\])]*)[\])]?")
+UNIT_COMMENT = re.compile(r"\bunits?\b[\s:=,;]*(?P<unit>[a-z][a-z. _-]*)", re.IGNORECASE)
 LONGEST_HEADING = 100
 _AXIS_WORDS = ("pos", "position", "point", "coord", "coordinate", "utm", "cartesian", "world", "map", "tree", "stem")
 
@@ -59,6 +60,12 @@ def find_column(headings: Sequence[str], names: Iterable[str]) -> Found | None:
                 if unit in LENGTH_UNITS or (unit in OTHER_UNITS and len(name) > 1):
                     return Found(place, LENGTH_UNITS.get(unit))
     return None
+
+
+def unit_in_comments(lines: Iterable[str]) -> float | None:
+    """Metres per unit, if a line above the data says so, as `# Units: US survey feet` does."""
+    found = (UNIT_COMMENT.search(line[:LONGEST_HEADING]) for line in lines)
+    return next(filter(None, (LENGTH_UNITS.get(squashed(words["unit"])) for words in found if words)), None)
 
 
 def heading_words(line: str) -> list[str]:

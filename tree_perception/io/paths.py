@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from tree_perception.core.errors import InputError
 
@@ -26,6 +27,22 @@ def leading_bytes(file: Path, count: int = 16) -> bytes:
     """The start of a file, by which its format is told."""
     with file.open("rb") as stream:
         return stream.read(count)
+
+
+@contextmanager
+def utf8_path(path: Path) -> Iterator[Path]:
+    """`path`, or a link to it if its name is not UTF-8, which libraries in C++ insist on."""
+    if printable(str(path.absolute())) == str(path.absolute()):
+        yield path
+        return
+    with TemporaryDirectory() as folder:
+        (link := Path(folder, "link" + printable(path.suffix))).symlink_to(path.absolute())
+        yield link
+
+
+def printable(text: str) -> str:
+    """`text` with the bytes of a file name that are not UTF-8 spelled out, as in `h\\xe4ll.laz`."""
+    return re.sub("[\ud800-\udfff]", lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
 
 
 @contextmanager

@@ -4,16 +4,20 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
 from tree_perception.io import crs
 from tree_perception.io.bags import CLOUD_TYPE, Bag, deserialize, is_bag
-from tree_perception.io.clouds import gather_cloud
+from tree_perception.io.clouds import NoPointsError, gather_cloud
 from tree_perception.io.columns import Columns, in_blocks
-from tree_perception.io.formats import FORMAT_OF_SUFFIX, PointFile, open_point_file
-from tree_perception.io.paths import existing, files_in, named
+from tree_perception.io.formats import PointFile, open_point_file
+from tree_perception.io.limits import MAX_HEADER_BYTES
+from tree_perception.io.paths import existing, named
 from tree_perception.io.pointcloud2 import survey_columns
+from tree_perception.io.survey_folder import Chosen, choose_clouds
+from tree_perception.io.text import open_text
 from tree_perception.settings.input import InputSettings
 
 MOST_SCAN_POSITIONS = 20  # a bag with more clouds than this is a stream, not one cloud for each scan position
@@ -21,37 +25,55 @@ MOST_SCAN_POSITIONS = 20  # a bag with more clouds than this is a stream, not on
 
 def read_survey(paths: Iterable[str | Path], settings: InputSettings | None = None) -> list[Cloud]:
     """One cloud for each file, and for each scan position in a bag. A folder stands for the clouds in it."""
-    settings = settings or InputSettings()
+    settings, chosen = settings or InputSettings(), _chosen(paths)
     clouds: list[Cloud] = []
-    for path in survey_files(paths):
-        with named(path):
-            for opened in _bag_clouds(path, settings) if is_bag(path) else [open_point_file(path)]:
-                cloud = _read_cloud(opened, settings, clouds)
-                warnings = tuple(f"{path.name}: {text}" for text in cloud.warnings)
-                clouds.append(replace(cloud, warnings=warnings, file=path.absolute()))
+    empty: list[NoPointsError] = []
+    for path in chosen.files:
+        try:
+            with named(path):
+                for opened in _bag_clouds(path, settings) if is_bag(path) else [_with_prj(open_point_file(path), path)]:
+                    cloud = _read_cloud(opened, settings, clouds)
+                    warnings = tuple(f"{path.name}: {text}" for text in cloud.warnings)
+                    clouds.append(replace(cloud, warnings=warnings, file=path.absolute()))
+        except NoPointsError as error:
+            empty.append(error)
     if not clouds:
-        raise InputError("no survey file was given")
-    return clouds
+        raise next(iter(empty), InputError("no survey file was given"))
+    passed_over = (*chosen.warnings, *(f"Passed over {error}." for error in empty))
+    return [replace(clouds[0], warnings=(*passed_over, *clouds[0].warnings)), *clouds[1:]]
 
 
 def survey_files(paths: Iterable[str | Path]) -> list[Path]:
     """The files and bags that `read_survey` reads."""
-    return [file for given in paths for file in _survey_files(existing(given))]
+    return _chosen(paths).files
 
 
-def _survey_files(path: Path) -> list[Path]:
-    if path.is_file() or is_bag(path) or not path.is_dir():
-        return [path]
-    files = files_in(path, tuple(suffix for suffix, name in FORMAT_OF_SUFFIX.items() if name != "text"))
-    if not (files := files or files_in(path, tuple(FORMAT_OF_SUFFIX))):
-        raise InputError(f"{path}: the folder is not a bag, and has no clouds ({', '.join(FORMAT_OF_SUFFIX)})")
-    return files
+def _chosen(paths: Iterable[str | Path]) -> Chosen:
+    given = map(existing, paths)
+    parts = [choose_clouds(path) if path.is_dir() and not is_bag(path) else Chosen([path], []) for path in given]
+    return Chosen([file for part in parts for file in part.files], [text for part in parts for text in part.warnings])
+
+
+def _with_prj(opened: PointFile, path: Path) -> PointFile:
+    """A file without a coordinate system may have one beside it, as GIS programs write it."""
+    beside = [file for suffix in (".prj", ".PRJ") if (file := path.with_suffix(suffix)).is_file()]
+    if opened.reference.crs_wkt or not beside:
+        return opened
+    try:
+        with open_text(beside[0]) as file:
+            system = crs.parse_crs(file.read(MAX_HEADER_BYTES).strip())
+    except InputError:
+        opened.warnings.append(f"{beside[0].name} is unreadable: set input.crs to carry a coordinate system over.")
+        return opened
+    return replace(opened, reference=_in_system(opened.reference, system))
 
 
 def _read_cloud(opened: PointFile, settings: InputSettings, earlier: list[Cloud]) -> Cloud:
+    if opened.count == 0:
+        raise NoPointsError("its header's point count is zero")
     if (opened.count or 0) > settings.max_points:
         raise InputError(f"it has {opened.count:,} points, over the limit input.max_points of {settings.max_points:,}")
-    crs_wkt, units = _reference(opened, settings)
+    crs_wkt, units = _reference(opened.reference, settings)
     other_wkt = next((cloud.crs_wkt for cloud in earlier if cloud.crs_wkt), None)
     if crs_wkt and other_wkt and not crs.same_place_system(crs_wkt, other_wkt):
         names = " and ".join(crs.parse_crs(wkt).name for wkt in (other_wkt, crs_wkt))
@@ -60,18 +82,31 @@ def _read_cloud(opened: PointFile, settings: InputSettings, earlier: list[Cloud]
     return replace(cloud, crs_wkt=crs_wkt, warnings=(*opened.warnings, *cloud.warnings))
 
 
-def _reference(opened: PointFile, settings: InputSettings) -> tuple[str | None, tuple[float, float]]:
+def _reference(declared: crs.Reference, settings: InputSettings) -> tuple[str | None, tuple[float, float]]:
     """The coordinate system and the metres per unit. The settings overrule the file."""
-    crs_wkt, units = opened.crs_wkt, opened.metres_per_unit
-    if settings.crs or crs_wkt:
-        system = crs.parse_crs(settings.crs or crs_wkt or "")
-        crs.require_level_lengths(system)
-        if settings.crs:
-            level, vertical = crs.units_of(system)
-            crs_wkt, units = system.to_wkt(), (level or 1.0, vertical or level or 1.0)
+    if settings.crs:
+        declared = _in_system(declared, crs.parse_crs(settings.crs))
+    level = declared.level_m or declared.vertical_m or 1.0
+    units = level, declared.vertical_m or level
     if settings.unit != "auto":
         units = (crs.METRES_PER_UNIT[settings.unit],) * 2
-    return crs_wkt, units or (1.0, 1.0)
+    if not declared.crs_wkt:
+        return None, units
+    crs.require_level_lengths(system := crs.parse_crs(declared.crs_wkt))
+    return crs.with_units(system, *units).to_wkt(), units
+
+
+def _in_system(declared: crs.Reference, system: Any) -> crs.Reference:
+    """`system` replaces the file's own, and the units that came with that. A unit that was declared apart stays."""
+    level, vertical = crs.units_of(system)
+    own_level, own_vertical = declared.level_m, declared.vertical_m
+    if declared.crs_wkt:
+        own_level, own_vertical = None, None if own_vertical == own_level else own_vertical
+    if own_level and not (level and crs.same_unit(level, own_level)):
+        level = own_level
+    if own_vertical and level and crs.same_unit(level, own_vertical):
+        own_vertical = level
+    return crs.Reference(system.to_wkt(), level, vertical or own_vertical)
 
 
 def _bag_clouds(path: Path, settings: InputSettings) -> Iterator[PointFile]:

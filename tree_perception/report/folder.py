@@ -1,17 +1,21 @@
 """The result folder."""
 
-import json
-import os
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
-from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result
 from tree_perception.io import rasters, tables
-from tree_perception.io.atomic import explained, replacing_files, require_writable
-from tree_perception.io.earlier import SUMMARY, EarlierResult, checksum, earlier_result, names_in, new_dated_folder
+from tree_perception.io.atomic import explained, require_writable
+from tree_perception.io.earlier import (
+    SUMMARY,
+    EarlierResult,
+    InTheWayError,
+    earlier_result,
+    new_dated_folder,
+)
 from tree_perception.io.geopackage import write_geopackage
+from tree_perception.io.paths import printable
 from tree_perception.report.page import report_html
 from tree_perception.report.summary import summarise
 from tree_perception.settings import Settings
@@ -26,14 +30,10 @@ FILES_OF_KIND = {
 Extras = Mapping[str, Callable[[Path], None]]
 
 
-class InTheWayError(InputError):
-    """A result file would replace an input, or a file that is not ours."""
-
-
 def require_room(folder: Path, kind: str, inputs: Collection[Path] = (), extras: Iterable[str] = ()) -> None:
     """Fail now, before the work, if `write_result` would refuse the folder after it."""
     require_writable(folder := folder.expanduser())
-    _require_free(earlier_result(folder), [*ALWAYS, *FILES_OF_KIND[kind], *extras], inputs)
+    earlier_result(folder).require_free([*ALWAYS, *FILES_OF_KIND[kind], *extras], inputs)
 
 
 def write_result(
@@ -72,9 +72,7 @@ def _write(
     result: Result, earlier: EarlierResult, extras: Extras | None, settings: Settings | None, run_id: str | None = None
 ) -> None:
     summary = summarise(result, settings) | ({"run_id": run_id} if run_id else {})
-    read = set(names_in(earlier.folder, earlier.names, result.input_files))
-    outdated = [name for name in earlier.names if name not in read and earlier.is_unchanged(name)]
-    with replacing_files(earlier.folder, outdated) as staging:
+    with earlier.replaced(summary, result.input_files) as staging:
         tables.write_trees(staging / "trees.csv", result)
         tables.write_stem_curves(staging / "stem_curves.csv", result.trees)
         if result.trajectory is not None:
@@ -85,24 +83,7 @@ def _write(
         for name, write in (extras or {}).items():
             write(staging / name)
         _write_picture(staging / "picture.png", result)
-        (staging / "report.html").write_text(report_html(result, summary), encoding="utf-8")
-        checksums = {file.name: checksum(file) for file in sorted(staging.iterdir())}
-        summary |= {"files": sorted([SUMMARY, *checksums]), "crc32": checksums}
-        (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        _require_free(earlier, summary["files"], result.input_files)
-        # A node's result stands for a shift's work, so not even a command replaces it without keeping it.
-        if earlier.names and earlier.run_id != run_id:
-            earlier.keep()
-
-
-def _require_free(earlier: EarlierResult, names: Collection[str], inputs: Collection[Path]) -> None:
-    folder, advice = earlier.folder, "name another folder for the results"
-    if read := next(names_in(folder, names, inputs), None):
-        raise InTheWayError(f"{folder / read}: is an input, and the result has a file of that name: {advice}")
-    for name in names:
-        if os.path.lexists(folder / name) and not earlier.is_unchanged(name):
-            cause = "was changed after it was written" if name in earlier.names else "is not from an earlier result"
-            raise InTheWayError(f"{folder / name}: {cause}, and would be overwritten: move it, or {advice}")
+        (staging / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")
 
 
 def _write_picture(path: Path, result: Result) -> None:

@@ -14,10 +14,14 @@ from tree_perception.settings import Settings
 from tree_perception.stems.clouds.detection import choose_methods
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.survey.alignment import align_clouds
-from tree_perception.survey.points import above_ground, joined, require_stems_visible
+from tree_perception.survey.points import above_ground, joined, require_stems_visible, single_scans
 from tree_perception.survey.tiled_trees import Forest, find_in_tiles
 from tree_perception.survey.tiles import Progress
 
+COARSEST_STEP_M = 0.08  # of rounded coordinates in which a stem can be measured
+UNMEASURED: dict[str, Any] = {"curve": ()} | dict.fromkeys(
+    ("dbh_m", "dbh_sigma_m", "dbh_extrapolated", "volume_m3", "volume_extrapolated_m3")
+)
 ALIGNED, PREPARED = 0.2, 0.4  # shares of the work
 
 
@@ -47,7 +51,8 @@ def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | N
     if not (clouds := [cloud for cloud in clouds if len(cloud.points)]):
         raise InputError("the survey has no points")
 
-    alignment = align_clouds(clouds, settings, lambda text, share: tell(text, share * ALIGNED))
+    scans = [scan for cloud in clouds for scan in single_scans(cloud)]
+    alignment = align_clouds(scans, settings, lambda text, share: tell(text, share * ALIGNED))
     cloud = joined(alignment.clouds)
     tell("finding the ground", ALIGNED)
     returns, ground, coverage = above_ground(cloud, settings)
@@ -72,6 +77,9 @@ def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | N
         "detect_s": time.perf_counter() - started_s,
     }
     trees = [_placed(tree, cloud) for tree in forest.trees]
+    if (step_m := max(cloud.step_m for cloud in clouds)) > COARSEST_STEP_M:
+        trees = [replace(tree, **UNMEASURED) for tree in trees]
+        warnings.append(f"No diameter is given: coordinates in steps of {step_m:.2g} m cannot show one.")
     inside = coverage.sees(np.array([stem.position for stem in forest.stems]).reshape(-1, 3))
     in_area = frozenset(tree.id for tree in compress(trees, inside))
     area_m2 = coverage.seen_m2 or None

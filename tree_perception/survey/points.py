@@ -1,6 +1,7 @@
 """From a survey's clouds to the returns that the detectors see: joined, thinned, and above the ground."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +21,7 @@ WIDEST_SPACING_M = 0.3  # of returns in the stem zone: a stem is then less than 
 LEAST_DENSITY_PER_M2 = 100.0
 HOPELESS_DENSITY_PER_M2 = 3.0
 BLOCK = 1_000_000
+MOST_SCANS_IN_FILE = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,17 @@ def rebased(cloud: Cloud, origin: Floats) -> Cloud:
     if np.array_equal(cloud.origin, origin):
         return cloud
     return replace(cloud, points=cloud.points + (cloud.origin - origin).astype(np.float32), origin=origin.astype(float))
+
+
+def single_scans(cloud: Cloud) -> list[Cloud]:
+    """The scans that one file holds, so that each can be aligned. Very many are stretches of a mobile scan."""
+    if not 0 < len(cloud.scan_starts) < MOST_SCANS_IN_FILE:
+        return [cloud]
+    arrays = {"points": cloud.points, "intensity": cloud.intensity, "classification": cloud.classification}
+    return [
+        replace(cloud, scan_starts=(), **{name: a[start:end] for name, a in arrays.items() if a is not None})  # type: ignore[arg-type]
+        for start, end in pairwise((0, *cloud.scan_starts, len(cloud.points)))
+    ]
 
 
 def joined(clouds: list[Cloud]) -> Cloud:

@@ -9,10 +9,11 @@ import numpy as np
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
-from tree_perception.io.columns import Columns
-from tree_perception.io.crs import parse_crs
+from tree_perception.io.columns import SCAN_NUMBER, Columns
+from tree_perception.io.crs import Reference, parse_crs
 from tree_perception.io.formats.point_file import PointFile, require_bytes
 from tree_perception.io.limits import BLOCK_POINTS
+from tree_perception.io.paths import utf8_path
 
 pye57 = require("pye57", "Reading E57")
 
@@ -30,13 +31,14 @@ def read(path: Path) -> PointFile:
         crs_wkt = parse_crs(named_crs).to_wkt() if named_crs else None
     except InputError:  # the field is free text
         crs_wkt = None
-    return PointFile(_blocks(path), count, crs_wkt=crs_wkt)
+    return PointFile(_blocks(path), count, reference=Reference(crs_wkt, 1.0, 1.0))
 
 
 def _blocks(path: Path) -> Iterator[Columns]:
     with _opened(path) as file:
         for index in range(file.scan_count):
-            yield from _scan_blocks(file, file.get_header(index))
+            for block in _scan_blocks(file, file.get_header(index)):
+                yield block | {SCAN_NUMBER: np.full(len(block["x"]), index)}
 
 
 def _scan_blocks(file: Any, scan: Any) -> Iterator[Columns]:
@@ -66,7 +68,7 @@ def _scan_blocks(file: Any, scan: Any) -> Iterator[Columns]:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     try:
-        with pye57.E57(str(path)) as file:
+        with utf8_path(path) as name, pye57.E57(str(name)) as file:
             yield file
     except (pye57.libe57.E57Exception, RuntimeError, ValueError) as error:
         raise InputError(f"it is damaged, or not an E57 file ({str(error).splitlines()[0]})") from error

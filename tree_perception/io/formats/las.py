@@ -11,7 +11,7 @@ import numpy as np
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.io.columns import Columns
-from tree_perception.io.crs import METRES_PER_UNIT, parse_crs, units_of
+from tree_perception.io.formats.las_reference import declared_reference
 from tree_perception.io.formats.point_file import PointFile, require_bytes
 from tree_perception.io.limits import BLOCK_POINTS
 from tree_perception.io.paths import leading_bytes
@@ -22,66 +22,63 @@ DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, ArithmeticError, Looku
 VLR_HEADER_BYTES, EVLR_HEADER_BYTES, LAS_14_HEADER_BYTES = 54, 60, 375
 MAX_POINTS_PER_BYTE = 100  # LAZ needs 1-5 bytes for a real point, and 0.02 for a point of a perfect lattice
 MAX_BLOCK_BYTES = 2**26
-LINEAR_UNIT_KEY, VERTICAL_UNIT_KEY = 3076, 4099  # GeoTIFF keys
-UNIT_OF_CODE = {9001: "m", 9002: "ft", 9003: "us-ft"}
+EMPTY_LAZ_BYTES = 64  # of a table without chunks
 
 
 def read(path: Path) -> PointFile:
-    """Coordinates, intensity and classification."""
+    """Coordinates, intensity and classification. Withheld points count as deleted, as the standard has it."""
     with _reading():
         _check_tables(path)
         with laspy.open(path) as reader:
             header = reader.header
-    count, start = header.point_count, header.offset_to_point_data
+    warnings: list[str] = []
+    count, start = _true_count(path, header, warnings), header.offset_to_point_data
     least = count // MAX_POINTS_PER_BYTE if header.are_points_compressed else count * header.point_format.size
     require_bytes(path, count, start + least)
     parallel = False
     if header.are_points_compressed and count:
         _check_chunk_table(path, start)
         parallel = count > BLOCK_POINTS and _has_small_chunks(path, header)
-    warnings: list[str] = []
-    crs_wkt = _crs_wkt(header, warnings)
-    units = _units(header, crs_wkt)
-    return PointFile(_blocks(path, parallel), count, crs_wkt=crs_wkt, metres_per_unit=units, warnings=warnings)
+    reference = declared_reference(header, warnings)
+    return PointFile(_blocks(path, count, parallel, warnings), count, reference=reference, warnings=warnings)
 
 
-def _blocks(path: Path, parallel: bool) -> Iterator[Columns]:
+def _blocks(path: Path, count: int, parallel: bool, warnings: list[str]) -> Iterator[Columns]:
     layers, backend = (
         laspy.DecompressionSelection,
         laspy.LazBackend.LazrsParallel if parallel else laspy.LazBackend.Lazrs,
     )
-    wanted = layers.XY_RETURNS_CHANNEL | layers.Z | layers.INTENSITY | layers.CLASSIFICATION
+    wanted = layers.XY_RETURNS_CHANNEL | layers.Z | layers.INTENSITY | layers.CLASSIFICATION | layers.FLAGS
+    withheld = 0
     with _reading(), laspy.open(path, laz_backend=backend, decompression_selection=wanted) as reader:
+        reader.header.point_count = count
         for points in reader.chunk_iterator(min(BLOCK_POINTS, MAX_BLOCK_BYTES // reader.header.point_format.size)):
             with np.errstate(over="ignore", invalid="ignore"):
                 block = {name: np.asarray(points[name]) for name in ("x", "y", "z", "intensity", "classification")}
+            if not (kept := np.asarray(points["withheld"]) == 0).all():
+                withheld += int((~kept).sum())
+                block = {name: column[kept] for name, column in block.items()}
             yield block
+    if withheld:
+        warnings.append(f"Left out {withheld:,} points that are flagged as withheld.")
 
 
-def _crs_wkt(header: Any, warnings: list[str]) -> str | None:
-    if not any(record.user_id == "LASF_Projection" for record in [*header.vlrs, *(header.evlrs or [])]):
-        return None
-    pyproj = require("pyproj", "Reading a coordinate system")
-    try:
-        crs = header.parse_crs()
-    except pyproj.exceptions.CRSError:
-        warnings.append("Its coordinate system is unreadable: set input.crs to carry one over.")
-        return None
-    # A user-defined projection parses as only the geographic system beneath it.
-    if crs is None or (crs.is_geographic and max(abs(header.maxs[:2])) > 360):
-        return None
-    return str(crs.to_wkt())
-
-
-def _units(header: Any, crs_wkt: str | None) -> tuple[float, float] | None:
-    """From the coordinate system, and from the GeoTIFF keys where that is silent."""
-    directories = header.vlrs.get("GeoKeyDirectoryVlr")
-    keys = {key.id: UNIT_OF_CODE.get(key.value_offset) for record in directories for key in record.geo_keys}
-    level, vertical = (METRES_PER_UNIT.get(keys.get(key) or "") for key in (LINEAR_UNIT_KEY, VERTICAL_UNIT_KEY))
-    if crs_wkt:
-        level, vertical_of_crs = units_of(parse_crs(crs_wkt))
-        vertical = vertical_of_crs or vertical
-    return (level, vertical or level) if level else None
+def _true_count(path: Path, header: Any, warnings: list[str]) -> int:
+    """A writer that was cut off, or could not seek, leaves the header's count at zero or short."""
+    count, size = int(header.point_count), path.stat().st_size
+    ends = (header.start_of_first_evlr * bool(header.number_of_evlrs), header.start_of_waveform_data_packet_record)
+    room = min(end for end in (*ends, size) if end >= header.offset_to_point_data) - header.offset_to_point_data
+    if header.are_points_compressed:
+        if not count and room > EMPTY_LAZ_BYTES:
+            raise InputError(
+                "its header's point count is zero, yet it has data: export it again, or run lasinfo -repair"
+            )
+        return count
+    held, rest = divmod(room, header.point_format.size)
+    if held > count and not (count and rest):
+        warnings.append(f"Its header's point count is {count:,}, but it holds {held:,} points: read them all.")
+        return int(held)
+    return count
 
 
 def _check_tables(path: Path) -> None:

@@ -8,7 +8,9 @@ import numpy as np
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.columns import require_xyz
+from tree_perception.io.crs import Reference
 from tree_perception.io.formats.point_file import PointFile, ascii_blocks, binary_blocks, read_text_header
+from tree_perception.io.headings import unit_in_comments
 
 BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
@@ -40,11 +42,13 @@ def read(path: Path) -> PointFile:
         raise InputError(f"its PLY header is incomplete or damaged ({error})") from error
     names, count = record.names or (), elements[index].count
     require_xyz(names)
+    units = Reference(None, unit_in_comments(map(" ".join, header.lines)))
     if encoding == "ascii":
         skip = min(sum(element.count for element in elements[:index]), path.stat().st_size)
-        return PointFile(ascii_blocks(path, header.size, {n: i for i, n in enumerate(names)}, count, skip), count)
+        places = {name: place for place, name in enumerate(names)}
+        return PointFile(ascii_blocks(path, header.size, places, count, skip), count, reference=units)
     skip = sum(element.count * other.itemsize for element, other in zip(elements, earlier, strict=False))
-    return PointFile(binary_blocks(path, header.size + skip, record, count), count)
+    return PointFile(binary_blocks(path, header.size + skip, record, count), count, reference=units)
 
 
 def _elements(lines: list[list[str]]) -> list[_Element]:

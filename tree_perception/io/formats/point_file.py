@@ -10,6 +10,7 @@ import numpy as np
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns
+from tree_perception.io.crs import Reference
 from tree_perception.io.limits import BLOCK_POINTS, MAX_HEADER_BYTES
 
 TEXT_BLOCK_LINES = 100_000
@@ -22,8 +23,7 @@ class PointFile:
     blocks: Iterable[Columns]
     count: int | None = None  # as the header claims
     rows: int = 1  # of an organised cloud
-    crs_wkt: str | None = None
-    metres_per_unit: tuple[float, float] | None = None  # of x and y, and of z, if the file says
+    reference: Reference = field(default_factory=Reference)
     warnings: list[str] = field(default_factory=list)  # may grow while `blocks` is consumed
 
 

@@ -26,7 +26,7 @@ def read(path: Path) -> PointFile:
     lines = sample.split("\n")[: None if len(sample) < SAMPLE_CHARACTERS else -1]
     layout = find_layout([line.replace("\ufeff", "") for line in lines[:SAMPLE_LINES]])
     warnings = list(layout.warnings)
-    return PointFile(_blocks(path, layout, warnings), metres_per_unit=layout.metres_per_unit, warnings=warnings)
+    return PointFile(_blocks(path, layout, warnings), reference=layout.reference, warnings=warnings)
 
 
 def _blocks(path: Path, layout: Layout, warnings: list[str]) -> Iterator[Columns]:

@@ -9,7 +9,7 @@ from itertools import pairwise
 from tree_perception.core.errors import InputError
 from tree_perception.io import headings
 from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, TIME_NAMES
-from tree_perception.io.crs import REPROJECT
+from tree_perception.io.crs import REPROJECT, Reference
 from tree_perception.io.text import readings
 
 SEPARATORS = (";", "\t", "|", None, ",")  # None is any white space; of those that fit equally, the first wins
@@ -28,7 +28,7 @@ class Layout:
     decimal_mark: str
     places: dict[str, int]  # of x, y, z and what else is known
     first_row: int  # lines before it are the title and header
-    metres_per_unit: tuple[float, float] | None  # if the header says
+    reference: Reference  # the units, if the header says
     warnings: tuple[str, ...] = ()
 
 
@@ -64,8 +64,9 @@ def find_layout(lines: list[str]) -> Layout:
     else:
         if separator == "," and all(len(row) >= 6 and _all_whole(row) for row in table):
             raise InputError("its commas may be decimal commas: separate with ;, or add a header that names x, y and z")
-        places, units = _usual_places(table), None
+        places, units = _usual_places(table), Reference()
         warnings = _unknown_header(titles[0] if titles else [], table[0], places)
+    units = units if units != Reference() else Reference(None, headings.unit_in_comments(lines[:first_row]))
     cells = [row[places[axis]] for row in table for axis in "xyz" if places[axis] < len(row)]
     return Layout(separator, _decimal_mark(cells), places, first_row, units, warnings)
 
@@ -108,7 +109,7 @@ def _headings(line: str, separator: str | None) -> list[str]:
 
 def _read_header(
     cells: list[str], below: list[str], separator: str | None, row: list[str]
-) -> tuple[dict[str, int], tuple[float, float] | None] | None:
+) -> tuple[dict[str, int], Reference] | None:
     """The columns and units that `cells` name, if they are a header. The line `below` may have the units."""
     axes = {axis: found for axis, names in AXES.items() if (found := headings.find_column(cells, names))}
     if len(axes) < 3:
@@ -129,8 +130,7 @@ def _read_header(
     )
     if x and y and x != y:
         raise InputError(f"its columns {cells[places['x']]} and {cells[places['y']]} differ in unit: convert one")
-    level = x or y or z
-    return places, (level, z or level) if level else None
+    return places, Reference(None, x or y, z)
 
 
 def _unknown_header(cells: list[str], row: list[str], places: dict[str, int]) -> tuple[str, ...]:

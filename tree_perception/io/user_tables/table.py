@@ -175,7 +175,7 @@ class _Typed:
         """The numbers, in `unit` where cells name one. `table_marks` are the decimal marks that the table shows."""
         values = np.array([self._value(index, table_marks) for index in range(len(self._cells))], float)
         values[np.isinf(values)] = np.nan
-        flawed = [i for i in np.flatnonzero(np.isnan(values)) if squashed(self._cells[i]) not in NO_VALUE]
+        flawed = [i for i in np.flatnonzero(np.isnan(values)).tolist() if squashed(self._cells[i]) not in NO_VALUE]
         if flawed and required:
             raise InputError(f"{self._where(flawed[0])}, which is not a number")
         if flawed:

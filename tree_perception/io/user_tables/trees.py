@@ -93,7 +93,9 @@ def read_tree_list(path: Path, curves: Path | None = None, frame: Frame | None =
     trees = [
         Tree(
             ids[row],
-            *map(float, (*xy[row], z[row])),
+            float(xy[row, 0]),
+            float(xy[row, 1]),
+            float(z[row]),
             state="felled" if headings.squashed(states[row]) in FELLED else "standing",
             curve=tuple(sections.get(labels[row], ())),
             **{name: float(values[row]) for name, values in measures.items() if np.isfinite(values[row])},  # type: ignore[arg-type]
