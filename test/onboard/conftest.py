@@ -39,7 +39,7 @@ class Trial:
         """Of each published pose among the `last` scans."""
         frame = self.world_from_map if world_from_map is None else world_from_map
         pairs = list(zip(self.updates, self._truths, strict=True))[-(last or len(self.updates) - 2) :]
-        posed = [(update, truth) for update, truth in pairs if update.odom_from_sensor is not None]
+        posed = [(update, truth) for update, truth in pairs if update.odom_from_sensor is not None and update.in_map]
         return np.array([np.linalg.norm((frame @ u.map_from_odom @ u.odom_from_sensor - t)[:3, 3]) for u, t in posed])
 
     def cells(self, world_points):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tree_perception.core.errors import InputError
+from tree_perception.mapping import stand_map
 from tree_perception.mapping.store import read_trees
 from tree_perception.sim.motion import Gait
 
@@ -41,7 +42,7 @@ def test_a_restart_elsewhere_finds_its_place_keeps_the_ids_and_sees_what_has_gon
     gone = int(np.linalg.norm(drive.world.sites() - (8, 4), axis=1).argmin())
     drive.motion.felled_at_s[gone] = 0
     updates = run.feed(drive.scans(40))
-    assert updates[0].odom_from_sensor is None and "place in the map" in updates[0].reason
+    assert not updates[0].in_map and "place in the map" in updates[0].reason
     assert all(update.state == "tracking" for update in updates[10:])
     assert run.errors_m(40, before.world_from_map).max() < 0.1
     assert len(run.pipeline.path()) == 40
@@ -55,11 +56,14 @@ def test_a_restart_elsewhere_finds_its_place_keeps_the_ids_and_sees_what_has_gon
     )
 
 
-def test_in_another_stand_it_gives_no_pose_and_leaves_the_map_alone(trial, simulate, saved):
+def test_in_another_stand_it_gives_odom_alone_and_leaves_the_map_as_it_is(trial, simulate, saved, monkeypatch):
     before, run = read_trees(saved), trial(f"map.file={saved}", "tracking.resume_after_s=0.5")
+    monkeypatch.setattr(stand_map, "MOST_HELD_STEMS", 10)
     updates = run.feed(simulate(seed=7).scans(25))
     run.pipeline.close()
-    assert all(update.odom_from_sensor is None for update in updates)
+    assert {(update.state, update.in_map) for update in updates} == {("degraded", False)}
+    assert np.linalg.norm(updates[-1].odom_from_sensor[:3, 3]) == pytest.approx(3.6, abs=0.4)
+    assert len(run.pipeline.back.stand._held) == 10
     assert read_trees(saved) == before
 
 
@@ -90,6 +94,9 @@ def test_a_disk_that_fails_stops_no_scan_and_is_caught_up_with(trial, pine, tmp_
     assert {update.state for update in run.feed(pine[1][:20])} == {"tracking"}
     with pytest.raises(InputError, match="cannot save"):
         run.pipeline.save_map(path)
+    for start_afresh in (run.pipeline.reset, lambda: run.pipeline.load_map(tmp_path / "other.sqlite")):
+        with pytest.raises(InputError, match=r"cannot save.*map is kept"):
+            start_afresh()
     assert "cannot save" in run.pipeline.result().warnings[0]
     path.parent.unlink()
     run.pipeline.close()

@@ -5,11 +5,6 @@ import pytest
 from scipy.spatial import cKDTree
 
 from tree_perception.core.geometry.poses import apply, rotation_from_vector, transform
-from tree_perception.core.motion import uncertain
-from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.registration import register
-from tree_perception.sensors.machine.body import Body
-from tree_perception.settings import Settings
 from tree_perception.sim.motion import Gait
 from tree_perception.sim.score import score
 from tree_perception.sim.world import ROD, Stand, primitives
@@ -115,23 +110,12 @@ def test_a_loop_is_closed_without_doubling_a_tree_or_moving_odom(trial, simulate
     assert np.abs(np.diff(odom[2:], 2, axis=0)).max() < 0.15
 
 
-def test_a_local_map_that_has_drifted_is_righted_and_still_fits(pine):
-    (scan, pose), settings = pine[1][0], Settings()
-    returns, tilted = Body(settings).returns(scan), transform(rotation_from_vector(np.radians([2, -2, 0])), np.zeros(3))
-    motion = uncertain(tilted @ pose, 0.1, 0.02)
-    local = map_of_one_scan(returns, motion, settings)
-    for _ in range(40):
-        motion = local.right(motion)
-    assert np.degrees(np.arccos((motion.rotation @ pose[:3, :3].T)[2, 2])) < 1.7
-    assert register(returns, motion, local.stems, local.ground).motion.pose() == pytest.approx(motion.pose(), abs=0.005)
-
-
 def test_bare_level_ground_is_not_taken_for_a_fix(trial, simulate, bare, tracked):
     drive, run = simulate(bare, length_m=5), trial()
     drive.world.terrain[:] = 0
     updates = run.feed(drive.scans())
     assert "tracking" not in {update.state for update in updates}
-    posed = [update for update in updates[2:] if update.covariance is not None]
+    posed = [update for update in updates[2:] if update.covariance is not None and update.in_map]
     sigmas_m = [np.sqrt(update.covariance[0, 0]) for update in posed]
     assert sigmas_m[-1] > 20 * np.sqrt(tracked[0].updates[-1].covariance[0, 0])
     assert all(np.sqrt(update.covariance[2, 2]) < 0.02 for update in posed)

@@ -1,22 +1,20 @@
 import threading
+import time
 
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros.tracker import Tracker
 from tree_perception.settings import Settings
 
 
-def test_clouds_wait_only_for_a_request_and_then_only_a_few(ros):
+def test_clouds_are_looked_at_while_the_back_end_is_busy(ros):
     """The clouds are damaged, so that each one that is looked at is counted as bad."""
-
-    def totals_after(clouds):
-        tracker, serving, done = Tracker(ros.node, Settings(), DrivePipeline()), threading.Event(), threading.Event()
-        tracker.submit(lambda: (serving.set(), done.wait()))
-        serving.wait()
-        for _ in range(clouds):
-            tracker.offer(b"")
-        done.set()
-        tracker.close()
-        return tracker.health.totals()["scans_bad"], tracker.health.totals()["scans_dropped"]
-
-    assert totals_after(3) == (3, 0)
-    assert totals_after(50) == (4, 46)
+    tracker, done = Tracker(ros.node, Settings(), DrivePipeline()), threading.Event()
+    request, deadline = tracker.submit(lambda _: done.wait()), time.monotonic() + 60
+    for count in range(1, 6):
+        tracker.offer(b"")
+        while tracker.health.totals()["scans_bad"] < count and time.monotonic() < deadline:
+            time.sleep(0.005)
+    totals, waiting = tracker.health.totals(), not request.done()
+    done.set()
+    tracker.close()
+    assert waiting and (totals["scans_bad"], totals["scans_dropped"]) == (5, 0)

@@ -80,6 +80,7 @@ class Tree:
     latitude: float | None = None  # degrees, WGS 84, where GNSS has placed the map
     longitude: float | None = None
     advice: Literal["cut", "leave"] | None = None  # where a thinning has a target
+    felled_at_s: float | None = None  # by the scans' stamps, in seconds since 1970
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:

@@ -35,15 +35,15 @@ class MapFile:
             raise InputError(self.error)
 
     def load(self, path: Path, stand: StandMap) -> Contents:
-        """Finish with `stand`, and go on with the map at `path`. If that cannot be read, nothing changes."""
-        self._flush(stand)
+        """Finish with `stand`, and go on with the map at `path`. If either fails, nothing changes."""
+        self._finish(stand)
         contents = read_map(path)
         self._use(path, in_step=bool(contents.trees or contents.patches))
         return contents
 
     def set_aside(self, stand: StandMap) -> None:
-        """Finish with `stand`, and go on with a new file beside the old."""
-        self._flush(stand)
+        """Finish with `stand`, and go on with a new file beside the old. If that fails, nothing changes."""
+        self._finish(stand)
         if (path := self._path) and not stand.empty:
             names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
             self._use(next(name for name in names if not name.exists()), in_step=False)
@@ -57,6 +57,11 @@ class MapFile:
 
     def _use(self, path: Path, in_step: bool) -> None:
         self._path, self._in_step, self.error = path, in_step, ""
+
+    def _finish(self, stand: StandMap) -> None:
+        self._flush(stand)
+        if self.error:
+            raise InputError(f"{self.error} The map is kept: mend that, or save it to another file, and try again.")
 
     def _flush(self, stand: StandMap) -> None:
         self._wait()

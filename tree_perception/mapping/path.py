@@ -10,8 +10,8 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import apply, quaternion_from_rotation
 from tree_perception.core.motion import Motion, pose_between
 from tree_perception.core.records import Cloud
+from tree_perception.mapping.keyframe import ScanPose
 from tree_perception.mapping.pose_graph import PoseGraph
-from tree_perception.odometry.records import Keyframe
 from tree_perception.sensors.lidar.sweep import Sweep
 
 _NEIGHBOURS_S = 0.35  # sweeps further apart say little about the poses between them
@@ -26,8 +26,9 @@ class SensorPath:
         self._rows = array("d")  # node, stamp, position and quaternion in odom
         self._last: tuple[Motion, float] | None = None
 
-    def add(self, stamp_s: float, middle_s: float, motion: Motion, after_s: float | None, node: int) -> None:
-        """Add the sweep whose middle is `middle_s` after its stamp, and `after_s` after that of the last one."""
+    def add(self, scan: ScanPose, node: int) -> None:
+        """Add the next sweep."""
+        motion, middle_s, after_s = scan.motion, scan.middle_s, scan.after_s
         pose = motion.pose(-middle_s)
         if self._last and after_s is not None and after_s < _NEIGHBOURS_S:
             last, last_middle_s = self._last
@@ -38,7 +39,7 @@ class SensorPath:
                 self._rows[-7:] = array("d", _numbers(pose_between(last, motion, after_s, -last_middle_s)))
             if 0 < middle_s < after_s:
                 pose = pose_between(last, motion, after_s, after_s - middle_s)
-        self._rows.extend([node, stamp_s, *_numbers(pose)])
+        self._rows.extend([node, scan.stamp_s, *_numbers(pose)])
         self._last = (motion, middle_s)
 
     def in_map(self, graph: PoseGraph, placed: set[int]) -> Floats:
@@ -60,9 +61,8 @@ class RecentReturns:
         self._sweeps: deque[tuple[Sweep, Floats, int]] = deque()
         self._count = 0
 
-    def add(self, keyframe: Keyframe, node: int) -> None:
+    def add(self, sweep: Sweep, rotation: Floats, node: int) -> None:
         """Keep a keyframe. One from the same pose as the last takes its place, so that a halt pushes nothing out."""
-        sweep, rotation = keyframe.sweep, keyframe.motion.rotation
         if self._sweeps:
             last, last_rotation, _ = self._sweeps[-1]
             if np.abs(last.position - sweep.position).max() < 0.05 and np.abs(last_rotation - rotation).max() < 0.01:

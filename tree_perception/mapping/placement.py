@@ -1,16 +1,17 @@
 """Where odom lies in the map: levelled by the stems, and tied to the stems of earlier passes."""
 
 import math
+from dataclasses import dataclass, replace
 from statistics import mode
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
-from tree_perception.core.geometry.poses import UP, apply, inverse, rotation_between, transform
-from tree_perception.mapping.pose_graph import GUESSED_LINK, SAVED, Edge, PoseGraph
+from tree_perception.core.geometry.poses import UP, apply, inverse, rotation_between, rotation_from_vector, transform
+from tree_perception.mapping.pose_graph import GUESSED_LINK, NODE_SPACING_M, SAVED, Edge, PoseGraph
 from tree_perception.mapping.trees import TreeMap
-from tree_perception.odometry.upright import mean_direction
 from tree_perception.stems.alignment import Alignment, align_stems
+from tree_perception.stems.lean import mean_direction
 from tree_perception.stems.records import Landmarks
 
 _AROUND_M = 28.0
@@ -20,6 +21,16 @@ _DRIFT_M, _DRIFT_PER_NODE_M, _MOST_DRIFT_M, _DRIFT_RAD = 1.0, 0.05, 15.0, 0.15
 _NOTICEABLE_M = 0.01
 _FRESH_NODES = 2
 _LEVEL_ENOUGH = 1000  # trees, which give the vertical to a tenth of a degree
+_HINT_SIGMAS = 3.0
+
+
+@dataclass(frozen=True)
+class Hint:
+    """A rough pose in the map frame. Its x, y and heading count."""
+
+    pose: Floats
+    sigma_m: float
+    sigma_rad: float
 
 
 class Placement:
@@ -31,16 +42,22 @@ class Placement:
         self._tied_at: int | None = None  # the last node at which earlier stems were recognised
         self._levelled_with, self._unsolved = 0, False
         self.guessed = False  # the current stretch lies where odometry was last, for want of better
-        self.loops = 0
+        self.loops, self.first_node = 0, SAVED  # of the current stretch
+        self._hint: Hint | None = None  # of how that stretch should be moved
+        self._hinted_at: Floats = np.zeros(3)
 
     @property
     def tied(self) -> bool:
-        """Whether earlier passes were recognised a moment ago, so that their trees are where the map says."""
+        """Whether earlier passes were recognised a moment ago, so that all their trees are where the map says."""
+        return self._freshly_tied and not self.guessed
+
+    @property
+    def _freshly_tied(self) -> bool:
         return self._tied_at is not None and self._graph.latest - self._tied_at <= _FRESH_NODES
 
     def interrupt(self) -> None:
-        """Odometry has started anew."""
-        self._tied_at, self.guessed = None, False
+        """Odometry has started anew, at the latest node."""
+        self._tied_at, self.guessed, self._hint, self.first_node = None, False, None, self._graph.latest
 
     def level(self, growth: float) -> None:
         """Turn the whole map so that its stems stand upright on average, if they have multiplied by `growth`."""
@@ -50,44 +67,51 @@ class Placement:
         self._levelled_with = len(trees.by_id)
         up = mean_direction(np.array([trees.merged(tree).lean for tree in trees.by_id.values()]))
         if up is not None:
-            before = self._graph.map_from_odom.copy()
-            self._graph.move(slice(SAVED + 1, None), transform(rotation_between(up, UP), np.zeros(3)))
+            graph, turn = self._graph, rotation_between(up, UP)
+            before, start = graph.map_from_odom.copy(), graph.to_map(SAVED + 1, graph.places[SAVED + 1])
+            graph.move(slice(SAVED + 1, None), transform(turn, start - turn @ start))
             self._follow(before)
 
     def close_loop(self, seen: Landmarks) -> None:
         """Look for the stems `seen`, in odom, among those that earlier passes left near the latest node."""
         graph = self._graph
-        earlier, nodes = self._trees.earlier(graph.to_map(graph.latest, graph.places[-1]), _AROUND_M)
+        trusted = range(self.first_node if self.guessed else SAVED, graph.latest + 1)
+        earlier, nodes = self._trees.earlier(graph.to_map(graph.latest, graph.places[-1]), _AROUND_M, trusted)
         if len(nodes) < _LEAST_EARLIER:
             return
         drift_m = min(_DRIFT_M + _DRIFT_PER_NODE_M * (graph.latest - (self._tied_at or 0)), _MOST_DRIFT_M)
         xy = graph.to_map(graph.latest, seen.centres)[:, None, :2]
         overlap = np.linalg.norm(xy - earlier.centres[:, :2], axis=2).min(axis=1) < drift_m + _SPACING_M
         if found := align_stems(self._in_map(seen, overlap), earlier, drift_m, _DRIFT_RAD):
-            self.loops += not self.tied
+            self.loops += not self._freshly_tied
             self._tie(found, nodes)
             if math.dist(apply(found.target_from_source, found.middle), found.middle) > _NOTICEABLE_M:
                 self.solve()
 
-    def relocalise(self, seen: Landmarks, first_node: int) -> bool:
-        """Look for the stems `seen` in the whole map, and if they are there, move the nodes from `first_node` on."""
-        earlier, nodes = self._trees.earlier(np.zeros(2), np.inf, before_node=first_node)
-        if not (found := align_stems(self._in_map(seen), earlier)):
+    def suggest(self, hint: Hint, odom_from_sensor: Floats) -> None:
+        """Look first where `hint` puts the sensor, whose pose in odom is given, for the rest of this stretch."""
+        now = self._graph.map_from_odom[-1] @ odom_from_sensor
+        (a, b), (c, d) = (hint.pose[:3, :3] @ now[:3, :3].T)[:2, :2]
+        turn = rotation_from_vector(UP * math.atan2(c - b, a + d))
+        self._hint = replace(hint, pose=transform(turn, hint.pose[:3, 3] - turn @ now[:3, 3]))
+        self._hinted_at = hint.pose[:3, 3]
+
+    def relocalise(self, seen: Landmarks) -> bool:
+        """Look for the stems `seen` in the map of earlier stretches, and if they are there, move this stretch."""
+        if not (match := self._near_hint(seen) or self._anywhere(seen)):
             return False
         before = self._graph.map_from_odom.copy()
-        self._tie(found, nodes)
-        self._graph.move(slice(first_node, None), found.target_from_source)
+        self._tie(*match)
+        self._graph.move(slice(self.first_node, None), match[0].target_from_source)
         self._follow(before)
-        self.guessed = False
+        self.guessed, self._hint = False, None
         return True
 
-    def guess(self, first_node: int) -> None:
-        """Leave the nodes from `first_node` on where they are, on a link that any recognition will outweigh."""
-        if first_node - 1 > SAVED:
-            self._graph.add_edge(
-                Edge(first_node, first_node - 1, np.eye(4), self._graph.places[first_node], GUESSED_LINK)
-            )
-        self.guessed = True
+    def guess(self, recognisable: bool) -> None:
+        """Leave this stretch where it is, on a link that any recognition will outweigh, if there can be one."""
+        if (first := self.first_node) - 1 > SAVED:
+            self._graph.add_edge(Edge(first, first - 1, np.eye(4), self._graph.places[first], GUESSED_LINK))
+        self.guessed = recognisable
 
     def solve(self) -> None:
         """Spread what the loops say over the drive."""
@@ -96,8 +120,28 @@ class Placement:
             self._graph.optimise(self._fixed)
             self._follow(before)
 
-    def _in_map(self, seen: Landmarks, among: Mask | None = None) -> Landmarks:
+    def _anywhere(self, seen: Landmarks) -> tuple[Alignment, list[int]] | None:
+        earlier, nodes = self._trees.earlier(np.zeros(2), np.inf, range(self.first_node))
+        return (found, nodes) if (found := align_stems(self._in_map(seen), earlier)) else None
+
+    def _near_hint(self, seen: Landmarks) -> tuple[Alignment, list[int]] | None:
+        """Among fewer poses, a weaker likeness is enough, and a like pattern elsewhere does not matter."""
+        if (hint := self._hint) is None:
+            return None
+        graph, source = self._graph, self._in_map(seen, then=hint.pose)
+        here = apply(hint.pose, graph.to_map(graph.latest, graph.places[-1]))
+        turn_rad = min(_HINT_SIGMAS * hint.sigma_rad + _DRIFT_RAD, math.pi)
+        lever_m = NODE_SPACING_M + math.dist(here[:2], self._hinted_at[:2])
+        shift_m = _HINT_SIGMAS * hint.sigma_m + _DRIFT_M + min(turn_rad, 2) * lever_m
+        earlier, nodes = self._trees.earlier(here, _AROUND_M + shift_m, range(self.first_node))
+        if not (found := align_stems(source, earlier, shift_m, turn_rad)):
+            return None
+        middle = apply(inverse(hint.pose), found.middle)
+        return replace(found, target_from_source=found.target_from_source @ hint.pose, middle=middle), nodes
+
+    def _in_map(self, seen: Landmarks, among: Mask | None = None, then: Floats | None = None) -> Landmarks:
         change, best = self._graph.map_from_odom[-1], np.argsort(seen.sigmas_m, kind="stable")
+        change = change if then is None else then @ change
         best = (best if among is None else best[among[best]])[:_MOST_SOUGHT]
         upward = seen.leans[best] @ change[:3, :2].T + change[:3, 2]
         leans = upward[:, :2] / upward[:, 2:]

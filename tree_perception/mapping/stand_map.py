@@ -1,21 +1,23 @@
 """The map of a stand: its trees and its terrain, laid out by the pose graph."""
 
 import math
+from collections import deque
+from typing import Any
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import Grids
-from tree_perception.harvest.felling import judge_trees
+from tree_perception.ground.planarized import Planarized
+from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
 from tree_perception.mapping.patches import Laid, Patches
-from tree_perception.mapping.placement import Placement
+from tree_perception.mapping.placement import Hint, Placement
 from tree_perception.mapping.pose_graph import FIRM_LINK, NODE_SPACING_M, SAVED, WEAK_LINK, PoseGraph
-from tree_perception.mapping.store import Contents
+from tree_perception.mapping.store import Contents, SavedTree
 from tree_perception.mapping.terrain import Terrain
 from tree_perception.mapping.trees import TreeMap, Visit
-from tree_perception.odometry.records import Keyframe, Odometry
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
 from tree_perception.stems.sweeps.tracks import FORGET_M
@@ -23,33 +25,40 @@ from tree_perception.stems.sweeps.tracks import FORGET_M
 _PATCH_NODES = 2  # the terrain's window reaches further than the machine drives in as many nodes
 _LEVEL_GROWTH = 1.3
 _RECOGNISABLE = 5  # trees, without which a map cannot be found again
+MOST_HELD_STEMS, _MOST_HELD_PATCHES = 3000, 100  # about a kilometre of driving
 
 
 class StandMap:
-    """A stretch of odometry whose place in the map is not known yet is held back, and added once it is."""
+    """A stretch of odometry whose place in the map is not known yet is held back, and added once it is.
+
+    Of a long one only the latest part is held.
+    """
 
     def __init__(self, settings: Settings, saved: Contents | None = None) -> None:
         self._settings, self.graph = settings, PoseGraph()
         self.trees, self._patches = TreeMap(self.graph), Patches(self.graph, saved.patches if saved else {})
         for tree_id, entry in saved.trees.items() if saved else ():
             if entry:
-                self.trees.plant(tree_id, Visit(entry[0], SAVED, False), entry[1])
+                tree = self.trees.plant(tree_id, Visit(entry.sighting, SAVED, False), entry.felled)
+                tree.felled_at_s = entry.felled_at_s
         self.trees.next_id = max(self.trees.next_id, saved.next_id if saved else 1)
         self.trees.changed.clear()
         self._anchored = bool(self.trees.by_id or self._patches.by_id)  # to a saved map, and to nothing else as yet
         self.placement = Placement(self.graph, self.trees, self._anchored)
         self.terrain = Terrain(settings.machine.max_step_m)
         self.placed: set[int] = {SAVED}  # the nodes that have a place in the map
-        self._first_node, self._held_s, self._weak = SAVED, 0.0, False
+        self.properties: dict[str, Any] = saved.properties if saved else {}  # kept in the map's file, as JSON
+        self.suggestion: Hint | None = None  # of where the sensor is at the next keyframe
+        self._sought_from_s, self._weak = np.inf, False
         self._held: dict[int, tuple[Sighting, int]] = {}
-        self._held_patches: list[Laid] = []
+        self._held_patches: deque[Laid] = deque(maxlen=_MOST_HELD_PATCHES)
         self._current: Laid | None = None  # the terrain's window, judged
         self._stale = False
 
     @property
     def located(self) -> bool:
         """Whether the machine's place in the map is known."""
-        return self.graph.latest in self.placed
+        return self.graph.latest in self.placed and (self.graph.latest != SAVED or not self._anchored)
 
     @property
     def empty(self) -> bool:
@@ -61,42 +70,47 @@ class StandMap:
         self._lay_patch()
         self.terrain = Terrain(self._settings.machine.max_step_m)
         self.trees.leave(None)
-        self.placement.interrupt()
         self.graph.add_node(position, None)
-        self._first_node, self._held, self._held_patches, self._held_s = self.graph.latest, {}, [], 0.0
-        if self._first_node == SAVED + 1 and not self._anchored:
+        self.placement.interrupt()
+        self._held, self._sought_from_s = {}, np.inf
+        self._held_patches.clear()
+        if self.graph.latest == SAVED + 1 and not self._anchored:
             self._admit(position)
 
-    def add_keyframe(self, keyframe: Keyframe, heights: Floats, odometry: Odometry, weak: bool) -> None:
-        """Update terrain and felling. `heights` are NaN for the machine's own returns; `weak` is of the tracking."""
-        graph, position = self.graph, keyframe.motion.position
-        self.terrain.add(keyframe, heights)
-        self._stale, self._weak = True, self._weak or weak
-        if self.located and not weak:
-            for gone in judge_trees(self.trees, keyframe.sweep, graph.map_from_odom[-1], self.placement.tied):
-                self.terrain.forget(gone.centre[None], gone.radius_m)
-        if math.dist(position, graph.places[-1]) >= NODE_SPACING_M:
-            self._add_node(position, odometry)
+    def place(self, keyframe: Keyframe) -> None:
+        """Extend the pose graph, and look for the stems in view among those of the map."""
+        position, placement = keyframe.pose.motion.position, self.placement
+        self._weak |= keyframe.weak
+        self.properties.update(keyframe.properties)
+        if suggested := self.suggestion is not None:
+            placement.suggest(self.suggestion, keyframe.pose.motion.pose())
+            self.suggestion = None
+        if new_node := math.dist(position, self.graph.places[-1]) >= NODE_SPACING_M:
+            self._add_node(position)
+        if not self.located:
+            self._seek_place(keyframe)
+        elif placement.guessed and (new_node or suggested) and placement.relocalise(keyframe.landmarks):
+            return
+        elif new_node and self._settings.tracking.close_loops:
+            placement.close_loop(keyframe.landmarks)
 
-    def add_sightings(self, odometry: Odometry) -> None:
-        """Take the stems that odometry has measured since the last time."""
-        self.trees.followed = odometry.followed()
-        for sighting in odometry.sightings():
+    def add_sightings(self, keyframe: Keyframe) -> None:
+        """Take the stems that odometry has measured since the last keyframe."""
+        self.trees.followed = keyframe.followed
+        for sighting in keyframe.sightings:
             if self.located:
                 self.trees.add(sighting, self.graph.latest)
-            else:
-                self._held[sighting.key] = (sighting, self.graph.latest)
+                continue
+            self._held[sighting.key] = (sighting, self.graph.latest)
+            if len(self._held) > MOST_HELD_STEMS:
+                del self._held[next(iter(self._held))]
         self.placement.level(_LEVEL_GROWTH)
 
-    def seek_place(self, odometry: Odometry, waited_s: float) -> None:
-        """While not `located`: try to recognise the stems around, `waited_s` after the last try."""
-        self._held_s += waited_s
-        patience_s = self._settings.tracking.resume_after_s if len(self.trees.by_id) >= _RECOGNISABLE else 0
-        if not self.placement.relocalise(odometry.landmarks(), self._first_node):
-            if self._anchored or self._held_s < patience_s:
-                return
-            self.placement.guess(self._first_node)
-        self._admit(odometry.motion.position)
+    def add_view(self, view: Planarized, own_places: Floats) -> None:
+        """Add a keyframe's rays to the terrain, and clear the places (n, 3) where the machine's own body was."""
+        self.terrain.forget(own_places, 0.0)
+        self.terrain.add(view)
+        self._stale = True
 
     def settle(self) -> None:
         """Apply the corrections that were too small to hurry for."""
@@ -113,36 +127,43 @@ class StandMap:
         trees, patches, now = self.trees, self._patches, self._all_patches()
         contents = Contents(trees.next_id, dict.fromkeys(trees.removed), removed_patches=patches.removed, whole=whole)
         for tree_id in trees.by_id if whole else trees.changed:
-            contents.trees[tree_id] = (trees.merged(trees.by_id[tree_id]), trees.by_id[tree_id].felled)
+            tree = trees.by_id[tree_id]
+            contents.trees[tree_id] = SavedTree(trees.merged(tree), tree.felled, tree.felled_at_s)
+        contents.properties = dict(self.properties)
         contents.patches = {k: now[k] for k in (now if whole else {*patches.added, patches.next_id}) if k in now}
         contents.moved_patches = {k: now[k] for k in patches.moved if k in now}
         trees.changed, trees.removed = set(), set()
         patches.added, patches.moved, patches.removed = set(), set(), set()
         return contents
 
-    def _add_node(self, position: Floats, odometry: Odometry) -> None:
+    def _add_node(self, position: Floats) -> None:
         located = self.located
-        if (self.graph.latest - self._first_node) % _PATCH_NODES == _PATCH_NODES - 1:
+        if (self.graph.latest - self.placement.first_node) % _PATCH_NODES == _PATCH_NODES - 1:
             self._lay_patch()
         self.graph.add_node(position, WEAK_LINK if self._weak else FIRM_LINK)
         self._weak = False
-        if not located:
-            return
-        self.placed.add(self.graph.latest)
-        self.trees.leave(position, FORGET_M)
-        if self.placement.guessed:
-            self.placement.relocalise(odometry.landmarks(), self._first_node)
-        elif self._settings.tracking.close_loops:
-            self.placement.close_loop(odometry.landmarks())
+        if located:
+            self.placed.add(self.graph.latest)
+            self.trees.leave(position, FORGET_M)
+
+    def _seek_place(self, keyframe: Keyframe) -> None:
+        self._sought_from_s = min(self._sought_from_s, keyframe.time_s)
+        if not self.placement.relocalise(keyframe.landmarks):
+            recognisable = len(self.trees.by_id) >= _RECOGNISABLE
+            waiting = keyframe.time_s - self._sought_from_s < self._settings.tracking.resume_after_s
+            if self._anchored or (recognisable and waiting):
+                return
+            self.placement.guess(recognisable)
+        self._admit(keyframe.pose.motion.position)
 
     def _admit(self, position: Floats) -> None:
-        self.placed.update(range(self._first_node, self.graph.latest + 1))
+        self.placed.update(range(self.placement.first_node, self.graph.latest + 1))
         for sighting, node in self._held.values():
             self.trees.add(sighting, node)
         self.trees.leave(position, FORGET_M)
-        for laid in self._held_patches:
-            self._patches.add(laid)
-        self._held, self._held_patches, self._anchored = {}, [], False
+        while self._held_patches:
+            self._patches.add(self._held_patches.popleft())
+        self._held, self._anchored = {}, False
 
     def _judged(self) -> Laid | None:
         if self._stale:

@@ -5,8 +5,9 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from tree_perception.mapping.mosaic import Patch
 from tree_perception.mapping.trees import tree_row
 from tree_perception.stems.records import Sighting
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"tree", "big")
 _MOST_PATCH_CELLS = 1_000_000
 _MOST_ID = 50_000_000
@@ -29,6 +30,21 @@ _TABLES = {
     "height_m REAL NOT NULL, rows INTEGER NOT NULL, columns INTEGER NOT NULL, cells BLOB NOT NULL",
     "placements": "patch INTEGER PRIMARY KEY, map_from_patch TEXT NOT NULL",
 }
+# From format 1, whose tables those are, to format 2. A new file is made the same way.
+_TO_FORMAT_2 = (
+    "CREATE TABLE properties (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    *(f"ALTER TABLE trees ADD {column}" for column in ("felled_at_s REAL", "height_m REAL")),
+    *(f"ALTER TABLE trees ADD {column} INTEGER NOT NULL DEFAULT 0" for column in ("dbh_extrapolated", "pole")),
+    "PRAGMA user_version = 2",
+)
+
+
+class SavedTree(NamedTuple):
+    """A tree in the map frame."""
+
+    sighting: Sighting
+    felled: bool
+    felled_at_s: float | None = None
 
 
 @dataclass
@@ -36,11 +52,12 @@ class Contents:
     """A whole map, or the part of one that has changed. Everything is keyed by its id."""
 
     next_id: int = 1
-    trees: dict[int, tuple[Sighting, bool] | None] = field(default_factory=dict)  # with whether felled; None if removed
+    trees: dict[int, SavedTree | None] = field(default_factory=dict)  # None if removed
     patches: dict[int, Patch] = field(default_factory=dict)
     moved_patches: dict[int, Patch] = field(default_factory=dict)  # whose cells are in the file already
     removed_patches: set[int] = field(default_factory=set)
     whole: bool = False
+    properties: dict[str, Any] = field(default_factory=dict)  # by name, fit for JSON
 
 
 def write_map(path: Path, contents: Contents) -> None:
@@ -51,23 +68,25 @@ def write_map(path: Path, contents: Contents) -> None:
         raise InputError(f"{path}: cannot save the map: {error.strerror}.") from error
     with _opened(path, "rwc", "save") as database:
         database.execute("BEGIN IMMEDIATE")
-        if not _holds_map(database, path):
+        if not (version := _format(database, path)):
             if not contents.whole:
                 raise InputError(f"{path}: the saved map has been removed or emptied.")
             database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-            database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        for name, columns in _TABLES.items() if contents.whole else ():
-            database.execute(f"CREATE TABLE IF NOT EXISTS {name} ({columns})")
+            for name, columns in _TABLES.items():
+                database.execute(f"CREATE TABLE {name} ({columns})")
+        for statement in _TO_FORMAT_2 if version < 2 else ():
+            database.execute(statement)
+        for name in (*_TABLES, "properties") if contents.whole else ():
             database.execute(f"DELETE FROM {name}")
+        for name, value in contents.properties.items():
+            database.execute("REPLACE INTO properties VALUES (?, ?)", (name, json.dumps(value)))
         database.execute("REPLACE INTO counters VALUES ('next_tree_id', ?)", (contents.next_id,))
         for tree_id, entry in contents.trees.items():
             if entry is None:
                 database.execute("DELETE FROM trees WHERE id = ?", (tree_id,))
-                continue
-            seen, state = entry[0], "felled" if entry[1] else "standing"
-            figures = (*seen.centre.tolist(), *seen.lean.tolist(), seen.radius_m, seen.sigma_m, seen.dbh_sigma_m)
-            row = (tree_id, state, *figures, json.dumps(seen.curve.tolist()))
-            database.execute("REPLACE INTO trees VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+            else:
+                row = (tree_id, *_tree_columns(*entry))
+                database.execute(f"REPLACE INTO trees VALUES ({', '.join('?' * len(row))})", row)
         for patch_id, patch in contents.patches.items():
             grids = patch.grids
             layers = (grids.occupancy, grids.elevation_m.astype("<f4"), grids.slope_deg.astype("<f4"))
@@ -90,19 +109,16 @@ def read_map(path: Path, patches: bool = True) -> Contents:
     contents = Contents(whole=True)
     with _opened(path, "rw", "read") as database:  # writable if it can be, to undo a save that was cut off
         database.execute("BEGIN")
-        if not _holds_map(database, path):
+        if not (version := _format(database, path)):
             return contents
         try:
             contents.next_id = int(
                 database.execute("SELECT value FROM counters WHERE name = 'next_tree_id'").fetchone()[0]
             )
-            for tree_id, state, *figures, dbh_sigma_m, curve in database.execute("SELECT * FROM trees ORDER BY id"):
-                numbers, sections = np.array(figures, float), np.array(json.loads(curve), float).reshape(-1, 3)
-                sizes = np.array([*numbers[5:], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
-                if not (np.isfinite(numbers).all() and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
-                    raise ValueError(f"tree {tree_id} has impossible figures")
-                seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
-                contents.trees[tree_id] = (seen, state == "felled")
+            for tree_id, *row in database.execute("SELECT * FROM trees ORDER BY id"):
+                contents.trees[tree_id] = _tree(tree_id, *row)
+            for name, value in database.execute("SELECT * FROM properties") if version >= 2 else ():
+                contents.properties[name] = json.loads(value)
             query = "SELECT patches.*, map_from_patch FROM patches JOIN placements ON id = patch ORDER BY id"
             for patch_id, *row in database.execute(query) if patches else ():
                 contents.patches[patch_id] = _patch(*row)
@@ -117,6 +133,25 @@ def read_trees(path: Path | str) -> list[Tree]:
     """The trees of a saved map, in its map frame."""
     trees = read_map(Path(path), patches=False).trees
     return [tree_row(tree_id, *entry) for tree_id, entry in trees.items() if entry]
+
+
+def _tree_columns(seen: Sighting, felled: bool, felled_at_s: float | None = None) -> tuple[Any, ...]:
+    figures = (*seen.centre.tolist(), *seen.lean.tolist(), seen.radius_m, seen.sigma_m, seen.dbh_sigma_m)
+    added = (felled_at_s, seen.height_m, bool(seen.dbh_extrapolated), bool(seen.pole))
+    return "felled" if felled else "standing", *figures, json.dumps(seen.curve.tolist()), *added
+
+
+def _tree(tree_id: int, state: str, *columns: Any) -> SavedTree:
+    *figures, dbh_sigma_m, curve = columns[:9]
+    felled_at_s, height_m, extrapolated, pole = columns[9:] or (None, None, False, False)
+    numbers = np.array([*figures, felled_at_s or 0, height_m or 0], float)
+    sections = np.array(json.loads(curve), float).reshape(-1, 3)
+    sizes = np.array([*numbers[5:7], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
+    if not (np.isfinite(numbers).all() and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
+        raise ValueError(f"tree {tree_id} has impossible figures")
+    seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
+    seen = replace(seen, dbh_extrapolated=bool(extrapolated), height_m=height_m, pole=bool(pole))
+    return SavedTree(seen, state == "felled", felled_at_s)
 
 
 def _patch(
@@ -143,14 +178,14 @@ def _opened(path: Path, mode: str, verb: str) -> Iterator[sqlite3.Connection]:
         raise InputError(f"{path}: cannot {verb} the map: {error}.") from error
 
 
-def _holds_map(database: sqlite3.Connection, path: Path) -> bool:
-    """False for an empty file."""
+def _format(database: sqlite3.Connection, path: Path) -> int:
+    """The map's format version; zero for an empty file."""
     if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-        return False
+        return 0
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise InputError(f"{path}: this database is not a tree_perception map. Name another file.")
     if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
         raise InputError(
             f"{path}: the map has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade."
         )
-    return True
+    return max(version, 1)

@@ -7,8 +7,8 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.window import Window
+from tree_perception.ground.planarized import Planarized
 from tree_perception.ground.planes import locate, plane_z
-from tree_perception.odometry.records import Keyframe
 from tree_perception.sensors.lidar.clusters import GRASS_M
 
 CELL_M = 0.25
@@ -32,12 +32,12 @@ class Terrain:
     def __init__(self, max_step_m: float) -> None:
         self.window, self._max_step_m = Window(2 * REACH_M + 18, CELL_M, _BLANK), max_step_m
 
-    def add(self, keyframe: Keyframe, heights: Floats) -> None:
+    def add(self, view: Planarized) -> None:
         """Add the returns and rays of a keyframe. Returns whose height is NaN count only as rays."""
-        sweep, planes = keyframe.sweep, keyframe.ground
+        sweep, heights = view.sweep, view.heights
         self.window.follow(sweep.position)
         cells, origin = self.window.cells, sweep.position - np.append(self.window.corner, 0.0)
-        _copy_ground(cells, self.window.corner - planes.window.corner, planes.window.cells)
+        _copy_ground(cells, self.window.corner - view.corner, view.planes)
         stride = len(heights) // _TRACED_RAYS | 1
         _add_returns(cells, origin, sweep.points, heights, 1 / stride, self._max_step_m)
         _add_rays(cells, origin, sweep.points, heights, stride, self._max_step_m)

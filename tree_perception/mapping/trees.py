@@ -14,6 +14,7 @@ from tree_perception.stems.taper import fit_taper
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
 _UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
 _MOST_VISITS = 4
+_WORSE = 1.5  # times less certain, for a later diameter not to replace an earlier one
 
 
 @dataclass
@@ -32,6 +33,7 @@ class MappedTree:
     id: int
     visits: list[Visit]
     felled: bool = False
+    felled_at_s: float | None = None  # by the scans' stamps
     doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
     stopped: float = 1.0  # rays that ended on or near it while it stood
     reached: float = 1.0  # and those that came as far as it
@@ -49,18 +51,22 @@ class TreeMap:
         self.next_id = 1
         self.changed: set[int] = set()
         self.removed: set[int] = set()
-        self.followed: set[int] = set()  # keys: two stems that odometry follows at once are two trees
+        self.followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
         self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
         self._index = np.full((256, 3), np.nan)  # by id: x, y and radius in the map frame
 
     def add(self, sighting: Sighting, node: int) -> None:
         """Bring a stem of the current pass up to date, or give it to the tree that stands there, or to a new one."""
+        visit = Visit(sighting, node, True)
         if known := self._live.get(sighting.key):
-            known[1].sighting, known[1].node = sighting, node
-            self._refresh(known[0])
-        else:
-            visit = Visit(sighting, node, True)
-            self._attach(visit, self._tree_at(visit) or self.plant(self.next_id))
+            tree, last = known
+            if not tree.felled:
+                last.sighting, last.node = _with_better_diameter(sighting, last.sighting), node
+                self._refresh(tree)
+            if not tree.felled or _coincide(sighting, last.sighting):
+                return
+            last.live = False  # odometry has slid from the stump to a neighbour
+        self._attach(visit, self._tree_at(visit) or self.plant(self.next_id))
 
     def plant(self, tree_id: int, saved: Visit | None = None, felled: bool = False) -> MappedTree:
         """Begin a tree, or restore a saved one."""
@@ -72,9 +78,9 @@ class TreeMap:
             self._refresh(tree)
         return tree
 
-    def set_felled(self, tree: MappedTree, felled: bool) -> None:
+    def set_felled(self, tree: MappedTree, felled: bool, at_s: float | None = None) -> None:
         """Change a tree's state."""
-        tree.felled, tree.doubts = felled, []
+        tree.felled, tree.felled_at_s, tree.doubts = felled, at_s if felled else None, []
         self._refresh(tree)
 
     def remove(self, tree: MappedTree) -> None:
@@ -120,10 +126,10 @@ class TreeMap:
         discs[:, 2] += [_UNMEASURED_M * all(v.sighting.dbh_sigma_m is None for v in tree.visits) for tree in trees]
         return discs
 
-    def earlier(self, xy: Floats, radius_m: float, before_node: float = np.inf) -> tuple[Landmarks, list[int]]:
-        """The standing trees around a place as earlier passes saw them, in the map frame, and the node of each."""
+    def earlier(self, xy: Floats, radius_m: float, nodes: range) -> tuple[Landmarks, list[int]]:
+        """The standing trees around a place as earlier passes at `nodes` saw them, in the map frame, with the nodes."""
         standing = (tree for tree in self.near(xy, radius_m) if not tree.felled)
-        passes = ([visit for visit in tree.visits if not visit.live and visit.node < before_node] for tree in standing)
+        passes = ([visit for visit in tree.visits if not visit.live and visit.node in nodes] for tree in standing)
         visits = [min(visits, key=lambda visit: visit.sighting.sigma_m) for visits in passes if visits]
         return landmarks_of([self._in_map(visit) for visit in visits]), [visit.node for visit in visits]
 
@@ -137,14 +143,15 @@ class TreeMap:
         """Every tree, in order of id."""
         for tree in self.by_id.values():
             if tree.row is None:
-                tree.row, tree.row_moved = tree_row(tree.id, self.merged(tree), tree.felled), False
+                tree.row, tree.row_moved = tree_row(tree.id, self.merged(tree), tree.felled, tree.felled_at_s), False
             elif tree.row_moved:
                 tree.row, tree.row_moved = _placed(tree.row, self.merged(tree)), False
         return [tree.row for tree in self.by_id.values() if tree.row]
 
     def _attach(self, visit: Visit, tree: MappedTree) -> None:
         if len(tree.visits) >= _MOST_VISITS:
-            worst = max(tree.visits, key=lambda other: other.sighting.sigma_m)
+            best_dbh = min(tree.visits, key=lambda other: other.sighting.dbh_sigma_m or np.inf)
+            worst = max((other for other in tree.visits if other is not best_dbh), key=lambda v: v.sighting.sigma_m)
             tree.visits = [other for other in tree.visits if other is not worst]
             self._live.pop(worst.sighting.key, None)
         tree.visits.append(visit)
@@ -152,14 +159,17 @@ class TreeMap:
         self._refresh(tree)
 
     def _tree_at(self, visit: Visit, before: int | None = None) -> MappedTree | None:
-        """The nearest tree, of those with a lower id than `before`, that cannot be another stem than this one."""
+        """The nearest tree, of those with a lower id than `before`, that cannot be another stem than this one.
+
+        A stem stands, so a felled tree is the same one only if it is at the very place, and no standing one may be.
+        """
         x, y, _ = self._graph.to_map(visit.node, visit.sighting.centre)
         index = self._index[:before]
         gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
-        for tree_id in sorted(np.flatnonzero(gaps < _DRIFT_M).tolist(), key=lambda k: gaps[k]):
-            tree = self.by_id[tree_id]
+        near = (self.by_id[tree_id] for tree_id in np.flatnonzero(gaps < _DRIFT_M).tolist())
+        for tree in sorted(near, key=lambda tree: (tree.felled, gaps[tree.id])):
             apart = any(other.live and other.sighting.key in self.followed for other in tree.visits)
-            if gaps[tree_id] < 0 or not apart:
+            if _coincide(self._in_map(visit), self.merged(tree)) if tree.felled else gaps[tree.id] < 0 or not apart:
                 return tree
         return None
 
@@ -172,6 +182,20 @@ class TreeMap:
 
     def _in_map(self, visit: Visit) -> Sighting:
         return moved(visit.sighting, self._graph.map_from_odom[visit.node])
+
+
+def _coincide(one: Sighting, other: Sighting) -> bool:
+    """Two stems cannot stand this close: the axis of each lies within the other, as far as their places are known."""
+    doubt_m = 2 * math.hypot(one.sigma_m, other.sigma_m)
+    return math.dist(one.centre[:2], other.centre[:2]) < min(one.radius_m, other.radius_m) + doubt_m
+
+
+def _with_better_diameter(later: Sighting, earlier: Sighting) -> Sighting:
+    """A later sighting has all the returns of the earlier one, but foliage or a neighbour may have spoilt its fit."""
+    if earlier.dbh_sigma_m is None or (later.dbh_sigma_m or np.inf) < _WORSE * earlier.dbh_sigma_m:
+        return later
+    names = ("radius_m", "dbh_sigma_m", "dbh_extrapolated", "curve", "rooted")
+    return replace(later, **{name: getattr(earlier, name) for name in names})
 
 
 def moved(sighting: Sighting, change: Floats) -> Sighting:
@@ -187,7 +211,7 @@ def landmarks_of(sightings: list[Sighting]) -> Landmarks:
     return Landmarks(centres.reshape(-1, 3), leans.reshape(-1, 2), radii, sigmas)
 
 
-def tree_row(tree_id: int, sighting: Sighting, felled: bool) -> Tree:
+def tree_row(tree_id: int, sighting: Sighting, felled: bool, felled_at_s: float | None = None) -> Tree:
     """A row of the tree list, with the volume that its stem curve gives."""
     curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
     taper = fit_taper(curve)
@@ -202,6 +226,9 @@ def tree_row(tree_id: int, sighting: Sighting, felled: bool) -> Tree:
         volume_m3=taper.volume_m3 if taper else None,
         volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
         curve=curve,
+        felled_at_s=felled_at_s,
+        height_m=sighting.height_m,
+        dbh_extrapolated=None if sighting.dbh_sigma_m is None else sighting.dbh_extrapolated,
     )
     return _placed(row, sighting)
 
@@ -226,4 +253,5 @@ def _merged(sightings: list[Sighting]) -> Sighting:
     sections = np.vstack([s.curve for s in measured])
     sections = sections[np.argsort(sections[:, 2], kind="stable")]
     curve = sections[np.unique(sections[:, 0], return_index=True)[1]]
+    best = replace(best, dbh_extrapolated=all(s.dbh_extrapolated for s in measured))
     return replace(best, radius_m=radius, dbh_sigma_m=float(sigmas.min()), curve=curve)

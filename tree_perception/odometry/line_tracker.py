@@ -9,8 +9,9 @@ from tree_perception.core.geometry.poses import apply, fit_transform, vector_fro
 from tree_perception.core.motion import Motion, uncertain
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import BREAST_HEIGHT_M
+from tree_perception.ground.planarized import Planarized, planarize
 from tree_perception.odometry.local_map import LocalMap
-from tree_perception.odometry.records import Keyframe, Tracked
+from tree_perception.odometry.records import Tracked
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.circles import fit_circle
@@ -84,7 +85,7 @@ class LineTracker:
             return Tracked(self.motion, "degraded", "Few stem lines are in view.", self._paired)
         return Tracked(self.motion, "tracking", "", self._paired)
 
-    def learn(self) -> Keyframe | None:
+    def learn(self) -> Planarized | None:
         """Add the lines just tracked to their trees. Returns the scan if the map should have it."""
         if not self._new:
             return None
@@ -96,7 +97,11 @@ class LineTracker:
             return None
         sweep, local = place(self._returns, self.motion), self._local
         local.find_ground(sweep)
-        return Keyframe(self._returns, self.motion, sweep, local.ground.heights(sweep), local.tin, local.ground)
+        return planarize(sweep, local.tin, local.ground)
+
+    def forget(self) -> None:
+        """Begin the trees anew from the scan just tracked."""
+        self._stems, self._mapping = [], Pace(self._settings.tracking.keyframe_m, 12.0, 0.9)
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""

@@ -10,9 +10,9 @@ from tree_perception.core.motion import Motion
 from tree_perception.ground.planes import REACH_M, GroundPlanes
 from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
-from tree_perception.odometry.upright import excess_lean
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
+from tree_perception.stems.lean import excess_lean
 from tree_perception.stems.records import Landmarks
 from tree_perception.stems.rld import density_peaks
 from tree_perception.stems.shape import LEAN_X, LEAN_Y

@@ -5,8 +5,7 @@ from typing import Literal, Protocol
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.motion import Motion
-from tree_perception.ground.planes import GroundPlanes
-from tree_perception.ground.tin import Tin
+from tree_perception.ground.planarized import Planarized
 from tree_perception.sensors.lidar.sweep import Returns, Sweep
 from tree_perception.stems.records import Landmarks, Sighting
 
@@ -21,18 +20,7 @@ class Tracked:
     state: TrackingState
     reason: str = ""
     stems_in_use: int = 0
-
-
-@dataclass(frozen=True)
-class Keyframe:
-    """A scan on which ground and stems were sought."""
-
-    returns: Returns
-    motion: Motion
-    sweep: Sweep
-    heights: Floats  # (n,) of the sweep's returns above the ground; NaN where that is unknown
-    tin: Tin  # about the sensor
-    ground: GroundPlanes
+    started: bool = False  # a new stretch of odometry begins with this scan
 
 
 class Odometry(Protocol):
@@ -46,8 +34,11 @@ class Odometry(Protocol):
     def track(self, returns: Returns, after_s: float | None) -> Tracked:
         """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
 
-    def learn(self) -> Keyframe | None:
-        """Add the scan just tracked to the local map. Returns it if it became a keyframe."""
+    def learn(self) -> Planarized | None:
+        """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""
+
+    def forget(self) -> None:
+        """Begin the local map anew from the scan just tracked."""
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""

@@ -9,14 +9,16 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP, rotation_between, transform
 from tree_perception.core.motion import Motion, fused, uncertain
 from tree_perception.core.pace import Pace
+from tree_perception.ground.planarized import Planarized, planarize
 from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.records import Keyframe, Tracked
+from tree_perception.odometry.records import Tracked
 from tree_perception.odometry.registration import Fit, register
 from tree_perception.odometry.structure import Structure
-from tree_perception.odometry.upright import find_up, mean_direction
+from tree_perception.odometry.upright import find_up
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
+from tree_perception.stems.lean import mean_direction
 from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.sweeps import measures as stem_measures
 
@@ -39,11 +41,16 @@ class Tracker:
         self.motion = _levelled(returns, uncertain(start, 1e-3, 1e-4), settings)
         self._first: Returns | None = returns
         self._returns, self._time_s = returns, 0.0
-        self._local, self._structure = map_of_one_scan(returns, self.motion, settings), Structure()
-        self._stems_in_use, self._fresh, self._scans = len(self._local.stems.usable()), True, 0
+        self.forget()
+        self._stems_in_use = len(self._local.stems.usable())
         self._hold_m = 0.0 if self._stems_in_use >= _FEW_STEMS else np.inf
-        self._learning = Pace(min(0.24, settings.tracking.keyframe_m), 4.0, 0.5)
-        self._keyframes = Pace(settings.tracking.keyframe_m, 15.0, 1.0)
+
+    def forget(self) -> None:
+        """Begin the local map anew from the scan just tracked."""
+        keyframe_m = self._settings.tracking.keyframe_m
+        self._local, self._structure = map_of_one_scan(self._returns, self.motion, self._settings), Structure()
+        self._fresh, self._scans = True, 0
+        self._learning, self._keyframes = Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0)
         self._righting = Pace(2.0, 180.0, np.inf)
         self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, returns fitted and ground of each slot
 
@@ -67,8 +74,8 @@ class Tracker:
             return Tracked(motion, "degraded", "Few stems are in view: tracking on ground and other structure.", stems)
         return Tracked(motion, "tracking", "", stems)
 
-    def learn(self) -> Keyframe | None:
-        """Add the scan just tracked to the local map. Returns it if it became a keyframe."""
+    def learn(self) -> Planarized | None:
+        """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""
         fresh, self._fresh, local = self._fresh, False, self._local
         self._scans += fresh
         if not fresh or not (self._learning.due(self.motion, self._time_s) or self._scans <= _FIRST_SCANS):
@@ -81,13 +88,13 @@ class Tracker:
             return None
         local.find_ground(view.sweep)
         local.learn(view)
-        heights = local.ground.heights(view.sweep)
+        planarized = planarize(view.sweep, local.tin, local.ground)
         local.stems.adapt_noise()
         local.stems.drop(local.stems.failed())
         local.stems.drop(local.stems.distant(self.motion.position))
-        local.find_stems(view.sweep, heights)
-        self._structure.remember(view.sweep, heights)
-        return Keyframe(self._returns, self.motion, view.sweep, heights, local.tin, local.ground)
+        local.find_stems(view.sweep, planarized.heights)
+        self._structure.remember(view.sweep, planarized.heights)
+        return planarized
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""

@@ -6,6 +6,7 @@ from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,27 @@ from tree_perception.core.records import Health
 from tree_perception.onboard.updates import PoseUpdate
 
 
-class DriveLog:
+class StageTimes:
+    """The CPU time of each stage, for one thread."""
+
+    def __init__(self) -> None:
+        self.cpu_s: defaultdict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add this thread's CPU time within the block to a stage."""
+        started = time.thread_time()
+        yield
+        self.cpu_s[stage] += time.thread_time() - started
+
+
+class DriveLog(StageTimes):
     """A few bytes a scan."""
 
     def __init__(self) -> None:
+        super().__init__()
         self._figures, self._states = array("d"), list[str]()
         self._reasons: Counter[str] = Counter()
-        self._cpu_s: defaultdict[str, float] = defaultdict(float)
         self.keyframes = 0
 
     def add(self, update: PoseUpdate) -> None:
@@ -31,12 +46,11 @@ class DriveLog:
         if update.reason:
             self._reasons[update.reason] += 1
 
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        """Add this thread's CPU time within the block to a stage."""
-        started = time.thread_time()
-        yield
-        self._cpu_s[stage] += time.thread_time() - started
+    def copy(self) -> "DriveLog":
+        """The log so far, for another thread."""
+        log = DriveLog()
+        log.__dict__ = {name: copy(value) for name, value in vars(self).items()}
+        return log
 
     def health(self) -> Health:
         """One entry for each scan."""
@@ -47,12 +61,12 @@ class DriveLog:
         """Each reason for which scans were not simply tracked."""
         return [f"{count} of {len(self._states)} scans: {reason}" for reason, count in self._reasons.most_common()]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, back_end: StageTimes) -> dict[str, Any]:
         """Counts, and the CPU time a scan of each stage."""
-        scans = len(self._states)
+        scans, stages = len(self._states), self.cpu_s | back_end.cpu_s
         return {
             "scans": scans,
             "keyframes": self.keyframes,
             "states": dict(Counter(self._states)),
-            "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in self._cpu_s.items()},
+            "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in stages.items()},
         }

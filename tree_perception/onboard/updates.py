@@ -1,14 +1,16 @@
 """What the onboard pipeline says about one scan."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats
-from tree_perception.odometry.records import TrackingState
+from tree_perception.mapping.keyframe import Correction
+from tree_perception.odometry.records import Tracked, TrackingState
 
-__all__ = ["Obstacles", "PoseUpdate", "TrackingState"]
+_SEEKING = "Looking for its place in the map: the stems in view have not been recognised."
+_GUESSED = "The map was not recognised after a loss: positions go on from the last known pose."
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class PoseUpdate:
     covariance: Floats | None = None  # (6, 6) of x, y, z and the turns about them, along the axes of odom
     velocity: Floats | None = None  # (6,) m/s and rad/s, along the sensor's axes
     stems_in_use: int = 0
+    in_map: bool = True  # False while the machine's place is sought: `map_from_odom` then means nothing
 
 
 @dataclass(frozen=True)
@@ -31,3 +34,21 @@ class Obstacles:
 
     points: NDArray[np.float32]  # (n, 3) m, in the sensor's frame
     nearest_m: float | None  # level distance from the sensor; None when there is no obstacle
+
+
+def pose_update(stamp_ns: int, middle_s: float, tracked: Tracked, correction: Correction) -> PoseUpdate:
+    """The update for a scan whose sweep has its middle `middle_s` after the stamp."""
+    map_from_odom = correction.map_from_odom.copy()
+    update = PoseUpdate(stamp_ns, tracked.state, tracked.reason, map_from_odom=map_from_odom, in_map=correction.located)
+    if (motion := tracked.motion) is None:
+        return update
+    if correction.guessed or not correction.located:
+        update = replace(update, state="degraded", reason=_GUESSED if correction.located else _SEEKING)
+    carry = np.hstack([np.eye(6), -middle_s * np.eye(6)])
+    return replace(
+        update,
+        odom_from_sensor=motion.pose(-middle_s),
+        covariance=carry @ motion.covariance @ carry.T,
+        velocity=np.concatenate([motion.velocity @ motion.rotation, motion.spin @ motion.rotation]),
+        stems_in_use=tracked.stems_in_use,
+    )

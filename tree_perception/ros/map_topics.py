@@ -1,4 +1,4 @@
-"""The map's topics. They are published one at a time between scans, and only when they are out of date."""
+"""The map's topics. They are published one at a time between keyframes, and only when they are out of date."""
 
 import math
 import time
@@ -19,13 +19,13 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.records import UNKNOWN, Grids, Tree, tree_values
 from tree_perception.harvest.stand_figures import stand_figures
 from tree_perception.mapping.mosaic import seen_area
-from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import markers, messages
 from tree_perception.settings import Settings
 
 MOST_TIME_SHARE = 0.02  # for any one topic: as the map grows, it is published less often
-OVERDUE_S = 5.0  # then a topic is published even though a scan is waiting
+OVERDUE_S = 5.0  # then a topic is published even though a keyframe is waiting
 NEARBY_MARGIN_M = 20.0  # more than the machine moves between two looks at the trees
 NO_GRIDS = Grids((0, 0), 1, np.zeros((0, 0), np.int8), np.zeros((0, 0), np.float32), np.zeros((0, 0), np.float32))
 
@@ -40,10 +40,10 @@ class _Topic:
 
 
 class MapTopics:
-    """For the thread that owns the pipeline. Each message is complete, and is kept for late clients."""
+    """For the back end's thread, but for `note`. Each message is complete, and is kept for late clients."""
 
-    def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
-        self._node, self._settings, self._pipeline = node, settings, pipeline
+    def __init__(self, node: Node, settings: Settings, back: BackEnd) -> None:
+        self._node, self._settings, self._back = node, settings, back
         self._stamp_ns = 0
         self._position: Floats = np.zeros(3)
         self._trees: list[Tree] = []
@@ -59,27 +59,29 @@ class MapTopics:
                 ("stand", DiagnosticStatus, self._stand, False),
                 ("terrain", PointCloud2, lambda stamp: messages.terrain_cloud(stamp, self._grids), False),
                 ("ground", Marker, self._ground, False),
-                ("path", Path, lambda stamp: messages.path(stamp, pipeline.path()), False),
+                ("path", Path, lambda stamp: messages.path(stamp, back.path()), False),
             )
         }
 
-    def note(self, update: PoseUpdate, map_changed: bool) -> None:
+    def note(self, update: PoseUpdate) -> None:
         """Take note of a scan."""
-        if update.odom_from_sensor is not None:
+        if update.odom_from_sensor is not None and update.in_map:
             self._stamp_ns, self._position = update.stamp_ns, (update.map_from_odom @ update.odom_from_sensor)[:3, 3]
-            self._outdate("path")
+
+    def note_keyframe(self, map_changed: bool) -> None:
+        """Take note of a keyframe."""
         if map_changed:
-            self._outdate("trees", "map", "ground")
+            self._outdate("trees", "map", "ground", "path")
 
     def start_afresh(self) -> None:
-        """The pipeline has another map now."""
+        """The back end has another map now."""
         self.nearby_trees = []
         self._outdate("trees", "map", "ground", "path")
 
-    def publish_next(self, scan_waiting: bool) -> None:
+    def publish_next(self, busy: bool) -> None:
         """Publish the topic that has waited longest, if any is due."""
         now = time.monotonic()
-        due = [t for t in self._topics.values() if t.stale and t.due_s + OVERDUE_S * scan_waiting <= now]
+        due = [t for t in self._topics.values() if t.stale and t.due_s + OVERDUE_S * busy <= now]
         if wanted := [topic for topic in due if topic.always or topic.publisher.get_subscription_count()]:
             topic, period_s = min(wanted, key=lambda topic: topic.due_s), self._settings.node.publish_period_s
             topic.stale, topic.due_s, started_s = False, now + period_s, time.thread_time()
@@ -97,14 +99,14 @@ class MapTopics:
             self._topics[name].stale = True
 
     def _tree_cloud(self, stamp: Header) -> PointCloud2:
-        self._trees = self._pipeline.trees()
+        self._trees = self._back.trees()
         here, within_m = self._position[:2].tolist(), self._settings.machine.reach_m + NEARBY_MARGIN_M
         self.nearby_trees = [tree for tree in self._trees if math.dist(here, (tree.x, tree.y)) <= within_m]
         self._outdate("tree_markers", "stand")
         return messages.tree_cloud(stamp, self._trees)
 
     def _occupancy(self, stamp: Header) -> OccupancyGrid | None:
-        before, self._grids = self._grids, self._pipeline.grids() or NO_GRIDS
+        before, self._grids = self._grids, self._back.grids() or NO_GRIDS
         self._outdate("terrain", "stand")
         if self._grids.occupancy.size:
             return messages.occupancy_grid(stamp, self._grids)
@@ -117,7 +119,7 @@ class MapTopics:
         return markers.tree_markers(stamp, self._trees, self._position)
 
     def _ground(self, stamp: Header) -> Marker:
-        return markers.ground_marker(stamp, self._pipeline.ground_mesh(), self._position)
+        return markers.ground_marker(stamp, self._back.ground_mesh(), self._position)
 
     def _stand(self, stamp: Header) -> DiagnosticStatus:
         area_m2, inside = None, set()

@@ -13,6 +13,7 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 from tree_perception.core.errors import InputError
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
+from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
@@ -27,7 +28,7 @@ from tree_perception.settings import Settings
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 SERVICE_ARGUMENTS = ("map.file", "node.output", "survey.", "tiles.")  # may change while it runs
-SWITCH_S = 0.001  # the tracker waits this long for the interpreter while another thread runs; Python's own is 5 ms
+SWITCH_S = 0.0002  # the front end waits this long for the interpreter while another thread runs; Python's own is 5 ms
 DEPTH = 5  # the executor empties this at once, so that the tracker can count what it drops
 
 
@@ -135,13 +136,12 @@ class PerceptionNode(LifecycleNode):
         tracker, self._tracker, self._settings.changeable = self._tracker, None, None
         if tracker is not None:
             tracker.close()
-            tracker.pipeline.close()
 
     def _write_results(self) -> None:
         tracker, settings = self._tracker, self._settings.current()
         if tracker is None or not settings.node.output:
             return
-        result, counts = tracker.submit(tracker.pipeline.result).result(), tracker.health.totals()
+        result, counts = tracker.result().result(), tracker.health.totals()
         if result.trajectory is None or not len(result.trajectory):
             self.get_logger().warning(f"No scan was tracked, so {settings.node.output} is left as it was")
             return
@@ -179,7 +179,7 @@ class PerceptionNode(LifecycleNode):
         if self._detection is not None and not self._detection.done():
             raise InputError("a detection is still running")
         tracker, settings = self._configured(), self._settings.current()
-        accumulated = tracker.submit(tracker.pipeline.accumulated_cloud)
+        accumulated = tracker.submit(BackEnd.accumulated_cloud)
 
         def detect() -> str:
             if not len((cloud := accumulated.result()).points):

@@ -8,7 +8,7 @@ from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
 
 from tree_perception.core.records import Tree
-from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.onboard.front_end import FrontEnd
 from tree_perception.ros import messages
 from tree_perception.settings.drive import MachineSettings
 
@@ -24,10 +24,10 @@ class ScanTopics:
         self._nearest = node.create_publisher(Range, "~/nearest_obstacle", DEPTH)
         self._reachable = node.create_publisher(PointCloud2, "~/reachable_trees", DEPTH)
 
-    def publish_obstacles(self, pipeline: DrivePipeline, stamp: Header, judged: bool) -> None:
+    def publish_obstacles(self, front: FrontEnd, stamp: Header, judged: bool) -> None:
         """Those of the scan that was just tracked. Unless it could be `judged`, seeing none does not mean all clear."""
         if self._obstacles.get_subscription_count() or self._nearest.get_subscription_count():
-            obstacles, when_none_m = pipeline.obstacles(), math.inf if judged else math.nan  # REP 117
+            obstacles, when_none_m = front.obstacles(), math.inf if judged else math.nan  # REP 117
             nearest_m = when_none_m if obstacles.nearest_m is None else obstacles.nearest_m
             self._nearest.publish(messages.nearest_obstacle(stamp, nearest_m, self._machine.work_zone_m))
             if not math.isnan(nearest_m):

@@ -1,6 +1,7 @@
-"""The thread that owns the pipeline: the newest scan first, then requests, then the map's topics."""
+"""The node's two threads: the front end answers the newest scan, and the back end keeps and publishes the map."""
 
 import ctypes
+import math
 import threading
 import time
 from collections import deque
@@ -8,12 +9,16 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 from rclpy.node import Node
 
 from tree_perception.core.errors import InputError
-from tree_perception.core.records import Scan
+from tree_perception.core.records import Result, Scan
+from tree_perception.mapping.keyframe import Keyframe
+from tree_perception.onboard.back_end import BackEnd
+from tree_perception.onboard.mapper import Mapper
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros import messages
 from tree_perception.ros.frames import PosePublisher
@@ -27,8 +32,7 @@ from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.settings import Settings
 
 Value = TypeVar("Value")
-IDLE_S = 0.15  # longer than the time between scans, so that the map is published just after one, or in silence
-MOST_KEPT = 3
+QUIET_S = 0.3  # longer than the time between scans
 TRIM_EVERY_S = 90.0
 UNNAMED_FRAME = "lidar"
 
@@ -38,91 +42,93 @@ class _Arrival:
     data: bytes
     monotonic_s: float
     ros_ns: int
-    kept: bool  # it came while a request was being served
 
 
 class Tracker:
-    """Clouds in, topics out. A waiting cloud gives way to a newer one, unless a request made it wait."""
+    """Clouds in, topics out. A waiting cloud gives way to a newer one, unless both are parts of sweeps."""
 
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
-        self._node, self._input, self.pipeline = node, settings.input, pipeline
+        self._node, self._input, self._front, self._back = node, settings.input, pipeline.front, pipeline.back
         self.stream = self._new_stream()
         self.health = Health(node, settings.node.scan_timeout_s)
         self._poses = PosePublisher(node, settings.node, self.health.fault)
         self._scan_topics = ScanTopics(node, settings.machine)
-        self._map_topics = MapTopics(node, settings, pipeline)
-        self._wake = threading.Condition()
+        self._map_topics = MapTopics(node, settings, pipeline.back)
+        self._wake, self._front_in_use = threading.Condition(), threading.Lock()
         self._arrivals: deque[_Arrival] = deque()
-        self._requests: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
-        self.active = self._stopping = self._serving = self._ground_known = False
-        self._thread = threading.Thread(target=self._work, name="tracker", daemon=True)
+        self.active = self._stopping = self._ground_known = False
+        self._trimmed_s, self._merged = time.monotonic(), 0
+        self._mapper = Mapper(self._map, self._tend, self._failed)
+        self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
         self._thread.start()
 
     def offer(self, data: bytes) -> None:
         """Take a cloud from the subscription."""
-        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, self._serving)
+        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds)
         self.health.count("received")
         with self._wake:
-            if self.stream.in_pieces:
-                while self._arrivals and self._arrivals[0].monotonic_s < arrival.monotonic_s - IDLE_S:
-                    self._arrivals.popleft()
-                    self.health.count("dropped")
-            elif self._arrivals and not (arrival.kept or self._arrivals[-1].kept):
-                self._arrivals.pop()
-                self.health.count("dropped")
-            elif len(self._arrivals) > MOST_KEPT:
+            oldest_s = arrival.monotonic_s - (QUIET_S if self.stream.in_pieces else -math.inf)
+            while self._arrivals and self._arrivals[0].monotonic_s < oldest_s:
                 self._arrivals.popleft()
                 self.health.count("dropped")
             self._arrivals.append(arrival)
             self._wake.notify()
 
-    def submit(self, request: Callable[[], Value]) -> Future[Value]:
-        """Run `request` between two scans. That is the only way to touch `pipeline` before `close`."""
-        future: Future[Value] = Future()
-        with self._wake:
+    def submit(self, request: Callable[[BackEnd], Value]) -> Future[Value]:
+        """Run `request` on the back end, once that has all that the front end knows now. Scans go on meanwhile."""
+        with self._front_in_use:
             if self._stopping:
                 raise InputError(STOPPING)
-            self._requests.append((request, future))
-            self._wake.notify()
-        return future
+            self._hand_over(self._front.keyframe())
+            return self._mapper.submit(partial(request, self._back))
+
+    def result(self) -> Future[Result]:
+        """All that a result folder holds."""
+        with self._front_in_use:
+            self._front.correct(self._back.correction)
+            log = self._front.log.copy()
+        return self.submit(lambda back: back.result(log))
 
     def save_map(self, path: str) -> Future[str]:
         """Save the map, and keep that file up to date."""
 
-        def save() -> str:
-            self.pipeline.save_map(path)
-            return f"Saved {len(self.pipeline.trees())} trees to {path}"
+        def save(back: BackEnd) -> str:
+            back.save_map(path)
+            return f"Saved {len(back.trees())} trees to {path}"
 
         return self.submit(save)
 
     def load_map(self, path: str) -> Future[str]:
         """Go on from a saved map."""
 
-        def load() -> str:
-            self.pipeline.load_map(path)
+        def load(back: BackEnd) -> str:
+            back.load_map(path)
             self._start_afresh()
-            return f"Loaded {len(self.pipeline.trees())} trees from {path}"
+            return f"Loaded {len(back.trees())} trees from {path}"
 
         return self.submit(load)
 
     def reset(self) -> Future[str]:
         """Forget the map."""
 
-        def forget() -> str:
-            self.pipeline.reset()
+        def forget(back: BackEnd) -> str:
+            back.reset()
             self._start_afresh()
             return "Started afresh. A map file keeps the old map until ~/save_map is called."
 
         return self.submit(forget)
 
     def close(self) -> None:
-        """Finish what is waiting, and withdraw the topics."""
-        with self._wake:
+        """Finish what is waiting, withdraw the topics, and save the map. Raises InputError if that fails."""
+        with self._front_in_use, self._wake:
             self._stopping = True
             self._wake.notify()
         self._thread.join()
+        self._hand_over(self._front.keyframe())
+        self._mapper.close()
         for topics in (self._poses, self._scan_topics, self._map_topics):
             topics.close()
+        self._back.close()
 
     def _new_stream(self) -> SweepStream:
         return SweepStream(self._input, self._node.resolve_topic_name("velodyne_points"))
@@ -130,37 +136,19 @@ class Tracker:
     def _start_afresh(self) -> None:
         self.stream = self._new_stream()
         self._map_topics.start_afresh()
-        self._ground_known = False
 
     def _work(self) -> None:
-        trimmed_s = time.monotonic()
-        while not self._stopping or self._arrivals or self._requests:
+        arrival = None
+        while not self._stopping or self._arrivals:
             with self._wake:
-                self._wake.wait_for(lambda: self._arrivals or self._requests or self._stopping, IDLE_S)
+                self._wake.wait_for(lambda: self._arrivals or self._stopping, QUIET_S if arrival else None)
                 arrival = self._arrivals.popleft() if self._arrivals else None
-            if arrival is not None:
-                self._outlive(self._answer, arrival)
-            if self._requests:
-                self._serve(*self._requests.popleft())
-            elif self.active:
-                self._outlive(self._map_topics.publish_next, bool(self._arrivals))
-            if time.monotonic() > trimmed_s + TRIM_EVERY_S and not self._arrivals:
-                trimmed_s = time.monotonic()
-                _return_free_memory()
-
-    def _serve(self, request: Callable[[], Any], future: Future[Any]) -> None:
-        self._serving = True
-        try:
-            future.set_result(request())
-        except Exception as error:
-            future.set_exception(error)
-        self._serving = False
-
-    def _outlive(self, step: Callable[[Any], None], argument: object) -> None:
-        try:
-            step(argument)
-        except Exception as error:
-            self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")
+            try:
+                with self._front_in_use, self._mapper.held():
+                    # When the scans stop, the map gets the last of them.
+                    self._answer(arrival) if arrival else self._hand_over(self._front.keyframe())
+            except Exception as error:
+                self._failed(error)
 
     def _answer(self, arrival: _Arrival) -> None:
         if (cloud := self._decode(arrival)) is not None:
@@ -170,7 +158,8 @@ class Tracker:
                 self._node.get_logger().warning(warning)
 
     def _track(self, scan: Scan, arrival: _Arrival) -> None:
-        update = self.pipeline.track(scan)
+        self._front.correct(self._back.correction)
+        update = self._front.track(scan)
         self.health.tracked(update)
         sensor_frame, place = scan.frame_id.lstrip("/") or UNNAMED_FRAME, None
         if update.odom_from_sensor is not None:
@@ -180,14 +169,34 @@ class Tracker:
             except InputError as error:
                 self.health.fault("mount", ERROR, str(error))
         judged = self._ground_known and update.odom_from_sensor is not None
-        self._scan_topics.publish_obstacles(self.pipeline, messages.header(update.stamp_ns, sensor_frame), judged)
-        if place is not None:
+        self._scan_topics.publish_obstacles(self._front, messages.header(update.stamp_ns, sensor_frame), judged)
+        if place is not None and update.in_map:
             self._scan_topics.publish_reachable(place, self._map_topics.nearby_trees)
-        map_changed = self.pipeline.update_map()
-        self._ground_known |= map_changed
-        self._map_topics.note(update, map_changed)
-        if self.pipeline.save_error:
-            self.health.fault("saving", ERROR, f"The map is not being saved: {self.pipeline.save_error}")
+        self._map_topics.note(update)
+        self._hand_over(self._front.learn())
+
+    def _hand_over(self, keyframe: Keyframe | None) -> None:
+        if keyframe:
+            self._ground_known = True
+            self._mapper.put(keyframe)
+
+    def _map(self, keyframe: Keyframe) -> None:
+        self._map_topics.note_keyframe(self._back.add(keyframe))
+        if self._back.save_error:
+            self.health.fault("saving", ERROR, f"The map is not being saved: {self._back.save_error}")
+        if self._merged < self._mapper.merged:
+            self._merged = self._mapper.merged
+            self.health.fault("behind", WARN, "Mapping has fallen behind: the grid leaves out some keyframes")
+
+    def _tend(self, busy: bool) -> None:
+        if self.active:
+            self._map_topics.publish_next(busy)
+        if time.monotonic() > self._trimmed_s + TRIM_EVERY_S and not busy:
+            self._trimmed_s = time.monotonic()
+            _return_free_memory()
+
+    def _failed(self, error: Exception) -> None:
+        self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")
 
     def _decode(self, arrival: _Arrival) -> Scan | None:
         try:

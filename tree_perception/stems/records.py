@@ -19,6 +19,9 @@ class Sighting:
     dbh_sigma_m: float | None = None  # None if twice the radius is no measurement
     curve: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # height, diameter and its deviation
     rooted: bool = True  # seen well, and down to the ground or from several places: surely no crane's head
+    dbh_extrapolated: bool = False  # the diameter rests on sections at other heights alone
+    height_m: float | None = None  # of the top above the ground, where it was seen
+    pole: bool = False  # the crown's place was in view, and empty
 
 
 @dataclass(frozen=True)

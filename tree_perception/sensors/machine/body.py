@@ -7,10 +7,10 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.compiled import kernel, step
+from tree_perception.core.geometry.ground_plane import ground_plane
 from tree_perception.core.geometry.poses import apply
+from tree_perception.core.motion import Motion
 from tree_perception.core.records import Scan
-from tree_perception.odometry.records import Keyframe
-from tree_perception.odometry.upright import ground_plane
 from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.settings import Settings
 from tree_perception.settings.drive import mask_boxes
@@ -59,9 +59,9 @@ class Body:
         near = (points**2).sum(axis=1) < _LEVEL_AROUND_M**2
         return np.where(near, points @ self._plane[0] + self._plane[1], np.nan)
 
-    def learn(self, scan: Scan, keyframe: Keyframe) -> Floats:
+    def learn(self, scan: Scan, motion: Motion) -> Floats:
         """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts were."""
-        pose, nowhere = keyframe.motion.pose(), np.zeros((0, 3))
+        pose, nowhere = motion.pose(), np.zeros((0, 3))
         way = pose[:3, 3] - self._poses[-1][:3, 3] if self._poses else None
         self._plane = self._plane or ground_plane(scan.points)
         if not self._machine.learn_mask or (way is not None and math.hypot(*way) < _STRIDE_M):

@@ -2,9 +2,13 @@
 
 A crane reaches in and out, so it has no fixed place before the sensor. It is followed as a cluster instead. When it
 touches a tree or the ground the two are one cluster, which then counts as an obstacle: the safe way to be wrong.
+
+A tree whose foot is hidden hangs too, and its middle wanders as the view changes, but it gets nowhere. So what counts
+is how far a cluster has come in all, and not how often it has stirred.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,38 +19,61 @@ from tree_perception.sensors.lidar.clusters import Clusters
 _HANGS_M, _TALL_M = 0.5, 2.4
 _LEAST_RETURNS = 25
 _FOLLOW_M = 1.0  # that a part moves before the sensor from one keyframe to the next
-_MOVED_M = 0.15
-_OWN, _MOST = 2, 8  # keyframes on which it was seen to move, less those on which it stayed behind
+_STILL_M = 0.15
+_WANDER_M = 0.8  # further than the middle of what is seen of a tree
+_LEAST_MOVES = 2  # one may be a neighbour that took a cluster's place in the view
+_LEFT_BEHIND_M = 1.5  # of driving, over which a part of the machine cannot stay where it is
+_PATIENCE = 6  # keyframes for which a part that has merged with something else is waited for
+
+
+@dataclass
+class _Part:
+    in_sensor: Floats  # (3,)
+    xy: Floats  # (2,) in odom
+    home: Floats  # (2,) where it was when it was last taken to stand
+    rest: Floats  # (2,) where it came last to a new place
+    rest_from: Floats  # (3,) and where the sensor was then
+    moves: int = 0
+    own: bool = False
+    unseen: int = 0
+
+    def follow(self, in_sensor: Floats, xy: Floats, position: Floats) -> None:
+        self.moves += math.dist(xy, self.xy) > _STILL_M / 2
+        self.in_sensor, self.xy, self.unseen = in_sensor, xy, -1
+        self.own |= self.moves >= _LEAST_MOVES and math.dist(xy, self.home) > _WANDER_M
+        if math.dist(xy, self.rest) > _WANDER_M:
+            self.rest, self.rest_from = xy, position
+        elif math.dist(position, self.rest_from) > _LEFT_BEHIND_M:
+            self.home, self.rest, self.rest_from, self.moves, self.own = xy, xy, position, 0, False
 
 
 class Crane:
     """The hanging clusters of the last keyframe, and how each has moved."""
 
     def __init__(self, reach_m: float) -> None:
-        self._reach_m = reach_m
-        self._in_sensor, self._in_odom, self._scores = np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0)
-        self._position: Floats = np.zeros(3)
+        self._reach_m, self._parts = reach_m, list[_Part]()
 
     def learn(self, clusters: Clusters, motion: Motion) -> None:
-        """Follow the hanging clusters into a new keyframe."""
-        centres = clusters.centres[self._hanging(clusters)]
-        in_sensor, in_odom = centres @ motion.rotation, centres + motion.position
-        scores = np.zeros(len(centres))
-        driven = math.dist(motion.position, self._position) > 2 * _MOVED_M
-        for k, earlier in enumerate(_nearest(in_sensor, self._in_sensor, _FOLLOW_M)):
-            if earlier >= 0:
-                stayed = _nearest(in_odom[k : k + 1] * [1, 1, 0], self._in_odom * [1, 1, 0], _MOVED_M)[0] >= 0
-                scores[k] = np.clip(self._scores[earlier] + (-int(driven) if stayed else 1), 0, _MOST)
-        # A part that has merged with something else for a moment is waited for.
-        missing = (_nearest(self._in_sensor, in_sensor, _FOLLOW_M) < 0) & (self._scores > _OWN)
-        self._in_sensor = np.vstack([in_sensor, self._in_sensor[missing]])
-        self._in_odom = np.vstack([in_odom, self._in_odom[missing]])
-        self._scores, self._position = np.append(scores, self._scores[missing] - 1), motion.position
+        """Follow the hanging clusters into a new keyframe: those that stayed in odom first, then the others."""
+        centres, parts, position = clusters.centres[self._hanging(clusters)], self._parts, motion.position
+        in_sensor, xy = centres @ motion.rotation, (centres + position)[:, :2]
+        stayed = _nearest(xy, np.reshape([part.xy for part in parts], (-1, 2)), _STILL_M)
+        before = np.reshape([part.in_sensor for part in parts], (-1, 3))
+        before[stayed[stayed >= 0]] = np.inf
+        for k, earlier in enumerate(np.where(stayed >= 0, stayed, _nearest(in_sensor, before, _FOLLOW_M)).tolist()):
+            if earlier >= 0 and parts[earlier].unseen >= 0:
+                parts[earlier].follow(in_sensor[k], xy[k], position)
+            else:  # new, or split off
+                own = earlier >= 0 and parts[earlier].own
+                parts.append(_Part(in_sensor[k], xy[k], xy[k], xy[k], position, own=own, unseen=-1))
+        for part in parts:
+            part.unseen += 1
+        self._parts = [part for part in parts if part.unseen <= _PATIENCE * part.own]
 
     def returns(self, clusters: Clusters, motion: Motion) -> Mask:
         """Which returns of a sweep are the crane's."""
         hanging, own = self._hanging(clusters), np.zeros(len(clusters.counts) + 1, bool)
-        parts = self._in_sensor[self._scores >= _OWN]
+        parts = np.reshape([part.in_sensor for part in self._parts if part.own], (-1, 3))
         own[hanging] = _nearest(clusters.centres[hanging] @ motion.rotation, parts, _FOLLOW_M) >= 0
         return own[clusters.labels]
 

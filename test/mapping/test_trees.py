@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from tree_perception.mapping.pose_graph import PoseGraph
+from tree_perception.mapping.trees import TreeMap
+from tree_perception.stems.records import Sighting
+
+
+def stem(key, x=0.0, dbh_m=0.2, dbh_sigma_m=0.004, sigma_m=0.004):
+    return Sighting(key, np.array([x, 0.0, 1.3]), np.zeros(2), dbh_m / 2, sigma_m, dbh_sigma_m)
+
+
+@pytest.mark.parametrize(("later_sigma_m", "dbh_m"), [(None, 0.2), (0.018, 0.2), (0.004, 0.26), (0.002, 0.26)])
+def test_a_later_sighting_replaces_a_diameter_unless_it_is_worse(later_sigma_m, dbh_m):
+    trees = TreeMap(PoseGraph())
+    trees.add(stem(1), 0)
+    trees.add(stem(1, 0.02, 0.26, later_sigma_m), 0)
+    assert [(tree.x, tree.dbh_m) for tree in trees.rows()] == [(0.02, dbh_m)]
+
+
+def test_many_passes_without_a_diameter_do_not_push_out_the_one_with():
+    trees = TreeMap(PoseGraph())
+    for key in range(1, 9):
+        trees.add(stem(key, sigma_m=0.02) if key == 1 else stem(key, 0, 0.3, None), 0)
+        trees.leave(None)
+    assert [tree.dbh_m for tree in trees.rows()] == [0.2]
+
+
+@pytest.mark.parametrize("key", [1, 2], ids=["slid over from the stump", "newly found"])
+def test_a_felled_tree_does_not_swallow_its_neighbour(key):
+    trees = TreeMap(PoseGraph())
+    trees.add(stem(1), 0)
+    trees.set_felled(trees.by_id[1], True, 12.5)
+    trees.add(stem(key, 0.3, 0.16), 0)
+    rows = [(tree.state, tree.x, tree.dbh_m, tree.felled_at_s) for tree in trees.rows()]
+    assert rows == [("felled", 0, 0.2, 12.5), ("standing", 0.3, 0.16, None)]
+
+
+def test_a_stump_is_no_new_tree():
+    trees = TreeMap(PoseGraph())
+    trees.add(stem(1), 0)
+    trees.set_felled(trees.by_id[1], True)
+    trees.add(stem(2, 0.02, 0.24, None), 0)
+    assert [(tree.state, tree.dbh_m) for tree in trees.rows()] == [("felled", 0.2)]

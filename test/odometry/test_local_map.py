@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from tree_perception.core.geometry.poses import rotation_from_vector, transform
+from tree_perception.core.motion import uncertain
+from tree_perception.odometry.local_map import map_of_one_scan
+from tree_perception.odometry.registration import register
+from tree_perception.sensors.machine.body import Body
+from tree_perception.settings import Settings
+from tree_perception.sim.drive import Drive, SimulatedDrive
+from tree_perception.sim.lidar import Lidar
+from tree_perception.sim.motion import Gait
+from tree_perception.sim.world import Stand
+
+
+@pytest.fixture(scope="module")
+def first_scan():
+    lidar = Lidar(firings=900, fov_deg=360, max_range_m=30)
+    return next(iter(SimulatedDrive(Drive(Stand(), 12, Gait(1.5), lidar, margin_m=22), 1).scans(1)))
+
+
+def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan):
+    (scan, pose), settings = first_scan, Settings()
+    returns, tilted = Body(settings).returns(scan), transform(rotation_from_vector(np.radians([2, -2, 0])), np.zeros(3))
+    motion = uncertain(tilted @ pose, 0.1, 0.02)
+    local = map_of_one_scan(returns, motion, settings)
+    for _ in range(40):
+        motion = local.right(motion)
+    assert np.degrees(np.arccos((motion.rotation @ pose[:3, :3].T)[2, 2])) < 1.7
+    assert register(returns, motion, local.stems, local.ground).motion.pose() == pytest.approx(motion.pose(), abs=0.005)

@@ -1,0 +1,24 @@
+"""A sweep with the ground under it."""
+
+from dataclasses import dataclass
+
+from tree_perception.core.arrays import Floats
+from tree_perception.ground.planes import ZZ, GroundPlanes
+from tree_perception.ground.tin import Tin
+from tree_perception.sensors.lidar.sweep import Sweep
+
+
+@dataclass(frozen=True)
+class Planarized:
+    """Later scans change nothing that it holds, so another thread may read it."""
+
+    sweep: Sweep
+    heights: Floats  # (n,) of the sweep's returns above the ground; NaN where that is unknown
+    tin: Tin  # about the sensor
+    planes: Floats  # the height and gradient in each cell of `GroundPlanes`
+    corner: Floats  # (2,) of those cells, in odom
+
+
+def planarize(sweep: Sweep, tin: Tin, ground: GroundPlanes) -> Planarized:
+    """`sweep` above the ground as it is known now."""
+    return Planarized(sweep, ground.heights(sweep), tin, ground.window.cells[..., :ZZ].copy(), ground.window.corner)

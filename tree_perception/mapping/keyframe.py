@@ -1,0 +1,64 @@
+"""All that passes between the front end and the back end: keyframes one way, and a correction the other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.motion import Motion
+from tree_perception.ground.planarized import Planarized
+from tree_perception.stems.records import Landmarks, Sighting
+
+
+@dataclass(frozen=True)
+class ScanPose:
+    """A tracked scan's place on the path."""
+
+    stretch: int  # of odometry without a loss, counted from 1 in each map
+    stamp_s: float
+    middle_s: float  # of the sweep, after the stamp
+    motion: Motion
+    after_s: float | None  # since the last scan with a pose; None if unknown
+
+
+@dataclass(frozen=True)
+class Keyframe:
+    """What the front end has learnt since the last keyframe, in odom. Neither end changes anything in it."""
+
+    map_number: int  # rises with each reset or load
+    poses: tuple[ScanPose, ...]  # of the scans since the last keyframe
+    pose: ScanPose  # the latest
+    time_s: float  # of tracking, on a clock that never jumps
+    weak: bool  # that pose rests on few stems, or is uncertain
+    landmarks: Landmarks
+    followed: frozenset[int]  # the keys of the stems that may be sighted again
+    sightings: tuple[Sighting, ...] = ()  # the stems whose measurement has changed
+    view: Planarized | None = None  # the scan itself, with NaN for the heights of the crane's returns
+    own_places: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # what proved to be the machine's body
+    properties: Mapping[str, Any] = field(default_factory=dict)  # for the saved map to keep, fit for JSON
+
+    def after(self, earlier: "Keyframe") -> "Keyframe":
+        """One keyframe for two of the same stretch. Nothing is lost but the earlier one's view."""
+        sightings = {sighting.key: sighting for sighting in earlier.sightings + self.sightings}
+        return replace(
+            self,
+            poses=earlier.poses + self.poses,
+            weak=earlier.weak or self.weak,
+            sightings=tuple(sightings.values()),
+            view=self.view or earlier.view,
+            own_places=np.vstack([earlier.own_places, self.own_places]),
+        )
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Where a stretch of odometry lies in the map."""
+
+    map_number: int
+    stretch: int
+    map_from_odom: Floats
+    located: bool  # else the stretch is still sought in the map, and `map_from_odom` means nothing
+    guessed: bool = False  # it goes on from the last known pose, for want of better
+    properties: Mapping[str, Any] = field(default_factory=dict)  # as the map held them when it was opened

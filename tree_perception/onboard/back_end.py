@@ -1,0 +1,158 @@
+"""The back end: keyframes in; the pose graph, the trees, the grids and the saved map out."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import apply
+from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
+from tree_perception.ground.planarized import Planarized
+from tree_perception.harvest.felling import judge_trees
+from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
+from tree_perception.mapping.map_file import MapFile
+from tree_perception.mapping.mosaic import seen_area
+from tree_perception.mapping.path import RecentReturns, SensorPath
+from tree_perception.mapping.placement import Hint
+from tree_perception.mapping.stand_map import StandMap
+from tree_perception.mapping.store import Contents
+from tree_perception.onboard.log import DriveLog, StageTimes
+from tree_perception.settings import Settings
+
+
+class BackEnd:
+    """For one thread at a time, but any may read `correction`. With `map.file` set, it resumes from that file."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._file, self._map_number = settings, MapFile(), 0
+        self._begin(None)
+        if settings.map.file:
+            path = Path(settings.map.file).expanduser()
+            self.load_map(path) if path.exists() else self.save_map(path)
+
+    def _begin(self, saved: Contents | None) -> None:
+        self.stand = stand = StandMap(self._settings, saved)
+        self._path, self._recent, self._times = SensorPath(), RecentReturns(), StageTimes()
+        self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -np.inf
+        self._view: Planarized | None = None
+        self.correction = Correction(self._map_number, 1, np.eye(4), stand.empty, properties=dict(stand.properties))
+
+    def add(self, keyframe: Keyframe) -> bool:
+        """Bring the map up to date. True if the trees or the grids have changed."""
+        if keyframe.map_number != self._map_number:  # it was on its way during a reset
+            return False
+        stand = self.stand
+        with self._times.timing("pose graph"):
+            self.add_poses(keyframe.poses)
+            stand.place(keyframe)
+            self._tell_front_end()
+        with self._times.timing("tree map"):
+            stand.add_sightings(keyframe)
+        if view := keyframe.view:
+            with self._times.timing("felling"):
+                self._find_fellings(keyframe, view)
+            with self._times.timing("grids"):
+                stand.add_view(view, keyframe.own_places)
+                self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
+                self._view = view
+        self._tell_front_end()
+        if not 0 <= keyframe.time_s - self._saved_s < self._settings.map.save_every_s:
+            self._saved_s = keyframe.time_s
+            self._file.catch_up(stand)
+        return stand.located
+
+    def add_poses(self, poses: Iterable[ScanPose]) -> None:
+        """Extend the path."""
+        for pose in poses:
+            if pose.stretch != self._stretch:
+                self._stretch, self._view = pose.stretch, None
+                self.stand.begin_stretch(pose.motion.position)
+            self._path.add(pose, self.stand.graph.latest)
+
+    def suggest_pose(self, map_from_sensor: Floats, sigma_m: float, sigma_rad: float) -> bool:
+        """Look for the machine's place around this pose first. False if the place is known already."""
+        if self.stand.located and not self.stand.placement.guessed:
+            return False
+        self.stand.suggestion = Hint(map_from_sensor, sigma_m, sigma_rad)
+        return True
+
+    def trees(self) -> list[Tree]:
+        """Every tree of the map, in order of id."""
+        return self.stand.trees.rows()
+
+    def grids(self) -> Grids | None:
+        """Occupancy, elevation and slope within `map.window_m` around the machine; all of them until it is located."""
+        graph, half_m = self.stand.graph, self._settings.map.window_m / 2
+        if not self._stretch or not self.stand.located:
+            return self.stand.grids()
+        middle = graph.to_map(graph.latest, graph.places[-1])[:2]
+        return self.stand.grids(np.array([middle - half_m, middle + half_m]))
+
+    def ground_mesh(self) -> Mesh | None:
+        """The TIN of the last keyframe, in the map frame."""
+        if self._view is None or not self.stand.located:
+            return None
+        mesh, map_from_odom = self._view.tin.mesh(), self.stand.graph.map_from_odom[-1]
+        return replace(mesh, vertices=apply(map_from_odom, mesh.vertices + self._view.sweep.position))
+
+    def path(self) -> Floats:
+        """Rows of t x y z qx qy qz qw: the sensor in the map frame at each tracked scan, with loops closed."""
+        return self._path.in_map(self.stand.graph, self.stand.placed)
+
+    def accumulated_cloud(self) -> Cloud:
+        """The returns of the latest keyframes, four million at most, in the map frame."""
+        return self._recent.in_map(self.stand.graph, self.stand.placed)
+
+    @property
+    def save_error(self) -> str:
+        """Why the map's file is not up to date; empty if it is, or if there is none."""
+        return self._file.error
+
+    def save_map(self, path: Path | str) -> None:
+        """Write the map to `path`, and from now on keep that file up to date."""
+        self._file.save(Path(path).expanduser(), self.stand)
+
+    def load_map(self, path: Path | str) -> None:
+        """Start afresh on the saved map at `path`, and keep it up to date."""
+        self._begin(self._file.load(Path(path).expanduser(), self.stand))
+
+    def reset(self) -> None:
+        """Start afresh. The map's file keeps the old map, and the new one is saved beside it under a numbered name."""
+        self._file.set_aside(self.stand)
+        self._begin(None)
+
+    def close(self) -> None:
+        """Save for the last time, and raise `InputError` if that fails."""
+        self._file.close(self.stand)
+
+    def result(self, log: DriveLog) -> Result:
+        """All that a result folder holds. `log` is the front end's."""
+        self.stand.settle()
+        self._tell_front_end()
+        trees, grids, path = self.trees(), self.stand.grids(), self.path()
+        xy = np.array([(tree.x, tree.y) for tree in trees]).reshape(-1, 2)
+        area_m2, inside = seen_area(grids, xy) if grids else (None, np.zeros(len(trees), bool))
+        summary = log.summary(self._times) | {"loops_closed": self.stand.placement.loops}
+        warnings = [*log.warnings(), *filter(None, [self.save_error])]
+        in_area = frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)
+        return Result(
+            "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, health=log.health()
+        )
+
+    def _tell_front_end(self) -> None:
+        if self._stretch:
+            self.correction = replace(
+                self.correction,
+                stretch=self._stretch,
+                map_from_odom=self.stand.graph.map_from_odom[-1].copy(),
+                located=self.stand.located,
+                guessed=self.stand.placement.guessed,
+            )
+
+    def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> None:
+        stand = self.stand
+        if stand.located and not keyframe.weak:
+            for gone in judge_trees(stand.trees, view.sweep, stand.graph.map_from_odom[-1], stand.placement.tied):
+                stand.terrain.forget(gone.centre[None], gone.radius_m)

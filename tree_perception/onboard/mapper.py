@@ -1,0 +1,112 @@
+"""The back end on a thread of its own, behind a bounded queue."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+from tree_perception.mapping.keyframe import Keyframe
+
+Value = TypeVar("Value")
+MOST_KEYFRAMES = 20  # that wait; each holds a scan
+IDLE_S = 0.05  # between two calls of `tend` while nothing comes
+YIELD_S = 0.05  # the longest that a step waits for the front end to finish a scan
+
+
+@dataclass(frozen=True)
+class _Request:
+    work: Callable[[], Any]
+    future: Future[Any]
+
+
+class Mapper:
+    """Runs `add` for each keyframe and the requests, in the order given, and `tend` between them.
+
+    `tend` is told whether more is waiting. What `add` or `tend` raise goes to `failed`.
+    """
+
+    def __init__(
+        self, add: Callable[[Keyframe], object], tend: Callable[[bool], object], failed: Callable[[Exception], object]
+    ) -> None:
+        self._add, self._tend, self._failed = add, tend, failed
+        self._queue: deque[Keyframe | _Request] = deque()
+        self._wake, self._front_idle, self._stopping = threading.Condition(), threading.Event(), False
+        self.merged = 0  # keyframes whose view was given up, because the back end had fallen behind
+        self._front_idle.set()
+        self._thread = threading.Thread(target=self._work, name="back end", daemon=True)
+        self._thread.start()
+
+    def put(self, keyframe: Keyframe) -> None:
+        """Never waits. If the queue is full, its oldest keyframes become one."""
+        with self._wake:
+            self._queue.append(keyframe)
+            if sum(isinstance(item, Keyframe) for item in self._queue) > MOST_KEYFRAMES:
+                self._merge_oldest()
+            self._wake.notify()
+
+    def submit(self, work: Callable[[], Value]) -> Future[Value]:
+        """Run `work` after the keyframes given so far."""
+        future: Future[Value] = Future()
+        with self._wake:
+            self._queue.append(_Request(work, future))
+            self._wake.notify()
+        return future
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Begin no step meanwhile: the two threads share one interpreter, and a pose comes first."""
+        self._front_idle.clear()
+        try:
+            yield
+        finally:
+            self._front_idle.set()
+
+    def close(self) -> None:
+        """Finish what is waiting."""
+        with self._wake:
+            self._stopping = True
+            self._wake.notify()
+        self._thread.join()
+
+    def _merge_oldest(self) -> None:
+        queue = self._queue
+        for k in range(len(queue) - 1):
+            first, second = queue[k], queue[k + 1]
+            if isinstance(first, Keyframe) and isinstance(second, Keyframe) and _stretch(first) == _stretch(second):
+                queue[k + 1] = second.after(first)
+                del queue[k]
+                self.merged += 1
+                return
+
+    def _work(self) -> None:
+        while not self._stopping or self._queue:
+            with self._wake:
+                self._wake.wait_for(lambda: self._queue or self._stopping, IDLE_S)
+                item = self._queue.popleft() if self._queue else None
+            if isinstance(item, Keyframe):
+                self._step(partial(self._add, item))
+            elif item is not None:
+                _fulfil(item)
+            self._step(partial(self._tend, bool(self._queue)))
+
+    def _step(self, work: Callable[[], object]) -> None:
+        self._front_idle.wait(YIELD_S)
+        try:
+            work()
+        except Exception as error:
+            self._failed(error)
+
+
+def _fulfil(request: _Request) -> None:
+    try:
+        request.future.set_result(request.work())
+    except Exception as error:
+        request.future.set_exception(error)
+
+
+def _stretch(keyframe: Keyframe) -> tuple[int, int]:
+    return keyframe.map_number, keyframe.pose.stretch
