@@ -41,6 +41,7 @@ $(BIN)/python:
 
 .venv/.dev: .venv/.project
 	$(PIP) --editable '.[dev]'
+	-$(PIP) --no-deps 'ouster-sdk>=1.0' more-itertools
 	@touch $@
 
 # The next two may fail, and are then tried again the next time.

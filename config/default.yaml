@@ -17,6 +17,8 @@
       velodyne_model: ''
       # Calibration file for raw Velodyne packets. Empty: the model's own.
       velodyne_calibration: ''
+      # The sensor's JSON file, for raw Ouster packets. Empty: the bag's topic, or the file beside them.
+      ouster_metadata: ''
       # Unit of a survey's coordinates. `auto`: the one that its file declares, or else metres. `mm` and `cm` also apply
       # to a drive whose ranges cannot be metres. (auto, m, cm, mm, ft, us-ft)
       unit: auto

@@ -15,6 +15,8 @@ EXTRA_OF_MODULE = {
     "open3d": "view",
     "rclpy": "ros",
 }
+# The SDK pins an old rosbags, which cannot write the simulator's bags, and much else that decoding does not need.
+WITHOUT_PINS = "pip install --no-deps ouster-sdk more-itertools"
 WITHOUT_ARM_WHEEL = {
     "pye57": "install g++ and libxerces-c-dev, then run pip install pye57",
     "open3d": "try pip install open3d, which has wheels for some Pythons",
@@ -33,6 +35,8 @@ def require(module: str, purpose: str) -> Any:
 def install_advice(module: str, purpose: str) -> str | None:
     """One line on how to get a module; None if no extra brings it."""
     package = module.partition(".")[0]
+    if package == "ouster":
+        return f"{purpose} needs Ouster's SDK: run {WITHOUT_PINS}"
     if (extra := EXTRA_OF_MODULE.get(package)) is None:
         return None
     if package in WITHOUT_ARM_WHEEL and platform.machine() == "aarch64":

@@ -1,6 +1,7 @@
 """Any recording of a drive, as a stream of scans."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -8,10 +9,11 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
 from tree_perception.io.bags import Bag, BagMessage, Topic, deserialize, is_bag
 from tree_perception.io.bags.bag import PACKET_TYPE
-from tree_perception.io.bags.messages import LIVOX_TYPES
+from tree_perception.io.bags.messages import LIVOX_TYPES, OUSTER_TYPES
 from tree_perception.io.paths import existing, leading_bytes, named
 from tree_perception.sensors.lidar.livox import decode_custom
 from tree_perception.sensors.lidar.messages import decode_as_sent
+from tree_perception.sensors.lidar.ouster_metadata import bag_metadata, capture_metadata
 from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.settings.input import InputSettings
 
@@ -84,7 +86,7 @@ class Recording:
 
 
 def open_recording(path: str | Path, settings: InputSettings | None = None) -> Recording:
-    """Open a ROS 2 or ROS 1 bag, a Velodyne pcap, a folder of scans or one scan."""
+    """Open a ROS 2 or ROS 1 bag, a Velodyne or Ouster pcap, a folder of scans or one scan."""
     path, settings = existing(path), settings or InputSettings()
     with named(path):
         if is_bag(path):
@@ -97,6 +99,8 @@ def open_recording(path: str | Path, settings: InputSettings | None = None) -> R
 def _open_bag(path: Path, settings: InputSettings) -> Recording:
     bag = Bag(path)
     topic = bag.choose_topic(settings.topic)
+    if topic.type in OUSTER_TYPES:
+        return _open_ouster_bag(bag, topic, settings)
     decode = scan_decoder(topic, settings)
 
     def clouds(others: Sequence[Topic]) -> Iterator[Decode | BagMessage]:
@@ -104,6 +108,28 @@ def _open_bag(path: Path, settings: InputSettings) -> Recording:
             yield partial(decode, message) if message.topic == topic.name else message
 
     return Recording(path, settings, clouds, topic.count, bag.warnings, topic.name, bag.topics)
+
+
+def _open_ouster_bag(bag: Bag, topic: Topic, settings: InputSettings) -> Recording:
+    from tree_perception.sensors.lidar.ouster import OusterDecoder
+
+    metadata = bag_metadata(bag, topic, settings.ouster_metadata)
+
+    def clouds(others: Sequence[Topic]) -> Iterator[Decode | BagMessage]:
+        decoder = OusterDecoder(metadata)
+        for message in bag.messages(topic, *others):
+            if message.topic != topic.name:
+                yield message
+                continue
+            with suppress(InputError):  # a lost packet leaves a gap in its sweep
+                yield from map(_decoded, decoder.add(deserialize(message).buf, message.received_ns))
+        yield from map(_decoded, decoder.finish(bag.warnings))
+
+    return Recording(bag.path, settings, clouds, None, bag.warnings, topic.name, bag.topics)
+
+
+def _decoded(scan: Scan) -> Decode:
+    return lambda: scan
 
 
 def scan_decoder(topic: Topic, settings: InputSettings) -> Callable[[BagMessage], Scan]:
@@ -125,14 +151,16 @@ def _packet_decoder(settings: InputSettings) -> Callable[[BagMessage], Scan]:
 
 
 def _open_pcap(path: Path, settings: InputSettings) -> Recording:
-    from tree_perception.sensors.lidar.velodyne import pcap_scans
-
     warnings: list[str] = []
+    if (metadata := capture_metadata(path, settings.ouster_metadata)) is not None:
+        from tree_perception.sensors.lidar import ouster
 
-    def clouds(_: Sequence[Topic]) -> Iterator[Decode]:
-        return (partial(lambda scan: scan, scan) for scan in pcap_scans(path, settings, warnings))
+        scans = partial(ouster.pcap_scans, path, metadata, warnings)
+    else:
+        from tree_perception.sensors.lidar import velodyne
 
-    return Recording(path, settings, clouds, None, warnings)
+        scans = partial(velodyne.pcap_scans, path, settings, warnings)
+    return Recording(path, settings, lambda _: map(_decoded, scans()), None, warnings)
 
 
 def _open_scan_files(path: Path, settings: InputSettings) -> Recording:

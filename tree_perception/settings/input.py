@@ -28,6 +28,9 @@ class InputSettings(Section):
         "", "", "Model that sent raw Velodyne packets, such as `VLP16` or `HDL64E_S3`. Empty: read from the packets."
     )
     velodyne_calibration: str = setting("", "", "Calibration file for raw Velodyne packets. Empty: the model's own.")
+    ouster_metadata: str = setting(
+        "", "", "The sensor's JSON file, for raw Ouster packets. Empty: the bag's topic, or the file beside them."
+    )
     unit: Literal["auto", "m", "cm", "mm", "ft", "us-ft"] = setting(
         "auto",
         "",

@@ -12,13 +12,14 @@ import zstandard
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.bags.files import storage_of
-from tree_perception.io.bags.messages import CLOUD_TYPE, LIVOX_TYPES
+from tree_perception.io.bags.messages import CLOUD_TYPE, LIVOX_TYPES, OUSTER_TYPES
 from tree_perception.io.bags.records import BagMessage, Topic, short_type
 from tree_perception.io.bags.salvage.inflate import inflate
 from tree_perception.io.paths import files_in, leading_bytes
 
 PACKET_TYPE = "velodyne_msgs/VelodyneScan"
-LIDAR_TYPES = (CLOUD_TYPE, *LIVOX_TYPES, PACKET_TYPE)  # in order of preference
+LIDAR_TYPES = (CLOUD_TYPE, *LIVOX_TYPES, PACKET_TYPE, *OUSTER_TYPES)  # in order of preference
+OTHER_PACKETS = ("imu_packets", "zone_packets")  # of an Ouster, with the type of its lidar packets
 SUFFIXES = (".mcap", ".db3", ".bag", ".bag.active", ".mcap.zstd", ".db3.zstd")
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 METADATA = "metadata.yaml"
@@ -47,6 +48,7 @@ class Bag:
     def choose_topic(self, name: str = "", types: Sequence[str] = LIDAR_TYPES) -> Topic:
         """The topic called `name`, or else the only one of the first of `types` that the bag has messages of."""
         usable = [topic for topic in self.topics if topic.type in types and topic.count != 0]
+        usable = [topic for topic in usable if not topic.name.endswith(OTHER_PACKETS)]
         if name:
             fitting = [topic for topic in usable if topic.name.lstrip("/") == name.lstrip("/")]
         else:

@@ -12,6 +12,7 @@ from tree_perception.io.bags.records import BagMessage
 
 CLOUD_TYPE = "sensor_msgs/PointCloud2"
 LIVOX_TYPES = tuple(f"{name}/CustomMsg" for name in ("livox_ros_driver2", "livox_ros_driver", "livox_interfaces"))
+OUSTER_TYPES = tuple(f"{name}/PacketMsg" for name in ("ouster_sensor_msgs", "ouster_ros", "ouster_msgs"))
 CDR_PREFIX_BYTES, CDR_BIG_ENDIAN = 4, b"\0\0"
 HEADER = "builtin_interfaces/Time stamp; string frame_id"
 # The lidar's messages have a store of their own, which is built in a tenth of the time of the standard one.
@@ -22,6 +23,7 @@ LIDAR_TYPES = {
     "bool is_bigendian; uint32 point_step; uint32 row_step; uint8[] data",
     "velodyne_msgs/VelodynePacket": "builtin_interfaces/Time stamp; uint8[1206] data",
     "velodyne_msgs/VelodyneScan": "std_msgs/Header header; velodyne_msgs/VelodynePacket[] packets",
+    **dict.fromkeys(OUSTER_TYPES, "uint8[] buf"),
     # Up to the length of its list of points, which are left as bytes.
     **dict.fromkeys(
         LIVOX_TYPES, "std_msgs/Header header; uint64 timebase; uint32 point_num; uint8 id; uint8[3] rsvd; uint32 length"

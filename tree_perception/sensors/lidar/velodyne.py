@@ -78,7 +78,10 @@ def _data_packets(path: Path, warnings: list[str]) -> Iterator[tuple[float, byte
         except (dpkt.Error, ValueError, struct.error, MemoryError):
             warnings.append(f"{path.name} is cut off or damaged: read as far as it could be.")
     if port is None:
-        raise InputError("the capture has no Velodyne data packets; record other sensors as a bag of clouds")
+        raise InputError(
+            "the capture has no Velodyne data packets. For an Ouster, put its .json file beside it or name that in "
+            "input.ouster_metadata; record other sensors as a bag of clouds"
+        )
     if others:
         warnings.append(f"Read the sensor on UDP port {port}, and ignored those on {sorted(others)}.")
 
