@@ -80,7 +80,7 @@ def lay_down(survey: SimulatedSurvey, number: int) -> None:
 
 def stands(seed: int) -> None:
     print(
-        "| stand | pulses/m² | gone | found | true | height error | fallen: told, missed, false |"
+        "| stand | pulses/m² | removed | found | true | height error | fallen: told, missed, false |"
         + "\n|---"
         + "|---" * 6
         + "|"
@@ -98,17 +98,19 @@ def stands(seed: int) -> None:
         for number in fallen:
             lay_down(survey, number)
         after, truth = survey.flight(100), survey.truth(least_returns=0)
-        gone = [tree for tree in truth.trees if tree.state == "felled" and tree.id in truth.wanted]
+        removed = [tree for tree in truth.trees if tree.state == "felled" and tree.id in truth.wanted]
         for step in steps:
             pair = [replace(cloud, points=cloud.points[::step].copy(), intensity=None) for cloud in (before, after)]
             result = compare_surveys(*pair, Settings())
             figures = score(truth, result)
-            places = (np.array([(tree.x, tree.y) for tree in trees]) for trees in (gone, result.trees))
-            fates = [(gone[i].id in fallen, result.trees[j].fate == "fallen") for i, j in match(*places, 1.5).items()]
+            places = (np.array([(tree.x, tree.y) for tree in trees]) for trees in (removed, result.trees))
+            fates = [
+                (removed[i].id in fallen, result.trees[j].fate == "fallen") for i, j in match(*places, 1.5).items()
+            ]
             told = ", ".join(str(fates.count(case)) for case in ((True, True), (True, False), (False, True)))
             shares = f"{figures['completeness']:.0%} | {figures['correctness']:.0%}"
             print(
-                f"| {name} | {100 // step} | {len(gone)} | {shares} | {figures['height_rmse_m']:.1f} m | {told} |",
+                f"| {name} | {100 // step} | {len(removed)} | {shares} | {figures['height_rmse_m']:.1f} m | {told} |",
                 flush=True,
             )
 

@@ -9,18 +9,18 @@ from tree_perception.sim.world import ROD, Stand, plant
 
 GROUP = [(-6.0, -6.0), (-3.6, -5.2), (-5.4, -3.4)]  # their crowns grow into each other
 SINGLE, FALLEN, BESIDE = (7.0, 6.0), (6.0, -9.0), (-7.0, 7.0)
-NEIGHBOUR = (-6.0, 7.3)  # stays, a metre from one that goes
+NEIGHBOUR = (-6.0, 7.3)  # stays, a metre from one that is removed
 
 
 @dataclass(frozen=True)
 class Thinning:
-    """Three flights over one plot. The first six trees of the world are gone in the last."""
+    """Three flights over one plot. The first six trees of the world are removed before the last."""
 
     survey: SimulatedSurvey
     before: Cloud
     unchanged: Cloud
     after: Cloud
-    gone: np.ndarray  # (6, 3) in the survey's own coordinates: the group, SINGLE, BESIDE and FALLEN
+    removed: np.ndarray  # (6, 3) in the survey's own coordinates: the group, SINGLE, BESIDE and FALLEN
 
 
 @pytest.fixture(scope="session")
@@ -37,5 +37,5 @@ def thinning():
     survey.felled = set(range(first, first + 6))
     log = np.array([world.foot(np.add(FALLEN, (-along, 0.1 * along))) for along in range(18)]) + np.array([0, 0, 0.3])
     world.add(ROD, log[:-1], log[1:], 0.16)
-    gone = np.array([tree.centre(1.3) for tree in world.trees[first : first + 6]]) + before.origin
-    return Thinning(survey, before, unchanged, survey.flight(100), gone)
+    removed = np.array([tree.centre(1.3) for tree in world.trees[first : first + 6]]) + before.origin
+    return Thinning(survey, before, unchanged, survey.flight(100), removed)

@@ -20,7 +20,7 @@ from tree_perception.settings.change import ChangeSettings
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.world import Stand, plant
 
-SINGLE, FALLEN = 3, 5  # rows of `gone`
+SINGLE, FALLEN = 3, 5  # rows of `removed`
 
 
 def with_points(cloud, points):
@@ -46,7 +46,7 @@ def result(thinning):
 
 def test_each_tree_is_found_singly_in_a_group_and_beside_one_that_stays(thinning, result):
     trees, true = (
-        paired(result, thinning.gone),
+        paired(result, thinning.removed),
         [thinning.survey.world.trees[k] for k in sorted(thinning.survey.felled)],
     )
     assert [tree.height_m for tree in trees[:4]] == pytest.approx([tree.height_m for tree in true[:4]], abs=2)
@@ -55,12 +55,12 @@ def test_each_tree_is_found_singly_in_a_group_and_beside_one_that_stays(thinning
 
 
 def test_a_fallen_tree_is_told_from_those_taken_away(thinning, result):
-    assert [tree.fate for tree in paired(result, thinning.gone)] == ["removed"] * FALLEN + ["fallen"]
+    assert [tree.fate for tree in paired(result, thinning.removed)] == ["removed"] * FALLEN + ["fallen"]
 
 
 def test_the_canopy_is_mapped_before_and_after(thinning, result):
     before, after = result.canopies
-    column, row = ((thinning.gone[SINGLE, :2] - before.origin) // before.cell_m).astype(int)
+    column, row = ((thinning.removed[SINGLE, :2] - before.origin) // before.cell_m).astype(int)
     assert before.elevation_m[row, column] > 15 and after.elevation_m[row, column] < 1
 
 
@@ -70,7 +70,7 @@ def test_a_shifted_turned_and_tilted_epoch_gives_the_same_trees(thinning):
     result = compare_surveys(
         thinning.before, Cloud((moved - 100).astype(np.float32), thinning.after.origin + 100), Settings()
     )
-    paired(result, thinning.gone)
+    paired(result, thinning.removed)
     alignment = result.summary["alignment"]
     assert alignment["shift_m"] == pytest.approx(-shift, abs=0.2)
     assert (alignment["turn_deg"], alignment["tilt_deg"]) == pytest.approx((-1.0, 0.6), abs=0.25)
@@ -82,14 +82,14 @@ def test_a_gap_in_coverage_is_not_a_harvest(thinning):
     slanted_edge = y > 13 - 0.25 * heights(thinning, thinning.after)
     kept = (x < 1) & ~(slanted_edge & (x > -3))
     result = compare_surveys(thinning.before, with_points(thinning.after, thinning.after.points[kept]), Settings())
-    paired(result, thinning.gone[[0, 1, 2, 4]])
+    paired(result, thinning.removed[[0, 1, 2, 4]])
     assert result.area_m2 == pytest.approx(17 * 32, rel=0.1)
     assert any("not judged" in warning for warning in result.warnings)
 
 
 def test_growth_wind_and_a_broken_top_are_not_a_harvest(thinning):
     points, up = thinning.unchanged.points, heights(thinning, thinning.unchanged)
-    broken = (np.hypot(*(points - (thinning.gone[SINGLE] - thinning.before.origin))[:, :2].T) < 2) & (up > 16)
+    broken = (np.hypot(*(points - (thinning.removed[SINGLE] - thinning.before.origin))[:, :2].T) < 2) & (up > 16)
     swayed = points + np.column_stack([0.7 * (up / 25) ** 2, 0 * up, 0.06 * up])
     assert compare_surveys(thinning.before, with_points(thinning.before, swayed[~broken]), Settings()).trees == []
 
@@ -112,8 +112,8 @@ def test_a_clear_cut_loses_every_tree_and_bare_ground_none(thinning):
 def test_tiles_give_the_trees_of_the_whole(thinning, result):
     tiled = compare_surveys(thinning.before, thinning.after, Settings(change=ChangeSettings(tile_m=11, buffer_m=10)))
     assert tiled.summary["tiles"] > 1 and tiled.area_m2 == result.area_m2
-    assert [(tree.id, tree.fate) for tree in paired(tiled, thinning.gone)] == [
-        (tree.id, tree.fate) for tree in paired(result, thinning.gone)
+    assert [(tree.id, tree.fate) for tree in paired(tiled, thinning.removed)] == [
+        (tree.id, tree.fate) for tree in paired(result, thinning.removed)
     ]
 
 

@@ -3,11 +3,12 @@ import pytest
 
 from tree_perception.change.axis import Axis
 from tree_perception.change.rasters import Coverage
-from tree_perception.change.verdict import Witnesses
+from tree_perception.change.verdict import Evidence
 
 
 @pytest.mark.parametrize(
-    ("top_m", "returns", "verdict"), [(5.0, 15, "stays"), (5.0, 40, "entangled"), (12.0, 15, "entangled")]
+    ("top_m", "returns", "verdict"),
+    [(5.0, 15, "standing"), (5.0, 40, "removed_top_hidden"), (12.0, 15, "removed_top_hidden")],
 )
 def test_a_few_returns_lost_from_a_short_stem_under_a_crown_are_not_a_harvest(top_m, returns, verdict):
     rng = np.random.default_rng(0)
@@ -17,5 +18,5 @@ def test_a_few_returns_lost_from_a_short_stem_under_a_crown_are_not_a_harvest(to
     stem = np.linspace((0, 0, 1), (0, 0, top_m), returns)
     before, after = np.vstack([stem, crown, beside]), np.vstack([crown, beside, ground])
     lost = np.arange(len(before)) < returns
-    witnesses = Witnesses(before, lost, lost, after, Coverage(np.vstack([before, ground]), after, 3.0), 0.1, 1.0)
-    assert witnesses.verdict(Axis(np.zeros(2), np.zeros(2), top_m, (1.0, top_m))) == verdict
+    evidence = Evidence(before, lost, lost, after, Coverage(np.vstack([before, ground]), after, 3.0), 0.1, 1.0)
+    assert evidence.verdict(Axis(np.zeros(2), np.zeros(2), top_m, (1.0, top_m))) == verdict

@@ -1,4 +1,4 @@
-"""A tree as a straight line over planarized ground, and the points around it."""
+"""A tree as a line over planarized ground, and the points around it."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from tree_perception.core.arrays import Floats, Ints
 STEM_REACH_M = 0.3  # from the axis
 
 # The radius of a slender crown: at its top, for each metre down, and at most for each metre of the tree's height.
-APEX_M, _FLARE, _WIDEST = 1.2, 0.4, 0.17
+APEX_M, _WIDENING, _WIDEST = 1.2, 0.4, 0.17
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,13 @@ class Axis:
     top_m: float
     stem_m: tuple[float, float] | None = None  # the heights between which its stem shows
     spread_m: float = 0.0  # the radius of a broad crown
+    bends: Floats | None = (
+        None  # (n, 3) from the foot up, of a tree that was traced; the slope is then its lower stem's
+    )
 
     def at(self, heights_m: Floats | float) -> Floats:
+        if self.bends is not None:
+            return np.stack([np.interp(heights_m, self.bends[:, 2], self.bends[:, k]) for k in (0, 1)], axis=-1)
         return self.foot + np.multiply.outer(heights_m, self.slope)
 
     def gaps(self, points: Floats) -> Floats:
@@ -32,7 +37,7 @@ class Axis:
 
     def crown_radii(self, heights_m: Floats | float) -> Floats:
         """How far the tree's branches may reach at each height."""
-        slender = np.minimum(APEX_M + _FLARE * np.maximum(self.top_m - heights_m, 0), _WIDEST * self.top_m)
+        slender = np.minimum(APEX_M + _WIDENING * np.maximum(self.top_m - heights_m, 0), _WIDEST * self.top_m)
         return np.maximum(slender, max(self.spread_m, APEX_M))
 
 
@@ -43,8 +48,10 @@ class Columns:
         self.points, self._plan = points, search_tree(points[:, :2])
 
     def around(self, axis: Axis, radius_m: float) -> Ints:
-        reach_m = radius_m + float(np.hypot(*axis.slope)) * (axis.top_m / 2 + 3)
-        near = np.array(self._plan.query_ball_point(axis.at(axis.top_m / 2), reach_m, return_sorted=True), np.int64)
+        middle = axis.at(axis.top_m / 2)
+        ends = axis.at(np.array([-3, axis.top_m + 3])) if axis.bends is None else axis.bends[:, :2]
+        reach_m = radius_m + float(np.hypot(*(ends - middle).T).max())
+        near = np.array(self._plan.query_ball_point(middle, reach_m, return_sorted=True), np.int64)
         return near[axis.gaps(self.points[near]) <= radius_m]
 
 

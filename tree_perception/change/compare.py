@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.change.alignment import Alignment
 from tree_perception.change.epochs import Epochs, comparable
 from tree_perception.change.machine_map import Disagreement, Tally, check_tally
 from tree_perception.change.rasters import canopies
@@ -28,6 +27,7 @@ Survey = Cloud | Sequence[Cloud]
 
 _ALIGNING_SHARE = 0.3  # of the work
 _NOTABLE_GAP = 0.02  # of the judged area
+_NOTABLE_DOUBT = 0.1  # of the removed trees
 _SPARSE_PER_M2 = 8.0
 
 
@@ -65,7 +65,7 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     if not len(removal.judged):
         raise InputError("the surveys do not overlap: they only touch")
     trees = [_in_survey(tree, epochs) for tree in removal.trees]
-    summary = _summary(trees, removal, epochs.alignment) | {"tiles": len(parts)}
+    summary = _summary(trees, removal, epochs) | {"tiles": len(parts)}
     warnings = [text for survey in surveys for cloud in survey for text in cloud.warnings]
     warnings += epochs.warnings + _warnings(removal, spacing_m)
     files: dict[str, Callable[[Path], None]] = {"changed.laz": partial(_write_points, removal, epochs)}
@@ -108,7 +108,7 @@ def _in_survey(tree: Tree, epochs: Epochs) -> Tree:
     return replace(tree, x=x, y=y, z=z)
 
 
-def _summary(trees: list[Tree], removal: Removal, alignment: Alignment | None) -> dict[str, Any]:
+def _summary(trees: list[Tree], removal: Removal, epochs: Epochs) -> dict[str, Any]:
     fates = Counter(tree.fate for tree in trees)
     summary: dict[str, Any] = {
         "removed": fates["removed"],
@@ -117,15 +117,16 @@ def _summary(trees: list[Tree], removal: Removal, alignment: Alignment | None) -
         "unsurveyed_m2": removal.unsurveyed_m2,
         "steps": dict(removal.counts),
     }
-    if alignment:
+    if alignment := epochs.alignment:
         summary["alignment"] = {
             "shift_m": alignment.shift_m.round(3).tolist(),
             "turn_deg": math.degrees(alignment.turn_rad),
             "tilt_deg": math.degrees(math.hypot(*alignment.tilt)),
+            "basis": alignment.basis,
             "blocks_in_agreement": alignment.blocks,
             "ground_scatter_m": alignment.ground_scatter_m,
         }
-    return summary
+    return summary | {"alignment_check": asdict(epochs.check) | {"doubtful": bool(epochs.check.doubts())}}
 
 
 def _warnings(removal: Removal, spacing_m: float) -> list[str]:
@@ -137,6 +138,11 @@ def _warnings(removal: Removal, spacing_m: float) -> list[str]:
     if doubtful := removal.counts["candidates_beside_gaps"]:
         warnings.append(
             f"{doubtful} more trees may have been removed, but stand too near a gap in the later survey to tell."
+        )
+    if (may_stand := removal.counts["removed_but_may_stand"]) > max(_NOTABLE_DOUBT * len(removal.trees), 1):
+        warnings.append(
+            f"{may_stand} of the {len(removal.trees)} removed trees may still stand: they showed no stem, and the "
+            "later survey has returns at their height. Check them in the report."
         )
     if spacing_m**2 * _SPARSE_PER_M2 > 1:
         warnings.append(f"With {spacing_m**-2:.2g} points/m² in the crowns, trees of a group may be counted as one.")

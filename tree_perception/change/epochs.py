@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tree_perception.change.alignment import Alignment, align
+from tree_perception.change.alignment_check import AlignmentCheck, check_crowns, check_ground
+from tree_perception.change.offsets import branch_offsets, crown_offsets
 from tree_perception.core.arrays import Complexes, Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import NOISE_CLASSES, Cloud
@@ -22,6 +24,7 @@ _LEAST_POINTS = 100
 _BLOCK = 2_000_000
 _UNLIKE_GROUNDS_M = 0.3
 _NOTABLE_SHIFT_M = 0.3
+_CHECKED_M = 5.0  # an offset is looked for this far at least, even where none may be applied
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Epochs:
     after: Cloud
     ground: Tin
     alignment: Alignment | None  # None when it was turned off
+    check: AlignmentCheck
     warnings: list[str]
 
 
@@ -42,18 +46,31 @@ def comparable(before: Cloud, after: Cloud, settings: Settings) -> Epochs:
         raise InputError(f"the surveys' coordinate systems differ ({names}): reproject one to the other's")
     before, after = _where_both_are(before, after)
     ground = survey_ground(before, settings.ground)
-    earlier, later, alignment = _planarized(before.points, ground), after.points, None
-    if settings.change.max_shift_m:
-        own_ground = survey_ground(after, settings.ground)
-        alignment = align(earlier, _planarized(later, own_ground), (ground, own_ground), settings.change.max_shift_m)
-        later = alignment.apply(later)
+    earlier = _planarized(before.points, ground)
+    alignment, crowns_off_m = _alignment(earlier, ground, after, settings)
+    later = _planarized(alignment.apply(after.points) if alignment else after.points, ground)
+    if not len(later):
+        raise InputError("the surveys do not overlap in height: do they have the same vertical datum and unit?")
+    reach_m = max(settings.change.max_shift_m, _CHECKED_M)
+    check = AlignmentCheck(crowns_off_m, check_ground(earlier, later, ground, reach_m))
     frame = Cloud(
         earlier, before.origin, crs_wkt=before.crs_wkt or after.crs_wkt, metres_per_unit=before.metres_per_unit
     )
-    later = _planarized(later, ground)
-    if not len(later):
-        raise InputError("the surveys do not overlap in height: do they have the same vertical datum and unit?")
-    return Epochs(frame, replace(frame, points=later), ground, alignment, _warnings(alignment, settings))
+    warnings = _doubts(check) + _warnings(alignment, settings)
+    return Epochs(frame, replace(frame, points=later), ground, alignment, check, warnings)
+
+
+def _alignment(earlier: Floats, ground: Tin, after: Cloud, settings: Settings) -> tuple[Alignment | None, float | None]:
+    """The alignment, unless it is turned off, and how far off it leaves the crowns."""
+    max_shift_m = settings.change.max_shift_m
+    own_ground = survey_ground(after, settings.ground) if max_shift_m else ground
+    later = _planarized(after.points, own_ground)
+    alignment = None
+    if max_shift_m:
+        branches = branch_offsets(earlier, later, max_shift_m)
+        alignment = align(earlier, (ground, own_ground), branches, *crown_offsets(earlier, later, max_shift_m))
+    wider = crown_offsets(earlier, later, 2 * max(max_shift_m, _CHECKED_M))
+    return alignment, check_crowns(alignment or Alignment(np.zeros(3), np.zeros(3)), *wider)
 
 
 def _where_both_are(before: Cloud, after: Cloud) -> tuple[Cloud, Cloud]:
@@ -93,15 +110,25 @@ def _planarized(points: Floats, ground: Tin) -> Floats:
     return np.concatenate([block[(block[:, 2] > HEIGHTS_M[0]) & (block[:, 2] < HEIGHTS_M[1])] for block in blocks])
 
 
+def _doubts(check: AlignmentCheck) -> list[str]:
+    if not (doubts := check.doubts()):
+        return []
+    return [
+        f"The alignment is doubtful: {' and '.join(doubts)}. Standing trees may be called removed. "
+        "Raise change.max_shift_m, or align the surveys beforehand."
+    ]
+
+
 def _warnings(alignment: Alignment | None, settings: Settings) -> list[str]:
     if alignment is None:
         return []
     warnings = []
     level_m, up_m = float(np.hypot(*alignment.shift_m[:2])), float(alignment.shift_m[2])
-    if not alignment.blocks:
+    if not alignment.basis:
         warnings.append(
-            f"The surveys share no vegetation within change.max_shift_m ({settings.change.max_shift_m:g} m), so only "
-            "their heights were aligned. That is right after a clear cut; otherwise standing trees are called removed."
+            f"The vegetation gives no clear offset within change.max_shift_m ({settings.change.max_shift_m:g} m), so "
+            "only heights were aligned. That is right after a clear cut; otherwise standing trees may be called "
+            "removed."
         )
     if max(level_m, abs(up_m)) > _NOTABLE_SHIFT_M:
         warnings.append(f"The later survey was moved {level_m:.2f} m sideways and {up_m:+.2f} m up to fit the earlier.")

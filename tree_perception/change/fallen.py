@@ -26,12 +26,12 @@ _MOST_SIDEWAYS_M = 0.91  # the butt jumps off the stump, and the foot is known o
 _SIDEWAYS_COST = 0.2  # for each metre, so that a log goes to the nearest foot
 _HEADINGS = np.exp(1j * np.radians(np.arange(0, 360, 1)))
 _BUTT_M, _BEHIND_M = 3.0, (-5.0, -1.5)  # a log starts within the first, and does not go on through the second
-_SEEN_PIXELS = 3  # wider than the line, which could otherwise thread its way between a few bare returns
+_SEEN_PIXELS = 3  # wider than the line, which could otherwise pass between a few bare returns
 _LEAST_RETURNS, _NEAR_M = 500, 6.0  # on the floor this near a foot, for a log there to show
 _LEAST_SEEN_M = 5.0
 _LEAST_SHARE = 0.6  # of the steps along the line that the later survey saw have new returns
 _LEAST_CONTRAST = 0.4  # more than beside it and along most other lines, which slash and new growth fill alike
-_CLAIM_M = (0.3, 1.5)  # half the width of a lying tree, at its butt and in its crown
+_HALF_WIDTH_M = (0.3, 1.5)  # half the width of a lying tree, at its butt and in its crown
 
 
 def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> list[Fate]:
@@ -58,9 +58,9 @@ def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> li
 
     scores = np.array([trial(axis)[0] if likely[k] else 0 for k, axis in enumerate(axes)])
     for k in np.argsort(-scores, kind="stable")[: np.count_nonzero(scores)]:
-        score, claimed = trial(axes[k])
+        score, on_log = trial(axes[k])
         if score:
-            found[k], new[claimed] = "fallen", False
+            found[k], new[on_log] = "fallen", False
     return found
 
 
@@ -100,7 +100,7 @@ def _best_line(offsets: Complexes, new: Mask, length_m: float) -> tuple[float, M
     if scores[side, heading] < max(_LEAST_SHARE, np.median(whole) + _LEAST_CONTRAST):
         return 0.0, np.zeros(len(offsets), np.bool_)
     line = offsets / _HEADINGS[heading]
-    widths_m = np.interp(line.real, (0, length_m), _CLAIM_M)
+    widths_m = np.interp(line.real, (0, length_m), _HALF_WIDTH_M)
     return float(scores[side, heading]), (line.real > 0) & (abs(line.imag - _SIDEWAYS_M[side]) < widths_m)
 
 

@@ -32,16 +32,16 @@ class Tally:
     """How a machine's map lies in the surveys, and what they make of its fellings."""
 
     match: PatternMatch
-    confirmed: int  # felled by the machine, and gone from the later survey
+    confirmed: int  # felled by the machine, and missing from the later survey
     disagreements: list[Disagreement]
 
 
-def check_tally(mapped: list[Tree], gone: list[Tree], stand: Floats, judged: Floats) -> Tally | None:
+def check_tally(mapped: list[Tree], removed: list[Tree], stand: Floats, judged: Floats) -> Tally | None:
     """None if the `mapped` trees cannot be found in the earlier survey's `stand` (n, 2).
 
     `judged` (m, 2) are the centres of the square metres where both surveys looked.
     """
-    in_map, in_survey = (np.reshape([(tree.x, tree.y) for tree in trees], (-1, 2)) for trees in (mapped, gone))
+    in_map, in_survey = (np.reshape([(tree.x, tree.y) for tree in trees], (-1, 2)) for trees in (mapped, removed))
     match = next(filter(None, (match_pattern(in_map, stand, tolerance_m) for tolerance_m in _TOLERANCES_M)), None)
     if match is None:
         return None
@@ -58,7 +58,7 @@ def check_tally(mapped: list[Tree], gone: list[Tree], stand: Floats, judged: Flo
                 Disagreement(x, y, "felled", seen if to_judged[k] < 1 else "not surveyed", mapped[k].id, None)
             )
     to_mapped = cKDTree(places).query(in_survey)[0]
-    for j, tree in enumerate(gone):
+    for j, tree in enumerate(removed):
         fate = tree.fate or "removed"
         if j not in partners and to_mapped[j] < _MAPPED_M:
             disagreements.append(Disagreement(tree.x, tree.y, "not mapped", fate, None, tree.id))
@@ -67,9 +67,9 @@ def check_tally(mapped: list[Tree], gone: list[Tree], stand: Floats, judged: Flo
     return Tally(match, int(felled[list(partners.values())].sum()), disagreements)
 
 
-def _nearest_pairs(places: Floats, gone: Floats, felled: Mask) -> dict[int, int]:
-    """The mapped tree of each tree that has gone. Of two that are near enough, the felled one is the likelier."""
-    near = cKDTree(gone).sparse_distance_matrix(cKDTree(places), _SAME_TREE_M, output_type="ndarray")
+def _nearest_pairs(places: Floats, removed: Floats, felled: Mask) -> dict[int, int]:
+    """The mapped tree of each removed tree. Of two that are near enough, the felled one is the likelier."""
+    near = cKDTree(removed).sparse_distance_matrix(cKDTree(places), _SAME_TREE_M, output_type="ndarray")
     partners: dict[int, int] = {}
     taken = set()
     for j, k, _ in near[np.lexsort((near["v"], ~felled[near["j"]]))].tolist():

@@ -57,13 +57,13 @@ def _with_diameter(tree: Tree, axis: Axis, points: Floats, settings: SurveySetti
 
 
 def _crown_area_m2(axis: Axis, points: Floats) -> float | None:
-    """Of the convex hull of the crown, seen along the axis."""
+    """Of the convex hull of the crown, seen along a straight axis, or else from above."""
     crown = points[points[:, 2] > _CROWN_FROM * axis.top_m]
     if len(crown) < _LEAST_CROWN_POINTS:
         return None
     gaps = axis.gaps(crown)
     crown = crown[gaps <= np.percentile(gaps, _CROWN_PERCENTILE)]
     try:
-        return float(ConvexHull(crown[:, :2] - axis.at(crown[:, 2])).volume)
+        return float(ConvexHull(crown[:, :2] - (axis.at(crown[:, 2]) if axis.bends is None else 0)).volume)
     except QhullError:  # all on one line
         return None

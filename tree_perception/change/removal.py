@@ -9,12 +9,13 @@ import numpy as np
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import deviations, search_tree
 from tree_perception.change.fallen import fates
+from tree_perception.change.limbs import join_limbs, with_traced_stems
 from tree_perception.change.measuring import describe, with_diameters
 from tree_perception.change.rasters import LOW_M, Coverage, Lattice
 from tree_perception.change.regions import grow_regions, in_tree_regions, least_points
 from tree_perception.change.splitting import split_trees
 from tree_perception.change.stems import find_stems
-from tree_perception.change.verdict import Witnesses
+from tree_perception.change.verdict import Evidence
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.geometry.voxels import thinned
 from tree_perception.core.records import BREAST_HEIGHT_M, Tree
@@ -80,21 +81,25 @@ def find_removal(
     regions = grow_regions(points, distances_m, spacing_m, change)
     in_trees = in_tree_regions(regions, points[:, 2], spacing_m, change)
     axes, owners = split_trees(points, find_stems(earlier[missing]), in_trees, spacing_m, change.min_height_m)
+    axes, tree_of = join_limbs(axes, earlier[missing])
+    owners = with_traced_stems(np.append(tree_of, -1)[owners], axes, points)
 
     large = np.bincount(owners + 1, minlength=len(axes) + 1)[1:] >= least_points(spacing_m, change)
     large |= np.array([bool(axis.stem_m) for axis in axes], bool)
-    witnesses = Witnesses(earlier, changed, missing, later, coverage, spacing_m, density)
-    verdicts = np.array([witnesses.verdict(axis) if large[k] else "stays" for k, axis in enumerate(axes)], str)
-    gone = np.flatnonzero(np.isin(verdicts, ("gone", "entangled")))
-    trees = [describe(axes[k], points[owners == k], verdicts[k] == "gone") for k in gone]
-    trees = with_diameters(trees, [axes[k] for k in gone], before, settings.survey)
-    ends = fates([axes[k] for k in gone], before, after, change.buffer_m)
+    evidence = Evidence(earlier, changed, missing, later, coverage, spacing_m, density)
+    verdicts = np.array([evidence.verdict(axis) if large[k] else "standing" for k, axis in enumerate(axes)], str)
+    removed = np.flatnonzero(np.isin(verdicts, ("removed", "removed_top_hidden")))
+    trees = [describe(axes[k], points[owners == k], verdicts[k] == "removed") for k in removed]
+    trees = with_diameters(trees, [axes[k] for k in removed], before, settings.survey)
+    ends = fates([axes[k] for k in removed], before, after, change.buffer_m)
     trees = [replace(tree, fate=fate) for tree, fate in zip(trees, ends, strict=True)]
 
+    may_stand = np.zeros(len(axes), np.bool_)
+    may_stand[removed] = [not axes[k].stem_m and evidence.has_return_at_top(axes[k]) for k in removed]
     here = in_core(_feet(axes))
     ids = np.zeros(len(axes) + 1, np.int64)  # the last is for the points of no tree
-    ids[gone[here[gone]]] = np.arange(here[gone].sum()) + 1
-    kept = np.where(np.isin(owners, gone), ids[owners] > 0, in_trees & in_core(points))
+    ids[removed[here[removed]]] = np.arange(here[removed].sum()) + 1
+    kept = np.where(np.isin(owners, removed), ids[owners] > 0, in_trees & in_core(points))
     stand = _stand(earlier, spacing_m, change.min_height_m) if change.map_file else np.zeros((0, 2))
     counts = {
         "vegetation_points": in_core(earlier),
@@ -103,10 +108,11 @@ def find_removal(
         "points_in_tree_regions": in_core(points) & in_trees,
         "candidates": here,
         "candidates_with_a_stem": here & np.array([bool(axis.stem_m) for axis in axes], bool),
-        "candidates_beside_gaps": here & (verdicts == "unseen"),
+        "candidates_beside_gaps": here & (verdicts == "unsurveyed"),
+        "removed_but_may_stand": here & may_stand,
     }
     return Removal(
-        [replace(tree, id=int(ids[k])) for k, tree in zip(gone, trees, strict=True) if here[k]],
+        [replace(tree, id=int(ids[k])) for k, tree in zip(removed, trees, strict=True) if here[k]],
         points[kept],
         ids[owners[kept]],
         distances_m[kept],

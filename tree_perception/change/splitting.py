@@ -1,4 +1,4 @@
-"""Single trees in a heap of points: one for each stem that shows, and one for each top that no stem accounts for."""
+"""Single trees among changed points: one for each stem that shows, and one for each top that no stem accounts for."""
 
 from dataclasses import replace
 
@@ -31,16 +31,16 @@ def split_trees(
     axes = [axis for axis in axes if axis.stem_m and axis.stem_m[0] <= _STEM_ZONE * axis.top_m]
     axes = _distinct([_with_spread(axis, columns, spacing_m) for axis in axes if axis.top_m >= least_height_m])
     tops = _tops(points[may_be_top], spacing_m, least_height_m)
-    free = np.ones(len(tops), np.bool_)
+    unclaimed = np.ones(len(tops), np.bool_)
     for axis in axes:
-        free &= ~_in_crown(tops, axis)
-    while free.any():
-        top = tops[first := free.argmax()]
+        unclaimed &= ~_in_crown(tops, axis)
+    while unclaimed.any():
+        top = tops[first := unclaimed.argmax()]
         axes.append(
             _stemless(_with_top(Axis(top[:2], np.zeros(2), float(top[2])), columns, spacing_m), columns, spacing_m)
         )
-        free &= ~_in_crown(tops, axes[-1])
-        free[first] = False
+        unclaimed &= ~_in_crown(tops, axes[-1])
+        unclaimed[first] = False
     owners = _owners(axes, columns)
     for own in groups(owners + 1):
         if (k := owners[own[0]]) >= 0 and not axes[k].stem_m:
@@ -93,8 +93,8 @@ def _distinct(axes: list[Axis]) -> list[Axis]:
         heights = np.linspace(0, _STEM_ZONE * axis.top_m, 12)
         line = np.column_stack([axis.at(heights), heights])
         near = np.flatnonzero(np.hypot(*(feet - axis.foot).T) < axis.top_m / 2)
-        vague = [not axis.stem_m and axis.top_m < kept[k].top_m + _LAYER_M for k in near]
-        if all(np.array([kept[k].gaps(line).min() for k in near]) > np.where(vague, APEX_M, STEM_REACH_M)):
+        unplaced = [not axis.stem_m and axis.top_m < kept[k].top_m + _LAYER_M for k in near]
+        if all(np.array([kept[k].gaps(line).min() for k in near]) > np.where(unplaced, APEX_M, STEM_REACH_M)):
             kept, feet = [*kept, axis], np.vstack([feet, axis.foot])
     return kept
 
@@ -130,9 +130,9 @@ def _through_crown(axis: Axis, points: Floats) -> Axis:
         return axis
     lows, highs = np.array([np.percentile(layer, (5, 95), axis=0) for layer in layers]).transpose(1, 0, 2)
     middles, widths = (lows + highs) / 2, np.hypot(*(highs - lows)[:, :2].T)
-    trust = widths**2 + 0.01 if axis.spread_m else 1 / (widths + APEX_M)
+    weights = widths**2 + 0.01 if axis.spread_m else 1 / (widths + APEX_M)
     damping_m2 = np.inf if axis.spread_m else (axis.top_m / 6) ** 2
     for _ in range(3):
-        foot, slope = fit_line(middles, trust / (1 + (2 * axis.gaps(middles) / APEX_M) ** 2), damping_m2)
+        foot, slope = fit_line(middles, weights / (1 + (2 * axis.gaps(middles) / APEX_M) ** 2), damping_m2)
         axis = replace(axis, foot=foot, slope=slope)
     return axis

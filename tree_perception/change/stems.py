@@ -62,11 +62,11 @@ def find_stems(points: Floats) -> list[Axis]:
     heapq.heapify(queue)
     stems: list[Axis] = []
     while queue:
-        promised, k = heapq.heappop(queue)
+        queued_gain, k = heapq.heappop(queue)
         if field.at(seeds[k : k + 1])[0] <= 0:
             continue
         gain, *slope, low_m, high_m = field.best_lines(seeds[k : k + 1])[0].tolist()
-        if gain >= -promised:  # no clearer stem has taken any of its returns since
+        if gain >= -queued_gain:  # no clearer stem has taken any of its returns since
             rough = Axis(seeds[k, :2] - np.multiply(slope, seeds[k, 2]), np.array(slope), high_m, (low_m, high_m))
             if gain >= _GAIN_BESIDE or all(stem.gaps(seeds[k : k + 1]) > _BESIDE_M for stem in stems):
                 stems.append(_fitted(rough, columns, field))
