@@ -12,6 +12,7 @@ ONBOARD = [
     "scipy>=1.11",
     "numba>=0.59",
     "small-gicp>=1.0",
+    "gtsam>=4.3",
     "pyproj>=3.6",
     "pydantic>=2.6",
     "pyyaml>=6",

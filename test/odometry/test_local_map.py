@@ -3,8 +3,10 @@ import pytest
 
 from tree_perception.core.geometry.poses import rotation_from_vector, transform
 from tree_perception.core.motion import uncertain
+from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.registration import register
+from tree_perception.odometry.records import Aligned
+from tree_perception.odometry.registration import find_near, register
 from tree_perception.sensors.machine.body import Body
 from tree_perception.settings import Settings
 from tree_perception.sim.drive import Drive, SimulatedDrive
@@ -27,4 +29,17 @@ def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan):
     for _ in range(40):
         motion = local.right(motion)
     assert np.degrees(np.arccos((motion.rotation @ pose[:3, :3].T)[2, 2])) < 1.7
-    assert register(returns, motion, local.stems, local.ground).motion.pose() == pytest.approx(motion.pose(), abs=0.005)
+    assert register(Aligned(returns, motion, motion, 0), local.stems, local.ground).motion.pose() == pytest.approx(
+        motion.pose(), abs=0.005
+    )
+
+
+def test_stem_line_icp_alone_takes_out_most_of_a_prediction_that_is_off(first_scan):
+    (scan, pose), settings = first_scan, Settings()
+    returns = Body(settings).returns(scan).frozen_in_time()
+    local = map_of_one_scan(returns, true := uncertain(pose, 0.1, 0.02), settings)
+    prior = true.stepped(np.array([0.08, -0.06, 0, 0, 0, 0.008, *np.zeros(6)]))
+    near = find_near(returns, prior, local.stems, local.ground)
+    aligned = align_to_stems(returns, prior, near, local.stems, settings.rld)
+    left = aligned.motion.minus(true)
+    assert aligned.lines == settings.rld.lines and np.hypot(*left[:2]) < 0.03 and abs(left[5]) < 0.002

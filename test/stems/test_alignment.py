@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from tree_perception.core.geometry.poses import apply, inverse, rotation_from_vector, transform
-from tree_perception.odometry.line_tracker import icp
 from tree_perception.stems.alignment import align_stems
 from tree_perception.stems.records import Landmarks
 
@@ -40,14 +39,3 @@ def test_stems_that_match_in_plan_but_lean_otherwise_are_refused():
     ours, theirs = (marks(centres, random.normal(0, 0.03, (60, 2)), radii) for _ in range(2))
     assert align_stems(ours, ours) is not None
     assert align_stems(ours, theirs) is None
-
-
-def test_icp_on_stem_lines_recovers_a_step_despite_false_lines():
-    random = np.random.default_rng(0)
-    feet = random.uniform((-15, -15, -0.5), (15, 15, 0.5), (24, 3))
-    lines = (feet[:, None] + np.linspace(0.5, 4, 8)[:, None] * (0, 0, 1)).reshape(-1, 3)
-    moved = transform(rotation_from_vector(np.array([0.004, -0.003, 0.015])), np.array([0.2, -0.1, 0.05]))
-    found, paired = icp(apply(inverse(moved), lines[: 20 * 8]), lines[4 * 8 :])
-    assert found == pytest.approx(moved, abs=0.005)
-    assert paired == 16 * 8
-    assert icp(lines[:16], lines) is None

@@ -110,7 +110,7 @@ class Placement:
     def guess(self, recognisable: bool) -> None:
         """Leave this stretch where it is, on a link that any recognition will outweigh, if there can be one."""
         if (first := self.first_node) - 1 > SAVED:
-            self._graph.add_edge(Edge(first, first - 1, np.eye(4), self._graph.places[first], GUESSED_LINK))
+            self._graph.add(Edge(first, first - 1, np.eye(4), self._graph.places[first], GUESSED_LINK))
         self.guessed = recognisable
 
     def solve(self) -> None:
@@ -151,7 +151,8 @@ class Placement:
         graph, other = self._graph, mode(nodes[k] for k in found.targets)
         now = graph.map_from_odom[-1]
         other_from_odom = inverse(graph.map_from_odom[other]) @ found.target_from_source @ now
-        graph.add_edge(Edge(graph.latest, other, other_from_odom, apply(inverse(now), found.middle), found.sigmas))
+        at = apply(inverse(now), found.middle)
+        graph.add(Edge(graph.latest, other, other_from_odom, at, found.sigmas, recognised=True))
         self._tied_at, self._unsolved = graph.latest, True
 
     def _follow(self, before: Floats) -> None:

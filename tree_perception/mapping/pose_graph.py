@@ -2,20 +2,18 @@
 
 Everything is recorded in odom, and belongs to the node that was the latest at the time. A node's `map_from_odom`
 is all that levelling and loop closures change.
+
+GTSAM solves the graph. It is imported at the first solve, which a drive without loops never comes to. Its variable
+for a node has the node's number as key, and is the pose in the map frame of odom's axes at the node's place.
 """
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import (
-    apply,
-    cross_matrix,
-    rotation_from_vector,
-    transform,
-    vector_from_rotation,
-)
+from tree_perception.core.geometry.poses import apply, cross_matrix, transform
 
 NODE_SPACING_M = 5.0
 SAVED = 0  # the node of what came from a saved map: its odom is the map frame
@@ -24,6 +22,17 @@ SAVED = 0  # the node of what came from a saved map: its odom is the map frame
 FIRM_LINK = np.array([0.004, 0.004, 0.006, 0.0002, 0.0002, 0.0002])
 WEAK_LINK = 10 * FIRM_LINK
 GUESSED_LINK = np.array([10.0, 10.0, 3.0, 0.02, 0.02, 1.0])
+
+_FIXED, _FREE = 1e-6, 1e3  # deviations of the priors that hold a node, and that keep a loose stretch from floating
+_OUTLIER_SIGMAS = 4.0  # at which a loop closure has half its weight
+_MOST_STEPS, _SETTLED = 25, 1e-3
+
+
+class Constraint(Protocol):
+    """What is known about some nodes: a step of odometry, a loop closure, a GNSS fix or gravity."""
+
+    def factor(self, graph: "PoseGraph", robust: bool) -> Any:
+        """The GTSAM factor. If the constraint may be plain wrong, it has a robust loss when that is asked for."""
 
 
 @dataclass(frozen=True)
@@ -35,16 +44,31 @@ class Edge:
     other_from_odom: Floats
     at: Floats  # (3,) the place in the odom of `node` at which `sigmas` hold
     sigmas: Floats  # (6,) m and rad
+    recognised: bool = False  # from a match of stems, which may be a false one
+
+    def factor(self, graph: "PoseGraph", robust: bool) -> Any:
+        """The GTSAM factor, whose errors are a turn and then a shift at the node's own place."""
+        import gtsam
+
+        between = _shift(-graph.places[self.other]) @ self.other_from_odom @ _shift(graph.places[self.node])
+        lever = np.eye(6)
+        lever[3:, :3] = cross_matrix(self.at - graph.places[self.node])
+        noise = gtsam.noiseModel.Gaussian.Covariance(lever * np.roll(self.sigmas, 3) ** 2 @ lever.T)
+        if robust and self.recognised:
+            noise = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Cauchy.Create(_OUTLIER_SIGMAS), noise)
+        return gtsam.BetweenFactorPose3(self.other, self.node, gtsam.Pose3(between), noise)
 
 
 class PoseGraph:
-    """Nodes in the order of the drive. The first that has no edge holds the rest in place."""
+    """Nodes in the order of the drive."""
 
     def __init__(self) -> None:
         self.map_from_odom = np.eye(4)[None]
         self.places = np.zeros((1, 3))  # of the sensor, in each node's odom
         self.revision = 0  # rises whenever nodes move
-        self._edges: list[Edge] = []
+        self._constraints: list[Constraint] = []
+        self._factors: dict[bool, list[Any]] = {False: [], True: []}  # of those, as far as made: plain and robust
+        self._unlinked = [SAVED]
 
     @property
     def latest(self) -> int:
@@ -53,14 +77,16 @@ class PoseGraph:
 
     def add_node(self, place: Floats, link: Floats | None) -> None:
         """Go on from the latest node, with deviations `link`; None where odometry was interrupted."""
-        if link is not None:
-            self._edges.append(Edge(self.latest + 1, self.latest, np.eye(4), place, link))
         self.map_from_odom = np.concatenate([self.map_from_odom, self.map_from_odom[-1:]])
         self.places = np.vstack([self.places, place])
+        if link is None:
+            self._unlinked.append(self.latest)
+        else:
+            self.add(Edge(self.latest, self.latest - 1, np.eye(4), place, link))
 
-    def add_edge(self, edge: Edge) -> None:
+    def add(self, constraint: Constraint) -> None:
         """Add a constraint. It takes effect with `optimise`."""
-        self._edges.append(edge)
+        self._constraints.append(constraint)
 
     def move(self, nodes: slice, change: Floats) -> None:
         """Move nodes rigidly within the map frame."""
@@ -68,51 +94,48 @@ class PoseGraph:
         self.revision += 1
 
     def optimise(self, fixed: int) -> None:
-        """Gauss-Newton on all nodes after `fixed`. Each has a shift and a turn about its own place."""
-        from scipy.sparse import coo_matrix, identity
-        from scipy.sparse.linalg import spsolve
+        """Move the nodes after `fixed` to where the constraints agree best.
 
+        A true loop closure begins as far off as a false one, and a robust loss would ignore it. So all are believed
+        at first, and then the robust loss lets go of those that the others contradict.
+        """
+        import gtsam
+
+        values = gtsam.Values()
+        for node, place in enumerate(self.places):
+            values.insert(node, gtsam.Pose3(self.map_from_odom[node] @ _shift(place)))
+        holds = dict.fromkeys(self._unlinked, _FREE) | dict.fromkeys(range(fixed + 1), _FIXED)
+        priors = [
+            gtsam.PriorFactorPose3(node, values.atPose3(node), gtsam.noiseModel.Isotropic.Sigma(6, sigma))
+            for node, sigma in holds.items()
+        ]
+        for robust, factors in self._factors.items():
+            factors += [constraint.factor(self, robust) for constraint in self._constraints[len(factors) :]]
+            values = _solved([*priors, *factors], values)
+        for node in range(fixed + 1, len(self.places)):
+            self.map_from_odom[node] = values.atPose3(node).matrix() @ _shift(-self.places[node])
         self.revision += 1
-        nodes, others = (np.array([getattr(edge, end) for edge in self._edges]) for end in ("node", "other"))
-        relative, at = np.array([e.other_from_odom for e in self._edges]), np.array([e.at for e in self._edges])
-        weights = 1 / np.array([edge.sigmas for edge in self._edges])
-        rows = np.arange(6 * len(nodes)).reshape(-1, 6, 1)
-        for _ in range(5):
-            ours, theirs = self.map_from_odom[nodes], self.map_from_odom[others] @ relative
-            pivots, here, there = _each(self.map_from_odom, self.places), _each(ours, at), _each(theirs, at)
-            turns = ours[:, :3, :3] @ theirs[:, :3, :3].transpose(0, 2, 1)
-            misses = np.column_stack([here - there, _rotation_vectors(turns)]) * weights
-            blocks = np.array([_lever(here - pivots[nodes]), -_lever(there - pivots[others])]) * weights[:, :, None]
-            columns = 6 * np.array([nodes, others])[:, :, None, None] + np.arange(6)
-            indices = tuple(np.broadcast_to(index, blocks.shape).ravel() for index in (rows, columns))
-            slopes = coo_matrix((blocks.ravel(), indices), (misses.size, 6 * len(pivots))).tocsc()[:, 6 * fixed + 6 :]
-            normal = (slopes.T @ slopes + 1e-6 * identity(slopes.shape[1])).tocsc()
-            steps = spsolve(normal, -slopes.T @ misses.ravel()).reshape(-1, 6)
-            for node in np.flatnonzero(np.abs(steps).max(axis=1) > 1e-6):
-                turn, pivot = rotation_from_vector(steps[node, 3:]), pivots[fixed + 1 + node]
-                change = transform(turn, pivot + steps[node, :3] - turn @ pivot)
-                self.map_from_odom[fixed + 1 + node] = change @ self.map_from_odom[fixed + 1 + node]
-            if np.abs(steps[:, 3:]).max() < 2e-3:
-                break
 
     def to_map(self, node: int, points: Floats) -> Floats:
         """`points` of a node's odom in the map frame."""
         return apply(self.map_from_odom[node], points)
 
 
-def _each(transforms: Floats, points: Floats) -> Floats:
-    return (transforms[:, :3, :3] @ points[:, :, None])[:, :, 0] + transforms[:, :3, 3]
+def _shift(by: Floats) -> Floats:
+    return transform(np.eye(3), by)
 
 
-def _lever(arms: Floats) -> Floats:
-    """How a shift and a turn about a pivot move the poses at `arms` (n, 3) from it."""
-    blocks = np.tile(np.eye(6), (len(arms), 1, 1))
-    blocks[:, :3, 3:] = -np.tensordot(arms, np.array([cross_matrix(axis) for axis in np.eye(3)]), 1)
-    return blocks
+def _solved(factors: list[Any], values: Any) -> Any:
+    """Step by step, because GTSAM holds the interpreter lock, which the front end needs."""
+    import gtsam
 
-
-def _rotation_vectors(rotations: Floats) -> Floats:
-    vectors = (rotations - rotations.transpose(0, 2, 1))[:, [2, 0, 1], [1, 2, 0]] / 2
-    for k in np.flatnonzero(np.trace(rotations, axis1=1, axis2=2) < 2.99):  # beyond 6 degrees the sine will not do
-        vectors[k] = vector_from_rotation(rotations[k])
-    return vectors
+    graph = gtsam.NonlinearFactorGraph()
+    for factor in factors:
+        graph.push_back(factor)
+    optimiser = gtsam.LevenbergMarquardtOptimizer(graph, values)
+    for _ in range(_MOST_STEPS):
+        before = optimiser.error()
+        optimiser.iterate()
+        if before - optimiser.error() < _SETTLED * (1 + optimiser.error()):
+            break
+    return gtsam.Values(optimiser.values())

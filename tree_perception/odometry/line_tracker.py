@@ -5,23 +5,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import apply, fit_transform, vector_from_rotation
+from tree_perception.core.geometry.poses import apply
 from tree_perception.core.motion import Motion, uncertain
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.ground.planarized import Planarized, planarize
+from tree_perception.odometry.line_icp import LEAST_LINES, PAIRING_M, align_lines
 from tree_perception.odometry.local_map import LocalMap
-from tree_perception.odometry.records import Tracked
+from tree_perception.odometry.records import Aligned, Fit, Tracked
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.circles import fit_circle
+from tree_perception.stems.lines import StemLines
 from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.rld import StemLine, stem_lines
 
-_SAMPLES = 8  # points along each line
-_PAIRING_M = 0.5
-_LEAST_LINES = 3
-_SETTLED_M, _SETTLED_RAD, _MOST_STEPS = 0.01, 0.009, 30
 _LEAST_VIEWS = 5
 _MOST_VIEWS = 200
 
@@ -31,23 +29,6 @@ class _Stem:
     key: int
     views: list[Floats] = field(default_factory=list)  # x, y, z at breast height, lean in x and y, and radius
     reported: int = 0
-
-
-def icp(moving: Floats, reference: Floats) -> tuple[Floats, int] | None:
-    """The transform that lays the points of `moving` (n, 3) on the nearest of `reference`, and how many it paired."""
-    total, steps = np.eye(4), []
-    for _ in range(_MOST_STEPS):
-        points = apply(total, moving)
-        apart = (points**2).sum(axis=1)[:, None] - 2 * points @ reference.T + (reference**2).sum(axis=1)
-        paired = apart.min(axis=1, initial=np.inf) < _PAIRING_M**2
-        if paired.sum() < _LEAST_LINES * _SAMPLES * 0.75:
-            return None
-        step = fit_transform(points[paired], reference[apart.argmin(axis=1)[paired]])
-        total, middle = step @ total, points.mean(axis=0)
-        steps.append((np.linalg.norm(apply(step, middle) - middle), np.linalg.norm(vector_from_rotation(step[:3, :3]))))
-        if len(steps) >= 3 and (np.mean(steps[-3:], axis=0) < (_SETTLED_M, _SETTLED_RAD)).all():
-            break
-    return total, int(paired.sum())
 
 
 class LineTracker:
@@ -60,28 +41,42 @@ class LineTracker:
         self._mapping = Pace(settings.tracking.keyframe_m, 12.0, 0.9)
         self._local, self._time_s, self._stems = LocalMap(settings), 0.0, list[_Stem]()
         self._returns, self._new = returns.frozen_in_time(), True
-        self._lines = self._find_lines(self._returns, self.motion)
-        self._reference, self._paired = self._samples(self._lines), len(self._lines)
+        self._lines = self._found = self._find_lines(self._returns, self.motion)
+        self._reference, self._paired = self._in_cut(self._lines), len(self._lines)
 
-    def track(self, returns: Returns, after_s: float | None) -> Tracked:
-        """Align a scan's stem lines, starting from the last pose."""
-        returns = returns.frozen_in_time()
-        lines = self._find_lines(returns, self.motion)
-        if (found := icp(self._samples(lines), self._reference)) is None:
-            return Tracked(None, "lost", "Too few stem lines match those of the last keyframe.")
-        correction, self._paired = found[0], round(found[1] / _SAMPLES)
+    def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
+        """The last pose."""
+        return self.motion
+
+    def align_stem_lines(self, returns: Returns, predicted: Motion) -> Aligned:
+        """ICP of the scan's stem lines to those of the last keyframe."""
+        self._found = lines = self._find_lines(returns.frozen_in_time(), predicted)
+        if (found := align_lines(self._in_cut(lines), self._reference)) is None:
+            return Aligned(returns, predicted, predicted, 0)
+        correction, paired = found
         lines[:, :3] = apply(correction, lines[:, :3])
         lines[:, 3:5] += correction[:2, 2]
-        sigma_m = 0.1 / np.sqrt(self._paired)  # a line through one side of a stem is off by about a radius
-        moved = uncertain(correction @ self.motion.pose(), sigma_m, sigma_m / 10)
-        rate = moved.minus(self.motion) / (after_s or np.inf)
-        self.motion = replace(moved, velocity=rate[:3], spin=rate[3:6])
-        self._returns, self._lines, self._new, self._time_s = returns, lines, True, self._time_s + (after_s or 1.0)
-        return self.outcome()
+        sigma_m = 0.1 / np.sqrt(paired)  # a line through one side of a stem is off by about a radius
+        return Aligned(returns, predicted, uncertain(correction @ predicted.pose(), sigma_m, sigma_m / 10), paired)
+
+    def fit(self, aligned: Aligned) -> Fit | None:
+        """The paper has no finer stage."""
+        return Fit(aligned.motion, aligned.lines) if aligned.lines else None
+
+    def search(self, returns: Returns, after_s: float | None) -> Fit | None:
+        """Nor a way back."""
+        return None
+
+    def accept(self, returns: Returns, fit: Fit, after_s: float | None) -> None:
+        """Go on from this scan."""
+        rate = fit.motion.minus(self.motion) / (after_s or np.inf)
+        self.motion, self._paired = replace(fit.motion, velocity=rate[:3], spin=rate[3:6]), fit.stems
+        self._returns, self._lines, self._new = returns.frozen_in_time(), self._found, True
+        self._time_s += after_s or 1.0
 
     def outcome(self) -> Tracked:
         """The last pose, and how far it can be trusted."""
-        if self._paired < 2 * _LEAST_LINES:
+        if self._paired < 2 * LEAST_LINES:
             return Tracked(self.motion, "degraded", "Few stem lines are in view.", self._paired)
         return Tracked(self.motion, "tracking", "", self._paired)
 
@@ -92,7 +87,7 @@ class LineTracker:
         self._new = False
         self._add_to_stems(self._lines)
         if self._keyframes.due(self.motion, self._time_s):
-            self._reference = self._samples(self._lines)
+            self._reference = self._in_cut(self._lines)
         if not self._mapping.due(self.motion, self._time_s):
             return None
         sweep, local = place(self._returns, self.motion), self._local
@@ -142,16 +137,17 @@ class LineTracker:
         rows[:, :3] += motion.position
         return rows
 
-    def _samples(self, lines: Floats) -> Floats:
-        rises = np.linspace(self._settings.rld.low_m, self._settings.rld.high_m, _SAMPLES) - BREAST_HEIGHT_M
-        upward = np.column_stack([lines[:, 3:5], np.ones(len(lines))])
-        return (lines[:, None, :3] + rises[:, None] * upward[:, None]).reshape(-1, 3)
+    def _in_cut(self, rows: Floats) -> StemLines:
+        """The lines from the bottom of the cut to its top."""
+        low_m, high_m, ones = self._settings.rld.low_m, self._settings.rld.high_m, np.ones(len(rows))
+        centres = rows[:, :3] + ((low_m + high_m) / 2 - BREAST_HEIGHT_M) * np.column_stack([rows[:, 3:5], ones])
+        return StemLines(centres, rows[:, 3:5].copy(), ones * (high_m - low_m) / 2, 0 * ones)
 
     def _add_to_stems(self, lines: Floats) -> None:
         known = self.landmarks().centres[:, :2]
         for line in lines:
             apart = np.linalg.norm(known - line[:2], axis=1)
-            if apart.min(initial=np.inf) >= _PAIRING_M:
+            if apart.min(initial=np.inf) >= PAIRING_M:
                 self._stems.append(_Stem(self._next_key, [line]))
                 self._next_key += 1
             elif len(views := self._stems[apart.argmin()].views) < _MOST_VIEWS:

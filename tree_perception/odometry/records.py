@@ -1,9 +1,9 @@
 """What odometry hands to the map, and what both kinds of tracker offer."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.motion import Motion
 from tree_perception.ground.planarized import Planarized
 from tree_perception.sensors.lidar.sweep import Returns, Sweep
@@ -23,6 +23,36 @@ class Tracked:
     started: bool = False  # a new stretch of odometry begins with this scan
 
 
+class Near(NamedTuple):
+    """The returns of a scan that are near the local map."""
+
+    sweep: Sweep
+    pairs: Ints  # of a stem's slot and a row of the sweep
+    samples: Ints  # rows of the sweep that sample the ground
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """A scan after stem-line ICP."""
+
+    returns: Returns
+    prior: Motion  # what was expected before the scan
+    motion: Motion  # the prior itself, if too few lines were paired
+    lines: int  # that were paired
+    near: Near | None = None  # as found at the prior
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A registered sweep's motion, and how much agrees with it."""
+
+    motion: Motion
+    stems: int  # on which a good part of the nearby returns lie
+    hold_m: float = 0.0  # deviation of x and y by the returns alone
+    ground_samples: int = 0
+    ground_share: float = 0.0
+
+
 class Odometry(Protocol):
     """Follows the sensor in odom, which is level and never jumps."""
 
@@ -31,8 +61,20 @@ class Odometry(Protocol):
     def outcome(self) -> Tracked:
         """That pose, and how far it can be trusted."""
 
-    def track(self, returns: Returns, after_s: float | None) -> Tracked:
-        """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
+    def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
+        """The motion `after_s` after the last scan with a pose; None if it is too uncertain to start from."""
+
+    def align_stem_lines(self, returns: Returns, predicted: Motion) -> Aligned:
+        """The coarse stage: ICP of the scan's stem lines to those of the keyframes."""
+
+    def fit(self, aligned: Aligned) -> Fit | None:
+        """The fine stage. None unless the rays bear the result out."""
+
+    def search(self, returns: Returns, after_s: float | None) -> Fit | None:
+        """Look further around, for a scan that did not fit where it was predicted."""
+
+    def accept(self, returns: Returns, fit: Fit, after_s: float | None) -> None:
+        """Go on from this scan."""
 
     def learn(self) -> Planarized | None:
         """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""

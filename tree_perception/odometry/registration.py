@@ -4,7 +4,7 @@ An iterated Kalman update: Gauss-Newton steps on the returns, with the predicted
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from tree_perception.core.compiled import kernel, step
 from tree_perception.core.motion import Motion
 from tree_perception.ground import planes
 from tree_perception.ground.planes import GroundPlanes, locate, plane_variance, plane_z
+from tree_perception.odometry.records import Aligned, Fit, Near
 from tree_perception.sensors.lidar.sweep import Moving, Returns, Triple, moving, place, turned
 from tree_perception.stems import shape
-from tree_perception.stems.shape import axis_at, surface_miss
+from tree_perception.stems.shape import surface_miss
 from tree_perception.stems.sweeps.rays import returns_near
 from tree_perception.stems.sweeps.tracks import StemTracks
 
@@ -23,8 +24,7 @@ _RETURNS_PER_STEM = 24
 _MOST_GROUND = 2000
 _STEM_FLOOR_M = 0.003  # of a stem's surface, however many returns it has had
 _GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
-_AXIS_STEPS = (1.0, 0.4)  # shares of the gate within which returns pull on a stem's axis
-_SURFACE_STEPS = (0.2, 0.06, 0.0)  # and then on its surface
+_STEPS = ((3, 0.7), (1, 0.2), (1, 0.06), (1, 0.0))  # every how many returns are used, and in what share of the gate
 _WIDTH = 2.5  # deviations at which a return has a quarter of its weight
 _ROUNDS = 3
 _GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
@@ -32,64 +32,45 @@ _UPRIGHT = np.array([2, 3, 4, 8, 9, 10])  # height and tilt, and their rates
 _TINY = 1e-6 * np.eye(6)
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A registered sweep's motion, and how much agrees with it."""
-
-    motion: Motion
-    hold_m: float  # deviation of x and y by the returns alone
-    stems: int  # on which a good part of the nearby returns lie
-    ground_samples: int
-    ground_share: float
+def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: GroundPlanes) -> Near:
+    """The returns that are within the gate of each stem, and those that sample the ground."""
+    sweep, usable = place(returns, motion), stems.usable()
+    gates = _GATE_M + _GATE_RAD * np.hypot(*(stems.feet[usable, :2] - motion.position[:2]).T)
+    pairs = returns_near(sweep, stems.feet, stems.shapes, stems.spans, usable, gates, _RETURNS_PER_STEM)
+    samples = ground.samples(sweep, _GATE_RAD)
+    return Near(sweep, pairs, samples[:: len(samples) // _MOST_GROUND + 1])
 
 
-def register(returns: Returns, prior: Motion, stems: StemTracks, ground: GroundPlanes) -> Fit:
-    """The motion near `prior` that puts `returns` on the stems and the ground."""
-    motion, information, usable = prior, np.linalg.inv(prior.covariance), stems.usable()
+def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
+    """The motion near the prior that puts the returns on the stems and the ground."""
+    returns, prior, motion, near = aligned.returns, aligned.prior, aligned.motion, aligned.near
+    information, corner = np.linalg.inv(prior.covariance), np.append(ground.window.corner, 0.0)
+    sought_at = prior if near else motion
     for _ in range(_ROUNDS):
-        before = motion
-        pairs, samples = _associate(returns, motion, stems, usable, ground)
+        sweep, pairs, samples = near or find_near(returns, motion, stems, ground)
+        pairs, samples = np.column_stack([pairs[:, 0], sweep.source[pairs[:, 1]]]), sweep.source[samples]
         paired = np.bincount(pairs[:, 0], minlength=len(stems.feet))
         # The returns of one stem share its error, so that together they weigh no more than it is worth.
         shared = paired * (stems.state["sigma_m"] ** 2 + _STEM_FLOOR_M**2)
-        corner = np.append(ground.window.corner, 0.0)
-        for number, slack in enumerate(_AXIS_STEPS + _SURFACE_STEPS):
-            on_axis, state = number < len(_AXIS_STEPS), moving(motion)
+        for stride, slack in _STEPS:
+            state = moving(motion)
             on_stems, agreed = _stem_rows(
                 returns.points, state, motion.position, stems.feet, stems.shapes, shared, pairs,
-                on_axis, slack, stems.noise_m, stems.beam_rad,
+                stride, slack, stems.noise_m, stems.beam_rad,
             )  # fmt: skip
             on_ground, on_planes, false_grip = _ground_rows(
-                returns.points,
-                state,
-                motion.position - corner,
-                ground.window.cells,
-                samples,
-                3 if on_axis else 1,
-                slack,
+                returns.points, state, motion.position - corner, ground.window.cells, samples, stride, slack
             )
             sums = on_stems.T @ on_stems + _without_false_grip(on_ground.T @ on_ground, false_grip)
             normal = sums[:12, :12] + information
             motion = motion.stepped(np.linalg.solve(normal, -sums[:12, 12] - information @ motion.minus(prior)))
-        moved = motion.minus(before)
+        moved, sought_at, near = motion.minus(sought_at), motion, None
         if math.hypot(*moved[:3]) < _GATE_M / 2 and math.hypot(*moved[3:6]) < _GATE_RAD:
             break
     motion = replace(motion, covariance=np.linalg.inv(normal))
     hold_m = math.sqrt(np.linalg.inv(sums[:6, :6] + np.eye(6)).diagonal()[:2].max())
     in_use = int(np.count_nonzero((agreed >= 2) & (agreed > paired / 4)))
-    return Fit(motion, hold_m, in_use, len(samples), on_planes / max(len(samples), 1))
-
-
-def _associate(
-    returns: Returns, motion: Motion, stems: StemTracks, usable: Ints, ground: GroundPlanes
-) -> tuple[Ints, Ints]:
-    """Pairs of stem and return, and the returns that sample the ground."""
-    sweep = place(returns, motion)
-    gates = _GATE_M + _GATE_RAD * np.hypot(*(stems.feet[usable, :2] - motion.position[:2]).T)
-    pairs = returns_near(sweep, stems.feet, stems.shapes, stems.spans, usable, gates, _RETURNS_PER_STEM)
-    pairs[:, 1] = sweep.source[pairs[:, 1]]
-    samples = ground.samples(sweep, _GATE_RAD)
-    return pairs, sweep.source[samples[:: len(samples) // _MOST_GROUND + 1]]
+    return Fit(motion, in_use, hold_m, len(samples), on_planes / max(len(samples), 1))
 
 
 def _without_false_grip(sums: Floats, false_grip: float) -> Floats:
@@ -114,26 +95,16 @@ def _fill(rows: Floats, k: int, arm: Triple, normal: Triple, time: float, miss: 
 @kernel
 def _stem_rows(
     points: Floats, state: Moving, position: Floats, feet: Floats, shapes: Floats, shared: Floats, pairs: Ints,
-    on_axis: bool, slack: float, noise: float, beam: float,
+    stride: int, slack: float, noise: float, beam: float,
 ) -> tuple[Floats, Ints]:  # fmt: skip
-    """The rows, and for each stem how many returns agree.
-
-    With `on_axis` this is ICP on stem lines, which reaches further than a fit to the surface can, on fewer returns.
-    """
-    stride = 3 if on_axis else 1
+    """The rows, and for each stem how many returns agree."""
     rows, agreed = np.empty((len(pairs) // stride, 13)), np.zeros(len(feet), np.int64)
     for k in range(len(rows)):
         s, n = pairs[k * stride, 0], pairs[k * stride, 1]
         arm, at = turned(points, n, state)
         x, y = at[0] + position[0] - feet[s, 0], at[1] + position[1] - feet[s, 1]
         height, reach = at[2] + position[2] - feet[s, 2], math.sqrt(arm[0] ** 2 + arm[1] ** 2)
-        if on_axis:
-            centre_x, centre_y, radius = axis_at(shapes, s, height)
-            nx, ny = (arm[0] / reach, arm[1] / reach) if k % 2 else (-arm[1] / reach, arm[0] / reach)
-            miss = nx * (x - centre_x) + ny * (y - centre_y) + (radius * math.pi / 4 if k % 2 else 0.0)
-            variance = noise * noise + radius * radius / (16 if k % 2 else 3)
-        else:
-            miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, arm[0], arm[1], noise, beam)
+        miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, arm[0], arm[1], noise, beam)
         nz = -nx * shapes[s, shape.LEAN_X] - ny * shapes[s, shape.LEAN_Y]
         trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + (slack * (_GATE_M + _GATE_RAD * reach)) ** 2)) ** 2
         _fill(rows, k, arm, (nx, ny, nz), np.float64(points[n, 3]), miss, trust / (variance + shared[s]))

@@ -10,9 +10,10 @@ from tree_perception.core.geometry.poses import UP, rotation_between, transform
 from tree_perception.core.motion import Motion, fused, uncertain
 from tree_perception.core.pace import Pace
 from tree_perception.ground.planarized import Planarized, planarize
+from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.records import Tracked
-from tree_perception.odometry.registration import Fit, register
+from tree_perception.odometry.records import Aligned, Fit, Tracked
+from tree_perception.odometry.registration import find_near, register
 from tree_perception.odometry.structure import Structure
 from tree_perception.odometry.upright import find_up
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
@@ -40,7 +41,8 @@ class Tracker:
         self._settings = settings
         self.motion = _levelled(returns, uncertain(start, 1e-3, 1e-4), settings)
         self._first: Returns | None = returns
-        self._returns, self._time_s = returns, 0.0
+        self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
+        self._time_s = 0.0
         self.forget()
         self._stems_in_use = len(self._local.stems.usable())
         self._hold_m = 0.0 if self._stems_in_use >= _FEW_STEMS else np.inf
@@ -54,16 +56,41 @@ class Tracker:
         self._righting = Pace(2.0, 180.0, np.inf)
         self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, returns fitted and ground of each slot
 
-    def track(self, returns: Returns, after_s: float | None) -> Tracked:
-        """Register a scan taken `after_s` after the last one that got a pose; None if the clock cannot tell."""
+    def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
+        """At constant velocity, and where stems are few, by other structure. None if that is too uncertain."""
         self._fresh = False
-        if self._first is not None and after_s is not None:
+        if after_s is None or after_s >= 2 * _COASTING_S:
+            return None
+        if self._first is not None:
             self._deskew_first(self._first, returns, after_s)
-        if (fit := self._locate(returns, after_s)) is None:
-            return Tracked(None, "lost", "The scan does not fit the stems and the ground around the last known pose.")
+        predicted = self.motion.predicted(after_s, self._settings.tracking)
+        if self._loosely_held and (aligned := self._structure.align(returns, predicted, self._local.ground)):
+            return fused(predicted, aligned)
+        return predicted if predicted.sigma_m < _PREDICTABLE_M else None
+
+    def align_stem_lines(self, returns: Returns, predicted: Motion) -> Aligned:
+        """ICP of the scan's stem lines to the stems that keyframes have found."""
+        used = returns.thinned(_ENOUGH_RETURNS) if self._stems_in_use >= _MANY_STEMS else returns
+        near = find_near(used, predicted, self._local.stems, self._local.ground)
+        self._offered = returns
+        return align_to_stems(used, predicted, near, self._local.stems, self._settings.rld)
+
+    def fit(self, aligned: Aligned, expected: bool = True) -> Fit | None:
+        """Fit the returns to the stems' surfaces and the ground. None unless the rays bear the result out."""
+        fit = register(aligned, self._local.stems, self._local.ground)
+        return fit if self._borne_out(self._offered, fit, expected) else None
+
+    def search(self, returns: Returns, after_s: float | None) -> Fit | None:
+        """The first of the other guesses that leads to a fit."""
+        fits = (
+            self.fit(self.align_stem_lines(returns, prior), sure) for prior, sure in self._guesses(returns, after_s)
+        )
+        return next(filter(None, fits), None)
+
+    def accept(self, returns: Returns, fit: Fit, after_s: float | None) -> None:
+        """Go on from this scan."""
         self.motion, self._stems_in_use, self._hold_m, self._returns = fit.motion, fit.stems, fit.hold_m, returns
         self._first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
-        return self.outcome()
 
     def outcome(self) -> Tracked:
         """The last pose, and how far it can be trusted."""
@@ -120,15 +147,9 @@ class Tracker:
         """The stems near the machine, confirmed or not."""
         return self._local.landmarks()
 
-    def _locate(self, returns: Returns, after_s: float | None) -> Fit | None:
-        """The first of the guesses that leads to a fit which the rays bear out."""
-        for prior, sure in self._guesses(returns, after_s):
-            plenty = sure and self._stems_in_use >= _MANY_STEMS
-            used = returns.thinned(_ENOUGH_RETURNS) if plenty else returns
-            fit = register(used, prior, self._local.stems, self._local.ground)
-            if self._borne_out(returns, fit, sure):
-                return fit
-        return None
+    @property
+    def _loosely_held(self) -> bool:
+        return self._hold_m > _FIRM_M and self._stems_in_use < _FEW_STEMS
 
     def _borne_out(self, returns: Returns, fit: Fit, sure: bool) -> bool:
         """Rays end on the stems and the ground. A pose that had to be searched for needs more than an expected one."""
@@ -146,14 +167,8 @@ class Tracker:
         """Priors, the cheapest first, each with whether it is sure to be near the truth."""
         last, local = self.motion, self._local
         guess = uncertain(last.pose(min(after_s or 0.0, _COASTING_S)), 1.0, 0.3, like=last)
-        if after_s is not None and after_s < 2 * _COASTING_S:
+        if self._loosely_held and after_s is not None and after_s < 2 * _COASTING_S:  # the structure may have misled
             predicted = last.predicted(after_s, self._settings.tracking)
-            if (
-                self._hold_m > _FIRM_M
-                and self._stems_in_use < _FEW_STEMS
-                and (aligned := self._structure.align(returns, predicted, local.ground))
-            ):
-                yield fused(predicted, aligned), True
             if predicted.sigma_m < _PREDICTABLE_M:
                 yield predicted, True
         if (up := find_up(returns.points[:, :3])) is not None:
@@ -166,14 +181,19 @@ class Tracker:
 
     def _deskew_first(self, first: Returns, second: Returns, after_s: float) -> None:
         """The first scan's velocity is unknown until the second, which is skewed alike, is registered to it."""
-        if after_s > _COASTING_S or (fit := self._locate(second.frozen_in_time(), after_s)) is None:
+        if after_s > _COASTING_S:
+            return
+        self._first, frozen = None, second.frozen_in_time()
+        predicted = self.predict(frozen, after_s)
+        fit = self.fit(self.align_stem_lines(frozen, predicted)) if predicted else None
+        if (fit := fit or self.search(frozen, after_s)) is None:
+            self._first = first
             return
         rate = fit.motion.minus(self.motion) / after_s
         self.motion = replace(self.motion, velocity=rate[:3], spin=rate[3:6])
         self._local, self._structure = map_of_one_scan(first, self.motion, self._settings), Structure()
         sweep = place(first, self.motion)
         self._structure.remember(sweep, self._local.ground.heights(sweep))
-        self._first = None
 
 
 def _levelled(returns: Returns, motion: Motion, settings: Settings) -> Motion:

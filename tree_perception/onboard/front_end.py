@@ -1,5 +1,6 @@
 """The front end: a pose and obstacles for each scan, and now and then a keyframe for the back end."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,9 +51,14 @@ class FrontEnd:
         """The pose at a scan's stamp."""
         with self.log.timing("tracking"):
             returns = self._body.returns(scan)  # drop own machine
-            if refusal := self._stream.admit(scan.stamp_ns, returns):
-                return self._answer(scan, returns, refusal)
-            return self._answer(scan, returns, self._stream.track(returns))
+            if isinstance(odometry := self._stream.admit(scan.stamp_ns, returns), Tracked):
+                return self._answer(scan, returns, odometry)  # a first, late or empty scan
+            fit = None
+            with suppress(np.linalg.LinAlgError):
+                if predicted := odometry.predict(returns, self._stream.after_s):
+                    aligned = odometry.align_stem_lines(returns, predicted)
+                    fit = odometry.fit(aligned)  # to the stems' surfaces and the ground
+            return self._answer(scan, returns, self._stream.conclude(odometry, returns, fit))
 
     def obstacles(self) -> Obstacles:
         """What stands in the work zone in the scan just tracked. Without a pose, the ground and so this is unknown."""

@@ -21,7 +21,7 @@ def warm_up_scans() -> Iterator[Scan]:
 
 def load_libraries() -> None:
     """Import what would otherwise wait for the first clearing or loop."""
-    for name in ("small_gicp", "scipy.sparse.linalg", "tree_perception.core.geometry.pattern"):
+    for name in ("small_gicp", "gtsam", "tree_perception.core.geometry.pattern"):
         import_module(name)
 
 

@@ -8,9 +8,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
 from tree_perception.settings.drive import RldSettings
-
-_LEAST_RETURNS = 6
-_LEAST_UPRIGHT = math.cos(math.radians(30))
+from tree_perception.stems.lines import fit_lines
 
 
 @dataclass(frozen=True)
@@ -54,18 +52,12 @@ def density_peaks(xy: Floats, settings: RldSettings, from_sensor: bool = True) -
 
 def fit_line(points: Floats, peak_xy: Floats, roi_m: float) -> StemLine | None:
     """The principal axis of `points` (n, 3) in the square around a peak; None if they are few or it lies flat."""
-    returns = np.flatnonzero(
-        (np.abs(points[:, 0] - peak_xy[0]) <= roi_m) & (np.abs(points[:, 1] - peak_xy[1]) <= roi_m)
-    )
-    if len(returns) < _LEAST_RETURNS:
+    returns = np.flatnonzero((np.abs(points[:, :2] - peak_xy) <= roi_m).all(axis=1))
+    pairs = np.column_stack([np.zeros_like(returns), np.arange(len(returns))]).astype(np.int32)
+    (centre,), (lean,), _, (spread,) = fit_lines(np.require(points[returns], np.float32, "C"), pairs, 1)
+    if math.isnan(spread):
         return None
-    centre = points[returns].mean(axis=0, dtype=np.float64)
-    offsets = points[returns] - centre
-    axes = np.linalg.eigh(offsets.T @ offsets)[1]
-    if abs(axes[2, 2]) < _LEAST_UPRIGHT:
-        return None
-    spread = np.linalg.norm(offsets @ axes[:, :2], axis=1).std()
-    return StemLine(centre, axes[:, 2] * np.sign(axes[2, 2]), float(spread), returns)
+    return StemLine(centre, np.append(lean, 1) / math.hypot(*lean, 1), float(spread), returns)
 
 
 def stem_lines(cut: Floats, settings: RldSettings) -> list[StemLine]:

@@ -24,7 +24,7 @@ def test_a_transform_is_recovered_undone_and_blended():
             poses.transform(poses.rotation_from_vector(turn), random.normal(size=3)),
             random.normal(size=(5, 3)),
         )
-        assert poses.fit_transform(points, poses.apply(moved, points)) == pytest.approx(moved)
+        assert poses.best_rotation(moved[:3, :3] @ points.T @ points) == pytest.approx(moved[:3, :3])
         assert poses.inverse(moved) @ moved == pytest.approx(np.eye(4))
         half = poses.blend(np.eye(4), moved, 0.5)
         assert half[:3, :3] @ half[:3, :3] == pytest.approx(moved[:3, :3])

@@ -84,12 +84,11 @@ def blend(first: Floats, second: Floats, share: float) -> Floats:
     return transform(rotation_from_vector(share * turn) @ first[:3, :3], place)
 
 
-def fit_transform(source: Floats, target: Floats) -> Floats:
-    """The transform that takes `source` (n, 3) nearest to `target` (n, 3), in least squares (Kabsch)."""
-    from_centre, to_centre = source.mean(axis=0), target.mean(axis=0)
-    left, _, right = np.linalg.svd((target - to_centre).T @ (source - from_centre))
-    rotation = left @ np.diag([1, 1, np.sign(np.linalg.det(left @ right))]) @ right
-    return transform(rotation, to_centre - rotation @ from_centre)
+def best_rotation(spread: Floats) -> Floats:
+    """The rotation that takes points nearest to their targets, from the sum (3, 3) of target times source (Kabsch)."""
+    left, _, right = np.linalg.svd(spread)
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))
+    return left @ right
 
 
 def _rotation(x: float, y: float, z: float, w: float) -> Floats:
