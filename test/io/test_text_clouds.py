@@ -52,6 +52,9 @@ def test_however_a_table_is_saved_it_gives_the_same_points(
         "P N E H\n" + rows("{n} {y} {x} {z}"),
         "x;y;z\nm;m;m\n" + rows("{x};{y};{z};;") + ";;;;\n",
         rows("P{n} {x} {y} {z}"),
+        rows("{x},{y},{z}").replace("-1.5", "(1.5)"),
+        rows("{x};{y};{z}").replace("-1.5", "1.5-"),
+        "time,id,pos_z,pos_x,pos_y\n" + rows("1750000000.{n},{n},{z},{x},{y}"),
         rows("{x:.9e} {y:.9e} {z:+}"),
         rows("{x:,}\t{y:,}\t{z:,}"),
         rows("{x:,};{y:,};{z:,}").translate(str.maketrans(",.", ".,")),
@@ -79,6 +82,10 @@ def test_a_few_unreadable_lines_are_left_out_and_the_first_is_named(tmp_path):
     assert len(cloud.points) == 600 and "2 lines" in cloud.warnings[0] and "line 601" in cloud.warnings[0]
 
 
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
+    assert "line 5" in read(tmp_path, "x,y,z\n" + rows("{x},{y},{z}") + "#DIV/0!,1.5,2.5\n").warnings[0]
+
+
 def test_a_flawed_first_row_is_not_taken_for_a_title(tmp_path):
     assert "line 2" in read(tmp_path, "x,y,z\nn/a,1.5,2.5\n" + rows("{x},{y},{z}")).warnings[0]
 
@@ -92,6 +99,7 @@ def test_a_flawed_first_row_is_not_taken_for_a_title(tmp_path):
         ("1,5;2.5;3\n" * 3, "mixes decimal marks"),
         ("504000,125,7071000,5,120,0\n504003,25,7071001,75,121,5\n", "add a header"),
         ("x,y,z\n504000,125,7071000,5,120,0\n504003,25,7071001,75,121,5\n", "decimal commas"),
+        ("gps_time,aika,ost_koord,z1\n1.5,2.5,3.5,4.5\n", "headings .gps_time, aika"),
         ("1 2\n3 4\n", "three numbers"),
         ("nan nan nan\n", "no valid points"),
         (rows("{x} {y} {z}") + "no points here\n" * 9, "line 4"),

@@ -1,4 +1,5 @@
 import pytest
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -79,7 +80,7 @@ def test_an_unknown_key_gets_the_nearest_valid_one(key):
         ("input.unit: yards", "must be one of auto, m,"),
         ("machine.reach_m=11", "expected `key: value`"),
         ("machine: [1,\n", "line 2: not valid YAML"),
-        ("machine:\n\treach_m: 3\n      work_zone_m: 9", "line 3: .* has tabs"),
+        ("machine:\n\treach_m: 3\n    work_zone_m: 9", "line 3: .* has tabs"),
         ("preset: pepper", "choose from default, paper"),
         ("map.file: skogsväg.sqlite", "save the file as UTF-8"),
         ("a: &a {b: *a}", "not valid YAML"),
@@ -104,3 +105,27 @@ def test_any_text_is_loaded_or_refused(tmp_path_factory, text):
     except InputError as error:
         outcome = error
     assert isinstance(outcome, Settings | InputError)
+
+
+@pytest.mark.parametrize("config", ["", "/on/the/machine/site.yaml", "dump.yaml"])
+def test_the_output_of_ros2_param_dump_is_a_settings_file(tmp_path, config):
+    settings = load_settings("paper", overrides=["machine.reach_m=9", "input.topic=1", "map.file=null"])
+    own = {"use_sim_time": False, "start_type_description_service": True, "qos_overrides": {"/tf": {"depth": 100}}}
+    tree = settings.model_dump(mode="json") | own | {"preset": "", "config": config}
+    (tmp_path / "dump.yaml").write_text(yaml.dump({"/harvester/tree_perception": {"ros__parameters": tree}}))
+    assert load_settings(config=tmp_path / "dump.yaml") == settings
+
+
+def test_a_file_overrules_the_one_that_it_names(tmp_path):
+    (tmp_path / "shift.yaml").write_text("config: site.yaml\nmachine.reach_m: 9\n")
+    with pytest.raises(InputError, match=r"config names site\.yaml"):
+        load_settings(config=tmp_path / "shift.yaml")
+    (tmp_path / "site.yaml").write_text("machine: {reach_m: 11, height_m: 5}\n")
+    machine = load_settings(config=tmp_path / "shift.yaml").machine
+    assert (machine.reach_m, machine.height_m) == (9, 5)
+
+
+def test_a_file_as_it_is_pasted_from_a_manual(tmp_path):
+    text = "```yaml\n/**:\n  ros__parameters:\n    input:\n\tunit: \uff46\uff54.\n      topic: /a\n```\n"
+    (tmp_path / "site.yaml").write_text(text, encoding="utf-8")
+    assert load_settings(config=tmp_path / "site.yaml") == load_settings(overrides=["input.unit=ft", "input.topic=/a"])

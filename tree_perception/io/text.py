@@ -18,6 +18,7 @@ MARKS = {  # longest first: UTF-32's mark starts with UTF-16's
 ENCODING_SAMPLE_BYTES = 2**16
 # A typeset minus, and what may group or pad the digits of a number.
 NUMBER_CLEANING = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t'\u2019\"\ufeff\x1a\0"))
+SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A\b|##+\s*[,;\t]\s*-?\d)")  # starts as a comment does, but is a cell
 NUMBER_STYLES = {  # by decimal mark; the other mark may group thousands
     mark: re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?", re.ASCII)
     for mark, other in (".,", ",.")
@@ -42,6 +43,8 @@ def open_text(path: Path) -> TextIO:
 def readings(cell: str) -> dict[str, float]:
     """A cell's value by each decimal mark that it may have. `1,234` has two values, `12` one twice, and text none."""
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip().translate(NUMBER_CLEANING)
+    if text[-1:] in ("-", ")"):  # a negative number, as a spreadsheet's accounting formats write it
+        text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text)
     return {
         mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))
         for mark, style in NUMBER_STYLES.items()

@@ -28,7 +28,7 @@ class Entry:
     source: str  # where it was written, for an error
 
 
-def read_settings_file(path: Path, node: str | None = None) -> list[Entry]:
+def read_settings_file(path: Path, node: str | None = None, tab_width: int = 4) -> list[Entry]:
     """The entries that are meant for `node`, or for either of ours, with the most specific last."""
     if not path.is_file():
         raise InputError(f"{path}: no such settings file")
@@ -36,14 +36,14 @@ def read_settings_file(path: Path, node: str | None = None) -> list[Entry]:
         raise InputError(f"{path}: over {MAX_FILE_BYTES // 2**20} MB is too large for a settings file")
     text = _text(path)
     try:
-        root = yaml.compose(text.expandtabs(4), yaml.BaseLoader)
+        root = yaml.compose(text.expandtabs(tab_width), yaml.BaseLoader)
         entries = list(_entries(root, "", path, count())) if root and root.value else []
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "unreadable text"
         if "\t" in text:
             problem += "; the file has tabs: indent it with spaces only"
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
-    return [entry for entry in _for_node(entries, node, path) if entry.key.split(".")[0] not in ROS_OWN_KEYS]
+    return _for_node(entries, node, path)
 
 
 def _text(path: Path) -> str:
@@ -52,7 +52,8 @@ def _text(path: Path) -> str:
     encoding = "utf-16" if wide else "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if b"\0" in data else "utf-8-sig"
     # Comments may be in any code page. A value that is not UTF-8 is refused when it is met.
     text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
-    return re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
+    text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
+    return re.sub(r"(?m)^```\w*$", "", text)  # as copied from a manual
 
 
 def _entries(node: yaml.Node, prefix: str, path: Path, visits: Iterator[int]) -> Iterator[Entry]:

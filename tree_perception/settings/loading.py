@@ -1,7 +1,10 @@
 """Defaults, then a preset, then a file, then single overrides: one validated tree of settings."""
 
+import os
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -10,11 +13,12 @@ from pydantic import ValidationError
 
 from tree_perception.core.errors import InputError
 from tree_perception.settings import Settings
-from tree_perception.settings.files import Entry, read_settings_file
+from tree_perception.settings.files import ROS_OWN_KEYS, Entry, read_settings_file
 from tree_perception.settings.listing import SettingInfo, list_settings
 from tree_perception.settings.presets import PRESETS
 
 DECIMAL_COMMA = re.compile(r"[-+]?(0,\d+|\d+,(\d{1,2}|\d{4,}))")  # 1,000 could be either, and is refused
+TAB_WIDTHS = (4, 2, 8, 6)
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", tuple: "a list"}
 
 
@@ -29,13 +33,38 @@ def load_settings(
     `overrides` are `key=value` strings, or values by dotted key. The file may name a preset under the key `preset`.
     `node` picks among the sections of a ROS parameter file that has one for each of our nodes.
     """
-    entries = read_settings_file(Path(config).expanduser(), node) if config else []
+    entries = _file_entries(Path(config).expanduser(), node) if config else []
     if isinstance(overrides, Mapping):
         entries += [Entry(key, value, "") for key, value in overrides.items()]
     else:
         entries += map(_assignment, overrides)
     preset = preset or next((str(entry.value) for entry in reversed(entries) if entry.key == "preset"), None)
     return _build([*_preset_entries(preset or "default"), *(entry for entry in entries if entry.key != "preset")])
+
+
+def _file_entries(path: Path, node: str | None, within: tuple[Path, ...] = ()) -> list[Entry]:
+    """A file may name another under `config`, which it overrules, as the output of `ros2 param dump` does."""
+    entries = _whatever_its_tabs(path, node)
+    named = next((str(entry.value) for entry in reversed(entries) if entry.key == "config"), "")
+    # Such a dump is whole, and is often taken to a machine that lacks the other file.
+    others = [Path(named).expanduser(), path.parent / named] if named else []
+    other = next((file.resolve() for file in others if os.path.isfile(file)), None)  # noqa: PTH113 - it never raises
+    if named and other is None and not any(entry.key == "use_sim_time" for entry in entries):
+        raise InputError(f"{path}: config names {named[:200]}, but there is no such settings file")
+    within = (*within, path.resolve())
+    beneath = _file_entries(other, node, within) if other and other not in within else []
+    return beneath + [entry for entry in entries if entry.key.split(".")[0] not in ("config", *ROS_OWN_KEYS)]
+
+
+def _whatever_its_tabs(path: Path, node: str | None) -> list[Entry]:
+    """YAML forbids tabs, but editors insert them. The width is one at which every key is known."""
+    known = {*(info.key for info in list_settings()), "preset", "config", "use_sim_time"}
+    for width in TAB_WIDTHS:
+        with suppress(InputError):
+            entries = read_settings_file(path, node, width)
+            if b"\t" not in path.read_bytes() or all(entry.key in known for entry in entries):
+                return entries
+    return read_settings_file(path, node)
 
 
 def _assignment(text: str) -> Entry:
@@ -89,7 +118,8 @@ def _converted(entry: Entry, info: SettingInfo) -> Any:
     if info.type is tuple:
         return [item.strip("'\"") for item in re.split(r"[\s,;]+", value.strip("[]() ")) if item]
     if info.choices:
-        return next((choice for choice in info.choices if str(choice).lower() == value.lower()), value)
+        typed = unicodedata.normalize("NFKC", value).lower().removesuffix(".")
+        return next((choice for choice in info.choices if str(choice).lower() == typed), value)
     if info.type in (int, float):
         value = value.replace("\u2212", "-")
         try:

@@ -154,3 +154,10 @@ def test_a_true_path_without_attitude_gives_the_position_error(tmp_path, capsys)
     np.savetxt(tmp_path / "trajectory.tum", np.c_[time, time, sway, zero, zero, zero, zero, zero + 1])
     np.savetxt(tmp_path / "gnss.tum", np.c_[time, zero + 500, time + 7000, zero])
     assert evaluate(capsys, tmp_path / "gnss.tum", tmp_path)[0] == {"ate_m": 0.1}
+
+
+def test_what_a_spreadsheet_makes_of_ids_errors_and_brackets(tmp_path):
+    (tmp_path / "field.csv").write_text("plot,id,x,y,dbh_cm\n#REF!,7.0,(1.5),2,20\nA,9.0,3,4,(25)\n")
+    listed = read_tree_list(tmp_path / "field.csv")
+    assert [(tree.id, tree.x, tree.dbh_m) for tree in listed.trees] == [(7, -1.5, 0.2), (9, 3, None)]
+    assert "line 3" in listed.warnings[0]

@@ -11,7 +11,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns
 from tree_perception.io.formats.point_file import PointFile
 from tree_perception.io.formats.text_layout import Layout, find_layout, is_nan, split_row
-from tree_perception.io.text import open_text, readings
+from tree_perception.io.text import SPREADSHEET_ERROR, open_text, readings
 
 SAMPLE_CHARACTERS = 2**16
 SAMPLE_LINES = 300
@@ -71,7 +71,8 @@ def _parse(lines: list[str], layout: Layout) -> tuple[Floats, list[int]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.strip(' \t\n;,|"\x1a\u00a0')[:1] in "#/%"
+    text = line.strip(' \t\n;,|"\x1a\u00a0')
+    return text[:1] in "#/%`" and not SPREADSHEET_ERROR.match(text)
 
 
 def _number(cells: list[str], place: int, decimal_mark: str) -> float | None:

@@ -12,7 +12,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.io.headings import LENGTH_UNITS, Found, find_column, squashed
 from tree_perception.io.paths import existing, named
-from tree_perception.io.text import readings
+from tree_perception.io.text import SPREADSHEET_ERROR, readings
 from tree_perception.io.user_tables.rows import SPACES, Row, ways_to_split
 
 TITLE_ROWS = 60  # the header is looked for among so many
@@ -139,7 +139,9 @@ def _data_rows(layout: _Layout, required: list[str], units: dict[str, float], wa
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%", "//", "```")) and not (len(row.cells) > 1 and row.cells[0][1:].isdigit())
+    first = row.cells[0]
+    is_cell = len(row.cells) > 1 and (first[1:].isdigit() or SPREADSHEET_ERROR.match(first))
+    return first.startswith(("#", "%", "//", "```")) and not is_cell
 
 
 def _without_row_names(layout: _Layout, rows: list[Row]) -> list[Row]:
@@ -175,6 +177,8 @@ class _Typed:
         """The numbers, in `unit` where cells name one. `table_marks` are the decimal marks that the table shows."""
         values = np.array([self._value(index, table_marks) for index in range(len(self._cells))], float)
         values[np.isinf(values)] = np.nan
+        if not required:  # beside a measure, brackets mark a doubt and not a sign
+            values[[cell.startswith("(") for cell in self._cells]] = np.nan
         flawed = [i for i in np.flatnonzero(np.isnan(values)).tolist() if squashed(self._cells[i]) not in NO_VALUE]
         if flawed and required:
             raise InputError(f"{self._where(flawed[0])}, which is not a number")

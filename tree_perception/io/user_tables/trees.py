@@ -1,6 +1,7 @@
 """Tree lists, stem curves and paths: a result's own, a simulator's truth, or what a forester measured."""
 
 import json
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -80,7 +81,7 @@ def read_tree_list(path: Path, curves: Path | None = None, frame: Frame | None =
     frame = frame or Frame()
     table, xy = _read_places(path, frame)
     warnings, count = list(table.warnings), len(table.lines)
-    labels = table.texts.get("id", [""] * count)
+    labels = [_label(text) for text in table.texts.get("id", [""] * count)]
     ids = [int(label) if label.isdecimal() and len(label) < 19 else -1 for label in labels]
     ids = ids if len({*ids, -1}) > count else list(range(count))
     measures = {name: table.metres(name) for name in PLAIN_MEASURES} | {
@@ -171,6 +172,11 @@ def _heights(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Flo
     return heights
 
 
+def _label(text: str) -> str:
+    """A program that holds numbers as floats writes tree 12 as 12.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+
+
 def _positive(values: Floats) -> Floats:
     """Field computers write 0 or -1 for what was not measured."""
     return np.where(values > 0, values, np.nan)
@@ -183,5 +189,5 @@ def _read_curves(path: Path, warnings: list[str]) -> dict[str, list[StemSection]
     warnings += table.warnings
     heights, diameters = table.metres("height"), table.metres("diameter")
     for row in np.argsort(heights, kind="stable"):
-        curves[table.texts["id"][row]].append(StemSection(float(heights[row]), float(diameters[row])))
+        curves[_label(table.texts["id"][row])].append(StemSection(float(heights[row]), float(diameters[row])))
     return curves
