@@ -1,6 +1,10 @@
 import os
+import resource
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +16,7 @@ from tree_perception.sim.lidar import Sweep
 EPOCH_NS = 1_750_000_000 * 10**9
 RINGS, FIRINGS = 16, 120
 FUZZ_ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "100"))
+FUZZ_SEED = int(os.environ.get("FUZZ_SEED", "0"))
 
 
 class Scene:
@@ -67,23 +72,48 @@ def mutated(data, rng):
     return bytes(data)
 
 
+@contextmanager
+def capped(more_bytes=2**30, cpu_s=20):
+    """Beyond the memory an allocation fails, and beyond the CPU time the test does."""
+    limits, statm = resource.getrlimit(resource.RLIMIT_AS), Path("/proc/self/statm")
+    if statm.exists() and limits[1] == resource.RLIM_INFINITY:
+        used = int(statm.read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + more_bytes, limits[1]))
+    handler = signal.signal(signal.SIGVTALRM, lambda *_: pytest.fail(f"no end after {cpu_s} s of CPU time"))
+    signal.setitimer(signal.ITIMER_VIRTUAL, cpu_s)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, handler)
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+
+
 @pytest.fixture
 def fuzz():
     """Checks that every mutation of a file is either read or refused with an InputError, and that both happen."""
 
-    def check(path, read):
+    def check(path, read, mutate=mutated):
         original, refused = path.read_bytes(), 0
-        for seed in range(FUZZ_ROUNDS):
-            path.write_bytes(mutated(original, np.random.default_rng(seed)))
+        for seed in range(FUZZ_SEED, FUZZ_SEED + FUZZ_ROUNDS):
+            path.write_bytes(mutate(original, np.random.default_rng(seed)))
             try:
-                read(path)
+                with capped():
+                    read(path)
             except InputError:
                 refused += 1
-            except Exception as error:
+            except (Exception, pytest.fail.Exception) as error:
                 raise AssertionError(f"mutation {seed} of {path.name}") from error
         assert 0 < refused < FUZZ_ROUNDS
 
     return check
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "fuzz" in item.fixturenames:
+            item.add_marker("fuzz")
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import sqlite3
 import struct
 import zlib
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import pytest
 from tree_perception.core.errors import InputError
 from tree_perception.mapping.mosaic import mosaic
 from tree_perception.mapping.store import Contents, SavedTree, read_map, read_trees, write_map
+from tree_perception.onboard.pipeline import DrivePipeline
 
 # Maps of this format are in use: this text must never change, and must open in every release.
 FORMAT_1 = f"""
@@ -115,3 +116,32 @@ def test_any_corruption_gives_a_map_or_a_clear_error(path):
 def test_an_empty_file_is_an_empty_map(tmp_path):
     (path := tmp_path / "empty.sqlite").touch()
     assert read_trees(path) == []
+
+
+def load_and_use(path):
+    with closing(DrivePipeline()) as pipeline:
+        pipeline.load_map(path)
+        assert len(pipeline.result().trees) == len(read_trees(path))
+
+
+def test_damaged_maps_are_read_or_refused(path, tmp_path, fuzz):
+    write_map(newest := tmp_path / "newest.sqlite", read_map(path))
+    fuzz(database(newest, "PRAGMA page_size = 512; VACUUM"), load_and_use)
+
+
+def test_maps_with_impossible_values_are_read_or_refused(path, tmp_path, fuzz):
+    values = ["-1", "0", "1e300", "9e999", "3e7", "9223372036854775807", "'x'", "x'00'", "'[[1]]'", "'{}'", "'[1e999]'"]
+    values += ["'[[1, 0, 0, 1e9], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]'", "'[[1.3, 0.3, 0.01], [1.3, 0.3, 0.01]]'"]
+    write_map(newest := tmp_path / "newest.sqlite", read_map(path))
+    with closing(sqlite3.connect(newest)) as connection:
+        query = "SELECT t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c WHERE t.type = 'table'"
+        columns = connection.execute(query).fetchall()
+
+    def with_a_value_changed(original, rng):
+        (table, column), value = columns[rng.integers(len(columns))], rng.choice(values)
+        newest.write_bytes(original)
+        with suppress(sqlite3.IntegrityError):
+            database(newest, f"PRAGMA synchronous = OFF; UPDATE {table} SET {column} = {value} WHERE rowid < 4")
+        return newest.read_bytes()
+
+    fuzz(newest, load_and_use, with_a_value_changed)

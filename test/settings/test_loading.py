@@ -80,7 +80,7 @@ def test_an_unknown_key_gets_the_nearest_valid_one(key):
         ("input.unit: yards", "must be one of auto, m,"),
         ("machine.reach_m=11", "expected `key: value`"),
         ("machine: [1,\n", "line 2: not valid YAML"),
-        ("machine:\n\treach_m: 3\n    work_zone_m: 9", "line 3: .* has tabs"),
+        ("machine:\n\treach_m: 3\n work_zone_m: 9", "line 3: .* has tabs"),
         ("preset: pepper", "choose from default, paper"),
         ("map.file: skogsväg.sqlite", "save the file as UTF-8"),
         ("a: &a {b: *a}", "not valid YAML"),
@@ -129,3 +129,9 @@ def test_a_file_as_it_is_pasted_from_a_manual(tmp_path):
     text = "```yaml\n/**:\n  ros__parameters:\n    input:\n\tunit: \uff46\uff54.\n      topic: /a\n```\n"
     (tmp_path / "site.yaml").write_text(text, encoding="utf-8")
     assert load_settings(config=tmp_path / "site.yaml") == load_settings(overrides=["input.unit=ft", "input.topic=/a"])
+
+
+def test_damaged_settings_files_are_read_or_refused(tmp_path, fuzz):
+    text = "# site\n/**:\n  ros__parameters:\n    config: ''\n    map: {file: a.sqlite}  # kept\n    node.mount: []\n"
+    (tmp_path / "site.yaml").write_text(text)
+    fuzz(tmp_path / "site.yaml", lambda path: load_settings(config=path))

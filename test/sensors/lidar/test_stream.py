@@ -5,10 +5,11 @@ import pytest
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Grids
+from tree_perception.io.bags import CLOUD_TYPE, BagMessage, deserialize
 from tree_perception.sensors.lidar.messages import decode_as_sent
 from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.settings.input import InputSettings
-from tree_perception.sim.bags import cloud_message
+from tree_perception.sim.bags import cloud_message, serialized
 from tree_perception.sim.lidar import Sweep
 
 SWEEP_NS = 10**8
@@ -185,3 +186,22 @@ def test_small_units_are_refused_until_they_are_named(scene, unit, per_metre):
     with pytest.raises(InputError, match=r"millimetres or centimetres, set input\.unit"):
         cloud(records, 1)
     np.testing.assert_allclose(cloud(records, 1, unit=unit).points, scene.xyz, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8", "u4"])
+def test_damaged_clouds_among_good_ones_are_read_or_refused(scene, tmp_path, fuzz, kind):
+    times = {
+        "f4": scene.since_start_s,
+        "f8": scene.start_ns / 1e9 + scene.since_start_s,
+        "u4": 1e9 * scene.since_start_s,
+    }
+    records = scene.records(20, time=(kind, 12, times[kind]))[::8].copy()
+    (path := tmp_path / "message").write_bytes(serialized(Sweep(scene.end_ns, records, frame_id="lidar")))
+
+    def read(file):
+        damaged = decode_as_sent(deserialize(BagMessage("/points", CLOUD_TYPE, 0, file.read_bytes())))
+        for sweep in through([cloud(records, scene.start_ns), damaged, damaged])[0]:
+            assert np.isfinite(sweep.points).all() and sweep.points.flags.c_contiguous
+            assert sweep.offsets_s is None or (abs(sweep.offsets_s) < 3).sum() == len(sweep.points)
+
+    fuzz(path, read)
