@@ -20,7 +20,9 @@ METHODS = "auto (the default), rld, slices, image-objects, saplings, voxels, pri
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's own options."""
-    parser.add_argument("clouds", metavar="CLOUD", type=Path, nargs="+", help="LAS, LAZ, PCD, PLY, E57, text, or a bag")
+    parser.add_argument(
+        "clouds", metavar="CLOUD", type=Path, nargs="+", help="LAS, LAZ, PCD, PLY, E57, PTX, text, or a bag"
+    )
     add_out(parser)
     add_shorthand(parser, "--method", "survey.method", "NAME", METHODS)
     add_shorthand(parser, "--scheduler", "tiles.scheduler", "ADDRESS", "a Dask scheduler to work on the tiles")

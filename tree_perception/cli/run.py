@@ -26,7 +26,9 @@ TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the p
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's own options."""
-    parser.add_argument("source", type=Path, help="a ROS 2 or ROS 1 bag, a Velodyne pcap, or a folder of scans")
+    parser.add_argument(
+        "source", type=Path, help="a ROS 2 or ROS 1 bag, a Velodyne or Ouster pcap, or a folder of scans"
+    )
     add_out(parser)
     add_topic(parser)
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")

@@ -27,12 +27,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Show the result's stems in its cloud, until the window is closed."""
+    from tree_perception.io.paths import leading_bytes
     from tree_perception.io.surveys import read_survey
     from tree_perception.report.scene import build_scene
     from tree_perception.report.viewer import require_display, show
 
     if not (args.result / "trees.csv").is_file():
         raise InputError(f"{args.result}: no trees.csv here: give the folder that --out named")
+    if args.picture and args.picture.is_file() and not leading_bytes(args.picture).startswith(b"\x89PNG"):
+        raise InputError(f"{args.picture}: is there already, and is no picture: name another file")
     require_display()
     trees, sources = read_shown(args.result)
     labelled = args.result / LABELLED_CLOUD

@@ -20,7 +20,8 @@ from tree_perception.stems.records import Sighting
 FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"tree", "big")
 _MOST_PATCH_CELLS = 1_000_000
-_MOST_ID = 50_000_000
+_MOST_ID = 5_000_000
+_FURTHEST_M = 1e6
 _TABLES = {
     "counters": "name TEXT PRIMARY KEY, value INTEGER NOT NULL",
     "trees": "id INTEGER PRIMARY KEY, state TEXT NOT NULL, x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL, "
@@ -115,6 +116,8 @@ def read_map(path: Path, patches: bool = True) -> Contents:
             contents.next_id = int(
                 database.execute("SELECT value FROM counters WHERE name = 'next_tree_id'").fetchone()[0]
             )
+            if not 0 < contents.next_id <= _MOST_ID:
+                raise ValueError("its count of trees is impossible")
             for tree_id, *row in database.execute("SELECT * FROM trees ORDER BY id"):
                 contents.trees[tree_id] = _tree(tree_id, *row)
             for name, value in database.execute("SELECT * FROM properties") if version >= 2 else ():
@@ -122,7 +125,7 @@ def read_map(path: Path, patches: bool = True) -> Contents:
             query = "SELECT patches.*, map_from_patch FROM patches JOIN placements ON id = patch ORDER BY id"
             for patch_id, *row in database.execute(query) if patches else ():
                 contents.patches[patch_id] = _patch(*row)
-        except (ValueError, TypeError, zlib.error) as error:
+        except (ValueError, TypeError, OverflowError, zlib.error) as error:
             raise InputError(
                 f"{path}: the saved map is damaged ({error}). Restore a copy, or name a new file."
             ) from error
@@ -147,7 +150,8 @@ def _tree(tree_id: int, state: str, *columns: Any) -> SavedTree:
     numbers = np.array([*figures, felled_at_s or 0, height_m or 0], float)
     sections = np.array(json.loads(curve), float).reshape(-1, 3)
     sizes = np.array([*numbers[5:7], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
-    if not (np.isfinite(numbers).all() and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
+    placed = np.isfinite(numbers).all() and abs(numbers[:3]).max() < _FURTHEST_M and abs(numbers[3:5]).max() < 100
+    if not (placed and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
         raise ValueError(f"tree {tree_id} has impossible figures")
     seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
     seen = replace(seen, dbh_extrapolated=bool(extrapolated), height_m=height_m, pole=bool(pole))
@@ -158,7 +162,8 @@ def _patch(
     x: float, y: float, cell_m: float, height_m: float, rows: int, columns: int, cells: bytes, place: str
 ) -> Patch:
     count, placement = rows * columns, np.array(json.loads(place), float).reshape(4, 4)
-    level = np.isfinite([x, y, height_m, *placement.ravel()]).all() and abs(np.linalg.det(placement[:2, :2]) - 1) < 0.5
+    near = (abs(np.array([x, y, height_m, *placement.ravel()], float)) < _FURTHEST_M).all()
+    level = near and abs(np.linalg.det(placement[:2, :2]) - 1) < 0.5
     if not (0 < count <= _MOST_PATCH_CELLS and 0.01 < cell_m < 10 and level):
         raise ValueError("a patch has impossible figures")
     data = bytearray(zlib.decompressobj().decompress(cells, 9 * count))
