@@ -1,9 +1,11 @@
 """A cab that slews on a chassis that drives straight, so that all that the base frame does is known."""
 
 import time
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.time import Time
 from scipy.spatial.transform import Rotation
@@ -15,6 +17,7 @@ from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages, transforms
 from tree_perception.ros.compat import tf2_ros
 from tree_perception.ros.frames import PosePublisher
+from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.standins import STATIC
 from tree_perception.settings.node import NodeSettings
 
@@ -175,6 +178,27 @@ def test_no_link_is_sent_before_the_static_ones_have_been_heard(ros, graph):
     graph.until(lambda: publisher.transforms.static_messages)
     assert graph.sent_for(publisher, update := update_at(0.2, on_cab)) == [("map", "odom"), ("odom", "housing")]
     assert graph.lookup("map", "lidar", 0.2) == in_map(update)
+
+
+def test_an_initial_pose_is_the_machines_whatever_the_mount(ros, graph):
+    upside_down = poses.transform(np.diag([-1.0, 1, -1]), [1, 0, 2])
+    graph.publishers.append(initial := InitialPose(ros.node, "map", graph.fault))
+    publisher, back = graph.publisher(), Mock()
+    graph.send((0, "base_link", "lidar", upside_down), static=True)
+    graph.send(filtered(0))
+    message, update = PoseWithCovarianceStamped(header=messages.header(0, "map")), update_at(1, lambda _: upside_down)
+    map_from_base = poses.transform(poses.rotation_from_vector([0, 0, 2.0]), [30, -5, 0])
+    operator = ros.node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
+    message.pose.pose.position.x = np.nan
+    operator.publish(message)
+    graph.until(lambda: graph.faults)
+    assert "not valid" in graph.faults[0][1] and initial.take(update, publisher, "lidar") is None
+
+    message.pose.pose, message.pose.covariance = messages.pose(map_from_base), np.diag([4.0, 9, 0, 0, 0, 0.04]).ravel()
+    operator.publish(message)
+    graph.until(lambda: (suggest := initial.take(update, publisher, "lidar")) and not suggest(back))
+    assert back.suggest_pose.call_args.args == (pytest.approx(map_from_base @ upside_down), 3, pytest.approx(0.2))
+    ros.node.destroy_publisher(operator)
 
 
 def test_a_fixed_mount_carries_the_drivers_own_tree(graph):

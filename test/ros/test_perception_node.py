@@ -4,6 +4,8 @@ import math
 import pathlib
 import re
 import resource
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from functools import reduce
 
@@ -12,6 +14,7 @@ import pytest
 import rclpy
 import yaml
 from diagnostic_msgs.msg import DiagnosticStatus
+from geometry_msgs.msg import PoseWithCovarianceStamped as Suggestion
 from nav_msgs.msg import OccupancyGrid, Path
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters, SetParameters
 from rclpy.parameter import Parameter, parameter_value_to_python
@@ -19,14 +22,16 @@ from rclpy.qos import qos_profile_sensor_data
 from scipy.spatial import cKDTree
 from sensor_msgs.msg import LaserScan, PointCloud2
 from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
+from tree_perception.ros import messages
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.variants import XYZ, laid_out
 
-CLOUDS = "/harvester/points"
+CLOUDS, INITIAL_POSE = "/harvester/points", "/harvester/initialpose"
 
 
 @pytest.fixture(scope="module")
@@ -285,6 +290,43 @@ def test_a_map_is_saved_forgotten_and_loaded(node, sweeps, records, tmp_path):
     assert node.call("load_map").success
     loaded = records(node.latest(PointCloud2, "trees", lambda cloud: cloud.width))
     assert loaded["id"].tolist() == [tree.id for tree in read_trees(tmp_path / "stand å.sqlite")]
+
+
+def test_an_initial_pose_tells_two_like_places_apart(node, sweeps, pose_of, tmp_path):
+    mapped = node.feed(sweeps[:25])
+    node.set("map.file", str(tmp_path / "map.sqlite"))
+    assert node.call("save_map").success and node.call("reset").success
+    with closing(sqlite3.connect(tmp_path / "map.sqlite")) as database, database:
+        database.executescript(
+            "CREATE TEMP TABLE twins AS SELECT * FROM trees;"
+            "UPDATE twins SET id = id + 1000, x = -100 - x, y = -y, lean_x = -lean_x, lean_y = -lean_y;"
+            "INSERT INTO trees SELECT * FROM twins; UPDATE counters SET value = 2000"
+        )
+    assert node.call("load_map").success
+    transforms, operator = node.listen(TFMessage, "/tf"), node.ros.node.create_publisher(Suggestion, INITIAL_POSE, 1)
+    node.wait(operator.get_subscription_count, "a subscriber")
+
+    def corrections():
+        return [link for message in transforms for link in message.transforms if link.header.frame_id == "map"]
+
+    transforms.clear()
+    assert len(node.feed(sweeps[:12])) == 12 and not corrections()
+    suggestion = Suggestion(header=messages.header(0, "odom"))
+    operator.publish(suggestion)
+    node.status(lambda status: "must be in the frame 'map'" in status["message"])
+
+    twin_from_map = poses.transform(np.diag([-1.0, -1, 1]), [-100, 0, 0])
+    click = poses.transform(poses.rotation_from_vector([0, 0, 0.3]), [-0.7, 0.8, 0])
+    suggestion.header.frame_id, suggestion.pose.pose = "map", messages.pose(twin_from_map @ click)
+    operator.publish(suggestion)
+    node.feed(sweeps[12:24])
+    assert node.call("save_map").success  # by now the back end has had every keyframe
+    last = node.feed(sweeps[24:25])[-1]
+    assert node.status()["state"] == "tracking"
+    node.wait(lambda: corrections() and corrections()[-1].header.stamp == last.header.stamp, "map -> odom")
+    found = messages.matrix_of(corrections()[-1].transform) @ pose_of(last)
+    assert found == pytest.approx(twin_from_map @ pose_of(mapped[24]), abs=0.1)
+    node.ros.node.destroy_publisher(operator)
 
 
 def test_a_full_disk_is_reported_and_outlived(node, sweeps, tmp_path):

@@ -1,5 +1,7 @@
 """The sensor's pose as odometry of the base frame, and on TF."""
 
+from itertools import takewhile
+
 import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
@@ -50,6 +52,14 @@ class PosePublisher:
                 self._tf.publish_mount(stamp_ns, sensor_frame, mount)
             self._tf.publish(stamp_ns, base_frame, odom_from_base, update.map_from_odom if update.in_map else None)
         return messages.Place(stamp_ns, base_frame, update.map_from_odom @ odom_from_base)
+
+    def machine_from_sensor(self, sensor_frame: str, stamp_ns: int) -> Floats:
+        """The mount on the frame that an operator takes for the machine: the base, or else the root of its tree."""
+        if self._settings.base_frame:
+            return self._base_from_sensor(sensor_frame, stamp_ns)
+        fixed = (self._settings.odom_frame, self._settings.map_frame)
+        parents = list(takewhile(lambda frame: frame not in fixed, self.transforms.lineage(sensor_frame)[1:]))
+        return self.transforms.near(parents[-1], sensor_frame, stamp_ns) if parents else np.eye(4)
 
     def close(self) -> None:
         """Withdraw from the graph."""

@@ -23,6 +23,7 @@ from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros import messages
 from tree_perception.ros.frames import PosePublisher
 from tree_perception.ros.health import ERROR, WARN, Health
+from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING, explain
 from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.scan_topics import ScanTopics
@@ -52,6 +53,7 @@ class Tracker:
         self.stream = self._new_stream()
         self.health = Health(node, settings.node.scan_timeout_s)
         self._poses = PosePublisher(node, settings.node, self.health.fault)
+        self._initial_pose = InitialPose(node, settings.node.map_frame, self.health.fault)
         self._scan_topics = ScanTopics(node, settings.machine)
         self._map_topics = MapTopics(node, settings, pipeline.back)
         self._wake, self._front_in_use = threading.Condition(), threading.Lock()
@@ -126,7 +128,7 @@ class Tracker:
         self._thread.join()
         self._hand_over(self._front.keyframe())
         self._mapper.close()
-        for topics in (self._poses, self._scan_topics, self._map_topics):
+        for topics in (self._poses, self._initial_pose, self._scan_topics, self._map_topics):
             topics.close()
         self._back.close()
 
@@ -172,6 +174,8 @@ class Tracker:
         self._scan_topics.publish_obstacles(self._front, messages.header(update.stamp_ns, sensor_frame), judged)
         if place is not None and update.in_map:
             self._scan_topics.publish_reachable(place, self._map_topics.nearby_trees)
+        if place is not None and (suggest := self._initial_pose.take(update, self._poses, sensor_frame)):
+            self._mapper.submit(partial(suggest, self._back))
         self._map_topics.note(update)
         self._hand_over(self._front.learn())
 
