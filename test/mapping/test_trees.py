@@ -18,6 +18,13 @@ def test_a_later_sighting_replaces_a_diameter_unless_it_is_worse(later_sigma_m, 
     assert [(tree.x, tree.dbh_m) for tree in trees.rows()] == [(0.02, dbh_m)]
 
 
+def test_a_much_firmer_sighting_takes_back_a_diameter_that_it_contradicts():
+    trees = TreeMap(PoseGraph())
+    trees.add(stem(1, dbh_m=0.1, sigma_m=0.01), 0)
+    trees.add(stem(1, 0.05, 0.24, None, 0.003), 0)
+    assert [tree.dbh_m for tree in trees.rows()] == [None]
+
+
 def test_many_passes_without_a_diameter_do_not_push_out_the_one_with():
     trees = TreeMap(PoseGraph())
     for key in range(1, 9):
