@@ -75,7 +75,8 @@ def test_an_unexpected_error_is_not_cut_to_one_line_and_any_traceback_can_be_had
 def test_after_a_bare_colcon_build_one_line_says_what_to_install(tmp_path):
     """A Python that has nothing but this package, its record of requirements, and two packages of the system."""
     records = {
-        "tree_perception": "0.1.0\nRequires-Dist: numpy>=1.26\nRequires-Dist: numba>=0.59\nRequires-Dist: pydantic>=2.6"
+        "tree_perception": "0.1.0\nRequires-Dist: numpy>=1.26rc5\nRequires-Dist: numba>=0.59"
+        "\nRequires-Dist: pydantic>=2.6"
         '\nRequires-Dist: dask[distributed]>=2024.1; extra == "surveys"',
         "numpy": "1.26.4",
         "pydantic": "1.10.14",

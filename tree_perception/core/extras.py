@@ -67,4 +67,6 @@ def unmet_advice() -> str | None:
 
 
 def _numbers(version: str) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", version.partition(",")[0])]
+    """Of the release: 4, 3 and 0 for 4.3a1."""
+    release = re.split(r"[^\d.]", version)[0]
+    return [*map(int, filter(None, release.split("."))), 0, 0, 0][:3]
