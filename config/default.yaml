@@ -112,12 +112,17 @@
       max_dbh_sigma_m: 0.02
     survey:
       # The detector; `auto` chooses by the kind of scan. (auto, rld, slices, image-objects, saplings, voxels,
-      # principal-direction, projection)
+      # principal-direction, projection, stacks, tops)
       method: auto
+      # Where the scanner was; `auto` tells from where the returns lie. (auto, ground-based, airborne)
+      scan: auto
+      # The axis of the cloud that points up. Results are in the cloud's frame turned so that z does. (z, -z, y, -y, x,
+      # -x)
+      up: z
       # Thinner trees are left out. Below 0.05, `auto` looks for saplings. (m, 0 to 2)
       min_dbh_m: 0.05
-      # The thickest stem to look for. (m, 0.1 to 10)
-      max_dbh_m: 1.5
+      # The thickest stem to look for. Over 1.5 m, only `stacks` finds it. (m, 0.1 to 10)
+      max_dbh_m: 6.0
       # What leans more is dead wood or a branch. (deg, 1 to 45)
       max_lean_deg: 30.0
       # Leave out stems without a crown: lamp posts and signs, but snags too.

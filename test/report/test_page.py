@@ -4,10 +4,11 @@ import os
 import shutil
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tree_perception.core.records import Result
+from tree_perception.core.records import Result, Tree
 from tree_perception.report.folder import write_result
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
@@ -94,6 +95,18 @@ def test_a_change_in_feet_shows_the_canopy_before_and_after(show, change):
     page.mouse.click(*middle(page))
     assert "Tree 1" in page.inner_text("#tree") and "removed" in page.inner_text("#tree")
     assert "Height distribution" in page.inner_text("#distribution") and "0.25, -0.5, 0" in page.inner_text("#details")
+
+
+def test_a_tree_shows_its_slice_with_the_circle_of_its_dbh_through_the_returns(show):
+    turns = np.linspace(0, 2 * np.pi, 60)
+    tree = Tree(4, 0, 0, 1.3, 0.3, 0.01, dbh_extrapolated=True, found_by="stem")
+    page = show(Result("survey", [tree], breast_slices={4: 0.15 * np.column_stack([np.cos(turns), np.sin(turns)])}))
+    page.click("#list tbody tr")
+    circle, returns = (
+        page.locator(f"#tree {part}").evaluate("e => e.getBBox().width") for part in (".dbh", ".returns")
+    )
+    assert circle == pytest.approx(returns, rel=0.01) and circle > 100
+    assert "extrapolated from other heights" in page.inner_text("#tree")
 
 
 def test_a_survey_without_trees_says_so(show):

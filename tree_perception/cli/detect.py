@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from tree_perception.settings import Settings
 
 LABELLED_CLOUD = "labelled.laz"
-METHODS = "auto (the default), rld, slices, image-objects, saplings, voxels, principal-direction or projection"
+METHODS = (
+    "auto (the default), rld, slices, image-objects, saplings, voxels, principal-direction, projection, stacks or tops"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,15 +39,14 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.io.surveys import read_survey, survey_files
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.survey.detect import survey_trees
-    from tree_perception.survey.labels import write_labelled
 
     require_room(args.out, "survey", survey_files(args.clouds), [LABELLED_CLOUD] * args.labelled)
     with progress_bar("reading") as progress:
-        survey = survey_trees(read_survey(args.clouds, settings.input), settings, progress)
+        survey = survey_trees(read_survey(args.clouds, settings.input, on_disk=True), settings, progress, args.labelled)
         progress("writing", 1.0)
         source = {"source": ", ".join(map(str, args.clouds)), "source_files": [path.resolve() for path in args.clouds]}
         result = replace(survey.result, summary=source | survey.result.summary)
-        extras = {LABELLED_CLOUD: partial(write_labelled, survey)} if args.labelled else None
+        extras = {LABELLED_CLOUD: partial(survey.labels.write, result.trees)} if survey.labels else None
         write_result(result, args.out, extras, settings)
     print_closing(result, args.out, _what_was_done(result))
     return 0

@@ -134,3 +134,4 @@ class Result:
     health: Health | None = None
     canopies: tuple[Grids, Grids] | None = None  # of a change: canopy height before and after, as `elevation_m`
     input_files: tuple[Path, ...] = ()  # which writing the result must not touch
+    breast_slices: dict[int, Floats] = field(default_factory=dict)  # by id: returns (n, 2) m about the stem's centre

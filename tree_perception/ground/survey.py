@@ -9,12 +9,13 @@ from scipy.spatial import cKDTree
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import Cloud
 from tree_perception.ground.cells import Floors, cell_floors, plan_bounds
+from tree_perception.ground.feet import overhanging, stem_feet
 from tree_perception.ground.saf import filter_solid_angles, within_slope, without_slope
 from tree_perception.ground.tin import Tin
 from tree_perception.settings.ground import GroundSettings
 
 GROUND_CLASS = 2
-Source = Literal["classified", "filtered", "normalised"]
+Source = Literal["classified", "filtered", "normalised", "absent"]
 
 _LAYER_M = 0.2  # the returns this close above a cell's lowest one vouch for it
 _DENSE = 8  # returns in that layer make it a surface
@@ -27,6 +28,9 @@ _LOOSE_DEPTH = 0.6  # point spacings below the coarser TIN, down to which a cand
 _LOOSE_FROM = 3.0  # point spacings: cells smaller than this take such candidates too
 _PASSES = 3
 _LEAST_CLASSIFIED = 0.5  # share of the coarse cells that must hold classified ground, for the classes to be used
+_CLIFF_GRADIENT, _MOST_ON_CLIFFS = 2.0, 0.5  # classes that put more of the ground on such slopes are not believed
+_NOISE_NEIGHBOURS, _NOISE_STEP_M = 8, 0.15  # below a surface, ground is as level as this with the cells around it
+_LEAST_FEET = 3  # fewer start at one level by chance
 _NORMALISED_FLOOR_M = (-0.3, 2.5)  # where a cloud starts whose heights were normalised and whose ground was cut away
 _NORMALISED_CELL_M, _NORMALISED_SHARE = 5.0, 0.35
 _BORDER_NEIGHBOURS, _BORDER_CELLS = 16, 4
@@ -59,9 +63,12 @@ def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
     if classified is not None:
         return SurveyGround(_bordered(classified, bounds, settings.cell_m), "classified")
     candidates = _candidates(cloud.points, settings.cell_m)
-    if _is_normalised(candidates.points + cloud.origin * (0, 0, 1)):
+    feet = stem_feet(cloud.points)
+    if (feet is None or len(feet) >= _LEAST_FEET) and _is_normalised(candidates.points + cloud.origin * (0, 0, 1)):
         plane = np.array([[*bounds[0], -cloud.origin[2]]])
         return SurveyGround(_bordered(plane, bounds, _COARSEST_M), "normalised")
+    if feet is not None:
+        return SurveyGround(_bordered(feet, bounds, _COARSEST_M / 4), "absent")
     return SurveyGround(_coarse_to_fine(candidates, bounds, settings), "filtered")
 
 
@@ -84,17 +91,36 @@ def _candidates(points: Floats, cell_m: float) -> _Candidates:
     gaps = _search_tree(plan).query(plan[:: len(plan) // 1000 + 1], [min(4, len(plan))])[0]
     spacing_m = max(cell_m, float(np.median(gaps)))
     heights, open_cells = points[:, 2].copy(), np.ones(len(plan), np.bool_)
-    taken, dense = [], []
+    taken, dense, cells = [], [], []
+    covered = np.zeros(len(plan), np.bool_)
     for peel in range(_PEELS):
         floors = _floors(points, fine_m, heights) if peel else floors
         taken.append(floors.lowest[open_cells])
         dense.append(floors.counts[open_cells, 0] >= _DENSE)
+        cells.append(np.flatnonzero(open_cells))
+        covered[cells[-1]] = dense[-1]
         open_cells &= (floors.counts[:, 0] < _DENSE) & (floors.counts.sum(axis=1) > 1)
         heights[floors.lowest[open_cells]] = np.nan
     pool, firm = points[np.concatenate(taken)].astype(np.float64), np.concatenate(dense)
-    scaled = without_slope(pool) / (_COMPANY_SPACINGS * spacing_m, _COMPANY_SPACINGS * spacing_m, _COMPANY_RISE_M)
+    level = without_slope(pool)
+    kept = firm | ~_is_noise(level, covered, np.concatenate(cells))
+    pool, firm = pool[kept], firm[kept]
+    scaled = level[kept] / (_COMPANY_SPACINGS * spacing_m, _COMPANY_SPACINGS * spacing_m, _COMPANY_RISE_M)
     firm[~firm] = _search_tree(scaled).query(scaled[~firm], [_COMPANY + 1], distance_upper_bound=1)[0][:, 0] < 1
     return _Candidates(pool, firm | ~firm.any(), fine_m, spacing_m)
+
+
+def _is_noise(level: Floats, covered: Mask, cells: Ints) -> Mask:
+    """Which of the candidates `level` (n, 3) lie under a surface, and at no common level with those around them.
+
+    `covered` marks the cells in which a surface was found. The first candidates are the lowest of each cell.
+    """
+    lowest, under = level[: len(covered)], np.flatnonzero(covered[cells])
+    noise = np.zeros(len(level), np.bool_)
+    if len(lowest) > _NOISE_NEIGHBOURS:
+        around = _search_tree(lowest[:, :2]).query(level[under, :2], np.arange(_NOISE_NEIGHBOURS) + 2)[1]
+        noise[under] = np.median(np.abs(lowest[around, 2] - level[under, 2:]), axis=1) > _NOISE_STEP_M
+    return noise
 
 
 def _search_tree(points: Floats) -> cKDTree:
@@ -102,7 +128,7 @@ def _search_tree(points: Floats) -> cKDTree:
 
 
 def _classified(cloud: Cloud, settings: GroundSettings) -> Floats | None:
-    """One classified ground point for each cell, unless most of the survey has none."""
+    """One classified ground point for each cell, unless most of the survey has none, or they form no surface."""
     if cloud.classification is None:
         return None
     ground = cloud.points[cloud.classification == GROUND_CLASS]
@@ -111,7 +137,8 @@ def _classified(cloud: Cloud, settings: GroundSettings) -> Floats | None:
     with_ground, with_points = (len(_floors(points, _COARSEST_M).lowest) for points in (ground, cloud.points))
     if with_ground < _LEAST_CLASSIFIED * with_points:
         return None
-    return ground[_fine_floors(ground, settings.cell_m)[0].lowest].astype(np.float64)
+    vertices = ground[_fine_floors(ground, settings.cell_m)[0].lowest].astype(np.float64)
+    return None if overhanging(vertices, _CLIFF_GRADIENT).mean() > _MOST_ON_CLIFFS else vertices
 
 
 def _is_normalised(floors: Floats) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tree_perception.core.blocks import Growing, row_blocks, sampled
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
 from tree_perception.io.columns import CLASS_NAMES, INTENSITY_NAMES, SCAN_NUMBER, Columns, first_of, require_xyz
@@ -28,10 +29,13 @@ def gather_cloud(
     blocks: Iterable[Columns],
     origin: NDArray[np.float64] | None = None,
     metres_per_unit: tuple[float, float] = (1.0, 1.0),
+    on_disk: bool = False,
 ) -> Cloud:
     """Join the valid points of all blocks about `origin` (m), by default a round position among the first of them."""
     scale = [metres_per_unit[0], metres_per_unit[0], metres_per_unit[1]]
-    points, intensity, classes = _Growing(np.float32, 3), _Growing(np.float32), _Growing(np.uint8)
+    points, intensity, classes = (
+        Growing(*column, on_disk=on_disk) for column in ((np.float32, 3), (np.float32,), (np.uint8,))
+    )
     strays = 0
     scan_starts: dict[int, int] = {}
     for block in blocks:
@@ -79,25 +83,11 @@ def gather_cloud(
     return _with_step(cloud)
 
 
-class _Growing:
-    """An array that is appended to in place, so that a large cloud is never held twice."""
-
-    def __init__(self, dtype: Any, *shape: int) -> None:
-        self._values = np.empty((0, *shape), dtype)
-        self.count = 0
-
-    def append(self, values: NDArray[Any]) -> None:
-        start, self.count = self.count, self.count + len(values)
-        self._values.resize((self.count, *self._values.shape[1:]), refcheck=False)  # realloc remaps; it does not copy
-        self._values[start:] = values
-
-    def finish(self) -> NDArray[Any]:
-        return self._values
-
-
-def _informative(values: _Growing, count: int) -> NDArray[Any] | None:
+def _informative(values: Growing, count: int) -> NDArray[Any] | None:
     """The column, unless some points lack it or it is all zero, as formats with fixed fields leave it."""
-    return values.finish() if values.count == count and values.finish().any() else None
+    return (
+        values.finish() if values.count == count and any(block.any() for block in row_blocks(values.finish())) else None
+    )
 
 
 def _origin_among(xyz: list[NDArray[np.float64]]) -> NDArray[np.float64]:
@@ -107,7 +97,7 @@ def _origin_among(xyz: list[NDArray[np.float64]]) -> NDArray[np.float64]:
 
 def _with_step(cloud: Cloud) -> Cloud:
     """Note it if x or y was rounded, as float32 does to a northing whatever format the cloud was saved in later."""
-    sample = cloud.points[:: 1 + len(cloud.points) // 100_000]
+    sample = sampled(cloud.points, 100_000)
     values = [np.unique(sample[:, axis]) for axis in range(2)]
     steps_m = [float(np.diff(v).min()) if 2 < len(v) < len(sample) / LEAST_REPEATS else 0.0 for v in values]
     if (step_m := max(steps_m)) < COARSE_STEP_M:
@@ -123,7 +113,7 @@ def _with_step(cloud: Cloud) -> Cloud:
 
 
 def _refuse_degrees(cloud: Cloud) -> None:
-    sample = cloud.points[:: 1 + len(cloud.points) // 100_000]
+    sample = sampled(cloud.points, 100_000)
     span, place = np.ptp(sample, axis=0), abs(sample[0] + cloud.origin)
     if 0 < span[:2].max() < DEGREES_SPAN and span[2] > 1 and place[:2].max() <= 360 and place[:2].min() <= 90:
         raise InputError(f"x and y look like degrees of longitude and latitude: {REPROJECT}")

@@ -23,8 +23,13 @@ from tree_perception.settings.input import InputSettings
 MOST_SCAN_POSITIONS = 20  # a bag with more clouds than this is a stream, not one cloud for each scan position
 
 
-def read_survey(paths: Iterable[str | Path], settings: InputSettings | None = None) -> list[Cloud]:
-    """One cloud for each file, and for each scan position in a bag. A folder stands for the clouds in it."""
+def read_survey(
+    paths: Iterable[str | Path], settings: InputSettings | None = None, *, on_disk: bool = False
+) -> list[Cloud]:
+    """One cloud for each file, and for each scan position in a bag. A folder stands for the clouds in it.
+
+    `on_disk`, the arrays lie in temporary files, and take up memory only where they are read.
+    """
     settings, chosen = settings or InputSettings(), _chosen(paths)
     clouds: list[Cloud] = []
     empty: list[NoPointsError] = []
@@ -32,7 +37,7 @@ def read_survey(paths: Iterable[str | Path], settings: InputSettings | None = No
         try:
             with named(path):
                 for opened in _bag_clouds(path, settings) if is_bag(path) else [_with_prj(open_point_file(path), path)]:
-                    cloud = _read_cloud(opened, settings, clouds)
+                    cloud = _read_cloud(opened, settings, clouds, on_disk)
                     warnings = tuple(f"{path.name}: {text}" for text in cloud.warnings)
                     clouds.append(replace(cloud, warnings=warnings, file=path.absolute()))
         except NoPointsError as error:
@@ -68,7 +73,7 @@ def _with_prj(opened: PointFile, path: Path) -> PointFile:
     return replace(opened, reference=_in_system(opened.reference, system))
 
 
-def _read_cloud(opened: PointFile, settings: InputSettings, earlier: list[Cloud]) -> Cloud:
+def _read_cloud(opened: PointFile, settings: InputSettings, earlier: list[Cloud], on_disk: bool) -> Cloud:
     if opened.count == 0:
         raise NoPointsError("its header's point count is zero")
     if (opened.count or 0) > settings.max_points:
@@ -78,7 +83,7 @@ def _read_cloud(opened: PointFile, settings: InputSettings, earlier: list[Cloud]
     if crs_wkt and other_wkt and not crs.same_place_system(crs_wkt, other_wkt):
         names = " and ".join(crs.parse_crs(wkt).name for wkt in (other_wkt, crs_wkt))
         raise InputError(f"the files' coordinate systems differ ({names}): reproject one to the other's")
-    cloud = gather_cloud(opened.blocks, earlier[0].origin if earlier else None, units)
+    cloud = gather_cloud(opened.blocks, earlier[0].origin if earlier else None, units, on_disk)
     return replace(cloud, crs_wkt=crs_wkt, warnings=(*opened.warnings, *cloud.warnings))
 
 

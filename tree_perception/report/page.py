@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats
 from tree_perception.core.records import Health, Result
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.tables import cell, tree_rows
@@ -17,13 +18,17 @@ from tree_perception.report.summary import TITLES, plain
 
 SCRIPTS = ("elements.js", "charts.js", "map.js", "report.js")
 MAX_PATH_POINTS, MAX_HEALTH_POINTS = 20_000, 1500
+MAX_SLICE_POINTS, LEAST_SLICE_POINTS = 1_000_000, 40  # in the whole page, and of one tree
 STATES = ("tracking", "degraded", "lost")  # from best to worst
 
 
 def report_html(result: Result, summary: dict[str, Any]) -> str:
     """The whole page. Names reach it only as JSON, and the scripts show them only as text."""
+    most = max(MAX_SLICE_POINTS // max(len(result.breast_slices), 1), LEAST_SLICE_POINTS)
     trees = [
-        row | {"curve": [[cell(s.height_m), cell(s.diameter_m), cell(s.sigma_m)] for s in tree.curve]}
+        row
+        | {"curve": [[cell(s.height_m), cell(s.diameter_m), cell(s.sigma_m)] for s in tree.curve]}
+        | ({"slice": _slice(result.breast_slices[tree.id], most)} if tree.id in result.breast_slices else {})
         for row, tree in zip(tree_rows(result), result.trees, strict=True)
     ]
     path = np.zeros((0, 2)) if result.trajectory is None else np.reshape(result.trajectory, (-1, 8))[:, 1:3]
@@ -43,6 +48,11 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         script="\n".join((assets / name).read_text(encoding="utf-8") for name in SCRIPTS),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
+
+
+def _slice(xy: Floats, most: int) -> list[int]:
+    """At most so many of the returns (n, 2), as x, y, x, y in millimetres."""
+    return list(map(round, (1000 * xy[:: 1 + (len(xy) - 1) // most].astype(float)).ravel().tolist()))
 
 
 def _layer(backdrop: Backdrop) -> dict[str, Any]:

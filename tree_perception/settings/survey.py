@@ -4,7 +4,18 @@ from typing import Literal
 
 from tree_perception.settings.base import Section, setting
 
-Method = Literal["auto", "rld", "slices", "image-objects", "saplings", "voxels", "principal-direction", "projection"]
+Method = Literal[
+    "auto",
+    "rld",
+    "slices",
+    "image-objects",
+    "saplings",
+    "voxels",
+    "principal-direction",
+    "projection",
+    "stacks",
+    "tops",
+]
 
 
 class SlicesSettings(Section):
@@ -64,8 +75,14 @@ class SurveySettings(Section):
     """Finding and measuring stems in a survey."""
 
     method: Method = setting("auto", "", "The detector; `auto` chooses by the kind of scan.")
+    scan: Literal["auto", "ground-based", "airborne"] = setting(
+        "auto", "", "Where the scanner was; `auto` tells from where the returns lie."
+    )
+    up: Literal["z", "-z", "y", "-y", "x", "-x"] = setting(
+        "z", "", "The axis of the cloud that points up. Results are in the cloud's frame turned so that z does."
+    )
     min_dbh_m: float = setting(0.05, "m", "Thinner trees are left out. Below 0.05, `auto` looks for saplings.", 0, 2)
-    max_dbh_m: float = setting(1.5, "m", "The thickest stem to look for.", 0.1, 10)
+    max_dbh_m: float = setting(6.0, "m", "The thickest stem to look for. Over 1.5 m, only `stacks` finds it.", 0.1, 10)
     max_lean_deg: float = setting(30.0, "deg", "What leans more is dead wood or a branch.", 1, 45)
     reject_poles: bool = setting(False, "", "Leave out stems without a crown: lamp posts and signs, but snags too.")
     thinning_m: float = setting(0.025, "m", "One return is kept in each cube of this size.", 0.002, 0.5)
@@ -78,3 +95,8 @@ class SurveySettings(Section):
     voxels: VoxelsSettings = VoxelsSettings()
     principal_direction: PrincipalDirectionSettings = PrincipalDirectionSettings()
     projection: ProjectionSettings = ProjectionSettings()
+
+    @property
+    def usual_dbh_m(self) -> float:
+        """The thickest stem to look for among clutter, where a wider circle would fit anything."""
+        return min(self.max_dbh_m, 1.5)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.blocks import gathered, sampled, with_points
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry import poses
 from tree_perception.core.geometry.pattern import match_pattern
@@ -16,11 +17,12 @@ from tree_perception.core.records import Cloud
 from tree_perception.settings import Settings
 from tree_perception.stems.clouds.landmarks import Landmarks, fit_landmarks, landmarks_of
 from tree_perception.survey.points import above_ground, rebased
-from tree_perception.survey.tiles import Progress
+from tree_perception.survey.tiles import Cutter, Progress, Tile
 
 FOOTPRINT_CELL_M = 2.0
 LEAST_OVERLAP = 0.2  # of the smaller footprint; adjacent tiles share less
 REACH_M = 35.0  # from the middle of a scan: its stems are measured well within this
+MOST_POINTS = 10_000_000  # within that reach
 SAME_STEM_M = 0.2
 LEAST_STEMS = 4
 LEAST_STEMS_TO_REFUSE = 8  # in the overlap: fewer may fail to match by chance
@@ -76,14 +78,16 @@ def align_clouds(clouds: list[Cloud], settings: Settings, progress: Progress) ->
 
 def _landmarks(cloud: Cloud, settings: Settings) -> Landmarks | None:
     """None for a flight strip, which comes georeferenced, and for what is as sparse."""
-    middle = np.median(cloud.points[:: 1 + len(cloud.points) // 10_000, :2], axis=0)
-    near = (np.abs(cloud.points[:, 0] - middle[0]) < REACH_M) & (np.abs(cloud.points[:, 1] - middle[1]) < REACH_M)
-    classes = None if cloud.classification is None else cloud.classification[near]
+    sample = sampled(cloud.points, 10_000)[:, :2]
+    x, y = np.median(sample, axis=0).tolist()
+    held_m = np.quantile(np.abs(sample - (x, y)).max(axis=1), min(MOST_POINTS / len(cloud.points), 1))
+    square = Tile((x, y), (x, y)).grown(min(float(held_m) + 1, REACH_M))
+    near = gathered(Cutter(cloud).blocks(square), replace(cloud, intensity=None))
     try:
-        returns, ground, _ = above_ground(Cloud(cloud.points[near], cloud.origin, classification=classes), settings)
+        returns, ground, _ = above_ground(near, settings)
     except InputError:
         return None
-    if returns.profile.kind == "airborne":
+    if returns.profile.kind == "airborne" or not returns.profile.shows_stems:
         return None
     return landmarks_of(returns.plot(), ground.vertices, settings.survey)
 
@@ -115,7 +119,7 @@ def _next_placed(
 
 
 def _moved(cloud: Cloud, motion: Floats) -> Cloud:
-    return replace(cloud, points=poses.apply(motion.astype(np.float32), cloud.points))
+    return with_points(cloud, lambda points: poses.apply(motion.astype(np.float32), points))
 
 
 def _cells(xy: Floats) -> Ints:
@@ -123,7 +127,7 @@ def _cells(xy: Floats) -> Ints:
 
 
 def _footprint(points: Floats) -> Ints:
-    return np.unique(_cells(points[:: 1 + len(points) // 200_000]))
+    return np.unique(_cells(sampled(points, 200_000)))
 
 
 def _overlap(first: Ints, second: Ints) -> bool:

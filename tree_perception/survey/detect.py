@@ -2,27 +2,34 @@
 
 import time
 from dataclasses import dataclass, replace
-from itertools import compress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tree_perception.core.blocks import gathered, sampled
 from tree_perception.core.errors import InputError
+from tree_perception.core.geometry.voxels import Voxels
 from tree_perception.core.records import Cloud, Result, Tree, files_of
-from tree_perception.ground.survey import SurveyGround
 from tree_perception.settings import Settings
+from tree_perception.stems.clouds.crowns import voxel_m
 from tree_perception.stems.clouds.detection import choose_methods
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.survey.alignment import align_clouds
-from tree_perception.survey.points import above_ground, joined, require_stems_visible, single_scans
-from tree_perception.survey.tiled_trees import Forest, find_in_tiles
-from tree_perception.survey.tiles import Progress
+from tree_perception.survey.axes import likelier_up, require_metres, upright
+from tree_perception.survey.checks import doubts, may_not_be_upright
+from tree_perception.survey.labels import Labels
+from tree_perception.survey.points import above_ground, single_scans, thinned_together
+from tree_perception.survey.tiled_trees import Found, Task, find_in_cloud, find_in_returns, together, with_ground
+from tree_perception.survey.tiles import Cutter, Progress, Tile, each_tile, map_tiles, tile_m_for
 
+ALIGNED, PREPARED = 0.2, 0.3  # shares of the work
+MOST_POINTS = 12_000_000  # after thinning: in one process at a time, for it to stay under 1.5 GB
+SAMPLES, DENSE_CELL_M = 50_000, 20.0
 COARSEST_STEP_M = 0.08  # of rounded coordinates in which a stem can be measured
 UNMEASURED: dict[str, Any] = {"curve": ()} | dict.fromkeys(
     ("dbh_m", "dbh_sigma_m", "dbh_extrapolated", "volume_m3", "volume_extrapolated_m3")
 )
-ALIGNED, PREPARED = 0.2, 0.4  # shares of the work
 
 
 @dataclass(frozen=True)
@@ -30,67 +37,125 @@ class Survey:
     """A result, and what it takes to label the points that it came from."""
 
     result: Result
-    cloud: Cloud  # all the clouds, aligned and joined
-    ground: SurveyGround
-    forest: Forest
-    spacing_m: float
+    clouds: list[Cloud]  # aligned
+    labels: Labels | None
 
 
 def detect_trees(clouds: list[Cloud], settings: Settings | None = None, progress: Progress | None = None) -> Result:
-    """The trees in one survey, in the first cloud's coordinates. Raises InputError if it cannot show stems.
+    """The trees in one survey, in the first cloud's coordinates. Raises InputError if it cannot show any.
 
     `progress` is told what is being done, and the share of the work that is done.
     """
     return survey_trees(clouds, settings or Settings(), progress).result
 
 
-def survey_trees(clouds: list[Cloud], settings: Settings, progress: Progress | None = None) -> Survey:
-    """`detect_trees`, with what was found on the way."""
+def survey_trees(
+    clouds: list[Cloud], settings: Settings, progress: Progress | None = None, labelled: bool = False
+) -> Survey:
+    """`detect_trees`, ready to label the points if `labelled`. Clouds that lie on disk are never held whole."""
     started_s, tell = time.perf_counter(), progress or (lambda *_: None)
     warnings = [warning for cloud in clouds for warning in cloud.warnings]
-    if not (clouds := [cloud for cloud in clouds if len(cloud.points)]):
+    if not (clouds := [upright(cloud, settings.survey.up) for cloud in clouds if len(cloud.points)]):
         raise InputError("the survey has no points")
-
+    require_metres(clouds[0])
     scans = [scan for cloud in clouds for scan in single_scans(cloud)]
     alignment = align_clouds(scans, settings, lambda text, share: tell(text, share * ALIGNED))
-    cloud = joined(alignment.clouds)
-    tell("finding the ground", ALIGNED)
-    returns, ground, coverage = above_ground(cloud, settings)
-    require_stems_visible(returns.profile)
-    methods = choose_methods(returns.profile, settings.survey)
-    tell(f"finding stems by {', '.join(methods)}", PREPARED)
-    forest = find_in_tiles(
-        returns, methods, settings, lambda text, share: tell(text, PREPARED + share * (1 - PREPARED))
-    )
+    count = sum(len(cloud.points) for cloud in alignment.clouds)
 
-    warnings += alignment.warnings
-    if not forest.trees:
-        warnings.append("No stems were found. Is z up, and are the coordinates in metres?")
+    tell("finding the ground", ALIGNED)
+    cloud = thinned_together(alignment.clouds, settings.survey.thinning_m)
+    is_large = len(cloud.points) > MOST_POINTS
+    part = _densest_part(cloud, settings) if is_large else cloud
+    returns, ground, coverage = above_ground(part, settings, thinned_by=count / max(len(cloud.points), 1))
+    task = Task(returns.profile, choose_methods(returns.profile, settings.survey), settings, labelled)
+    labels = Labels(alignment.clouds, voxel_m(task.profile.spacing_m)) if labelled else None
+
+    def tell_tiles(text: str, share: float) -> None:
+        tell(text, PREPARED + share * (1 - PREPARED))
+
+    tell_tiles(f"finding trees by {', '.join(task.methods)}", 0)
+    if is_large:
+        del returns, part
+        tiles = _tiles_with_own_ground(cloud, task, labels, tell_tiles)
+        found = together(tiles)
+    else:
+        sizes, work = (settings.survey.tile_m, settings.survey.buffer_m), partial(find_in_returns, task=task)
+        tiles = map_tiles(work, [returns], *sizes, settings.tiles, tell_tiles) if len(returns.points) else []
+        found = with_ground(together(tiles), returns, ground, coverage, task)
+        if labels:
+            labels.add(found.tile, ground.vertices, [s.extent for s in found.sightings if s.extent])
+
+    result = _result(found, cloud)
+    warnings += alignment.warnings + _up_warnings(result, cloud, task)
+    if (step_m := max(given.step_m for given in clouds)) > COARSEST_STEP_M:
+        result = replace(result, trees=[replace(tree, **UNMEASURED) for tree in result.trees])
+        warnings.append(f"No diameter is given: coordinates in steps of {step_m:.2g} m cannot show one.")
+    unit_is_known = bool(cloud.crs_wkt) or cloud.metres_per_unit != (1, 1) or settings.input.unit != "auto"
+    warnings += doubts(result.trees, task.profile, found.evidence, unit_is_known)
     summary = {
-        "points": len(cloud.points),
-        "scan": _described(returns.profile) | {"ground": ground.source},
+        "points": count,
+        "scan": _described(task.profile) | {"ground": ground.source},
         "method": settings.survey.method,
-        "methods_run": methods,
-        "steps": forest.counts,
-        "tiles": forest.tiles,
+        "methods_run": task.methods,
+        "steps": found.counts,
+        "stem_like": {"seen": found.evidence.stem_like, "without_a_tree": found.evidence.missed},
+        "tiles": len(tiles),
         "scan_positions": alignment.summary,
         "detect_s": time.perf_counter() - started_s,
     }
-    trees = [_placed(tree, cloud) for tree in forest.trees]
-    if (step_m := max(cloud.step_m for cloud in clouds)) > COARSEST_STEP_M:
-        trees = [replace(tree, **UNMEASURED) for tree in trees]
-        warnings.append(f"No diameter is given: coordinates in steps of {step_m:.2g} m cannot show one.")
-    inside = coverage.sees(np.array([stem.position for stem in forest.stems]).reshape(-1, 3))
-    in_area = frozenset(tree.id for tree in compress(trees, inside))
-    area_m2 = coverage.seen_m2 or None
-    result = Result("survey", trees, area_m2, in_area, summary, warnings, cloud.crs_wkt, cloud.metres_per_unit)
-    result = replace(result, input_files=files_of(clouds))
-    return Survey(result, cloud, ground, forest, returns.profile.spacing_m)
+    return Survey(
+        replace(result, summary=summary, warnings=warnings, input_files=files_of(clouds)), alignment.clouds, labels
+    )
 
 
-def _placed(tree: Tree, cloud: Cloud) -> Tree:
+def _tiles_with_own_ground(cloud: Cloud, task: Task, labels: Labels | None, progress: Progress) -> list[Found]:
+    """Each tile is read, worked on and dropped in turn. Only its trees stay in memory."""
+    survey, tiles = task.settings.survey, []
+    tile_m = tile_m_for(cloud, survey.tile_m, survey.buffer_m, MOST_POINTS)
+    work = partial(find_in_cloud, task=task)
+    for found in each_tile(work, [cloud], tile_m, survey.buffer_m, task.settings.tiles, progress):
+        if labels and found.ground is not None:
+            labels.add(found.tile, found.ground, [sighting.extent for sighting in found.sightings if sighting.extent])
+        tiles.append(replace(found, ground=None, sightings=[replace(s, extent=None) for s in found.sightings]))
+    return tiles
+
+
+def _densest_part(cloud: Cloud, settings: Settings) -> Cloud:
+    """A square of a large survey that speaks for all of it."""
+    sample = sampled(cloud.points, SAMPLES) * np.array([1, 1, 0], np.float32)
+    cells = Voxels(sample, DENSE_CELL_M)
+    middle = cells.means(sample)[np.bincount(cells.of_point).argmax()]
+    reach = np.quantile(np.abs(sample - middle).max(axis=1), min(MOST_POINTS / 3 / len(cloud.points), 1))
+    x, y, _ = middle.tolist()
+    square = Tile((x, y), (x, y)).grown(min(float(reach), settings.survey.tile_m))
+    return gathered(Cutter(cloud).blocks(square), cloud)
+
+
+def _up_warnings(result: Result, cloud: Cloud, task: Task) -> list[str]:
+    if not may_not_be_upright(result.trees, task.profile):
+        return []
+    part = _densest_part(cloud, task.settings) if len(cloud.points) > MOST_POINTS else cloud
+    if not (up := likelier_up(part, task.settings)):
+        return []
+    return [f"The stems rise along {up}, not {task.settings.survey.up}, so this result is wrong: set survey.up={up}."]
+
+
+def _result(found: Found, cloud: Cloud) -> Result:
+    trees = [_placed(sighting.tree, number, cloud) for number, sighting in enumerate(found.sightings, 1)]
+    return Result(
+        "survey",
+        trees,
+        found.area_m2 or None,
+        frozenset(number for number, sighting in enumerate(found.sightings, 1) if sighting.in_area),
+        crs_wkt=cloud.crs_wkt,
+        metres_per_unit=cloud.metres_per_unit,
+        breast_slices={number: s.breast_slice for number, s in enumerate(found.sightings, 1) if len(s.breast_slice)},
+    )
+
+
+def _placed(tree: Tree, number: int, cloud: Cloud) -> Tree:
     x, y, z = cloud.origin.tolist()
-    return replace(tree, x=tree.x + x, y=tree.y + y, z=tree.z + z)
+    return replace(tree, id=number, x=tree.x + x, y=tree.y + y, z=tree.z + z)
 
 
 def _described(profile: ScanProfile) -> dict[str, Any]:
@@ -98,5 +163,6 @@ def _described(profile: ScanProfile) -> dict[str, Any]:
         "kind": profile.kind,
         "points_per_m2": profile.density_per_m2,
         "spacing_m": profile.spacing_m,
+        "scatter_m": profile.scatter_m,
         "canopy_height_m": profile.canopy_height_m,
     }

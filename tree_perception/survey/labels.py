@@ -1,6 +1,10 @@
 """A survey's points with their tree, their class and their height above the ground."""
 
-from dataclasses import replace
+import pickle
+import tempfile
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,49 +12,90 @@ from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.geometry.voxels import voxel_keys
-from tree_perception.io.laz import write_laz
-from tree_perception.stems.clouds.crowns import voxel_m
-from tree_perception.survey.detect import Survey
-from tree_perception.survey.points import BLOCK, GROUND_LAYER_M, heights_above
+from tree_perception.core.records import Cloud, Tree, tree_values
+from tree_perception.ground.tin import Tin
+from tree_perception.io.laz import write_laz_blocks
+from tree_perception.stems.clouds.tracing import Stem
+from tree_perception.survey.points import GROUND_LAYER_M, shared_columns
+from tree_perception.survey.tiles import Cutter, Tile
 
 # ASPRS classes. It has none for stems, and leaves those from 64 on to the user.
 UNASSIGNED, GROUND, LOW_VEGETATION, CROWN, STEM = 1, 2, 3, 5, 64
 LOW_VEGETATION_M = 2.0
 AXIS_STEP_M = 0.05
 BARK_M = 0.04
+SAME_TREE_M = 0.3  # between a tile's sighting of a tree and the survey's
+DIMENSIONS = {"tree_id": np.uint32, "height_above_ground": np.float32}
 
 
-def label_points(survey: Survey) -> tuple[Ints, Ints, Floats]:
-    """For each point of `survey.cloud`: its tree's id or 0, its class, and its height above the ground."""
-    points, forest = survey.cloud.points, survey.forest
-    heights = heights_above(survey.ground, points)
-    ids, classes = np.zeros(len(points), np.uint32), np.full(len(points), UNASSIGNED, np.uint8)
-    classes[(heights > 0) & (heights < LOW_VEGETATION_M)] = LOW_VEGETATION
-    classes[np.abs(heights) < GROUND_LAYER_M] = GROUND
-    if not forest.trees:
-        return ids, classes, heights
+@dataclass(frozen=True)
+class Extent:
+    """The space that one tree takes up."""
 
-    numbers, size = np.array([tree.id for tree in forest.trees]), voxel_m(survey.spacing_m)
-    keys, firsts = np.unique(np.concatenate([[-1], *forest.crowns]), return_index=True)
-    owners = np.append(0, np.repeat(numbers, [len(crown) for crown in forest.crowns]))[firsts]
-    levels = [np.arange(stem.ground_z, stem.axis[-1, 2] + 5 * AXIS_STEP_M, AXIS_STEP_M) for stem in forest.stems]
-    axes = cKDTree(np.vstack([stem.at(z) for stem, z in zip(forest.stems, levels, strict=True)]))
-    reaches = np.concatenate([1.15 * stem.radius_at(z) + BARK_M for stem, z in zip(forest.stems, levels, strict=True)])
-    axis_owners = np.repeat(numbers, [len(z) for z in levels])
-    for start in range(0, len(points), BLOCK):
-        above = start + np.flatnonzero(heights[start : start + BLOCK] >= GROUND_LAYER_M)
-        own = voxel_keys(points[above], size)
-        found = np.searchsorted(keys, own, side="right") - 1
-        in_crown = keys[found] == own
-        ids[above[in_crown]], classes[above[in_crown]] = owners[found[in_crown]], CROWN
-        distances, nearest = axes.query(points[above], distance_upper_bound=reaches.max())
-        on_stem = distances <= np.append(reaches, 0)[nearest]
-        ids[above[on_stem]], classes[above[on_stem]] = axis_owners[nearest[on_stem]], STEM
-    return ids, classes, heights
+    place: tuple[float, float]
+    axis: Floats  # (n, 4) m: points along the stem, and how far its bark may lie from each
+    crown: Ints  # the keys of its voxels
 
 
-def write_labelled(survey: Survey, path: Path) -> None:
-    """The survey as LAZ, with the dimensions `tree_id` and `height_above_ground` (m)."""
-    ids, classes, heights = label_points(survey)
-    cloud = replace(survey.cloud, classification=classes.astype(np.uint8))
-    write_laz(path, cloud, {"tree_id": ids, "height_above_ground": heights})
+def extent_of(tree: Tree, stem: Stem, crown: Ints) -> Extent:
+    """A tree that was found by its top has no stem."""
+    top = stem.axis[-1, 2] + 5 * AXIS_STEP_M if tree.found_by == "stem" else stem.ground_z
+    levels = np.arange(stem.ground_z, top, AXIS_STEP_M)
+    return Extent((tree.x, tree.y), np.column_stack([stem.at(levels), 1.15 * stem.radius_at(levels) + BARK_M]), crown)
+
+
+class Labels:
+    """What it takes to label the points of each tile, kept in a temporary file."""
+
+    def __init__(self, clouds: list[Cloud], voxel_m: float) -> None:
+        self._clouds, self._voxel_m, self._tiles = clouds, voxel_m, 0
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
+        weakref.finalize(self, self._file.close)
+
+    def add(self, tile: Tile, ground: Floats, extents: list[Extent]) -> None:
+        """`ground` (n, 3) are the vertices of its TIN, and `extents` those of the trees in and around it."""
+        pickle.dump((tile, ground, extents), self._file)
+        self._tiles += 1
+
+    def blocks(self, trees: list[Tree]) -> Iterator[tuple[Cloud, dict[str, Floats]]]:
+        """The classified points, tile by tile, and their `DIMENSIONS`. `trees` are the survey's own."""
+        lookup = cKDTree(tree_values(trees, "x", "y") - self._clouds[0].origin[:2])
+        numbers, cutters = np.array([*(tree.id for tree in trees), 0]), [Cutter(cloud) for cloud in self._clouds]
+        self._file.seek(0)
+        for _ in range(self._tiles):
+            tile, ground, extents = pickle.load(self._file)
+            places = np.reshape([extent.place for extent in extents], (-1, 2))
+            ids = numbers[lookup.query(places, distance_upper_bound=SAME_TREE_M)[1]]
+            labeller = _Labeller(Tin(ground), extents, ids, self._voxel_m)
+            for block in (block for cutter in cutters for block in cutter.blocks(tile)):
+                yield labeller.labelled(block)
+
+    def write(self, trees: list[Tree], path: Path) -> None:
+        """The survey as LAZ."""
+        write_laz_blocks(path, shared_columns(self._clouds), self._clouds, self.blocks(trees), DIMENSIONS)
+
+
+class _Labeller:
+    def __init__(self, ground: Tin, extents: list[Extent], ids: Ints, voxel_m: float) -> None:
+        self._ground, self._voxel_m = ground, voxel_m
+        self._keys, firsts = np.unique(np.concatenate([[-1], *(e.crown for e in extents)]), return_index=True)
+        self._crown_ids = np.append(0, np.repeat(ids, [len(extent.crown) for extent in extents]))[firsts]
+        axes = np.vstack([np.zeros((0, 4)), *(extent.axis for extent in extents)])
+        self._axes, self._reaches = cKDTree(axes[:, :3]), np.append(axes[:, 3], 0)
+        self._axis_ids = np.repeat(ids, [len(extent.axis) for extent in extents])
+
+    def labelled(self, block: Cloud) -> tuple[Cloud, dict[str, Floats]]:
+        points = block.points
+        heights = (points[:, 2] - self._ground.heights(points)).astype(np.float32)
+        ids, classes = np.zeros(len(points), np.uint32), np.full(len(points), UNASSIGNED, np.uint8)
+        classes[(heights > 0) & (heights < LOW_VEGETATION_M)] = LOW_VEGETATION
+        classes[np.abs(heights) < GROUND_LAYER_M] = GROUND
+        above = np.flatnonzero(heights >= GROUND_LAYER_M)
+        own = voxel_keys(points[above], self._voxel_m)
+        found = np.searchsorted(self._keys, own, side="right") - 1
+        in_crown = self._keys[found] == own
+        ids[above[in_crown]], classes[above[in_crown]] = self._crown_ids[found[in_crown]], CROWN
+        distances, nearest = self._axes.query(points[above], distance_upper_bound=self._reaches.max())
+        on_stem = distances <= self._reaches[nearest]
+        ids[above[on_stem]], classes[above[on_stem]] = self._axis_ids[nearest[on_stem]], STEM
+        return replace(block, classification=classes), dict(zip(DIMENSIONS, (ids, heights), strict=True))

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.blocks import cloud_blocks, gathered, release_all, rows_of, with_points
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.voxels import thinned
 from tree_perception.core.records import NOISE_CLASSES, Cloud
@@ -16,12 +18,12 @@ from tree_perception.stems.clouds.profile import ScanProfile, profile_scan
 from tree_perception.survey.coverage import Coverage, coverage_of
 
 GROUND_LAYER_M = 0.15
+BELOW_GROUND_M = 0.7
 HIGHEST_TREE_M = 130.0  # anything higher is a bird, a cloud or a fault
-WIDEST_SPACING_M = 0.3  # of returns in the stem zone: a stem is then less than one spacing thick
-LEAST_DENSITY_PER_M2 = 100.0
-HOPELESS_DENSITY_PER_M2 = 3.0
-BLOCK = 1_000_000
+HOPELESS_DENSITY_PER_M2 = 1.5  # a crown then has too few returns to show its top
+LEAST_POINTS = 100
 MOST_SCANS_IN_FILE = 50
+BLOCK = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +32,8 @@ class Returns(Cloud):
 
     heights_m: Floats  # (n,) above the ground
     profile: ScanProfile
+    of_points: int = 0  # that they were chosen from
+    below_ground: int = 0  # of those, by a wide margin
 
     def plot(self) -> Plot:
         return Plot(self.points, self.heights_m, self.profile, self.intensity)
@@ -39,53 +43,70 @@ def rebased(cloud: Cloud, origin: Floats) -> Cloud:
     """The same cloud about another origin."""
     if np.array_equal(cloud.origin, origin):
         return cloud
-    return replace(cloud, points=cloud.points + (cloud.origin - origin).astype(np.float32), origin=origin.astype(float))
+    shift = (cloud.origin - origin).astype(np.float32)
+    return replace(with_points(cloud, lambda points: points + shift), origin=origin.astype(float))
 
 
 def single_scans(cloud: Cloud) -> list[Cloud]:
     """The scans that one file holds, so that each can be aligned. Very many are stretches of a mobile scan."""
     if not 0 < len(cloud.scan_starts) < MOST_SCANS_IN_FILE:
         return [cloud]
-    arrays = {"points": cloud.points, "intensity": cloud.intensity, "classification": cloud.classification}
-    return [
-        replace(cloud, scan_starts=(), **{name: a[start:end] for name, a in arrays.items() if a is not None})  # type: ignore[arg-type]
-        for start, end in pairwise((0, *cloud.scan_starts, len(cloud.points)))
-    ]
+    return [rows_of(cloud, slice(*ends)) for ends in pairwise((0, *cloud.scan_starts, len(cloud.points)))]
+
+
+def shared_columns(clouds: list[Cloud]) -> Cloud:
+    """The first cloud, with intensities and classes only if every cloud has them, and the coordinate system of any."""
+    lacking: dict[str, Any] = {
+        name: None for name in ("intensity", "classification") if any(getattr(c, name) is None for c in clouds)
+    }
+    return replace(clouds[0], crs_wkt=next((cloud.crs_wkt for cloud in clouds if cloud.crs_wkt), None), **lacking)
 
 
 def joined(clouds: list[Cloud]) -> Cloud:
-    """One cloud from several about one origin. Intensities and classes are kept if every cloud has them."""
-    if len(clouds) == 1:
-        return clouds[0]
-    intensities = [cloud.intensity for cloud in clouds if cloud.intensity is not None]
-    classes = [cloud.classification for cloud in clouds if cloud.classification is not None]
-    return replace(
-        clouds[0],
-        points=np.concatenate([cloud.points for cloud in clouds]),
-        intensity=np.concatenate(intensities) if len(intensities) == len(clouds) else None,
-        classification=np.concatenate(classes) if len(classes) == len(clouds) else None,
-        crs_wkt=next((cloud.crs_wkt for cloud in clouds if cloud.crs_wkt), None),
-    )
+    """One cloud from several about one origin."""
+    return clouds[0] if len(clouds) == 1 else gathered(clouds, shared_columns(clouds))
 
 
-def above_ground(cloud: Cloud, settings: Settings) -> tuple[Returns, SurveyGround, Coverage]:
-    """The returns, the ground under them, and the area that they cover."""
-    keep = np.flatnonzero(thinned(cloud.points, settings.survey.thinning_m))
-    if cloud.classification is not None:
-        keep = keep[~np.isin(cloud.classification[keep], NOISE_CLASSES)]
-    points = cloud.points.take(keep, axis=0)
-    classes = None if cloud.classification is None else cloud.classification[keep]
-    coverage = coverage_of(points)
-    density_per_m2 = len(cloud.points) / max(coverage.scanned_m2, 1.0)
-    if density_per_m2 < HOPELESS_DENSITY_PER_M2:  # before the ground: millimetres read as metres would take hours
-        raise _too_sparse(density_per_m2)
-    ground = survey_ground(replace(cloud, points=points, intensity=None, classification=classes), settings.ground)
-    heights = heights_above(ground, points)
+def thinned_together(clouds: list[Cloud], size_m: float) -> Cloud:
+    """Likewise, without noise, and with one point of each block in a voxel. It lies on disk if it may be large."""
+    blocks = (_thinned(block, size_m) for cloud in clouds for block in cloud_blocks(cloud))
+    return gathered(blocks, shared_columns(clouds), on_disk=sum(len(cloud.points) for cloud in clouds) > BLOCK)
+
+
+def _thinned(cloud: Cloud, size_m: float) -> Cloud:
+    if cloud.classification is not None and (noise := np.isin(cloud.classification, NOISE_CLASSES)).any():
+        cloud = rows_of(cloud, np.flatnonzero(~noise))
+    return rows_of(cloud, np.flatnonzero(thinned(cloud.points, size_m)))
+
+
+def above_ground(
+    cloud: Cloud, settings: Settings, profile: ScanProfile | None = None, thinned_by: float = 1.0
+) -> tuple[Returns, SurveyGround, Coverage]:
+    """The returns, the ground under them, and the area that they cover.
+
+    Without a `profile` one is found, or InputError raised if the cloud is too sparse. It once had `thinned_by` times
+    as many points.
+    """
+    count, whole, cloud = len(cloud.points), cloud, _thinned(cloud, settings.survey.thinning_m)
+    release_all(whole)
+    coverage = coverage_of(cloud.points)
+    density_per_m2 = thinned_by * count / max(coverage.scanned_m2, 1.0)
+    if profile is None and (density_per_m2 < HOPELESS_DENSITY_PER_M2 or count < LEAST_POINTS):
+        raise InputError(
+            f"the cloud is too sparse to show trees: it has {count:,} points, {density_per_m2:.3g} to the m². "
+            "If it is not in metres, set input.unit"
+        )
+    ground = survey_ground(cloud, settings.ground)
+    heights = heights_above(ground, cloud.points)
     above = (heights >= GROUND_LAYER_M) & (heights <= HIGHEST_TREE_M)
-    points, heights = points.compress(above, axis=0), heights[above]
-    intensity = None if cloud.intensity is None else cloud.intensity[keep[above]]
-    profile = profile_scan(points, heights, intensity, density_per_m2)
-    return Returns(points, cloud.origin, intensity, heights_m=heights, profile=profile), ground, coverage
+    below = int(np.count_nonzero(heights < -BELOW_GROUND_M))
+    points, heights = cloud.points.compress(above, axis=0), heights[above]
+    intensity = None if cloud.intensity is None else cloud.intensity[above]
+    if profile is None:
+        profile = profile_scan(points, heights, intensity, density_per_m2)
+        profile = profile if settings.survey.scan == "auto" else replace(profile, kind=settings.survey.scan)
+    returns = Returns(points, cloud.origin, intensity, heights_m=heights, profile=profile)
+    return replace(returns, of_points=len(above), below_ground=below), ground, coverage
 
 
 def heights_above(ground: SurveyGround, points: Floats) -> Floats:
@@ -94,16 +115,3 @@ def heights_above(ground: SurveyGround, points: Floats) -> Floats:
     for start in range(0, len(points), BLOCK):
         heights[start : start + BLOCK] -= ground.heights(points[start : start + BLOCK])
     return heights
-
-
-def require_stems_visible(profile: ScanProfile) -> None:
-    """Raise InputError for a cloud that is too sparse to show stems."""
-    if profile.spacing_m > WIDEST_SPACING_M and profile.density_per_m2 < LEAST_DENSITY_PER_M2:
-        raise _too_sparse(profile.density_per_m2)
-
-
-def _too_sparse(density_per_m2: float) -> InputError:
-    return InputError(
-        f"the cloud is too sparse to show stems: it has {density_per_m2:.3g} points/m², and from the air they show "
-        "from several hundred. If it is not in metres, set input.unit"
-    )

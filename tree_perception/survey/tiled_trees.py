@@ -1,107 +1,138 @@
-"""Finding and measuring trees tile by tile, and putting the tiles together."""
+"""Finding and measuring the trees of one tile, and putting the tiles together."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.records import Cloud, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Cloud, Tree, tree_values
+from tree_perception.ground.survey import SurveyGround
 from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method
 from tree_perception.stems.clouds.detection import detect_stems
 from tree_perception.stems.clouds.measuring import measure_trees
+from tree_perception.stems.clouds.plot import Candidate
+from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.stems.clouds.tracing import Stem
-from tree_perception.survey.points import Returns
-from tree_perception.survey.tiles import Progress, Tile, map_tiles, plan_tiles
+from tree_perception.survey.checks import Evidence
+from tree_perception.survey.coverage import Coverage
+from tree_perception.survey.labels import Extent, extent_of
+from tree_perception.survey.points import Returns, above_ground
+from tree_perception.survey.tiles import Tile
 
-MOST_RETURNS = 15_000_000  # in a tile and its buffer, for a worker to stay under 2 GB
-SMALLEST_TILE_M = 10.0
-SAMPLES = 50_000
 SEAM_M = 0.1  # both tiles report a tree this near their seam, and two sightings this close are one tree
+SLICE_POINTS = 300
+SAME_STEM_M = 0.2
 
 Counts = dict[str, dict[str, int]]
 
 
 @dataclass(frozen=True)
-class Forest:
-    """Trees about the survey's origin. The lists run alike."""
+class Task:
+    """What is the same for every tile."""
 
-    trees: list[Tree]
-    stems: list[Stem]
-    crowns: list[Ints]  # the keys of each tree's voxels
-    counts: Counts  # after each step of each method; a tile's buffer is counted with it
-    tiles: int = 1
-
-
-def find_in_tiles(returns: Returns, methods: list[Method], settings: Settings, progress: Progress) -> Forest:
-    """Every tree once, numbered from 1 by x."""
-    outcomes = []
-    if len(returns.points):
-        work = partial(_find_in_tile, methods=methods, settings=settings)
-        sizes = _tile_m(returns, settings), settings.survey.buffer_m
-        outcomes = map_tiles(work, [returns], *sizes, settings.tiles, progress)
-    counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    for _, forest in outcomes:
-        for name, steps in forest.counts.items():
-            counts[name].update(steps)
-    found = sorted(_once(outcomes), key=lambda entry: (entry[0].x, entry[0].y))
-    return Forest(
-        [replace(tree, id=number) for number, (tree, _, _) in enumerate(found, 1)],
-        [stem for _, stem, _ in found],
-        [crown for _, _, crown in found],
-        {name: dict(steps) for name, steps in counts.items()},
-        len(outcomes),
-    )
+    profile: ScanProfile
+    methods: list[Method]
+    settings: Settings
+    labels: bool  # whether the points will be labelled
 
 
-def _find_in_tile(tile: Tile, returns: Returns, *, methods: list[Method], settings: Settings) -> tuple[Floats, Forest]:
-    """How deep in the tile each of its trees stands, and those trees."""
-    plot = returns.plot()
-    detections = {method: detect_stems(plot, method, settings) for method in methods}
+@dataclass(frozen=True)
+class Sighting:
+    """A tree as one tile found it, about the survey's origin."""
+
+    tree: Tree
+    depth_m: float  # inside the tile; negative in its buffer
+    breast_slice: Floats
+    extent: Extent | None
+    in_area: bool = True
+
+
+@dataclass(frozen=True)
+class Found:
+    """What a tile, or a whole survey, gave."""
+
+    tile: Tile = field(default_factory=Tile)
+    sightings: list[Sighting] = field(default_factory=list)
+    counts: Counts = field(default_factory=dict)  # after each step of each method; a tile's buffer is counted with it
+    evidence: Evidence = field(default_factory=Evidence)
+    area_m2: float = 0.0
+    ground: Floats | None = None  # the vertices of its TIN, where the points will be labelled
+
+
+def find_in_returns(tile: Tile, returns: Returns, *, task: Task) -> Found:
+    """The trees of a tile whose ground is known, and those of its buffer."""
+    plot, settings = returns.plot(), task.settings
+    detections = {method: detect_stems(plot, method, settings) for method in task.methods}
     candidates = [candidate for detection in detections.values() for candidate in detection.candidates]
-    measured = measure_trees(plot, candidates, settings.survey)
-    trees = [tree for tree in measured.trees if _depth_m(tile, tree) > -SEAM_M]
+    measured = measure_trees(plot, candidates, settings.survey, "tops" in task.methods)
+    sightings = [
+        Sighting(
+            tree,
+            min(tree.x - tile.low[0], tile.high[0] - tree.x, tree.y - tile.low[1], tile.high[1] - tree.y),
+            measured.slices[tree.id][:: 1 + len(measured.slices[tree.id]) // SLICE_POINTS].astype(np.float16),
+            extent_of(tree, measured.stems[tree.id], measured.crowns[tree.id].voxels) if task.labels else None,
+        )
+        for tree in measured.trees
+    ]
+    stem_like = []
+    if plot.profile.kind == "ground-based":
+        stem_like = (detections.get("stacks") or detect_stems(plot, "stacks", settings)).stem_like
+        stem_like = [line for line in stem_like if tile.holds(line.centre)[0]]
+    evidence = Evidence(len(stem_like), _missed(stem_like, measured.stems + measured.poles))
     counts: Counts = {method: detection.counts for method, detection in detections.items()}
-    return np.array([_depth_m(tile, tree) for tree in trees]), Forest(
-        trees,
-        [measured.stems[tree.id] for tree in trees],
-        [measured.crowns[tree.id].voxels for tree in trees],
-        counts | {"measuring": measured.counts},
+    return Found(tile, sightings, counts | {"measuring": measured.counts}, evidence)
+
+
+def find_in_cloud(tile: Tile, cloud: Cloud, *, task: Task) -> Found:
+    """The same for a tile that must find its own ground."""
+    returns, ground, coverage = above_ground(cloud, task.settings, task.profile)
+    found = find_in_returns(tile, returns, task=task) if len(returns.points) else Found(tile)
+    return with_ground(found, returns, ground, coverage, task)
+
+
+def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: Coverage, task: Task) -> Found:
+    """`found` with the area that was seen, and with what its ground says."""
+    from_above = (
+        task.profile.kind == "airborne" or not task.profile.shows_stems
+    )  # then no part is fainter than the rest
+    inside = coverage.dense_at(tree_values([sighting.tree for sighting in found.sightings], "x", "y")) | from_above
+    count = returns.of_points
+    return replace(
+        found,
+        sightings=[replace(s, in_area=bool(seen)) for s, seen in zip(found.sightings, inside, strict=True)],
+        evidence=found.evidence + Evidence(0, 0, count, returns.below_ground, count * (ground.source == "absent")),
+        area_m2=float(coverage.areas_m2[found.tile.holds(coverage.centres) & (coverage.dense | from_above)].sum()),
+        ground=ground.vertices if task.labels else None,
     )
 
 
-def _depth_m(tile: Tile, tree: Tree) -> float:
-    return min(tree.x - tile.low[0], tile.high[0] - tree.x, tree.y - tile.low[1], tile.high[1] - tree.y)
+def together(tiles: list[Found]) -> Found:
+    """Every tree once, in the order of x. Of a tree that two tiles report, the sighting deeper in its own stays."""
+    counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for found in tiles:
+        for name, steps in found.counts.items():
+            counts[name].update(steps)
+    own = [(number, s) for number, found in enumerate(tiles) for s in found.sightings if s.depth_m > -SEAM_M]
+    numbers, depths = np.array([(number, sighting.depth_m) for number, sighting in own]).reshape(-1, 2).T
+    places = tree_values([sighting.tree for _, sighting in own], "x", "y")
+    first, second = cKDTree(places).query_pairs(SEAM_M, output_type="ndarray").T
+    doubles = np.where(depths[first] < depths[second], first, second)[numbers[first] != numbers[second]]
+    order = np.lexsort(places.T[::-1])
+    return Found(
+        Tile(),
+        [own[index][1] for index in order[~np.isin(order, doubles)]],
+        {name: dict(steps) for name, steps in counts.items()},
+        sum((found.evidence for found in tiles), Evidence()),
+        sum(found.area_m2 for found in tiles),
+    )
 
 
-def _once(outcomes: list[tuple[Floats, Forest]]) -> list[tuple[Tree, Stem, Ints]]:
-    """Of a tree that two tiles report, the sighting that lies deeper in its own."""
-    found = [entry for _, forest in outcomes for entry in zip(forest.trees, forest.stems, forest.crowns, strict=True)]
-    if len(outcomes) < 2 or not found:
-        return found
-    depths = np.concatenate([depths for depths, _ in outcomes])
-    tiles = np.repeat(np.arange(len(outcomes)), [len(forest.trees) for _, forest in outcomes])
-    first, second = cKDTree([(tree.x, tree.y) for tree, _, _ in found]).query_pairs(SEAM_M, output_type="ndarray").T
-    doubles = set(np.where(depths[first] < depths[second], first, second)[tiles[first] != tiles[second]].tolist())
-    return [entry for index, entry in enumerate(found) if index not in doubles]
-
-
-def _tile_m(returns: Returns, settings: Settings) -> float:
-    """The setting, or less where a tile of that size would hold too many returns."""
-    points, tile_m, buffer_m = returns.points, settings.survey.tile_m, settings.survey.buffer_m
-    stride = 1 + len(points) // SAMPLES
-    sample = Cloud(np.ascontiguousarray(points[::stride]), returns.origin)
-
-    def returns_in(tile: Tile) -> int:
-        (west, south), (east, north) = tile.low, tile.high
-        buffered = Tile((west - buffer_m, south - buffer_m), (east + buffer_m, north + buffer_m))
-        return stride * int(buffered.holds(sample.points).sum())
-
-    while len(points) > MOST_RETURNS and tile_m > SMALLEST_TILE_M:
-        if max(map(returns_in, plan_tiles([sample], tile_m, buffer_m))) <= MOST_RETURNS:
-            break
-        tile_m *= 0.9
-    return tile_m
+def _missed(stem_like: list[Candidate], stems: list[Stem]) -> int:
+    centres = np.reshape([line.centre for line in stem_like], (-1, 3))
+    reaches, missed = np.array([line.reach_m + SAME_STEM_M for line in stem_like]), np.ones(len(centres), bool)
+    for stem in stems:
+        missed &= np.linalg.norm(stem.at(centres[:, 2]) - centres, axis=1) > reaches
+    return int(missed.sum())

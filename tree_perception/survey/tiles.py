@@ -4,13 +4,14 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.blocks import cloud_blocks, gathered, row_blocks, rows_of, sampled
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.core.records import Cloud
@@ -21,6 +22,7 @@ Outcome = TypeVar("Outcome")
 Progress = Callable[[str, float], None]  # what is being done, and the share of the whole job that is done
 
 _DASK_POINTS = 20_000_000  # fewer are done before the processes would have paid for their start
+_SAMPLES, _SMALLEST_TILE_M = 50_000, 10.0
 _WORKER_BYTES = 2 * 2**30
 _QUEUED_PER_WORKER = 2  # tiles in flight: one at work and one on its way
 # By default a worker gives each freed array back to the system and samples itself, which slows the work on a tile.
@@ -43,10 +45,46 @@ class Tile:
         x, y = np.atleast_2d(xy).T[:2]
         return (x >= self.low[0]) & (x < self.high[0]) & (y >= self.low[1]) & (y < self.high[1])
 
+    def grown(self, margin_m: float) -> "Tile":
+        """Wider by `margin_m` on every side."""
+        (west, south), (east, north) = self.low, self.high
+        return Tile((west - margin_m, south - margin_m), (east + margin_m, north + margin_m))
+
+
+class Cutter:
+    """Takes the points of one tile after another from a cloud, and reads only the blocks that reach into each."""
+
+    def __init__(self, cloud: Cloud) -> None:
+        self._cloud, self._bounds = cloud, _block_bounds(cloud)
+
+    def blocks(self, tile: Tile) -> Iterator[Cloud]:
+        """The tile's share of each block that has one."""
+        for block, (low, high) in zip(cloud_blocks(self._cloud), self._bounds, strict=True):
+            reaches = (low < tile.high).all() and (high >= tile.low).all()
+            if reaches and len(chosen := np.flatnonzero(tile.holds(block.points))):
+                yield rows_of(block, chosen)
+
+
+def _block_bounds(cloud: Cloud) -> Floats:
+    return np.reshape([plan_bounds(block) for block in row_blocks(cloud.points)], (-1, 2, 2))
+
+
+def tile_m_for(cloud: Cloud, tile_m: float, buffer_m: float, most_points: int) -> float:
+    """`tile_m`, or less where a tile of that size would hold over `most_points` with its buffer."""
+    sample = Cloud(sampled(cloud.points, _SAMPLES), cloud.origin)
+    most = most_points * len(sample.points) / len(cloud.points)
+    while tile_m > _SMALLEST_TILE_M:
+        if all(
+            tile.grown(buffer_m).holds(sample.points).sum() <= most for tile in plan_tiles([sample], tile_m, buffer_m)
+        ):
+            break
+        tile_m *= 0.9
+    return tile_m
+
 
 def plan_tiles(clouds: Sequence[Cloud], tile_m: float, buffer_m: float) -> list[Tile]:
     """Equal tiles no wider than `tile_m`, column by column. A side that fits in one tile and its buffer is not cut."""
-    bounds = np.array([plan_bounds(cloud.points) for cloud in clouds])
+    bounds = np.concatenate([_block_bounds(cloud) for cloud in clouds])
     edges = []
     for low, high in zip(bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0), strict=True):
         count = int(np.ceil((high - low) / tile_m)) if high - low > tile_m + 2 * buffer_m else 1
@@ -68,49 +106,48 @@ def map_tiles(
     The clouds share an origin. `work` must be picklable (a module's function, or a `functools.partial` of one), must
     allow for an empty part, and keeps only what `tile.holds`. Outcomes come in the same order wherever they are made.
     """
+    return list(each_tile(work, clouds, tile_m, buffer_m, settings, progress))
+
+
+def each_tile(
+    work: Callable[..., Outcome],
+    clouds: Sequence[Cloud],
+    tile_m: float,
+    buffer_m: float,
+    settings: TileSettings,
+    progress: Progress | None = None,
+) -> Iterator[Outcome]:
+    """The outcomes of `map_tiles`, each as soon as it is made."""
     tiles = plan_tiles(clouds, tile_m, buffer_m)
     jobs = _jobs(tiles, clouds, buffer_m)
     workers = _local_workers(settings, len(tiles), sum(len(cloud.points) for cloud in clouds))
-    outcomes = []
     with ExitStack() as stack:
         if settings.scheduler or workers > 1:
             done = _on_dask(stack.enter_context(_client(settings, workers)), work, jobs)
         else:
-            done = ((number, work(*arguments)) for number, arguments in jobs)
+            done = _here(work, jobs)
         for number, outcome in done:
-            outcomes.append(outcome)
+            yield outcome
             if progress:
                 progress(f"tile {number + 1} of {len(tiles)}", (number + 1) / len(tiles))
-    return outcomes
 
 
-def _jobs(tiles: list[Tile], clouds: Sequence[Cloud], buffer_m: float) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    """Each tile's number and arguments, cut only when asked for."""
+def _jobs(tiles: list[Tile], clouds: Sequence[Cloud], buffer_m: float) -> Iterator[tuple[int, list[Any]]]:
+    """Each tile's number and arguments, cut only when asked for. Its taker empties a list, to free the points."""
     if len(tiles) == 1:
-        yield 0, (tiles[0], *clouds)
+        yield 0, [tiles[0], *clouds]
         return
-    west, columns = None, []
+    cutters = [(Cutter(cloud), cloud) for cloud in clouds]
     for number, tile in enumerate(tiles):
-        if tile.low[0] != west:
-            west = tile.low[0]
-            columns = [np.flatnonzero(_within(cloud.points[:, 0], tile, 0, buffer_m)) for cloud in clouds]
-        parts = [
-            _part(cloud, column[_within(cloud.points[column, 1], tile, 1, buffer_m)])
-            for cloud, column in zip(clouds, columns, strict=True)
-        ]
-        if any(len(part.points) for part in parts):
-            yield number, (tile, *parts)
+        arguments: list[Any] = [tile, *(gathered(cutter.blocks(tile.grown(buffer_m)), c) for cutter, c in cutters)]
+        if any(len(part.points) for part in arguments[1:]):
+            yield number, arguments
 
 
-def _within(values: Floats, tile: Tile, axis: int, buffer_m: float) -> Mask:
-    return (values >= tile.low[axis] - buffer_m) & (values < tile.high[axis] + buffer_m)
-
-
-def _part(cloud: Cloud, chosen: Ints) -> Cloud:
-    """Every array but the origin has a row for each point, in a subclass too."""
-    arrays = {name: value for name, value in vars(cloud).items() if isinstance(value, np.ndarray) and name != "origin"}
-    parts: dict[str, Any] = {name: value.take(chosen, axis=0) for name, value in arrays.items()}
-    return replace(cloud, **parts)
+def _here(work: Callable[..., Outcome], jobs: Iterator[tuple[int, list[Any]]]) -> Iterator[tuple[int, Outcome]]:
+    for number, arguments in jobs:
+        yield number, work(*arguments)
+        arguments.clear()
 
 
 def _local_workers(settings: TileSettings, tiles: int, points: int) -> int:
@@ -154,12 +191,14 @@ def _client(settings: TileSettings, workers: int) -> Iterator[Any]:
 
 
 def _on_dask(
-    client: Any, work: Callable[..., Outcome], jobs: Iterator[tuple[int, tuple[Any, ...]]]
+    client: Any, work: Callable[..., Outcome], jobs: Iterator[tuple[int, list[Any]]]
 ) -> Iterator[tuple[int, Outcome]]:
     """The outcomes in order, with only a few tiles for each worker cut and in flight at a time."""
     flying: deque[tuple[int, Any]] = deque()
     for number, arguments in jobs:
-        sent = client.scatter([_Job(work, arguments)], hash=False)[0]  # as data: a task's text is no place for a cloud
+        # As data: a task's text is no place for a cloud.
+        sent = client.scatter([_Job(work, tuple(arguments))], hash=False)[0]
+        arguments.clear()
         flying.append((number, client.submit(_Job.run, sent, pure=False)))
         while len(flying) >= _QUEUED_PER_WORKER * max(sum(client.nthreads().values()), 1):
             yield flying[0][0], flying.popleft()[1].result()

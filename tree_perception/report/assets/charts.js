@@ -62,6 +62,30 @@ function stemCurve(tree) {
   return chart;
 }
 
+// The returns around a stem at breast height, seen from above, with the circle of its DBH and a band of two sigma.
+function breastSlice(tree) {
+  const [size, stroke] = [240, treeColour(tree)];
+  const reach = 1.08 * Math.max(extent(tree.slice.map(Math.abs))[1], 700 * tree.dbh_m, 50);
+  const pixels = (millimetres) => (millimetres * size) / (2 * reach);
+  const chart = svg("svg", {
+    class: "slice", viewBox: `${-size / 2} ${-size / 2} ${size} ${size + 20}`, role: "img",
+    "aria-label": "slice at breast height" });
+  if (tree.dbh_m !== null) {
+    const ring = { r: pixels(500 * tree.dbh_m), fill: "none", stroke };
+    chart.append(
+      svg("circle", { ...ring, "stroke-width": pixels(2000 * tree.dbh_sigma_m), opacity: 0.2 }),
+      svg("circle", { ...ring, class: "dbh", "stroke-dasharray": tree.dbh_extrapolated ? "5 4" : "none" }));
+  }
+  let dots = "";
+  for (let at = 0; at < tree.slice.length; at += 2) dots += `M${pixels(tree.slice[at])},${-pixels(tree.slice[at + 1])}h0`;
+  const bar = roundStep(reach / 1.5);
+  chart.append(
+    svg("path", { class: "returns", d: dots, stroke: COLOURS.ink, "stroke-width": 2.5, "stroke-linecap": "round" }),
+    svg("path", { d: `M${-size / 2},${size / 2 + 12}h${pixels(bar)}`, stroke: COLOURS.ink, "stroke-width": 2 }),
+    svg("text", { x: pixels(bar) + 6 - size / 2, y: size / 2 + 16 }, `${bar / 10} cm; slice at breast height`));
+  return chart;
+}
+
 // One figure over time, broken where it is unknown, on bands that show when tracking was poor.
 function timeline(health, values, yLabel, wholeY) {
   const xMax = Math.max(health.seconds.at(-1), 0.1);

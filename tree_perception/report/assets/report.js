@@ -66,7 +66,10 @@ function showTree(tree) {
     ["Volume, m\u00b3", number(tree.volume_m3, 3)],
     ["of it extrapolated, m\u00b3", number(tree.volume_extrapolated_m3, 3)],
   ];
-  return show("tree", html("h2", {}, `Tree ${tree.id}`), table(null, rows), html("br"),
+  return show("tree", html("h2", {}, `Tree ${tree.id}`), table(null, rows),
+    tree.found_by === "top" ? note("Found by its top: its stem does not show.") : null,
+    tree.dbh_extrapolated ? note("The DBH is extrapolated from other heights.") : null,
+    tree.slice ? breastSlice(tree) : html("br"),
     tree.curve.length ? stemCurve(tree) : note("No section of this stem was measured."));
 }
 

@@ -10,6 +10,8 @@ from scipy.spatial import ConvexHull, QhullError, cKDTree
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.geometry.voxels import Voxels, groups, thinned
 from tree_perception.stems.clouds.plot import Plot
+from tree_perception.stems.clouds.profile import ScanProfile
+from tree_perception.stems.clouds.stacks import ZONE_M
 from tree_perception.stems.clouds.tracing import Stem
 from tree_perception.stems.taper import FORM, typical_height_m
 
@@ -17,10 +19,10 @@ SMALLEST_VOXEL_M, LARGEST_VOXEL_M, VOXEL_SPACINGS = 0.2, 0.35, 3.0
 LOW_VEGETATION_M = 1.0  # growing would spread through it from tree to tree
 DETACHED_REACH_M = 2.0
 DETACHED_ROUNDS = 3
-SEEDED_SHARE_OF_TIP = 0.9
 LEAST_TRACED_SHARE = 0.4  # of a stem's height, for its taper to say where its tip is
 TOP_REACH_M, TOP_REACH_PER_M = 1.0, 0.03  # of a tree's top from its axis
 OVERGROWN = 1.15  # times the height at which the taper runs out
+TOP_REACH_OF_LEAN = 0.7  # of how far an axis runs sideways past its last section: a leaning stem bends
 WIDEST_CROWN_M = 6.0  # from its tip
 CROWN_SHARE = 99  # per cent of a crown's voxels, the nearest to the stem: the rest may be a neighbour's
 CROWN_REACH_M, CROWN_REACH_DBHS = 1.5, 12.0  # as far as the crown of a tree in the open
@@ -28,6 +30,8 @@ SLENDERNESS = 70.0  # height over DBH, where that was not measured
 UNDERSTOREY_SHARE = 0.2  # of a tree's height: what touches it below that is seldom its own crown
 LEAST_CROWN_VOXELS = 10
 LONGEST_EMPTY_M = 5.0
+STUB_DIAMETERS, BARE_STUB_DIAMETERS = 4.0, 15.0  # a tree goes on for longer above a section; with no crown, far longer
+CROPPED_VOXELS, CROPPED_SHARE = 25, 0.7  # in a top layer, and of those in the layers below: a real top narrows
 NO_TREE = -1
 
 
@@ -52,7 +56,7 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
     points = points[thinned(points, size / 2)]
     voxels = Voxels(points, size)
     centres = voxels.means(points)
-    tips = [_tip_z(stem, plot.profile.canopy_height_m) for stem in stems]
+    tips = [_tip_z(stem, plot.profile) for stem in stems]
     owners, doubtful = _seeds(centres, stems, tips, size)
     counts = {"voxels": len(voxels), "stem voxels": int((owners >= 0).sum())}
     if counts["stem voxels"]:
@@ -64,8 +68,12 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
         _give_back_overgrowth(stems, tips, centres, owners)
         counts["voxels with detached parts"] = int((owners >= 0).sum())
     crowns = [Crown(voxels.keys[:0])] * len(stems)
+    highest_z, highest_m = float(plot.points[:, 2].max(initial=-np.inf)), float(plot.heights_m.max(initial=0))
     for tree, members in _members(owners):
         crown = _crown(stems[tree], voxels.keys[members], centres[members], size)
+        heights = centres[members, 2] - stems[tree].ground_z
+        if heights.max() + 2 * size >= min(highest_z - stems[tree].ground_z, highest_m) and _is_cropped(heights, size):
+            crown = Crown(crown.voxels)
         crowns[tree] = Crown(crown.voxels) if doubtful[tree] and _ends_early(stems[tree], crown, tips[tree]) else crown
     return crowns, counts
 
@@ -75,12 +83,13 @@ def _members(owners: Ints) -> list[tuple[int, Ints]]:
     return [(int(owners[owned[group[0]]]), owned[group]) for group in groups(owners[owned])]
 
 
-def _tip_z(stem: Stem, canopy_height_m: float) -> float:
+def _tip_z(stem: Stem, profile: ScanProfile) -> float:
     """Where the measured taper runs out. Where too little was measured, a stem of that size stands in."""
     z, top = stem.axis[:, 2], float(stem.axis[-1, 2])
     if not stem.sections:
         return top
-    typical = stem.ground_z + min(typical_height_m(2 * float(stem.radius_at(stem.position[2])[0])), canopy_height_m)
+    height = profile.slenderness * typical_height_m(2 * float(stem.radius_at(stem.position[2])[0]))
+    typical = stem.ground_z + min(height, profile.canopy_height_m)
     z = z[z > stem.ground_z + 1.0]
     if len(z) < 4 or top - stem.ground_z < LEAST_TRACED_SHARE * (typical - stem.ground_z):
         return max(top, typical)
@@ -98,7 +107,7 @@ def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: floa
         return owners, doubtful
     axes, radii = [], []
     for stem, tip_z in zip(stems, tips_z, strict=True):
-        top = max(stem.axis[-1, 2], stem.ground_z + SEEDED_SHARE_OF_TIP * (tip_z - stem.ground_z))
+        top = max(stem.axis[-1, 2], tip_z)
         levels = np.arange(stem.ground_z, top + size_m, size_m / 2)
         axes.append(stem.at(levels))
         radii.append(stem.radius_at(levels) + size_m)
@@ -115,7 +124,7 @@ def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: floa
 
 def _ends_early(stem: Stem, crown: Crown, tip_z: float) -> bool:
     """A snag under the canopy looks like a stem whose middle is hidden: neither's height is known."""
-    return (crown.height_m or 0) * OVERGROWN < SEEDED_SHARE_OF_TIP * (tip_z - stem.ground_z)
+    return (crown.height_m or 0) * OVERGROWN < tip_z - stem.ground_z
 
 
 def _attach_detached(voxels: Voxels, centres: Floats, owners: Ints) -> None:
@@ -149,8 +158,10 @@ def _give_back_overgrowth(stems: list[Stem], tips_z: list[float], centres: Float
         if stem.sections and top[2] - stem.ground_z > OVERGROWN * (tips_z[tree] - stem.ground_z):
             distances = np.linalg.norm(tips - top, axis=1)
             distances[tips[:, 2] - stem.ground_z <= OVERGROWN * (tips_z[tree] - stem.ground_z)] = np.inf
-            if distances.min() <= WIDEST_CROWN_M:
-                handed.append((members[centres[members, 2] > tips_z[tree]], distances.argmin()))
+            taller = int(distances.argmin())
+            own, other = (math.dist(one.at(top[2])[0], top) for one in (stem, stems[taller]))
+            if distances[taller] <= WIDEST_CROWN_M and other <= own:
+                handed.append((members[centres[members, 2] > tips_z[tree]], taller))
     for members, taller in handed:
         owners[members] = taller
 
@@ -159,13 +170,16 @@ def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
     """The height of the top voxel near the axis, and the level convex hull of the crown."""
     heights = centres[:, 2] - stem.ground_z
     distances = np.linalg.norm(centres - stem.at(centres[:, 2]), axis=1)
-    near = distances <= TOP_REACH_M + TOP_REACH_PER_M * heights
+    sideways = math.hypot(*stem.end_slopes[1]) * np.maximum(centres[:, 2] - stem.axis[-1, 2], 0)
+    near = distances <= TOP_REACH_M + TOP_REACH_PER_M * heights + TOP_REACH_OF_LEAN * sideways
     if not near.any():
         return Crown(keys[:0])
     height = float(heights[near].max())
     dbh = 2 * float(stem.radius_at(stem.position[2])[0]) or height / SLENDERNESS
     own = distances <= CROWN_REACH_M + CROWN_REACH_DBHS * dbh
     crown = own & (distances > stem.radius_at(centres[:, 2]) + size_m) & (heights >= UNDERSTOREY_SHARE * height)
+    if _is_cut_off(stem, height, crown.sum() >= LEAST_CROWN_VOXELS):
+        return Crown(keys[own])
     if crown.sum() < LEAST_CROWN_VOXELS:
         return Crown(keys[own], height)
     crown &= distances <= np.percentile(distances[crown], CROWN_SHARE)
@@ -173,3 +187,18 @@ def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
         return Crown(keys[own], height, float(ConvexHull(centres[crown, :2]).volume))
     except QhullError:
         return Crown(keys[own], height)
+
+
+def _is_cut_off(stem: Stem, height_m: float, has_crown: bool) -> bool:
+    """Whether the scan ends before the tree does: its stem is still thick there."""
+    if not stem.sections:
+        return not has_crown and height_m < ZONE_M[1]
+    at_top, at_breast = 2 * stem.radius_at(np.array([stem.axis[-1, 2], stem.position[2]]))
+    beyond = stem.ground_z + height_m - stem.axis[-1, 2]
+    return bool(at_top > at_breast / 2 and beyond < (STUB_DIAMETERS if has_crown else BARE_STUB_DIAMETERS) * at_top)
+
+
+def _is_cropped(heights_m: Floats, size_m: float) -> bool:
+    """Whether the voxels of a crown are sliced level at the top."""
+    layers = np.bincount(((heights_m.max() - heights_m) / (2 * size_m)).astype(np.int64), minlength=5)
+    return bool(layers[0] >= max(CROPPED_VOXELS, CROPPED_SHARE * layers[2:5].mean()))

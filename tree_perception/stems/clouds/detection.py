@@ -11,6 +11,7 @@ from tree_perception.stems.clouds.methods import (
     projection,
     saplings,
     slices,
+    stacked,
     voxels,
 )
 from tree_perception.stems.clouds.plot import Detection, Plot
@@ -25,6 +26,7 @@ _DETECTORS: dict[Method, Callable[[Plot, SurveySettings], Detection]] = {
     "voxels": voxels.detect,
     "principal-direction": principal_direction.detect,
     "projection": projection.detect,
+    "stacks": stacked.detect,
 }
 
 
@@ -33,13 +35,18 @@ def choose_methods(profile: ScanProfile, settings: SurveySettings) -> list[Metho
     if settings.method != "auto":
         return [settings.method]
     if profile.kind == "airborne":
-        return ["projection", "voxels"]
-    from_the_ground: list[Method] = ["slices", "voxels", "principal-direction" if settings.reject_poles else "rld"]
+        return ["projection", "voxels", "tops"] if profile.shows_stems else ["tops"]
+    if not profile.shows_stems:
+        return ["stacks"]
+    last: Method = "principal-direction" if settings.reject_poles else "rld"
+    from_the_ground: list[Method] = ["stacks", "slices", "voxels", last]
     return [*from_the_ground, "saplings"] if settings.min_dbh_m < SAPLING_DBH_M else from_the_ground
 
 
 def detect_stems(plot: Plot, method: Method, settings: Settings) -> Detection:
-    """The candidates of one method."""
+    """The candidates of one method. `tops` has none: it takes the crowns that the stems leave."""
+    if method == "tops":
+        return Detection([])
     if method == "rld":
         return density.detect(plot, settings.rld)
     return _DETECTORS[method](plot, settings.survey)

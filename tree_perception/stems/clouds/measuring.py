@@ -5,51 +5,89 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats
 from tree_perception.core.records import BREAST_HEIGHT_M, StemSection, Tree
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.clouds.crowns import Crown, grow_crowns
+from tree_perception.stems.clouds.outline import breast_slice, outline_of
 from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.poles import is_pole
 from tree_perception.stems.clouds.stand import distinct_stems
-from tree_perception.stems.clouds.tracing import Stem
-from tree_perception.stems.taper import fit_taper
+from tree_perception.stems.clouds.tops import Top, find_tops
+from tree_perception.stems.clouds.tracing import Stem, gauges
+from tree_perception.stems.taper import Taper, fit_taper
 
 OVALITY = 0.025  # how far a stem's radius swings around it, as a share
-SCATTER_BIAS = 0.3  # of the returns' scatter: rough bark and wide beams move a whole rim
-BARK = 0.01  # of the diameter: a tape lies on the ridges, a circle between ridges and furrows
+SCATTER_BIAS = 0.6  # of the returns' scatter: rough bark and wide beams move a whole rim
+BARK, BARK_M = 0.012, 0.003  # of the diameter, and on any stem: a tape lies on the ridges, a circle lower
+FEW_RETURNS = 150  # on all the sections of a stem: in so few, the circles that happen to fit are too well fitted
+MOST_RELATIVE_SIGMA = 0.2  # a DBH that is less sure is not given
+UNMEASURED_RADIUS_M = 0.2
+OUT_OF_ROUND = 0.04  # of the diameter: a stem that its circle misses by more is measured round its outline
 DBH_ZONE_M = 2.0  # above the lowest section: these decide the DBH, and so its shared error
 LEAN_HEIGHT_M = 6.0
 
 
 @dataclass(frozen=True)
 class Measured:
-    """The trees of a plot. A tree's id is its index in `stems` and in `crowns`."""
+    """The trees of a plot. A tree's id is its index in `stems`, `crowns` and `slices`."""
 
     trees: list[Tree]
     stems: list[Stem]
     crowns: list[Crown]
+    slices: list[Floats]  # each (n, 2) m: the returns about the axis at breast height
     counts: dict[str, int]
+    poles: list[Stem]
 
 
-def measure_trees(plot: Plot, candidates: list[Candidate], settings: SurveySettings) -> Measured:
-    """Trace the stems, grow their crowns, and measure both."""
-    stems = distinct_stems(plot, candidates, settings)
+@dataclass(frozen=True)
+class Diameter:
+    dbh_m: float
+    sigma_m: float
+    extrapolated: bool
+
+
+def measure_trees(plot: Plot, candidates: list[Candidate], settings: SurveySettings, tops: bool = False) -> Measured:
+    """Trace the stems, grow their crowns, and measure both. With `tops`, a crown that shows no stem is a tree too."""
+    stems, poles = distinct_stems(plot, candidates, settings), []
     counts = {"candidates": len(candidates), "distinct stems": len(stems)}
     if settings.reject_poles or settings.method == "principal-direction":
-        stems = [stem for stem in stems if not is_pole(plot, stem)]
+        judged = [(stem, is_pole(plot, stem)) for stem in stems]
+        stems, poles = ([stem for stem, pole in judged if pole == wanted] for wanted in (False, True))
         counts["stems that are not poles"] = len(stems)
-    crowns, grown = grow_crowns(plot, stems)
-    trees = [_tree(k, stem, crowns[k]) for k, stem in enumerate(stems)]
-    trees = [tree for tree in trees if tree.dbh_m is None or tree.dbh_m >= settings.min_dbh_m]
-    return Measured(trees, stems, crowns, counts | grown)
+    summits = find_tops(plot, stems) if tops else []
+    lines = [Stem(top.foot + np.outer((0, top.height_m), (0, 0, 1)), float(top.foot[2])) for top in summits]
+    crowns, grown = grow_crowns(plot, stems + lines) if stems else ([], {})
+    trees, slices = [], []
+    for number, stem in enumerate(stems):
+        radius_m = float(stem.radius_at(stem.position[2])[0]) or UNMEASURED_RADIUS_M
+        slices.append(breast_slice(plot, stem, radius_m))
+        trees.append(_tree(number, stem, crowns[number], slices[-1], (stem.gauge or gauges(plot)[0]).tolerance_m))
+    trees = [tree for tree in trees if _rough_dbh_m(tree) >= settings.min_dbh_m]
+    trees += [_top_tree(number, top) for number, top in enumerate(summits, len(stems))]
+    crowns = crowns[: len(stems)] + [Crown(top.voxels, top.height_m, top.area_m2) for top in summits]
+    counts |= grown | ({"tops without a stem": len(summits)} if tops else {})
+    return Measured(trees, stems + lines, crowns, slices + [np.zeros((0, 2))] * len(lines), counts, poles)
 
 
-def _tree(number: int, stem: Stem, crown: Crown) -> Tree:
+def _rough_dbh_m(tree: Tree) -> float:
+    """A stem whose DBH is too unsure to be given may still be known to be thin."""
+    return tree.dbh_m or float(np.median([section.diameter_m for section in tree.curve] or [math.inf]))
+
+
+def _top_tree(number: int, top: Top) -> Tree:
+    x, y, z = top.foot.tolist()
+    return Tree(number, x, y, z + BREAST_HEIGHT_M, height_m=top.height_m, crown_area_m2=top.area_m2, found_by="top")
+
+
+def _tree(number: int, stem: Stem, crown: Crown, breast: Floats, tolerance_m: float) -> Tree:
     curve = tuple(
         StemSection(float(s.centre[2] - stem.ground_z), 2 * s.radius_m, 2 * s.circle.radius_sigma_m)
         for s in stem.sections
     )
     taper = fit_taper(curve, crown.height_m, _shared_sigma_m(stem))
+    dbh = _dbh(taper, breast, tolerance_m)
+    taper = taper if dbh else None
     x, y, z = stem.position.tolist()
     lean = (stem.at(stem.ground_z + LEAN_HEIGHT_M)[0] - stem.position) / (LEAN_HEIGHT_M - BREAST_HEIGHT_M)
     return Tree(
@@ -57,8 +95,8 @@ def _tree(number: int, stem: Stem, crown: Crown) -> Tree:
         x,
         y,
         z,
-        dbh_m=taper.dbh_m if taper else None,
-        dbh_sigma_m=taper.dbh_sigma_m if taper else None,
+        dbh_m=dbh.dbh_m if dbh else None,
+        dbh_sigma_m=dbh.sigma_m if dbh else None,
         height_m=crown.height_m,
         crown_area_m2=crown.area_m2,
         lean_deg=math.degrees(math.atan(math.hypot(lean[0], lean[1]))),
@@ -66,7 +104,21 @@ def _tree(number: int, stem: Stem, crown: Crown) -> Tree:
         volume_m3=taper.volume_m3 if taper else None,
         volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
         curve=curve,
+        dbh_extrapolated=dbh.extrapolated if dbh else None,
+        found_by="stem",
     )
+
+
+def _dbh(taper: Taper | None, breast: Floats, tolerance_m: float) -> Diameter | None:
+    """The taper curve's, held against the slice at breast height. None where it would say too little."""
+    outline = outline_of(breast, taper.dbh_m / 2 if taper else UNMEASURED_RADIUS_M, tolerance_m)
+    if outline.tape_m and (not taper or outline.misfit_m > max(OUT_OF_ROUND * taper.dbh_m, tolerance_m / 2)):
+        dbh = Diameter(outline.tape_m, math.hypot(outline.tape_sigma_m, BARK * outline.tape_m), False)
+    elif taper:
+        dbh = Diameter(taper.dbh_m, math.hypot(taper.dbh_sigma_m, outline.misfit_m), taper.dbh_extrapolated)
+    else:
+        return None
+    return dbh if dbh.sigma_m <= max(MOST_RELATIVE_SIGMA * dbh.dbh_m, 2 * tolerance_m) else None
 
 
 def _shared_sigma_m(stem: Stem) -> float:
@@ -76,4 +128,6 @@ def _shared_sigma_m(stem: Stem) -> float:
         return 0.0
     oval = np.median([2 * circle.radius_m * OVALITY * circle.oval_gain for circle in circles])
     scatter = SCATTER_BIAS * np.median([circle.rms_m for circle in circles])
-    return math.hypot(oval, scatter, BARK * 2 * circles[0].radius_m)
+    chosen = FEW_RETURNS / sum(section.circle.on_rim for section in stem.sections)
+    chance = min(chosen, 2.0) * np.median([2 * circle.radius_sigma_m for circle in circles])
+    return math.hypot(oval, scatter, chance, BARK * 2 * circles[0].radius_m, BARK_M)

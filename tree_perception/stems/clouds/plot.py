@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.geometry.voxels import spans, voxel_keys
-from tree_perception.stems.clouds.profile import ScanProfile
+
+if TYPE_CHECKING:
+    from tree_perception.stems.clouds.profile import ScanProfile
 
 _INDEX_M = (0.25, 0.25, 0.05)
 _ANY_Z = 5e4  # as far as the index reaches
@@ -20,7 +23,7 @@ class Plot:
     """
 
     def __init__(
-        self, points: Floats, heights_m: Floats, profile: ScanProfile, intensity: Floats | None = None
+        self, points: Floats, heights_m: Floats, profile: "ScanProfile", intensity: Floats | None = None
     ) -> None:
         keys = voxel_keys(points, _INDEX_M)
         order = np.argsort(keys, kind="stable")
@@ -79,6 +82,7 @@ class Candidate:
     length_m: float  # in height
     reach_m: float  # the stem's surface lies within this distance of the line
     certain: bool = False  # the method has tested it: it is a tree even where no section can be measured
+    misfit_m: float | None = None  # of its returns from a circle, where they are known to be one solid surface
 
     def at(self, z: float) -> Floats:
         """The line's point (3,) at a level."""
@@ -91,6 +95,7 @@ class Detection:
 
     candidates: list[Candidate]
     counts: dict[str, int] = field(default_factory=dict)
+    stem_like: list[Candidate] = field(default_factory=list)  # whatever has a stem's outline, to check a result by
 
 
 def candidate_through(points: Floats, margin_m: float) -> Candidate:

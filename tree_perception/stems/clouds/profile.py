@@ -8,7 +8,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.voxels import thinned
+from tree_perception.core.geometry.voxels import Voxels, thinned
+from tree_perception.stems.clouds.stacks import LEAST_SLICES, ZONE_M, Shape, Stack, find_stacks
+from tree_perception.stems.taper import typical_height_m
 
 STEM_ZONE_M = (1.0, 3.0)
 NEIGHBOURS = 8
@@ -18,6 +20,16 @@ SAMPLE_VOXEL_M = 0.1
 AIRBORNE_CANOPY_RATIO = 2.5
 AIRBORNE_LEAST_SPACING_M = 0.06
 GROUND_BASED_MOST_SPACING_M = 0.16
+# From above, over this share of the returns lie in the top quarter of the canopy at their place. From below, far fewer.
+AIRBORNE_UPPER_SHARE = 0.35
+CANOPY_CELL_M, LOWEST_CANOPY_M = 1.5, 5.0
+LEAST_STACKS = 3
+WIDEST_SPACING_M = 0.3  # a stem is then less than one spacing thick
+LEAST_DENSITY_PER_M2 = 100.0
+MOST_STACKED_RETURNS, MOST_STACKS, WIDEST_STACK_M = 300_000, 60, 3.0
+MOST_SCATTER_M = 0.05  # a stack that scatters more is foliage
+SLENDERNESS_RANGE = (1.0, 1.8)  # less may only mean that the scan missed the tops
+CLEANEST_PERCENT = 25  # of the stacks: the others may have twigs
 
 ScanKind = Literal["ground-based", "airborne"]
 
@@ -31,6 +43,13 @@ class ScanProfile:
     density_per_m2: float  # of all returns; 0 if unknown
     canopy_height_m: float
     median_intensity: float | None = None  # None where intensities are absent or all alike
+    scatter_m: float = 0.0  # of the returns about the surface of a stem; 0 where no stem shows it
+    slenderness: float = 1.0  # the height of its thicker trees, over what is typical of their diameter
+
+    @property
+    def shows_stems(self) -> bool:
+        """Whether the returns lie close enough for that."""
+        return self.spacing_m <= WIDEST_SPACING_M or self.density_per_m2 >= LEAST_DENSITY_PER_M2
 
 
 def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, density_per_m2: float) -> ScanProfile:
@@ -46,10 +65,55 @@ def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, de
     even_m = density_per_m2**-0.5 if density_per_m2 else 0.0
     widest = AIRBORNE_LEAST_SPACING_M if top_heavy else max(GROUND_BASED_MOST_SPACING_M, even_m)
     kind: ScanKind = "airborne" if spacing > widest else "ground-based"
+    stacks = _middle_stacks(points, heights_m, min(spacing, WIDEST_SPACING_M))
+    if len(stacks) >= LEAST_STACKS and _upper_share(points[::stride], heights_m[::stride]) < AIRBORNE_UPPER_SHARE:
+        kind = "ground-based"
     median = None
     if intensity is not None and np.ptp(intensity[::stride]) > 0:
         median = float(np.median(intensity[::stride]))
-    return ScanProfile(kind, spacing, density_per_m2, float(np.percentile(heights_m[::stride], 99)), median)
+    canopy_m = float(np.percentile(heights_m[::stride], 99))
+    # In undergrowth, or among forks, no stem may stand clear for more than two slices.
+    solid = _solid(stacks) or _solid(_middle_stacks(points, heights_m, min(spacing, WIDEST_SPACING_M), 2))
+    scatter_m = np.percentile([min(s.scatter_m, s.misfit_m) for _, s in solid] or [0], CLEANEST_PERCENT)
+    slenderness = _slenderness(solid, points[::stride], heights_m[::stride])
+    return ScanProfile(kind, spacing, density_per_m2, canopy_m, median, float(scatter_m), slenderness)
+
+
+def _middle_stacks(points: Floats, heights_m: Floats, spacing_m: float, least: int = LEAST_SLICES) -> list[Stack]:
+    """The longest stacks in the middle of the cloud."""
+    zone = np.flatnonzero((heights_m >= ZONE_M[0]) & (heights_m < ZONE_M[1]))
+    if len(zone) > MOST_STACKED_RETURNS:
+        x, y = np.median(points[zone[:: len(zone) // 1000], :2], axis=0)
+        apart = np.maximum(np.abs(points[zone, 0] - x), np.abs(points[zone, 1] - y))
+        zone = zone[apart <= np.partition(apart, MOST_STACKED_RETURNS)[MOST_STACKED_RETURNS]]
+    return find_stacks(points[zone], heights_m[zone], spacing_m, WIDEST_STACK_M, least)[:MOST_STACKS]
+
+
+def _solid(stacks: list[Stack]) -> list[tuple[Stack, Shape]]:
+    return [(stack, shape) for stack in stacks if (shape := stack.shape()) and shape.misfit_m <= MOST_SCATTER_M]
+
+
+def _slenderness(solid: list[tuple[Stack, Shape]], points: Floats, heights_m: Floats) -> float:
+    """From the thicker half of the stems, whose own tops are most likely the highest returns above them."""
+    if len(solid) < LEAST_STACKS:
+        return 1.0
+    canopy = heights_m > LOWEST_CANOPY_M
+    lookup, heights_m = cKDTree(points[canopy, :2], balanced_tree=False, compact_nodes=False), heights_m[canopy]
+    ratios = [
+        heights_m[lookup.query_ball_point(stack.centre[:2], CANOPY_CELL_M)].max(initial=0)
+        / typical_height_m(2 * shape.radius_m)
+        for stack, shape in sorted(solid, key=lambda pair: pair[1].radius_m)[len(solid) // 2 :]
+    ]
+    return float(np.clip(np.median(ratios), *SLENDERNESS_RANGE))
+
+
+def _upper_share(points: Floats, heights_m: Floats) -> float:
+    cells = Voxels(points * np.array([1, 1, 0], points.dtype), CANOPY_CELL_M)
+    tops = np.zeros(len(cells), heights_m.dtype)
+    np.maximum.at(tops, cells.of_point, heights_m)
+    tops = tops[cells.of_point]
+    under_canopy = (tops > LOWEST_CANOPY_M) & (heights_m > STEM_ZONE_M[0])
+    return float(np.mean((heights_m > 0.75 * tops)[under_canopy])) if under_canopy.any() else 0.0
 
 
 def _spacing(zone: Floats) -> float:

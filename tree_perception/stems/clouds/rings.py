@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.geometry.voxels import groups, linked
 from tree_perception.stems.clouds.plot import Candidate, candidate_through
 
@@ -15,9 +15,15 @@ LINK_REACH_M = 1.0
 
 
 def agreeing_rings(layers: list[list[Floats]], least: int, max_lean_deg: float, tolerance_m: float) -> list[Candidate]:
-    """Chains of at least `least` rings, the longest first. `layers` rise, and a ring is x, y, z and radius."""
+    """A line along each of the `ring_chains` in `layers`."""
     rings = np.array([ring for layer in layers for ring in layer]).reshape(-1, 4)
     layer_of = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+    chains = ring_chains(rings, layer_of, least, max_lean_deg, tolerance_m)
+    return [candidate_through(rings[chain, :3], rings[chain, 3].max() + 3 * tolerance_m) for chain in chains]
+
+
+def ring_chains(rings: Floats, layer_of: Ints, least: int, max_lean_deg: float, tolerance_m: float) -> list[Ints]:
+    """Chains of at least `least` of `rings` (n, 4), the longest first. A ring is x, y, z and radius; layers rise."""
     lower, upper = cKDTree(rings[:, :2]).query_pairs(LINK_REACH_M, output_type="ndarray").T
     steps, apart = layer_of[upper] - layer_of[lower], rings[upper] - rings[lower]
     shifts = np.hypot(apart[:, 0], apart[:, 1])
@@ -29,5 +35,4 @@ def agreeing_rings(layers: list[list[Floats]], least: int, max_lean_deg: float, 
     links = links[np.argsort(shifts[links] + tolerance_m * steps[links], kind="stable")]
     for end in (lower, upper):
         links = links[np.sort(np.unique(end[links], return_index=True)[1])]
-    chains = sorted(groups(linked(len(rings), lower[links], upper[links]), least), key=len, reverse=True)
-    return [candidate_through(rings[chain, :3], rings[chain, 3].max() + 3 * tolerance_m) for chain in chains]
+    return sorted(groups(linked(len(rings), lower[links], upper[links]), least), key=len, reverse=True)

@@ -15,6 +15,7 @@ CELL_M = 2.0
 MARGIN_M = 0.05
 BARE_MARGIN_M, BARE_MARGIN_SPACINGS = 0.15, 4.0  # for an axis without sections, which may lie on the bark
 SEEN_PAST_M = 1.0
+PARTED_RADII = 0.8
 LIMB_SPREAD = 0.3  # metres from its stem for each metre above the ground
 MOST_TURN = 0.12  # change of slope between two parts of one stem
 STRAY_PER_M = 0.03  # how far a stem may be from its axis, for each metre past the part that was seen
@@ -30,7 +31,7 @@ def distinct_stems(plot: Plot, candidates: list[Candidate], settings: SurveySett
     traced = _Stand()
     for candidate in candidates:
         if not traced.has_seen(candidate.centre):
-            stem = trace_stem(plot, candidate, settings.max_dbh_m)
+            stem = trace_stem(plot, candidate, settings)
             if stem and math.hypot(*stem.end_slopes[0]) <= math.tan(math.radians(settings.max_lean_deg)):
                 traced.add(stem)
     return _distinct(plot, _distinct(plot, traced.stems))  # a stem that was spliced may now run into another
@@ -114,7 +115,9 @@ class _Stand:
         """The index of the stem that `stem` runs into above breast height, if any."""
         z = np.arange(stem.position[2], max(stem.axis[-1, 2], stem.position[2]) + 0.25, 0.25)
         path, unseen = stem.at(z), _unseen_m(stem, z)
-        own = np.minimum(STRAY_PER_M * unseen, MOST_STRAY_M) + np.minimum(unseen, stem.radius_at(z))
+        # Two stems have parted where their bark has. Where one was not seen, its whole radius must be clear.
+        parted = np.clip(unseen - SEEN_PAST_M / 2, PARTED_RADII * stem.radius_at(z) - MARGIN_M, stem.radius_at(z))
+        own = np.minimum(STRAY_PER_M * unseen, MOST_STRAY_M) + np.maximum(parted, 0)
         clearances = []
         for index in self._around(path):
             other = self.stems[index]

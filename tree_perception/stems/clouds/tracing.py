@@ -8,6 +8,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import BREAST_HEIGHT_M
+from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.sections import Gauge, Section, first_section, next_section
 
@@ -16,6 +17,7 @@ LOWEST_SECTION_M = 0.3
 FINEST_TOLERANCE_M = 0.012
 TOLERANCE_SPACINGS = 0.35
 COARSEST_TOLERANCE_M = 0.05
+TOLERANCE_SCATTERS, TOLERANCE_MISFITS = 2.0, 2.5
 LONGEST_GAP_M = 4.0  # hidden behind other trees or in foliage
 GATE_M, GATE_PER_M = 0.03, 0.05  # how far a stem may leave its line, and more for each metre unseen
 TAPER_PER_M = 0.005  # of the radius, in metres
@@ -28,6 +30,7 @@ LEAST_EVIDENCE = 45  # returns on the rims, less those that stray inside or besi
 CLEAN_STRAY_SHARE = 0.3
 ALL_ROUND_ARC = 0.7
 WELL_GAUGED_SCATTER = 0.45  # of the tolerance; returns spread evenly through it give 0.58
+BUTT_M, BUTT_REACH_M, BUTT_RADIUS_M, LEAST_BUTT_RETURNS = 3.0, 1.5, 0.4, 10
 LEAST_SHARE_OF_UNSEEN_BUTT = 0.3  # a stem that is first seen 10 m up must be measured along 3 m
 
 
@@ -67,18 +70,25 @@ class Stem:
         return _line(self.axis[lowest], np.zeros(2))[1], _line(self.axis[highest], np.zeros(2))[1]
 
 
-def gauges(spacing_m: float) -> list[Gauge]:
-    """The gauge for a point spacing, then those for a stem that is far from the scanner, rough or blurred."""
+def gauges(plot: Plot) -> list[Gauge]:
+    """The gauge for a scan's spacing and scatter, then that for a stem that is far from the scanner, or rough."""
+    spacing_m, least = plot.spacing_m, TOLERANCE_SCATTERS * plot.profile.scatter_m
     tolerance = min(max(FINEST_TOLERANCE_M, TOLERANCE_SPACINGS * spacing_m), COARSEST_TOLERANCE_M)
     length = SECTION_M * min(max(round(10 * spacing_m / SECTION_M), 1), 4)
-    return [Gauge(tolerance, length), Gauge(min(2.2 * tolerance, 1.4 * COARSEST_TOLERANCE_M), length + SECTION_M)]
+    wider = min(2.2 * tolerance, 1.4 * COARSEST_TOLERANCE_M)
+    return [Gauge(max(tolerance, least), length), Gauge(max(wider, 1.2 * least), length + SECTION_M)]
 
 
-def trace_stem(plot: Plot, candidate: Candidate, max_dbh_m: float) -> Stem | None:
+def trace_stem(plot: Plot, candidate: Candidate, settings: SurveySettings) -> Stem | None:
     """The stem that a candidate is part of. None if too few sections agree, unless the candidate is certain."""
-    best = None
-    for gauge in gauges(plot.spacing_m):
-        stem = _traced(plot, candidate, gauge, max_dbh_m / 2)
+    best, tried, thickest_m = None, gauges(plot), settings.usual_dbh_m
+    if candidate.misfit_m is not None:
+        thickest_m, own_m = settings.max_dbh_m, TOLERANCE_MISFITS * candidate.misfit_m
+        if own_m > 1.5 * tried[0].tolerance_m:  # a finer gauge would follow one lobe of the stem
+            tried = [Gauge(own_m, tried[0].length_m), *tried]
+        tried.append(Gauge(max(1.6 * own_m, tried[-1].tolerance_m), tried[0].length_m))
+    for gauge in tried:
+        stem = _traced(plot, candidate, gauge, thickest_m / 2)
         if stem and (best is None or _measured_m(stem) > 1.5 * _measured_m(best)):
             best = stem
         if best and _is_well_gauged(best):
@@ -88,7 +98,23 @@ def trace_stem(plot: Plot, candidate: Candidate, max_dbh_m: float) -> Stem | Non
     if not candidate.certain:
         return None
     axis = np.array([candidate.at(candidate.centre[2] + side * candidate.length_m / 2) for side in (-1, 1)])
-    return Stem(axis, _ground_under(plot, axis))
+    return _with_butt(plot, Stem(axis, _ground_under(plot, axis)))
+
+
+def _with_butt(plot: Plot, stem: Stem) -> Stem:
+    """A line that was seen only higher up, led down through the returns near its foot if they form a slim column."""
+    if stem.axis[0, 2] < stem.ground_z + BUTT_M:
+        return stem
+    centre = stem.at(stem.ground_z + BUTT_M / 2 + LOWEST_SECTION_M)[0]
+    near = plot.along(centre, np.zeros(2), BUTT_REACH_M, BUTT_M)
+    if len(near) < LEAST_BUTT_RETURNS:
+        return stem
+    middle = np.median(near[:, :2], axis=0)
+    column = near[np.linalg.norm(near[:, :2] - middle, axis=1) <= BUTT_RADIUS_M]
+    if len(column) < 0.7 * len(near) or np.ptp(column[:, 2]) < BUTT_M / 2:
+        return stem
+    butt = centre + np.append(middle, -BUTT_M / 4)
+    return Stem(np.vstack([butt, stem.axis]), plot.ground_z(*butt[:2]))
 
 
 def _traced(plot: Plot, candidate: Candidate, gauge: Gauge, most_m: float) -> Stem | None:

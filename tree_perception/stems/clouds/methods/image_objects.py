@@ -81,7 +81,7 @@ def _buffered_objects(image: Mask, buffer_cells: int) -> list[Ints]:
 
 def _round_object(cells: Floats, cell_m: float, settings: SurveySettings) -> _Object | None:
     """The shape index is the share of the cells on the best circle, less the share inside it."""
-    circle = find_circle(cells, cell_m, (SMALLEST_RADIUS_M, settings.max_dbh_m / 2))
+    circle = find_circle(cells, cell_m, (SMALLEST_RADIUS_M, settings.usual_dbh_m / 2))
     if circle and (circle.on_rim - circle.inside) / len(cells) >= settings.image_objects.min_shape_index:
         return _Object(cells, circle)
     return None

@@ -136,7 +136,7 @@ def _grown(segments: list[_Subset], seeds: list[int], points: Floats, settings: 
             line = candidate_through(points[np.concatenate([segments[k].members for k in chain])], POINT_SPACING_M)
             if line.length_m >= LEAST_STEM_M:
                 used.update(chain)
-                if line.reach_m <= settings.max_dbh_m:  # anything wider is a house front
+                if line.reach_m <= settings.usual_dbh_m:  # anything wider is a house front
                     stems.append(line)
     return sorted(stems, key=lambda stem: -stem.length_m)
 

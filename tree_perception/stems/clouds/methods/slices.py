@@ -22,7 +22,7 @@ CIRCLES_IN_A_CLUSTER = 4  # the stems of a clump touch
 def detect(plot: Plot, settings: SurveySettings) -> Detection:
     """Stems whose circles agree between slices."""
     own = settings.slices
-    tolerance = 1.5 * gauges(plot.spacing_m)[0].tolerance_m
+    tolerance = 1.5 * gauges(plot)[0].tolerance_m
     counts = {"echoes in slices": 0, "clusters": 0, "circles": 0}
     candidates = []
     for coarseness in COARSENESSES:
@@ -33,8 +33,8 @@ def detect(plot: Plot, settings: SurveySettings) -> Detection:
             points = plot.points[plot.between(height - half, height + half)]
             points = points[thinned(points, (link / 6, link / 6, link))]
             joined = (points[cluster] for cluster in clusters(points * (1, 1, 0), link, LEAST_RETURNS))
-            parts = [part for cluster in joined for part in _bounded(cluster, settings.max_dbh_m)]
-            layers.append([ring for part in parts for ring in _rings(part, tolerance, settings.max_dbh_m / 2)])
+            parts = [part for cluster in joined for part in _bounded(cluster, settings.usual_dbh_m)]
+            layers.append([ring for part in parts for ring in _rings(part, tolerance, settings.usual_dbh_m / 2)])
             counts["echoes in slices"] += len(points)
             counts["clusters"] += len(parts)
             counts["circles"] += len(layers[-1])

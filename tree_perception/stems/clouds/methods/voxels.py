@@ -49,6 +49,6 @@ def _pieces(region: Floats, layer_m: float) -> list[Floats]:
 
 
 def _may_be_stem(line: Candidate, plot: Plot, settings: SurveySettings) -> bool:
-    if line.reach_m > 1.5 * settings.max_dbh_m:
+    if line.reach_m > 1.5 * settings.usual_dbh_m:
         return False
     return bool(line.centre[2] - plot.ground_z(*line.centre[:2]) >= settings.voxels.low_vegetation_m)

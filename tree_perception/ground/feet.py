@@ -1,0 +1,54 @@
+"""Clouds without ground: telling them from others, and finding the feet of their stems."""
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import cKDTree
+
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.geometry.delaunay import Triangulation
+from tree_perception.core.geometry.voxels import clusters, thinned
+from tree_perception.ground.cells import cell_floors
+
+_CELL_M = 0.5
+_GRADIENT, _ROUGHNESS_M = 1.0, 0.3  # what rises more steeply from another cell hangs in the air
+_WIDEST_FOOT_CELLS = 36
+_LEAST_SHARE = 0.5  # of the low cells that must be feet
+_STEM_REACH_M, _STEM_LAYERS_M = 0.75, (0.3, 0.8, 1.3, 1.8, 2.3)  # above a foot, each layer holds a return
+
+
+def stem_feet(points: Floats) -> Floats | None:
+    """The lowest return (n, 3) of each stem, if the cloud's underside is stems and no surface. Otherwise None."""
+    floors = points[cell_floors(points, _CELL_M, (0.0, 0.0)).lowest].astype(np.float64)
+    low = floors[~overhanging(floors, _GRADIENT)]
+    small = [island for island in clusters(low * (1, 1, 0), _CELL_M) if len(island) <= _WIDEST_FOOT_CELLS]
+    sizes = np.array([len(island) for island in small])
+    if not small or sizes.sum() < _LEAST_SHARE * len(low):
+        return None
+    feet = low[[island[low[island, 2].argmin()] for island in small]]
+    rooted = _have_stems(feet, points[thinned(points, _CELL_M / 2)])
+    return feet[rooted] if sizes[rooted].sum() >= _LEAST_SHARE * len(low) else None
+
+
+def overhanging(vertices: Floats, gradient: float) -> Mask:
+    """Which of `vertices` (n, 3) rise from some other more steeply than `gradient`."""
+    count = len(vertices)
+    triangles = Triangulation(vertices[:, :2]).triangles
+    chain = np.column_stack([np.arange(count - 1), np.arange(1, count)])  # joins what lies on one line
+    first, second = np.vstack([chain, triangles[:, :2], triangles[:, 1:], triangles[:, ::2]]).T
+    rises = gradient * np.linalg.norm(vertices[first, :2] - vertices[second, :2], axis=1)
+    # The way up from a level below them all, straight to one vertex and on from there, gives the highest it may be.
+    levels = vertices[:, 2] - vertices[:, 2].min() + 1
+    ends = np.r_[first, second, np.full(count, count)], np.r_[second, first, np.arange(count)]
+    unique = np.unique(ends[0] * (count + 1) + ends[1], return_index=True)[1]
+    lengths = np.r_[rises, rises, levels][unique] + 1e-9
+    ways = coo_matrix((lengths, (ends[0][unique], ends[1][unique])), (count + 1, count + 1))
+    return levels > dijkstra(ways.tocsr(), indices=count)[:count] + _ROUGHNESS_M
+
+
+def _have_stems(feet: Floats, points: Floats) -> Mask:
+    around = cKDTree(points[:, :2], balanced_tree=False).query_ball_point(feet[:, :2], _STEM_REACH_M)
+    layers = (
+        np.histogram(points[near, 2] - foot[2], _STEM_LAYERS_M)[0] for foot, near in zip(feet, around, strict=True)
+    )
+    return np.array([counts.all() for counts in layers])
