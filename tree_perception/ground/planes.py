@@ -25,6 +25,7 @@ _BLANK = np.array([np.nan, 0, 0, 0.15**2, 0, 0, 0.15**2, 0, 0.15**2, 0, 0])
 _GROUP = 4
 _LINES = 128  # bands of elevation, within which neighbouring rays are grouped
 _GATE_M = 0.4
+_ASSUMED_M = 0.7  # deviation of ground that was not seen
 _MEMORY = 200  # samples that a cell remembers
 
 
@@ -44,6 +45,10 @@ class GroundPlanes:
         heights = tin.heights(xy.reshape(-1, 2)).reshape(cells.shape[:2]) + position[2]
         first = np.round((corner - self.window.corner) / CELL_M).astype(np.int64)
         _start(self.window.cells, first[0], first[1], heights)
+
+    def assume(self, places: Floats, gradient: Floats, position: Floats) -> None:
+        """Give the unknown cells around `places` (n, 3) from the sensor that height, until a TIN reaches them."""
+        _assume(self.window.cells, self.origin(position), places, gradient)
 
     def samples(self, sweep: Sweep, slack: float = 0.0) -> Ints:
         """The rows of `sweep` that sample the ground, if its tilt may be off by `slack` radians."""
@@ -113,6 +118,17 @@ def _start(cells: Floats, first_i: int, first_j: int, heights: Floats) -> None:
                     cells[i, j, Z], cells[i, j, DX], cells[i, j, DY] = z, dx / CELL_M, dy / CELL_M
                 if not math.isnan(cells[i, j, Z]):
                     break
+
+
+@kernel
+def _assume(cells: Floats, origin: Floats, places: Floats, gradient: Floats) -> None:
+    for n in range(len(places)):
+        x, y = places[n, 0] + origin[0], places[n, 1] + origin[1]
+        i, j = int(x / CELL_M), int(y / CELL_M)
+        if 0 <= i < cells.shape[0] and 0 <= j < cells.shape[1] and math.isnan(cells[i, j, Z]):
+            rise = ((i + 0.5) * CELL_M - x) * gradient[0] + ((j + 0.5) * CELL_M - y) * gradient[1]
+            cells[i, j, Z], cells[i, j, DX], cells[i, j, DY] = places[n, 2] + origin[2] + rise, gradient[0], gradient[1]
+            cells[i, j, ZZ] = _ASSUMED_M**2
 
 
 @kernel

@@ -10,6 +10,7 @@ from tree_perception.core.motion import Motion
 from tree_perception.ground.planes import REACH_M, GroundPlanes
 from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
+from tree_perception.ground.view import view_floor
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.lean import excess_lean
@@ -20,6 +21,7 @@ from tree_perception.stems.sweeps.measures import landmarks
 from tree_perception.stems.sweeps.rays import NEAR, ON, THROUGH
 from tree_perception.stems.sweeps.tracks import StemTracks
 
+_CUT_HIDDEN_M = 1.5  # above the ground, up to which the view may begin without the cut's top following it
 _LEAST_RAYS = 4  # for a stem to have a say
 _RIGHTING, _MOST_RIGHTING = 0.1, 0.002  # share of the excess lean taken out at a time, and at most, in rad
 
@@ -74,16 +76,23 @@ class LocalMap:
 
     def find_ground(self, sweep: Sweep) -> None:
         """Extend the ground by the SAF TIN of a keyframe."""
-        points = sweep.points
-        near = points[:, 0] ** 2 + points[:, 1] ** 2 < (REACH_M + 2) ** 2
-        self.tin = solid_angle_tin(np.compress(near, points, axis=0)[:, :3].copy(), self._settings.ground)
+        self._floor = view_floor(sweep)
+        over_ground, under_view = self._floor.split(sweep, REACH_M + 2)
+        self.tin = solid_angle_tin(over_ground, self._settings.ground)
         self.ground.start_from(self.tin, sweep.position)
+        self.ground.assume(under_view, self._floor.plane[:2], sweep.position)
 
-    def find_stems(self, sweep: Sweep, heights: Floats) -> None:
-        """Begin new stems at the density peaks of a keyframe's cut."""
-        rld = self._settings.rld
-        cut = np.compress((heights > rld.low_m) & (heights < rld.high_m), sweep.points, axis=0)
-        self.stems.start(sweep, density_peaks(cut, rld).xy + sweep.position[:2], self.ground)
+    def find_stems(self, sweep: Sweep, heights: Floats, view: View | None = None) -> None:
+        """Begin new stems at the density peaks of a keyframe's cut, which rises where the view begins above it.
+
+        The returns of the stems in `view` are left out, or a twin would share its neighbour's peak for ever.
+        """
+        rld, left = self._settings.rld, np.ones(len(heights), bool)
+        if view is not None:
+            left[view.pairs[np.isin(view.stems, self.stems.usable())[view.pairs[:, 0]], 1]] = False
+        rise = np.maximum(self._floor.hidden_m - _CUT_HIDDEN_M, 0)
+        cut = np.compress(left & (heights > rld.low_m) & (heights < rld.high_m + rise), sweep.points, axis=0)
+        self.stems.start(sweep, left, density_peaks(cut, rld).xy + sweep.position[:2], self.ground)
 
 
 def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> LocalMap:

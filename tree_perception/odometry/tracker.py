@@ -119,7 +119,7 @@ class Tracker:
         local.stems.adapt_noise()
         local.stems.drop(local.stems.failed())
         local.stems.drop(local.stems.distant(self.motion.position))
-        local.find_stems(view.sweep, planarized.heights)
+        local.find_stems(view.sweep, planarized.heights, view)
         self._structure.remember(view.sweep, planarized.heights)
         return planarized
 

@@ -39,6 +39,7 @@ def tally_rays(
     """
     points, velocity = sweep.points, sweep.velocity
     tallies, pairs, count = np.zeros((len(stems), HIGH + 1)), np.empty((len(points), 2), np.int32), 0
+    lies_on, claimed = np.empty(len(points), np.bool_), np.zeros(len(points), np.bool_)  # by pair, and by return
     for k in range(len(stems)):
         s = stems[k]
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
@@ -63,7 +64,8 @@ def tally_rays(
                 on = miss * miss < _ON_SIGMAS**2 * variance
                 tallies[k, FOOT] += on and _FOOT_LOW_M < height < _FOOT_HIGH_M
                 if miss < NEAR_M and low < height < high and count < len(pairs):
-                    pairs[count, 0], pairs[count, 1] = k, n
+                    pairs[count, 0], pairs[count, 1], lies_on[count] = k, n, on
+                    claimed[n] |= on
                     count += 1
                     tallies[k, ON if on else NEAR] += 1
                     if on:
@@ -81,7 +83,13 @@ def tally_rays(
                 tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH if height < spans[s, 1] else OVER] += 1
             elif radius < aside < radius + _BESIDE_M and spans[s, 0] < height < spans[s, 1]:
                 tallies[k, FLANK if length < along + _FLANK_M else LEFT if leftward > 0 else RIGHT] += 1
-    return tallies, pairs[:count]
+    kept = 0
+    for k in range(count):  # a return on a twin is not this stem's clutter
+        twins = claimed[pairs[k, 1]] and not lies_on[k]
+        tallies[pairs[k, 0], NEAR] -= twins
+        pairs[kept, 0], pairs[kept, 1] = pairs[k, 0], pairs[k, 1]
+        kept += not twins
+    return tallies, pairs[:kept]
 
 
 @kernel

@@ -7,13 +7,14 @@ import math
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
-from tree_perception.stems.shape import PIVOT_M
+from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 
 _AROUND_M = 0.6
-_LOW_M, _HIGH_M, _LAYER_M = 0.5, 6.5, 0.25
+_LOW_M, _HIGH_M, _LAYER_M = 0.5, HIGHEST_M, 0.25
+_LENGTH_M = 6.0  # above the lowest return, beyond which the crown would outvote the stem
 _LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
 _MOST_RETURNS, _LEAST_RETURNS = 400, 8
 _TRIALS = 30
@@ -25,17 +26,17 @@ X, Y, LEAN_X, LEAN_Y, RADIUS, LOW, HIGH = range(7)
 
 
 @kernel
-def seed_stems(sweep: Sweep, feet: Floats) -> Floats:
+def seed_stems(sweep: Sweep, left: Mask, feet: Floats) -> Floats:
     """For each of `feet` (n, 3) from the sensor: the axis at the pivot height, lean, radius, and the heights seen.
 
-    The axis is measured from the foot. A row is NaN where no line stands.
+    The axis is measured from the foot. A row is NaN where no line stands. Only the returns `left` are used.
     """
     seeds = np.full((len(feet), 7), np.nan)
     near, layers = np.empty((_MOST_RETURNS, 3)), np.zeros(_LAYERS)
     for k in range(len(feet)):
         distance = math.sqrt(feet[k, 0] ** 2 + feet[k, 1] ** 2)
         ux, uy = feet[k, 0] / distance, feet[k, 1] / distance
-        count = _gather(sweep, feet[k, 0], feet[k, 1], feet[k, 2], ux, uy, near)
+        count = _gather(sweep, left, feet[k, 0], feet[k, 1], feet[k, 2], ux, uy, near)
         if count < _LEAST_RETURNS:
             continue
         side, side_lean, depth, depth_lean = _agreed_line(near, count, layers)
@@ -69,19 +70,24 @@ def seed_stems(sweep: Sweep, feet: Floats) -> Floats:
 
 
 @step
-def _gather(sweep: Sweep, x: float, y: float, z: float, ux: float, uy: float, near: Floats) -> int:
+def _gather(sweep: Sweep, left: Mask, x: float, y: float, z: float, ux: float, uy: float, near: Floats) -> int:
     """Fill `near` with the side, depth and height of an even sample of the returns around a foot."""
-    points, seen = sweep.points, 0
+    points, seen, lowest = sweep.points, 0, _HIGH_M
     first, last = rays_towards(sweep, x, y, _AROUND_M)
     for row in range(first, last):
         n = row if row < len(points) else row - len(points)
         dx, dy, height = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
-        if dx * dx + dy * dy < _AROUND_M**2 and _LOW_M <= height < _HIGH_M:
+        if dx * dx + dy * dy < _AROUND_M**2 and _LOW_M <= height < _HIGH_M and left[n]:
+            lowest = min(lowest, height)
             slot = seen if seen < len(near) else (seen * 2654435761 >> 7) % (seen + 1)
             seen += 1
             if slot < len(near):
                 near[slot, 0], near[slot, 1], near[slot, 2] = dy * ux - dx * uy, dx * ux + dy * uy, height
-    return min(seen, len(near))
+    count = 0
+    for n in range(min(seen, len(near))):
+        near[count, 0], near[count, 1], near[count, 2] = near[n, 0], near[n, 1], near[n, 2]
+        count += near[n, 2] < lowest + _LENGTH_M
+    return count
 
 
 @kernel

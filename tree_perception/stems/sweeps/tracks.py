@@ -103,11 +103,14 @@ class StemTracks:
         self._refit(stems[due & young], _YOUNG_WIDTHS)
         self._refit(stems[due & ~young], _LATER_WIDTHS)
 
-    def start(self, sweep: Sweep, peaks_xy: Floats, ground: GroundPlanes) -> None:
-        """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
-        peaks_xy = peaks_xy[self._clear_of_stems(peaks_xy, 0.25)]
+    def start(self, sweep: Sweep, left: Mask, peaks_xy: Floats, ground: GroundPlanes) -> None:
+        """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits.
+
+        `left` tells the returns that no known stem has.
+        """
+        peaks_xy = peaks_xy[self._clear_of_stems(peaks_xy, 0.1)]
         feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
-        seeds = seed.seed_stems(sweep, feet - sweep.position)
+        seeds = seed.seed_stems(sweep, left, feet - sweep.position)
         found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
         found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.1)]
         stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]

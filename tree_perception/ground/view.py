@@ -1,0 +1,74 @@
+"""Where a scan's view does not come down to the ground: close by, and behind a lidar that is pitched forward.
+
+There the lowest returns are only where the view ends. They form a smooth, gently rising surface that any ground filter
+would accept, so they are kept from it, and the ground that was seen is continued under them instead.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel
+from tree_perception.sensors.lidar.sweep import SECTORS, Sweep
+
+_WEDGE = 32  # sectors, about six degrees
+_SAMPLE = 1500
+_STEEPEST_SHARE = 0.25  # of the rays, which mostly end on the ground
+_MARGINS_M = (np.inf, 1.0, 0.5, 0.25, 0.25)  # above the plane, beyond which a return is left out of its next fit
+_RELIEF_M, _RELIEF_PER_M = 0.7, 0.03  # by which real ground may rise above that plane into the view
+
+
+@dataclass(frozen=True)
+class ViewFloor:
+    """The lower edge of a sweep's view. Places are measured from the sensor, along the axes of odom."""
+
+    plane: Floats  # (3,) the ground that was seen, as z = a x + b y + c
+    hidden_m: Floats  # (n,) for each return, up to what height above that plane the view shows nothing under it
+
+    def split(self, sweep: Sweep, reach_m: float) -> tuple[Floats, Floats]:
+        """The returns (n, 3) within reach under which ground may be in view, and the plane under the others."""
+        return _split(sweep.points, self.plane, self.hidden_m, reach_m)
+
+
+def view_floor(sweep: Sweep) -> ViewFloor:
+    """The lower edge of the view, and the plane on which the steepest rays end."""
+    sample = sweep.points[:: len(sweep.points) // _SAMPLE + 1, :3].astype(np.float64)
+    steepest = np.argsort(sample[:, 2] / (np.hypot(sample[:, 0], sample[:, 1]) + 1e-9))
+    sample = sample[steepest[: math.ceil(_STEEPEST_SHARE * len(sample))]]
+    design, plane = np.column_stack([sample[:, :2], np.ones(len(sample))]), np.zeros(3)
+    for margin_m in _MARGINS_M:
+        weighted = design.T * (sample[:, 2] - design @ plane < margin_m)
+        plane = np.linalg.solve(weighted @ design + 1e-6 * np.eye(3), weighted @ sample[:, 2])
+    return ViewFloor(plane, _hidden(sweep.points, sweep.starts, plane))
+
+
+@kernel
+def _hidden(points: Floats, starts: Ints, plane: Floats) -> Floats:
+    hidden = np.empty(len(points), np.float32)
+    for first in range(0, SECTORS, _WEDGE):
+        lowest = np.inf  # rise for each level metre
+        for n in range(starts[first], starts[first + _WEDGE]):
+            hidden[n] = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + 1e-9)
+            lowest = min(lowest, points[n, 2] / hidden[n])
+        for n in range(starts[first], starts[first + _WEDGE]):
+            hidden[n] = lowest * hidden[n] - plane[0] * points[n, 0] - plane[1] * points[n, 1] - plane[2]
+    return hidden
+
+
+@kernel
+def _split(points: Floats, plane: Floats, hidden: Floats, reach: float) -> tuple[Floats, Floats]:
+    rows, seen, unseen = np.empty((len(points), 3), np.float32), 0, len(points)
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        distance = math.sqrt(x * x + y * y)
+        if distance >= reach:
+            continue
+        if hidden[n] > _RELIEF_M + _RELIEF_PER_M * distance:
+            unseen -= 1
+            rows[unseen, 0], rows[unseen, 1], rows[unseen, 2] = x, y, plane[0] * x + plane[1] * y + plane[2]
+        else:
+            rows[seen, 0], rows[seen, 1], rows[seen, 2] = x, y, z
+            seen += 1
+    return rows[:seen], rows[unseen:]
