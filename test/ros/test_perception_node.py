@@ -192,6 +192,18 @@ def test_the_output_of_ros2_param_dump_loads_and_starts_a_node(node, ros, tmp_pa
     assert {result.reason for result in node.call("set_parameters", SetParameters, parameters=loaded).results} == {""}
 
 
+def test_quarters_of_sweeps_are_joined_and_tracked(node, sweeps):
+    before = node.status()
+    for sweep in sweeps[:10]:
+        count = len(node.ranges)
+        for points in np.array_split(sweep.points, 4):
+            node.driver.publish(serialized(replace(sweep, points=points)))
+        node.wait(lambda count=count: len(node.ranges) > count, "an answer to a sweep")
+    after = node.status()
+    assert 6 <= int(after["scans_answered"]) - int(before["scans_answered"]) <= 14 and after["state"] != "lost"
+    assert "parts of a sweep" in node.command.log.read_text()
+
+
 def test_bad_clouds_are_counted_and_get_no_pose(node, sweeps):
     node.feed(sweeps[:10])
     good, before = sweeps[10], node.status()

@@ -123,8 +123,9 @@ def test_parts_are_joined_into_sweeps(scene, count, timed, share_stamp):
 
 def test_a_node_gets_each_sweep_with_its_last_part(scene):
     stream = SweepStream(InputSettings())
-    counts = [[len(sweep.points) for sweep in stream.add(part)] for part in in_parts(scene, 4, True)]
-    assert counts == [[480], *[[], [], [], [1920]] * 2, [], [], []]
+    counts = [[len(sweep.points) for sweep in stream.add(part)] for part in in_parts(scene, 4, True, 24)]
+    assert counts == [[480], *[[], [], [], [1920]] * 23, [], [], []]
+    assert stream.frames.judge(np.eye(8)[[7, 7]], None) == []  # the parts look every way, but their sweeps do not
 
 
 @pytest.mark.parametrize("kept", [slice(None), slice(480, 1440), slice(800, 1100)])
@@ -156,9 +157,10 @@ def test_a_frame_that_is_renamed_is_followed_on(scene):
     assert [sweep.frame_id for sweep in through(clouds)[0]] == ["old"] * 2 + ["new"] * 3
 
 
-def judged(scene, frame, view_step_m, path_step_m, height_m=2.0):
+def judged(scene, frame, view_step_m, path_step_m, height_m=2.0, slew=0.0):
     stream, path = SweepStream(InputSettings()), np.zeros((20, 8))
     path[:, 1], path[:, 3] = path_step_m * np.arange(20), height_m
+    path[:, 6], path[:, 7] = np.sin(np.linspace(0, slew / 2, 20)), np.cos(np.linspace(0, slew / 2, 20))
     for n, sweep in enumerate(scene.sweeps(20)):
         sent = cloud(sweep.points, sweep.stamp_ns, frame)
         stream.add(replace(sent, points=sent.points + np.float32([n * view_step_m, 0, 0])))
@@ -175,6 +177,7 @@ def test_clouds_that_are_not_in_the_sensors_frame_are_told_by_its_name_or_by_the
     assert "'base_link' is on the vehicle" in judged(scene, "base_link", 0, 0.1)
     assert "'tractor' lies on the ground" in judged(scene, "tractor", 0, 0.1, height_m=0.02)
     assert judged(scene, "lidar", 0.1, 0) == judged(scene, "lidar", 0.5, 0.5) == ""
+    assert judged(scene, "lidar", 0.5, 0, slew=1) == ""
 
 
 @pytest.mark.parametrize(("unit", "per_metre"), [("mm", 1000), ("cm", 100)])

@@ -16,6 +16,7 @@ SILENCE_NS = 5 * 10**8  # of the frame that is followed, after which another tak
 MOST_FRAMES, MOST_MISSED, MOST_CENTRES, CENTRE_SAMPLES = 10, 20, 10_000, 300
 TRAVEL_IF_NAMED_M, TRAVEL_M = 1.0, 5.0  # of the clouds' centre; a crane alone can move it a little
 STILL_SHARE = 0.2  # of that travel
+STILL_TURN = np.radians(10)
 LOWEST_MOUNT_M = 0.15
 
 
@@ -44,8 +45,12 @@ class FrameWatch:
         if frame != self._frame and self._stamp_ns is not None:
             self._left.append(self._frame)
         self._frame, self._stamp_ns, self._silent = frame, scan.stamp_ns, 0
-        self._centres.append(np.median(scan.points[:: len(scan.points) // CENTRE_SAMPLES | 1], axis=0))
         return True
+
+    def note(self, sweep: Scan) -> None:
+        """Remember where a whole sweep lay in its frame."""
+        if len(sweep.points):
+            self._centres.append(np.median(sweep.points[:: len(sweep.points) // CENTRE_SAMPLES | 1], axis=0))
 
     @property
     def warnings(self) -> list[str]:
@@ -71,8 +76,9 @@ class FrameWatch:
         if self._wanted or not len(trajectory) or not self._centres:
             return []
         travel_m, path_m = _extent(np.array(self._centres)), _extent(trajectory[:, 1:4])
+        turned = abs(trajectory[:, 4:] @ trajectory[0, 4:]).min() < np.cos(STILL_TURN / 2)  # a slew moves the view too
         named = bool(FIXED.fullmatch(self._frame))
-        if travel_m > (TRAVEL_IF_NAMED_M if named else TRAVEL_M) and path_m < STILL_SHARE * travel_m:
+        if travel_m > (TRAVEL_IF_NAMED_M if named else TRAVEL_M) and path_m < STILL_SHARE * travel_m and not turned:
             cause = f"are registered in a fixed frame: the view moves by {travel_m:.1f} m, yet the trees stand still"
             if named:
                 raise InputError(f"the clouds {cause}. {ADVICE} Or insist, with --set input.frame={self._frame}")

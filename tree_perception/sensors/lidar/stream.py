@@ -24,7 +24,7 @@ class SweepStream:
         """The sweeps that are complete with this cloud: as a rule, one."""
         if not self.frames.admits(cloud):
             return []
-        return [self._timer.estimated(sweep) for sweep in self._joiner.add(self._timer.mended(cloud))]
+        return list(map(self._whole, self._joiner.add(self._timer.mended(cloud))))
 
     def new_warnings(self) -> list[str]:
         """Each kind of warning once, for a log."""
@@ -34,7 +34,7 @@ class SweepStream:
 
     def finish(self) -> list[Scan]:
         """What is still held back when the clouds end."""
-        return [self._timer.estimated(sweep) for sweep in self._joiner.finish()]
+        return list(map(self._whole, self._joiner.finish()))
 
     @property
     def in_pieces(self) -> bool:
@@ -50,3 +50,7 @@ class SweepStream:
         if count := self._joiner.second_returns:
             warnings.append(f"Left out {count:,} clouds of second returns, which share a larger cloud's stamp.")
         return warnings
+
+    def _whole(self, sweep: Scan) -> Scan:
+        self.frames.note(sweep)
+        return self._timer.estimated(sweep)
