@@ -3,7 +3,7 @@
 /**:
   ros__parameters:
     input:
-      # Cloud or packet topic to read from a bag. Empty: the only one that it has.
+      # Cloud or packet topic to read from a bag. Empty: `velodyne_points`, or the largest.
       topic: ''
       # Frame of the lidar to follow, if a topic has several. Empty: the first that comes.
       frame: ''
@@ -26,6 +26,22 @@
       crs: ''
       # Most points that one survey file may hold. (at least 1)
       max_points: 2000000000
+    sensors:
+      # Topic of the IMU, or `none`. `auto`: the one in a bag; for the node, `imu`.
+      imu: auto
+      # Topic of the fixes, or `none`. `auto`: the one in a bag; for the node, `fix`.
+      gnss: auto
+      # Topic of the machine's own odometry, which carries the pose past a blinded lidar.
+      odometry: ''
+      # Topics of further lidars. Empty: every other one in a bag, unless `input.topic` is set.
+      # extra_lidars: []
+      # Sensors in the main lidar's frame, each as 'frame x y z roll pitch yaw', with semicolons between them. They take
+      # the place of what `/tf_static` says. (m, deg)
+      mounts: ''
+      # Typical bias of the accelerometer. Until the machine has turned, it limits the levelling. (m/s2, 0 to 2)
+      imu_bias_m_s2: 0.05
+      # Coordinate system of a drive's GeoPackage and rasters, such as `EPSG:3067`. Empty: the UTM zone.
+      crs: ''
     ground:
       # The lowest return of each cell of this size may become a TIN vertex. (m, 0.1 to 20)
       cell_m: 1.0

@@ -157,11 +157,9 @@ def test_a_split_bag_is_read_in_the_order_of_its_numbers(scene, tmp_path, kind):
     assert recording.count == 3
 
 
-def test_several_cloud_topics_are_named_and_one_can_be_chosen(scene, tmp_path):
+def test_one_of_several_cloud_topics_can_be_chosen(scene, tmp_path):
     odd = "/rear'); DROP TABLE messages; --"
     path = ros2_bag(SQLITE)(sweeps := scene.sweeps(2), tmp_path, topics=("/front", odd))
-    with pytest.raises(InputError, match=r"several cloud topics \(/front, /rear.*--topic"):
-        open_recording(path)
     with pytest.raises(InputError, match="no cloud topic /side; it has /front"):
         open_recording(path, InputSettings(topic="/side"))
     for topic in ("front", odd):

@@ -18,7 +18,7 @@ from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
     from tree_perception.onboard.pipeline import DrivePipeline
-    from tree_perception.sensors.recordings import Recording
+    from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
 
 TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
@@ -38,26 +38,28 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.sensors.recordings import open_recording
+    from tree_perception.sensors.rig.recording import RigRecording
 
     started_s = time.perf_counter()
     recording = open_recording(args.source, settings.input)
+    rig = RigRecording(recording, settings)
     require_room(args.out, "drive", [args.source])
 
     from tree_perception.onboard.pipeline import DrivePipeline
 
     with _first_interrupt() as interrupted, closing(DrivePipeline(settings)) as pipeline:
-        scans = _feed(pipeline, recording, interrupted)
+        scans = _feed(pipeline, rig, recording.count, interrupted)
         result = pipeline.result()
     poses = 0 if result.trajectory is None else len(result.trajectory)
     if not poses and interrupted.is_set():
         raise KeyboardInterrupt
     if not poses or result.trajectory is None:
-        causes = " ".join([*recording.warnings, *result.warnings]) or "Do they show the ground and stems?"
+        causes = " ".join([*rig.warnings, *result.warnings]) or "Do they show the ground and stems?"
         raise InputError(f"{args.source}: none of its {scans:,} scans could be tracked. {causes}")
     with named(args.source):
         doubts = recording.stream.frames.judge(result.trajectory, result.grids)
     stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] * interrupted.is_set()
-    warnings = stopped + recording.warnings + doubts + result.warnings
+    warnings = stopped + rig.warnings + doubts + result.warnings
     source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
     result = replace(result, summary=source | result.summary, warnings=warnings)
     write_result(replace(result, input_files=(args.source,)), args.out, settings=settings)
@@ -65,16 +67,20 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     return 128 + signal.SIGINT if stopped else 0
 
 
-def _feed(pipeline: "DrivePipeline", recording: "Recording", interrupted: threading.Event) -> int:
-    """Give the pipeline every scan, and return how many there were."""
+def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, interrupted: threading.Event) -> int:
+    """Give the pipeline every scan and reading, and return how many scans were to have a pose."""
     from tqdm import tqdm
 
+    from tree_perception.core.records import Scan
+
     scans, interval_s = 0, TERMINAL_INTERVAL_S if sys.stderr.isatty() else LOG_INTERVAL_S
-    with tqdm(total=recording.count, unit=" scans", mininterval=interval_s, leave=False) as bar:
-        for scan in recording:
-            pipeline.process(scan)
-            scans += 1
-            bar.update()
+    with tqdm(total=count, unit=" scans", mininterval=interval_s, leave=False) as bar:
+        for entry in rig:
+            if not isinstance(entry, Scan):
+                pipeline.add(entry)
+            elif pipeline.process(entry).leading:
+                scans += 1
+                bar.update()
             if interrupted.is_set():
                 break
     return scans

@@ -6,7 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import blend, rotation_from_vector, transform, vector_from_rotation
+from tree_perception.core.geometry.poses import (
+    blend,
+    cross_matrix,
+    rotation_from_vector,
+    transform,
+    vector_from_rotation,
+)
 from tree_perception.settings.drive import TrackingSettings
 
 _JOLT_S = 0.2  # how long an acceleration typically lasts
@@ -50,8 +56,8 @@ class Motion:
         density = np.diag(np.square(rates) * _JOLT_S)
         carry, noise = np.eye(12), np.empty((12, 12))
         carry[:6, 6:] = after_s * np.eye(6)
-        noise[:6, :6], noise[6:, 6:] = density * after_s**3 / 3, density * after_s
-        noise[:6, 6:] = noise[6:, :6] = density * after_s**2 / 2
+        noise[:6, :6], noise[6:, 6:] = density * abs(after_s) ** 3 / 3, density * abs(after_s)
+        noise[:6, 6:] = noise[6:, :6] = density * math.copysign(after_s**2, after_s) / 2
         pose = self.pose(after_s)
         return Motion(pose[:3, :3], pose[:3, 3], self.velocity, self.spin, carry @ self.covariance @ carry.T + noise)
 
@@ -78,3 +84,17 @@ def fused(prior: Motion, measured: Motion) -> Motion:
     gain = prior.covariance[:, :6] @ np.linalg.inv(prior.covariance[:6, :6] + measured.covariance[:6, :6])
     covariance = prior.covariance - gain @ prior.covariance[:6]
     return replace(prior.stepped(gain @ measured.minus(prior)[:6]), covariance=(covariance + covariance.T) / 2)
+
+
+def widened(motion: Motion, shift_m: float, turn_rad: float, speed_m_s: float = 0, spin_rad_s: float = 0) -> Motion:
+    """`motion` with so much more doubt along each axis."""
+    added = np.diag(np.repeat([shift_m, turn_rad, speed_m_s, spin_rad_s], 3) ** 2)
+    return replace(motion, covariance=motion.covariance + added)
+
+
+def carried(motion: Motion, mount: Floats) -> Motion:
+    """The motion of a frame whose pose in the sensor's is `mount`."""
+    arm, carry = motion.rotation @ mount[:3, 3], np.eye(12)
+    carry[:3, 3:6] = carry[6:9, 9:] = lever = -cross_matrix(arm)
+    rotation, velocity = motion.rotation @ mount[:3, :3], motion.velocity + lever @ motion.spin
+    return Motion(rotation, motion.position + arm, velocity, motion.spin, carry @ motion.covariance @ carry.T)

@@ -1,6 +1,7 @@
 """What the machine's other sensors report. Vectors follow REP 103: SI units, in the frame that `frame_id` names."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from tree_perception.core.arrays import Floats
 
@@ -48,3 +49,21 @@ class Mount:
 
 
 Reading = ImuSample | Fix | OutsidePose | Mount
+
+
+@dataclass(frozen=True)
+class Vertical:
+    """Which way is up, by gravity."""
+
+    up: Floats  # (3,) unit vector in odom
+    sigma_rad: float
+
+
+@dataclass(frozen=True)
+class SensorStatus:
+    """How one of the machine's sensors is doing."""
+
+    name: str
+    problem: str = ""  # one sentence on why it is not in use now
+    figures: Mapping[str, object] = field(default_factory=dict)  # fit for JSON
+    advice: str = ""  # on what was made up for, but should be put right

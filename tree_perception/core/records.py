@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.geometry.anchor import Anchor
 
 BREAST_HEIGHT_M = 1.3
 NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
@@ -135,3 +136,4 @@ class Result:
     canopies: tuple[Grids, Grids] | None = None  # of a change: canopy height before and after, as `elevation_m`
     input_files: tuple[Path, ...] = ()  # which writing the result must not touch
     breast_slices: dict[int, Floats] = field(default_factory=dict)  # by id: returns (n, 2) m about the stem's centre
+    anchor: Anchor | None = None  # of a drive's map frame on the Earth

@@ -6,8 +6,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from tree_perception.core.records import Result
+from tree_perception.core.records import Result, tree_values
 from tree_perception.io.crs import parse_crs
+from tree_perception.io.projection import Projection
 from tree_perception.io.tables import TREE_COLUMNS, tree_rows
 
 LAYER = "trees"
@@ -49,11 +50,19 @@ TABLES = f"""
 """
 
 
-def write_geopackage(path: Path, result: Result) -> None:
-    """The columns of `trees.csv`, with each stem's centre as its point. `path` must not exist."""
-    system = _system(result.crs_wkt) if result.crs_wkt else REQUIRED_SYSTEMS[0]
+def write_geopackage(path: Path, result: Result, projection: Projection | None = None) -> None:
+    """The columns of `trees.csv`, with each stem's centre as its point. `path` must not exist.
+
+    A `projection` moves the points, and leaves the columns in the map frame.
+    """
+    crs_wkt = projection.crs.to_wkt() if projection else result.crs_wkt
+    system = _system(crs_wkt) if crs_wkt else REQUIRED_SYSTEMS[0]
     system_id, rows = system[1], tree_rows(result)
-    bounds = [extreme((row[axis] for row in rows), default=None) for extreme in (min, max) for axis in "xy"]
+    points = [{axis: row[axis] for axis in "xyz"} for row in rows]
+    if projection:
+        places = projection.of(tree_values(result.trees, "x", "y", "z")).tolist()
+        points = [point | {"x": x, "y": y} for point, (x, y) in zip(points, places, strict=True)]
+    bounds = [extreme((point[axis] for point in points), default=None) for extreme in (min, max) for axis in "xy"]
     try:
         with closing(sqlite3.connect(path)) as database, database:
             database.executescript(TABLES)
@@ -70,7 +79,7 @@ def write_geopackage(path: Path, result: Result) -> None:
             )
             database.executemany(
                 f"INSERT INTO {LAYER} VALUES (NULL, ?{', ?' * len(TREE_COLUMNS)})",
-                ((_point(row, system_id), *row.values()) for row in rows),
+                ((_point(point, system_id), *row.values()) for point, row in zip(points, rows, strict=True)),
             )
     except sqlite3.OperationalError as error:  # a full disk, among others
         raise OSError(str(error)) from error

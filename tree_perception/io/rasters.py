@@ -8,11 +8,14 @@ from PIL import Image, TiffImagePlugin, TiffTags
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import FREE, OCCUPIED, Grids
+from tree_perception.io.projection import Projection
 
 FREE_SHADE, UNKNOWN_SHADE, OCCUPIED_SHADE = 254, 205, 0
 # The unknown shade is an occupancy of 0.19608. Nav2's customary free threshold of 0.25 would read it as free.
 FREE_THRESHOLD, OCCUPIED_THRESHOLD = 0.196, 0.65
 PIXEL_SCALE_TAG, TIE_POINT_TAG, NO_DATA_TAG = 33550, 33922, 42113  # GeoTIFF's, and GDAL's
+TRANSFORMATION_TAG, GEO_KEYS_TAG = 34264, 34735
+MODEL_KEY, RASTER_KEY, SYSTEM_KEY, PROJECTED, PIXEL_IS_AREA = 1024, 1025, 3072, 1, 1
 
 
 def write_nav2_map(path: Path, grids: Grids) -> None:
@@ -38,8 +41,27 @@ def write_geotiff(path: Path, values: Floats, grids: Grids, metres_per_unit: flo
     cell = grids.cell_m / metres_per_unit
     left, bottom = (float(edge) / metres_per_unit for edge in grids.origin)
     tags = TiffImagePlugin.ImageFileDirectory_v2()
-    tags.tagtype.update({PIXEL_SCALE_TAG: TiffTags.DOUBLE, TIE_POINT_TAG: TiffTags.DOUBLE, NO_DATA_TAG: TiffTags.ASCII})
+    tags.tagtype.update({PIXEL_SCALE_TAG: TiffTags.DOUBLE, TIE_POINT_TAG: TiffTags.DOUBLE})
     tags[PIXEL_SCALE_TAG] = (cell, cell, 0.0)
     tags[TIE_POINT_TAG] = (0.0, 0.0, 0.0, left, bottom + cell * len(values), 0.0)
+    _save_geotiff(path, values, tags)
+
+
+def write_projected_geotiff(path: Path, values: Floats, grids: Grids, projection: Projection) -> None:
+    """The same for a map on the Earth. The cells stay as they are, and the file says how they are turned."""
+    size, cell = np.array(values.shape[::-1]) * grids.cell_m, grids.cell_m
+    map_from_pixel = np.array([[cell, 0, grids.origin[0]], [0, -cell, grids.origin[1] + size[1]], [0, 0, 1]])
+    matrix = np.diag([0.0, 0, 0, 1])
+    matrix[:2, [0, 1, 3]] = projection.affine(grids.origin + size / 2) @ map_from_pixel
+    keys = {MODEL_KEY: PROJECTED, RASTER_KEY: PIXEL_IS_AREA, SYSTEM_KEY: projection.crs.to_epsg()}
+    tags = TiffImagePlugin.ImageFileDirectory_v2()
+    tags.tagtype.update({TRANSFORMATION_TAG: TiffTags.DOUBLE, GEO_KEYS_TAG: TiffTags.SHORT})
+    tags[TRANSFORMATION_TAG] = tuple(matrix.ravel().tolist())
+    tags[GEO_KEYS_TAG] = (1, 1, 0, len(keys), *(word for key, value in keys.items() for word in (key, 0, 1, value)))
+    _save_geotiff(path, values, tags)
+
+
+def _save_geotiff(path: Path, values: Floats, tags: TiffImagePlugin.ImageFileDirectory_v2) -> None:
+    tags.tagtype[NO_DATA_TAG] = TiffTags.ASCII
     tags[NO_DATA_TAG] = "nan"
     Image.fromarray(np.ascontiguousarray(values[::-1], np.float32)).save(path, "TIFF", tiffinfo=tags)

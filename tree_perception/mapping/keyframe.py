@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.motion import Motion
+from tree_perception.core.readings import Vertical
 from tree_perception.ground.planarized import Planarized
+from tree_perception.sensors.gnss.receiver import PairedFix
 from tree_perception.stems.records import Landmarks, Sighting
 
 
@@ -21,6 +24,8 @@ class ScanPose:
     middle_s: float  # of the sweep, after the stamp
     motion: Motion
     after_s: float | None  # since the last scan with a pose; None if unknown
+    pose: Floats | None = None  # at the stamp, where an IMU gives it
+    previous_pose: Floats | None = None  # and a better one for the scan before
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,9 @@ class Keyframe:
     view: Planarized | None = None  # the scan itself, with NaN for the heights of the crane's returns
     own_places: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # what proved to be the machine's body
     properties: Mapping[str, Any] = field(default_factory=dict)  # for the saved map to keep, fit for JSON
+    vertical: Vertical | None = None  # while an IMU is in use
+    fixes: tuple[PairedFix, ...] = ()  # since the last keyframe
+    aligned: bool = True  # False for the view of a lidar whose mount has yet to be checked
 
     def after(self, earlier: "Keyframe") -> "Keyframe":
         """One keyframe for two of the same stretch. Nothing is lost but the earlier one's view."""
@@ -45,6 +53,8 @@ class Keyframe:
         return replace(
             self,
             poses=earlier.poses + self.poses,
+            fixes=earlier.fixes + self.fixes,
+            aligned=self.aligned if self.view else earlier.aligned,
             weak=earlier.weak or self.weak,
             sightings=tuple(sightings.values()),
             view=self.view or earlier.view,
@@ -62,3 +72,4 @@ class Correction:
     located: bool  # else the stretch is still sought in the map, and `map_from_odom` means nothing
     guessed: bool = False  # it goes on from the last known pose, for want of better
     properties: Mapping[str, Any] = field(default_factory=dict)  # as the map held them when it was opened
+    anchor: Anchor | None = None  # of the map on the Earth

@@ -29,8 +29,10 @@ class SensorPath:
     def add(self, scan: ScanPose, node: int) -> None:
         """Add the next sweep."""
         motion, middle_s, after_s = scan.motion, scan.middle_s, scan.after_s
-        pose = motion.pose(-middle_s)
-        if self._last and after_s is not None and after_s < _NEIGHBOURS_S:
+        pose = motion.pose(-middle_s) if scan.pose is None else scan.pose
+        if self._last and scan.previous_pose is not None and after_s is not None:
+            self._rows[-7:] = array("d", _numbers(scan.previous_pose))
+        if self._last and scan.pose is None and after_s is not None and after_s < _NEIGHBOURS_S:
             last, last_middle_s = self._last
             if not (last.velocity.any() or last.spin.any()):  # the first sweep of a stretch
                 last = replace(last, velocity=motion.velocity, spin=motion.spin)

@@ -1,4 +1,4 @@
-"""Where odom lies in the map: levelled by the stems, and tied to the stems of earlier passes."""
+"""Where odom lies in the map: levelled by gravity or the stems, and tied to the stems of earlier passes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.geometry.poses import UP, apply, inverse, rotation_between, rotation_from_vector, transform
-from tree_perception.mapping.pose_graph import GUESSED_LINK, NODE_SPACING_M, SAVED, Edge, PoseGraph
+from tree_perception.mapping.earth import Earth
+from tree_perception.mapping.pose_graph import GUESSED_LINK, LOOSE, NODE_SPACING_M, SAVED, Edge, PoseGraph
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.stems.alignment import Alignment, align_stems
 from tree_perception.stems.lean import mean_direction
@@ -22,6 +23,8 @@ _NOTICEABLE_M = 0.01
 _FRESH_NODES = 2
 _LEVEL_ENOUGH = 1000  # trees, which give the vertical to a tenth of a degree
 _HINT_SIGMAS = 3.0
+_EARTH_NODES, _EARTH_GROWTH = 10, 1.1  # between two solutions for gravity and fixes, so that their cost stays even
+_FIRST_PLACE_M, _FIRST_HEADING_RAD, _STEMS_TILT_RAD = 1e-4, 1e-6, 0.001  # how firmly the first node is held
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Hint:
 class Placement:
     """Changes the pose graph, and has the trees follow."""
 
-    def __init__(self, graph: PoseGraph, trees: TreeMap, on_saved_map: bool) -> None:
-        self._graph, self._trees = graph, trees
+    def __init__(self, graph: PoseGraph, trees: TreeMap, earth: Earth, on_saved_map: bool) -> None:
+        self._graph, self._trees, self._earth = graph, trees, earth
+        self._solved_at = SAVED
         self._fixed = SAVED if on_saved_map else SAVED + 1
         self._tied_at: int | None = None  # the last node at which earlier stems were recognised
         self._levelled_with, self._unsolved = 0, False
@@ -62,7 +66,9 @@ class Placement:
     def level(self, growth: float) -> None:
         """Turn the whole map so that its stems stand upright on average, if they have multiplied by `growth`."""
         trees = self._trees
-        if self._fixed == SAVED or not growth * self._levelled_with < len(trees.by_id) < _LEVEL_ENOUGH:
+        if self._fixed == SAVED or self._earth.levels:
+            return
+        if not growth * self._levelled_with < len(trees.by_id) < _LEVEL_ENOUGH:
             return
         self._levelled_with = len(trees.by_id)
         up = mean_direction(np.array([trees.merged(tree).lean for tree in trees.by_id.values()]))
@@ -71,6 +77,13 @@ class Placement:
             before, start = graph.map_from_odom.copy(), graph.to_map(SAVED + 1, graph.places[SAVED + 1])
             graph.move(slice(SAVED + 1, None), transform(turn, start - turn @ start))
             self._follow(before)
+
+    def follow_earth(self) -> None:
+        """Bend the map to gravity and to the fixes, if that is due."""
+        latest, earth = self._graph.latest, self._earth
+        grown = latest >= max(self._solved_at + _EARTH_NODES, self._solved_at * _EARTH_GROWTH)
+        if earth.holds and (grown or (latest > self._solved_at and earth.askew())):
+            self.solve()
 
     def close_loop(self, seen: Landmarks) -> None:
         """Look for the stems `seen`, in odom, among those that earlier passes left near the latest node."""
@@ -114,11 +127,23 @@ class Placement:
         self.guessed = recognisable
 
     def solve(self) -> None:
-        """Spread what the loops say over the drive."""
-        if self._unsolved:
-            before, self._unsolved = self._graph.map_from_odom.copy(), False
-            self._graph.optimise(self._fixed)
-            self._follow(before)
+        """Spread what the loops, gravity and the fixes say over the drive."""
+        graph, earth = self._graph, self._earth
+        if not (self._unsolved or earth.holds):
+            return
+        before, self._unsolved, self._solved_at = graph.map_from_odom.copy(), False, graph.latest
+        if earth.holds:
+            graph.optimise(SAVED, [*earth.edges(), *self._first_node_held()])
+        else:
+            graph.optimise(self._fixed)
+        earth.fit()
+        self._follow(before)
+
+    def _first_node_held(self) -> list[Edge]:
+        """The map frame stays where it began, but for its tilt."""
+        graph, first, tilt_rad = self._graph, self._fixed, LOOSE if self._earth.levels else _STEMS_TILT_RAD
+        sigmas = np.array([*[_FIRST_PLACE_M] * 3, tilt_rad, tilt_rad, _FIRST_HEADING_RAD])
+        return [Edge(first, SAVED, graph.map_from_odom[first].copy(), graph.places[first], sigmas)] * (first != SAVED)
 
     def _anywhere(self, seen: Landmarks) -> tuple[Alignment, list[int]] | None:
         earlier, nodes = self._trees.earlier(np.zeros(2), np.inf, range(self.first_node))

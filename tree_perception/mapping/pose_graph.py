@@ -1,12 +1,13 @@
 """How each stretch of the drive is laid into the map frame.
 
 Everything is recorded in odom, and belongs to the node that was the latest at the time. A node's `map_from_odom`
-is all that levelling and loop closures change.
+is all that levelling, loop closures and GNSS change.
 
 GTSAM solves the graph. It is imported at the first solve, which a drive without loops never comes to. Its variable
 for a node has the node's number as key, and is the pose in the map frame of odom's axes at the node's place.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -17,6 +18,8 @@ from tree_perception.core.geometry.poses import apply, cross_matrix, transform
 
 NODE_SPACING_M = 5.0
 SAVED = 0  # the node of what came from a saved map: its odom is the map frame
+EARTH = 2**40  # as an edge's other end: the map frame as the fixes have it, which may shift and turn but not tilt
+LOOSE = 1e3  # the deviation, in m or rad, of what an edge says nothing about
 
 # How far odometry drifts from one node to the next, in m and rad.
 FIRM_LINK = np.array([0.004, 0.004, 0.006, 0.0002, 0.0002, 0.0002])
@@ -44,13 +47,14 @@ class Edge:
     other_from_odom: Floats
     at: Floats  # (3,) the place in the odom of `node` at which `sigmas` hold
     sigmas: Floats  # (6,) m and rad
-    recognised: bool = False  # from a match of stems, which may be a false one
+    recognised: bool = False  # from a match of stems or from fixes, which may be false
 
     def factor(self, graph: "PoseGraph", robust: bool) -> Any:
         """The GTSAM factor, whose errors are a turn and then a shift at the node's own place."""
         import gtsam
 
-        between = _shift(-graph.places[self.other]) @ self.other_from_odom @ _shift(graph.places[self.node])
+        origin = np.zeros(3) if self.other == EARTH else graph.places[self.other]
+        between = _shift(-origin) @ self.other_from_odom @ _shift(graph.places[self.node])
         lever = np.eye(6)
         lever[3:, :3] = cross_matrix(self.at - graph.places[self.node])
         noise = gtsam.noiseModel.Gaussian.Covariance(lever * np.roll(self.sigmas, 3) ** 2 @ lever.T)
@@ -93,11 +97,12 @@ class PoseGraph:
         self.map_from_odom[nodes] = change @ self.map_from_odom[nodes]
         self.revision += 1
 
-    def optimise(self, fixed: int) -> None:
+    def optimise(self, fixed: int, further: Sequence[Constraint] = ()) -> None:
         """Move the nodes after `fixed` to where the constraints agree best.
 
         A true loop closure begins as far off as a false one, and a robust loss would ignore it. So all are believed
-        at first, and then the robust loss lets go of those that the others contradict.
+        at first, and then the robust loss lets go of those that the others contradict. The `further` constraints
+        count this time only, and are never simply believed.
         """
         import gtsam
 
@@ -109,6 +114,10 @@ class PoseGraph:
             gtsam.PriorFactorPose3(node, values.atPose3(node), gtsam.noiseModel.Isotropic.Sigma(6, sigma))
             for node, sigma in holds.items()
         ]
+        if further:
+            values.insert(EARTH, gtsam.Pose3())
+            level = gtsam.noiseModel.Diagonal.Sigmas(np.array([_FIXED, _FIXED, *[LOOSE] * 4]))
+            priors += [gtsam.PriorFactorPose3(EARTH, gtsam.Pose3(), level), *(c.factor(self, True) for c in further)]
         for robust, factors in self._factors.items():
             factors += [constraint.factor(self, robust) for constraint in self._constraints[len(factors) :]]
             values = _solved([*priors, *factors], values)
@@ -119,6 +128,11 @@ class PoseGraph:
     def to_map(self, node: int, points: Floats) -> Floats:
         """`points` of a node's odom in the map frame."""
         return apply(self.map_from_odom[node], points)
+
+
+def each_to_map(transforms: Floats, points: Floats) -> Floats:
+    """Each of `points` (n, 3) after its own transform (n, 4, 4)."""
+    return (transforms[:, :3, :3] @ points[:, :, None])[:, :, 0] + transforms[:, :3, 3]
 
 
 def _shift(by: Floats) -> Floats:

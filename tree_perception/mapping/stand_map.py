@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import transform
 from tree_perception.core.records import Grids
 from tree_perception.ground.planarized import Planarized
+from tree_perception.mapping.earth import Earth
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
@@ -24,6 +26,7 @@ from tree_perception.stems.sweeps.tracks import FORGET_M
 
 _PATCH_NODES = 2  # the terrain's window reaches further than the machine drives in as many nodes
 _LEVEL_GROWTH = 1.3
+_FIX_DOUBT = 3.0  # under a canopy a fix is that much worse than the receiver claims
 _RECOGNISABLE = 5  # trees, without which a map cannot be found again
 MOST_HELD_STEMS, _MOST_HELD_PATCHES = 3000, 100  # about a kilometre of driving
 
@@ -44,12 +47,13 @@ class StandMap:
         self.trees.next_id = max(self.trees.next_id, saved.next_id if saved else 1)
         self.trees.changed.clear()
         self._anchored = bool(self.trees.by_id or self._patches.by_id)  # to a saved map, and to nothing else as yet
-        self.placement = Placement(self.graph, self.trees, self._anchored)
+        self.properties: dict[str, Any] = saved.properties if saved else {}  # kept in the map's file, as JSON
+        self.earth = Earth(self.graph, self.properties, self._anchored)
+        self.placement = Placement(self.graph, self.trees, self.earth, self._anchored)
         self.terrain = Terrain(settings.machine.max_step_m)
         self.placed: set[int] = {SAVED}  # the nodes that have a place in the map
-        self.properties: dict[str, Any] = saved.properties if saved else {}  # kept in the map's file, as JSON
         self.suggestion: Hint | None = None  # of where the sensor is at the next keyframe
-        self._sought_from_s, self._weak = np.inf, False
+        self._sought_from_s, self._weak, self._told = np.inf, False, False
         self._held: dict[int, tuple[Sighting, int]] = {}
         self._held_patches: deque[Laid] = deque(maxlen=_MOST_HELD_PATCHES)
         self._current: Laid | None = None  # the terrain's window, judged
@@ -72,7 +76,7 @@ class StandMap:
         self.trees.leave(None)
         self.graph.add_node(position, None)
         self.placement.interrupt()
-        self._held, self._sought_from_s = {}, np.inf
+        self._held, self._sought_from_s, self._told = {}, np.inf, False
         self._held_patches.clear()
         if self.graph.latest == SAVED + 1 and not self._anchored:
             self._admit(position)
@@ -84,7 +88,9 @@ class StandMap:
         self.properties.update(keyframe.properties)
         if suggested := self.suggestion is not None:
             placement.suggest(self.suggestion, keyframe.pose.motion.pose())
-            self.suggestion = None
+            self.suggestion, self._told = None, True
+        elif (placement.guessed or not self.located) and not self._told:
+            self._suggest_by_fix(keyframe)
         if new_node := math.dist(position, self.graph.places[-1]) >= NODE_SPACING_M:
             self._add_node(position)
         if not self.located:
@@ -93,6 +99,9 @@ class StandMap:
             return
         elif new_node and self._settings.tracking.close_loops:
             placement.close_loop(keyframe.landmarks)
+        if self.located:
+            self.earth.add(keyframe.vertical, keyframe.fixes)
+            placement.follow_earth()
 
     def add_sightings(self, keyframe: Keyframe) -> None:
         """Take the stems that odometry has measured since the last keyframe."""
@@ -114,8 +123,10 @@ class StandMap:
 
     def settle(self) -> None:
         """Apply the corrections that were too small to hurry for."""
+        self.earth.fit()
         self.placement.solve()
         self.placement.level(1.0)
+        self.earth.fit()
 
     def grids(self, limits: Floats | None = None) -> Grids | None:
         """Occupancy, elevation and slope in the map frame, within `limits` (2, 2) or of the whole map."""
@@ -145,6 +156,13 @@ class StandMap:
         if located:
             self.placed.add(self.graph.latest)
             self.trees.leave(position, FORGET_M)
+
+    def _suggest_by_fix(self, keyframe: Keyframe) -> None:
+        if keyframe.fixes and (anchor := self.earth.anchor):
+            fix = keyframe.fixes[-1]
+            place, rotation = anchor.to_map(np.nan_to_num(fix.place))[0], keyframe.pose.motion.rotation
+            sigma_m = math.hypot(_FIX_DOUBT * fix.claimed_m, anchor.sigma_m(place))
+            self.placement.suggest(Hint(transform(rotation, place), sigma_m, math.pi), transform(rotation, fix.antenna))
 
     def _seek_place(self, keyframe: Keyframe) -> None:
         self._sought_from_s = min(self._sought_from_s, keyframe.time_s)

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.records import Grids, Tree
+from tree_perception.mapping.earth import ANCHOR, on_earth
 from tree_perception.mapping.mosaic import Patch
 from tree_perception.mapping.trees import tree_row
 from tree_perception.stems.records import Sighting
@@ -134,8 +136,9 @@ def read_map(path: Path, patches: bool = True) -> Contents:
 
 def read_trees(path: Path | str) -> list[Tree]:
     """The trees of a saved map, in its map frame."""
-    trees = read_map(Path(path), patches=False).trees
-    return [tree_row(tree_id, *entry) for tree_id, entry in trees.items() if entry]
+    saved = read_map(Path(path), patches=False)
+    trees = [tree_row(tree_id, *entry) for tree_id, entry in saved.trees.items() if entry]
+    return on_earth(trees, anchor) if (anchor := Anchor.from_json(saved.properties.get(ANCHOR))) else trees
 
 
 def _tree_columns(seen: Sighting, felled: bool, felled_at_s: float | None = None) -> tuple[Any, ...]:

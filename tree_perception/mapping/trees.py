@@ -8,7 +8,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.records import StemSection, Tree
 from tree_perception.mapping.pose_graph import PoseGraph
-from tree_perception.stems.records import Landmarks, Sighting
+from tree_perception.stems.records import Landmarks, Sighting, moved
 from tree_perception.stems.taper import fit_taper
 
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
@@ -201,12 +201,6 @@ def _with_better_diameter(later: Sighting, earlier: Sighting) -> Sighting:
         return later
     names = ("radius_m", "dbh_sigma_m", "dbh_extrapolated", "curve", "rooted")
     return replace(later, **{name: getattr(earlier, name) for name in names})
-
-
-def moved(sighting: Sighting, change: Floats) -> Sighting:
-    """A sighting in another frame that is about as level."""
-    upward = change[:3, :2] @ sighting.lean + change[:3, 2]
-    return replace(sighting, centre=change[:3, :3] @ sighting.centre + change[:3, 3], lean=upward[:2] / upward[2])
 
 
 def landmarks_of(sightings: list[Sighting]) -> Landmarks:

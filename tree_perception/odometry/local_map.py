@@ -13,7 +13,7 @@ from tree_perception.ground.tin import Tin
 from tree_perception.ground.view import view_floor
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
-from tree_perception.stems.lean import excess_lean
+from tree_perception.stems.lean import STAND_LEAN, excess_lean
 from tree_perception.stems.records import Landmarks
 from tree_perception.stems.rld import density_peaks
 from tree_perception.stems.shape import LEAN_X, LEAN_Y
@@ -64,10 +64,10 @@ class LocalMap:
         """The stems that registration relies on."""
         return landmarks(self.stems, self.stems.usable(), self.ground)
 
-    def right(self, motion: Motion) -> Motion:
+    def right(self, motion: Motion, stand_lean: float = STAND_LEAN) -> Motion:
         """Turn the map a little towards level if it has drifted, and return `motion` turned with it."""
         stems = self.stems.usable()
-        if (lean := excess_lean(self.stems.shapes[stems][:, [LEAN_X, LEAN_Y]])) is None:
+        if (lean := excess_lean(self.stems.shapes[stems][:, [LEAN_X, LEAN_Y]], stand_lean)) is None:
             return motion
         lean *= min(_RIGHTING, _MOST_RIGHTING / np.linalg.norm(lean))
         self.stems.tilt(lean, motion.position)

@@ -21,6 +21,10 @@ class Tracked:
     reason: str = ""
     stems_in_use: int = 0
     started: bool = False  # a new stretch of odometry begins with this scan
+    # What only an IMU gives:
+    pose: Floats | None = None  # (4, 4) at the scan's stamp
+    previous_pose: Floats | None = None  # and at that of the first scan, now that its velocity is known
+    returns: Returns | None = None  # without the shaking within the sweep
 
 
 class Near(NamedTuple):
@@ -51,6 +55,7 @@ class Fit:
     hold_m: float = 0.0  # deviation of x and y by the returns alone
     ground_samples: int = 0
     ground_share: float = 0.0
+    registered: Motion | None = None  # by the returns alone, where an IMU has had its say in `motion`
 
 
 class Odometry(Protocol):
@@ -93,3 +98,10 @@ class Odometry(Protocol):
 
     def landmarks(self) -> Landmarks:
         """The stems near the machine, confirmed or not."""
+
+
+def located(odometry: Odometry, returns: Returns, after_s: float | None) -> Fit | None:
+    """A scan's fit by the lidar alone: where it is predicted, or else further around."""
+    predicted = odometry.predict(returns, after_s)
+    fit = odometry.fit(odometry.align_stem_lines(returns, predicted)) if predicted else None
+    return fit or odometry.search(returns, after_s)

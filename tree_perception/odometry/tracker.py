@@ -1,25 +1,27 @@
 """The default odometry: each scan's returns against stem surfaces and ground, and the ways back after a loss."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP, rotation_between, transform
-from tree_perception.core.motion import Motion, fused, uncertain
+from tree_perception.core.motion import Motion, fused, uncertain, widened
 from tree_perception.core.pace import Pace
 from tree_perception.ground.planarized import Planarized, planarize
 from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.records import Aligned, Fit, Tracked
+from tree_perception.odometry.records import Aligned, Fit, Tracked, located
 from tree_perception.odometry.registration import find_near, register
 from tree_perception.odometry.structure import Structure
 from tree_perception.odometry.upright import find_up
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
-from tree_perception.stems.lean import mean_direction
+from tree_perception.stems.lean import STAND_LEAN, mean_direction
 from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.sweeps import measures as stem_measures
 
@@ -32,45 +34,67 @@ _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring st
 _COASTING_S = 0.5  # for which the last velocity says something
 _DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
 _LEAST_GROUND, _LEAST_GROUND_SHARE = 50, 0.6
+_MOUNT_ERROR = (0.005, 0.002)  # m and rad, between two lidars
+_LEANING_STAND = math.radians(4)  # with an IMU, odom is righted only beyond this: the back end levels the map
+
+
+@dataclass
+class _Lidar:
+    """What is kept for each lidar that shares the local map."""
+
+    learning: Pace
+    keyframes: Pace
+    scans: int = 0
+    stems_in_use: int = 0
+    hold_m: float = 0.0
 
 
 class Tracker:
-    """Begins with a scan whose pose is `start`, which is levelled further by that scan's stems."""
+    """Begins with a scan whose pose is `start`, which that scan's stems `level` further.
 
-    def __init__(self, settings: Settings, returns: Returns, start: Floats) -> None:
-        self._settings = settings
-        self.motion = _levelled(returns, uncertain(start, 1e-3, 1e-4), settings)
-        self._first: Returns | None = returns
+    `motion` is that of the lidar whose scan came last.
+    """
+
+    def __init__(self, settings: Settings, returns: Returns, start: Floats, level: bool = True) -> None:
+        self._settings, motion = settings, uncertain(start, 1e-3, 1e-4)
+        self.motion = _levelled(returns, motion, settings) if level else motion
+        self.first: tuple[Returns, Motion] | None = (returns, self.motion)  # until its velocity is known
         self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
-        self._time_s = 0.0
+        self._time_s, self._lidar = 0.0, self._new_lidar()
+        self._vouched = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
+        self._righted: Floats | None = None
         self.forget()
-        self._stems_in_use = len(self._local.stems.usable())
-        self._hold_m = 0.0 if self._stems_in_use >= _FEW_STEMS else np.inf
+        self._lidar.stems_in_use = len(self._local.stems.usable())
+        self._lidar.hold_m = 0.0 if self._lidar.stems_in_use >= _FEW_STEMS else np.inf
 
     def forget(self) -> None:
         """Begin the local map anew from the scan just tracked."""
-        keyframe_m = self._settings.tracking.keyframe_m
         self._local, self._structure = map_of_one_scan(self._returns, self.motion, self._settings), Structure()
-        self._fresh, self._scans = True, 0
-        self._learning, self._keyframes = Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0)
-        self._righting = Pace(2.0, 180.0, np.inf)
+        self._lidar = replace(self._new_lidar(), stems_in_use=self._lidar.stems_in_use, hold_m=self._lidar.hold_m)
+        self._lidars = defaultdict(self._new_lidar, {self._returns.lidar: self._lidar})
+        self._fresh, self._righting = True, Pace(2.0, 180.0, np.inf)
         self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, returns fitted and ground of each slot
 
     def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
         """At constant velocity, and where stems are few, by other structure. None if that is too uncertain."""
         self._fresh = False
+        if self.first and self.motion is not self.first[1]:  # an IMU has deskewed it, and then disagreed
+            self.begin_again(*self.first)
         if after_s is None or after_s >= 2 * _COASTING_S:
             return None
-        if self._first is not None:
-            self._deskew_first(self._first, returns, after_s)
-        predicted = self.motion.predicted(after_s, self._settings.tracking)
+        if self.first:
+            self._deskew_first(self.first, returns, after_s)
+        return self.narrowed(returns, self.motion.predicted(after_s, self._settings.tracking))
+
+    def narrowed(self, returns: Returns, predicted: Motion) -> Motion | None:
+        """A prediction, and where stems are few, what other structure adds. None if that is too uncertain."""
         if self._loosely_held and (aligned := self._structure.align(returns, predicted, self._local.ground)):
             return fused(predicted, aligned)
         return predicted if predicted.sigma_m < _PREDICTABLE_M else None
 
     def align_stem_lines(self, returns: Returns, predicted: Motion) -> Aligned:
         """ICP of the scan's stem lines to the stems that keyframes have found."""
-        used = returns.thinned(_ENOUGH_RETURNS) if self._stems_in_use >= _MANY_STEMS else returns
+        used = returns.thinned(_ENOUGH_RETURNS) if self._lidar.stems_in_use >= _MANY_STEMS else returns
         near = find_near(used, predicted, self._local.stems, self._local.ground)
         self._offered = returns
         return align_to_stems(used, predicted, near, self._local.stems, self._settings.rld)
@@ -89,12 +113,30 @@ class Tracker:
 
     def accept(self, returns: Returns, fit: Fit, after_s: float | None) -> None:
         """Go on from this scan."""
-        self.motion, self._stems_in_use, self._hold_m, self._returns = fit.motion, fit.stems, fit.hold_m, returns
-        self._first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
+        self.motion, self._returns, self._with_imu = fit.motion, returns, fit.registered is not None
+        self._lidar.stems_in_use, self._lidar.hold_m, self._vouched = fit.stems, fit.hold_m, False
+        self.first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
+
+    def take_over(self, lidar: int, motion: Motion) -> None:
+        """Track another lidar from here on, whose `motion` the last pose gives. It may look where nothing is mapped."""
+        self.motion, self._lidar = widened(motion, *_MOUNT_ERROR), self._lidars[lidar]
+        self.first, self._vouched = None, True
+
+    def begin_again(self, first: Returns, motion: Motion) -> None:
+        """Make the local map anew from the first scan, now that more is known of its motion."""
+        self.motion = motion
+        self._local, self._structure = map_of_one_scan(first, motion, self._settings), Structure()
+        sweep = place(first, motion)
+        self._structure.remember(sweep, self._local.ground.heights(sweep))
+
+    def take_righting(self) -> Floats | None:
+        """The rotation by which the local map has been turned towards level since the last call, if any."""
+        righted, self._righted = self._righted, None
+        return righted
 
     def outcome(self) -> Tracked:
         """The last pose, and how far it can be trusted."""
-        motion, stems = self.motion, self._stems_in_use
+        motion, stems = self.motion, self._lidar.stems_in_use
         if motion.sigma_m > _DEGRADED_M:
             return Tracked(motion, "degraded", "Little in view fixes the position.", stems)
         if stems < _FEW_STEMS:
@@ -103,14 +145,14 @@ class Tracker:
 
     def learn(self) -> Planarized | None:
         """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""
-        fresh, self._fresh, local = self._fresh, False, self._local
-        self._scans += fresh
-        if not fresh or not (self._learning.due(self.motion, self._time_s) or self._scans <= _FIRST_SCANS):
+        fresh, self._fresh, local, lidar = self._fresh, False, self._local, self._lidar
+        lidar.scans += fresh
+        if not fresh or not (lidar.learning.due(self.motion, self._time_s) or lidar.scans <= _FIRST_SCANS):
             return None
-        if self._righting.due(self.motion, self._time_s):
-            self.motion = local.right(self.motion)
+        if self._righting.due(self.motion, self._time_s) and not self.first:
+            self._right()
         view = local.view(self._returns, self.motion)
-        if not self._keyframes.due(self.motion, self._time_s):
+        if not lidar.keyframes.due(self.motion, self._time_s):
             local.learn(view)
             return None
         local.find_ground(view.sweep)
@@ -149,18 +191,29 @@ class Tracker:
 
     @property
     def _loosely_held(self) -> bool:
-        return self._hold_m > _FIRM_M and self._stems_in_use < _FEW_STEMS
+        return self._lidar.hold_m > _FIRM_M and self._lidar.stems_in_use < _FEW_STEMS
+
+    def _new_lidar(self) -> _Lidar:
+        keyframe_m = self._settings.tracking.keyframe_m
+        return _Lidar(Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0))
+
+    def _right(self) -> None:
+        before = self.motion
+        self.motion = self._local.right(before, _LEANING_STAND if self._with_imu else STAND_LEAN)
+        if self.motion is not before:
+            earlier = np.eye(3) if self._righted is None else self._righted
+            self._righted = self.motion.rotation @ before.rotation.T @ earlier
 
     def _borne_out(self, returns: Returns, fit: Fit, sure: bool) -> bool:
         """Rays end on the stems and the ground. A pose that had to be searched for needs more than an expected one."""
         on_ground = fit.ground_samples >= _LEAST_GROUND
         if not fit.motion.sigma_m < _LOST_M or (on_ground and fit.ground_share < _LEAST_GROUND_SHARE):
             return False
-        if sure and fit.stems >= max(0.75 * self._stems_in_use, _FEW_STEMS):
+        if sure and fit.stems >= max(0.75 * self._lidar.stems_in_use, _FEW_STEMS):
             return True
         agreeing, refuting = self._local.verdicts(self._local.view(returns, fit.motion))
         if sure:
-            return refuting <= 0.6 * agreeing + 2 and (on_ground or agreeing >= 3)
+            return refuting <= 0.6 * agreeing + 2 and (on_ground or agreeing >= 3 or self._vouched)
         return agreeing >= 3 and refuting <= 0.3 * agreeing
 
     def _guesses(self, returns: Returns, after_s: float | None) -> Iterator[tuple[Motion, bool]]:
@@ -177,23 +230,18 @@ class Tracker:
             if alignment := align_stems(seen, local.landmarks()):
                 yield uncertain(alignment.target_from_source @ level.pose(), 0.1, 0.02), False
         if aligned := self._structure.align(returns, guess, local.ground):
-            yield aligned, self._stems_in_use < _FEW_STEMS
+            yield aligned, self._lidar.stems_in_use < _FEW_STEMS
 
-    def _deskew_first(self, first: Returns, second: Returns, after_s: float) -> None:
+    def _deskew_first(self, first: tuple[Returns, Motion], second: Returns, after_s: float) -> None:
         """The first scan's velocity is unknown until the second, which is skewed alike, is registered to it."""
         if after_s > _COASTING_S:
             return
-        self._first, frozen = None, second.frozen_in_time()
-        predicted = self.predict(frozen, after_s)
-        fit = self.fit(self.align_stem_lines(frozen, predicted)) if predicted else None
-        if (fit := fit or self.search(frozen, after_s)) is None:
-            self._first = first
+        self.first = None
+        if (fit := located(self, second.frozen_in_time(), after_s)) is None:
+            self.first = first
             return
         rate = fit.motion.minus(self.motion) / after_s
-        self.motion = replace(self.motion, velocity=rate[:3], spin=rate[3:6])
-        self._local, self._structure = map_of_one_scan(first, self.motion, self._settings), Structure()
-        sweep = place(first, self.motion)
-        self._structure.remember(sweep, self._local.ground.heights(sweep))
+        self.begin_again(first[0], replace(self.motion, velocity=rate[:3], spin=rate[3:6]))
 
 
 def _levelled(returns: Returns, motion: Motion, settings: Settings) -> Motion:

@@ -11,6 +11,7 @@ from tree_perception.core.geometry.poses import apply
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
 from tree_perception.ground.planarized import Planarized
 from tree_perception.harvest.felling import judge_trees
+from tree_perception.io.projection import projected_crs
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.mapping.map_file import MapFile
 from tree_perception.mapping.mosaic import seen_area
@@ -27,6 +28,8 @@ class BackEnd:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._file, self._map_number = settings, MapFile(), 0
+        if settings.sensors.crs:
+            projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
         self._begin(None)
         if settings.map.file:
             path = Path(settings.map.file).expanduser()
@@ -80,7 +83,7 @@ class BackEnd:
 
     def trees(self) -> list[Tree]:
         """Every tree of the map, in order of id."""
-        return self.stand.trees.rows()
+        return self.stand.earth.located(self.stand.trees.rows())
 
     def grids(self) -> Grids | None:
         """Occupancy, elevation and slope within `map.window_m` around the machine; all of them until it is located."""
@@ -135,11 +138,14 @@ class BackEnd:
         xy = np.array([(tree.x, tree.y) for tree in trees]).reshape(-1, 2)
         area_m2, inside = seen_area(grids, xy) if grids else (None, np.zeros(len(trees), bool))
         summary = log.summary(self._times) | {"loops_closed": self.stand.placement.loops}
-        warnings = [*log.warnings(), *filter(None, [self.save_error])]
+        earth = self.stand.earth
+        summary |= earth.summary(np.vstack([xy, path[:, 1:3]]))
+        warnings = [*log.warnings(), *filter(None, [earth.problem * (earth.anchor is None), self.save_error])]
         in_area = frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)
-        return Result(
+        result = Result(
             "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, health=log.health()
         )
+        return replace(result, anchor=earth.anchor)
 
     def _tell_front_end(self) -> None:
         if self._stretch:
@@ -149,10 +155,11 @@ class BackEnd:
                 map_from_odom=self.stand.graph.map_from_odom[-1].copy(),
                 located=self.stand.located,
                 guessed=self.stand.placement.guessed,
+                anchor=self.stand.earth.anchor,
             )
 
     def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> None:
         stand = self.stand
-        if stand.located and not keyframe.weak:
+        if stand.located and keyframe.aligned and not keyframe.weak:
             for gone in judge_trees(stand.trees, view.sweep, stand.graph.map_from_odom[-1], stand.placement.tied):
                 stand.terrain.forget(gone.centre[None], gone.radius_m)

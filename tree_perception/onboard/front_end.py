@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tree_perception.core.motion import Motion
 from tree_perception.core.pace import Pace
+from tree_perception.core.readings import Fix, Reading
 from tree_perception.core.records import Scan
 from tree_perception.ground.planarized import Planarized
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
@@ -13,6 +15,8 @@ from tree_perception.odometry.records import Odometry, Tracked
 from tree_perception.odometry.stream import ScanStream
 from tree_perception.onboard.log import DriveLog
 from tree_perception.onboard.updates import Obstacles, PoseUpdate, pose_update
+from tree_perception.sensors.gnss.receiver import Receiver
+from tree_perception.sensors.imu.strapdown import ImuState
 from tree_perception.sensors.lidar.clusters import find_clusters
 from tree_perception.sensors.lidar.sweep import Returns, place
 from tree_perception.sensors.machine.body import Body
@@ -23,12 +27,21 @@ _SEEK_S = 0.3  # between two keyframes while the back end looks for the machine'
 
 
 @dataclass(frozen=True)
+class _OwnMachine:
+    """The machine as one lidar sees it."""
+
+    body: Body
+    crane: Crane
+
+
+@dataclass(frozen=True)
 class _Posed:
     """The last scan, while it has a pose in odom."""
 
     scan: Scan
     returns: Returns
-    odometry: Odometry
+    odometry: Odometry  # whose motion is that of the scan's lidar
+    own: _OwnMachine
 
 
 class FrontEnd:
@@ -36,8 +49,9 @@ class FrontEnd:
 
     def __init__(self, settings: Settings, correction: Correction) -> None:
         self._settings, self._stream = settings, ScanStream(settings)
-        self._body, self._crane = Body(settings), Crane(settings.machine.reach_m)
-        self._time_s = 0.0
+        self._own: dict[int, _OwnMachine] = {}  # by lidar
+        self._receiver: Receiver | None = None
+        self._time_s, self._middle_ns = 0.0, 0
         self._begin_map(correction)
 
     def _begin_map(self, correction: Correction) -> None:
@@ -47,16 +61,29 @@ class FrontEnd:
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
 
+    def add(self, reading: Reading) -> None:
+        """Take what another sensor has reported. An IMU's samples should come before the scan that they cover."""
+        if isinstance(reading, Fix):
+            self._receiver = self._receiver or Receiver(self._stream.rig.mounts)
+            self._receiver.add(reading)
+        else:
+            self._stream.rig.add(reading)
+
+    @property
+    def imu_state(self) -> ImuState | None:
+        """As of the last scan, while an IMU is in use."""
+        return imu.state if (imu := self._stream.rig.imu) else None
+
     def track(self, scan: Scan) -> PoseUpdate:
-        """The pose at a scan's stamp."""
+        """The main lidar's pose at the stamp of any lidar's scan."""
         with self.log.timing("tracking"):
-            returns = self._body.returns(scan)  # drop own machine
-            if isinstance(odometry := self._stream.admit(scan.stamp_ns, returns), Tracked):
+            returns = self._own_machine(scan).body.returns(scan)  # drop own machine
+            if isinstance(odometry := self._stream.admit(scan, returns), Tracked):
                 return self._answer(scan, returns, odometry)  # a first, late or empty scan
             fit = None
             with suppress(np.linalg.LinAlgError):
-                if predicted := odometry.predict(returns, self._stream.after_s):
-                    aligned = odometry.align_stem_lines(returns, predicted)
+                if predicted := self._stream.predict(odometry, returns):  # and with an IMU, deskew
+                    aligned = odometry.align_stem_lines(*predicted)
                     fit = odometry.fit(aligned)  # to the stems' surfaces and the ground
             return self._answer(scan, returns, self._stream.conclude(odometry, returns, fit))
 
@@ -68,9 +95,9 @@ class FrontEnd:
         sweep = place(posed.returns, motion := posed.odometry.motion)
         heights = posed.odometry.heights(sweep)
         blind = np.flatnonzero(np.isnan(heights))  # a narrow view shows no ground near the machine
-        heights[blind] = self._body.heights(posed.returns.points[sweep.source[blind], :3])
+        heights[blind] = posed.own.body.heights(posed.returns.points[sweep.source[blind], :3])
         clusters = find_clusters(sweep, heights, machine.work_zone_m, machine.height_m)
-        rows = np.flatnonzero((clusters.labels >= 0) & ~self._crane.returns(clusters, motion))
+        rows = np.flatnonzero((clusters.labels >= 0) & ~posed.own.crane.returns(clusters, motion))
         nearest_m = float(np.hypot(sweep.points[rows, 0], sweep.points[rows, 1]).min()) if len(rows) else None
         return Obstacles(posed.returns.points[sweep.source[rows], :3], nearest_m)
 
@@ -78,7 +105,7 @@ class FrontEnd:
         """Add the scan just tracked to the local map. Returns a keyframe if one is due."""
         if (posed := self._posed) is None:
             return None
-        motion = posed.odometry.motion
+        motion = self._stream.motion()
         with self.log.timing("stems and ground"):
             view = posed.odometry.learn()
             had_view, self._had_view = self._had_view, view is not None
@@ -95,12 +122,14 @@ class FrontEnd:
         return Keyframe(
             self._correction.map_number,
             self.take_poses(),
-            replace(self._latest, motion=odometry.motion),
+            replace(self._latest, motion=self._stream.motion()),
             self._time_s,
             weak=odometry.outcome().state != "tracking",
             landmarks=odometry.landmarks(),
             followed=frozenset(odometry.followed()),
-            sightings=tuple(odometry.sightings()) if measuring else (),
+            sightings=tuple(self._stream.sightings()) if measuring else (),
+            vertical=imu.vertical() if (imu := self._stream.rig.imu) else None,
+            fixes=self._receiver.take() if self._receiver else (),
         )
 
     def take_poses(self) -> tuple[ScanPose, ...]:
@@ -119,26 +148,47 @@ class FrontEnd:
     def _located(self) -> bool:
         return self._correction.located and self._correction.stretch == self._stretch
 
+    def _own_machine(self, scan: Scan) -> _OwnMachine:
+        if (own := self._own.get(scan.lidar)) is None:
+            mount = self._stream.rig.mounts.main_from(scan.frame_id) if scan.lidar else None
+            own = _OwnMachine(Body(self._settings, mount), Crane(self._settings.machine.reach_m))
+            if mount is not None or not scan.lidar:
+                self._own[scan.lidar] = own
+        return own
+
     def _answer(self, scan: Scan, returns: Returns, tracked: Tracked) -> PoseUpdate:
-        self._posed = None
-        if tracked.motion and (odometry := self._stream.odometry):
-            after_s = None if tracked.started else self._stream.after_s
-            self._stretch += tracked.started
-            self._time_s += min(after_s or 0.1, 1.0)
-            self._posed = _Posed(scan, returns, odometry)
-            self._latest = ScanPose(self._stretch, scan.stamp_ns / 1e9, returns.middle_s, tracked.motion, after_s)
-            self._poses.append(self._latest)
-        correction = replace(self._correction, located=self._located)
-        self.log.add(update := pose_update(scan.stamp_ns, returns.middle_s, tracked, correction))
+        source, middle_s = self._stream.source, returns.middle_s
+        self._posed = _Posed(scan, tracked.returns or returns, source, self._own_machine(scan)) if source else None
+        leading = tracked.started or not scan.lidar or self._stream.rig.leads(scan.lidar)
+        if leading and tracked.motion:
+            self._extend_path(scan, middle_s, tracked, tracked.motion)
+        update = pose_update(scan.stamp_ns, middle_s, tracked, replace(self._correction, located=self._located))
+        if not leading:
+            return replace(update, leading=False)
+        self.log.add(update)
+        self.log.add_sensors([*self._stream.rig.statuses(), *([self._receiver.status()] if self._receiver else [])])
         return update
+
+    def _extend_path(self, scan: Scan, middle_s: float, tracked: Tracked, motion: Motion) -> None:
+        middle_ns = scan.stamp_ns + round(middle_s * 1e9)
+        follows = not tracked.started and middle_ns > self._middle_ns
+        after_s, self._middle_ns = (middle_ns - self._middle_ns) / 1e9 if follows else None, middle_ns
+        self._stretch += tracked.started
+        self._time_s += min(after_s or 0.1, 1.0)
+        poses = tracked.pose, tracked.previous_pose
+        self._latest = ScanPose(self._stretch, scan.stamp_ns / 1e9, middle_s, motion, after_s, *poses)
+        self._poses.append(self._latest)
+        if self._receiver:
+            self._receiver.follow(middle_ns / 1e9, motion, tracked.started)
 
     def _with_view(self, keyframe: Keyframe, posed: _Posed, view: Planarized) -> Keyframe:
         """The machine's own parts are learnt from the same scans that the map is."""
-        machine, motion = self._settings.machine, keyframe.pose.motion
+        machine, motion, crane = self._settings.machine, posed.odometry.motion, posed.own.crane
         self.log.keyframes += 1
         if machine.learn_mask:
             clusters = find_clusters(view.sweep, view.heights, machine.reach_m + 1, machine.height_m)
-            self._crane.learn(clusters, motion)
-            own = self._crane.returns(clusters, motion)
+            crane.learn(clusters, motion)
+            own = crane.returns(clusters, motion)
             view = replace(view, heights=np.where(own, np.float32(np.nan), view.heights))
-        return replace(keyframe, view=view, own_places=self._body.learn(posed.scan, motion))
+        aligned = posed.odometry is self._stream.odometry
+        return replace(keyframe, view=view, own_places=posed.own.body.learn(posed.scan, motion), aligned=aligned)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tree_perception.core.readings import SensorStatus
 from tree_perception.core.records import Health
 from tree_perception.onboard.updates import PoseUpdate
 
@@ -36,7 +37,8 @@ class DriveLog(StageTimes):
         super().__init__()
         self._figures, self._states = array("d"), list[str]()
         self._reasons: Counter[str] = Counter()
-        self.keyframes = 0
+        self._sensor_problems: Counter[str] = Counter()
+        self.keyframes, self.sensors = 0, list[SensorStatus]()
 
     def add(self, update: PoseUpdate) -> None:
         """Note the outcome of a scan."""
@@ -45,6 +47,11 @@ class DriveLog(StageTimes):
         self._states.append(update.state)
         if update.reason:
             self._reasons[update.reason] += 1
+
+    def add_sensors(self, statuses: list[SensorStatus]) -> None:
+        """Note how the other sensors are doing now."""
+        self.sensors = statuses
+        self._sensor_problems.update(status.problem for status in statuses if status.problem)
 
     def copy(self) -> "DriveLog":
         """The log so far, for another thread."""
@@ -58,8 +65,10 @@ class DriveLog(StageTimes):
         return Health(stamps, list(self._states), stems.astype(int), sigmas)
 
     def warnings(self) -> list[str]:
-        """Each reason for which scans were not simply tracked."""
-        return [f"{count} of {len(self._states)} scans: {reason}" for reason, count in self._reasons.most_common()]
+        """Each reason for which scans were not simply tracked, and what was wrong with the other sensors."""
+        reasons = [*self._reasons.most_common(), *self._sensor_problems.most_common()]
+        advice = [status.advice for status in self.sensors if status.advice]
+        return [*(f"{count} of {len(self._states)} scans: {reason}" for reason, count in reasons), *advice]
 
     def summary(self, back_end: StageTimes) -> dict[str, Any]:
         """Counts, and the CPU time a scan of each stage."""
@@ -69,4 +78,4 @@ class DriveLog(StageTimes):
             "keyframes": self.keyframes,
             "states": dict(Counter(self._states)),
             "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in stages.items()},
-        }
+        } | ({"sensors": {status.name: dict(status.figures) for status in self.sensors}} if self.sensors else {})

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.readings import Reading
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Scan, Tree
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.front_end import FrontEnd
 from tree_perception.onboard.updates import Obstacles, PoseUpdate
-from tree_perception.onboard.warm_up import load_libraries, warm_up_scans
+from tree_perception.onboard.warm_up import load_libraries, warm_up_readings, warm_up_scans
 from tree_perception.settings import Settings
 
 
@@ -24,11 +25,17 @@ class DrivePipeline:
         """Compile or load all that a scan may need, so that the first real one is not late."""
         unsaved = self.settings.model_copy(update={"map": self.settings.map.model_copy(update={"file": ""})})
         spare = DrivePipeline(unsaved)
+        for reading in warm_up_readings():
+            spare.add(reading)
         for scan in warm_up_scans():
             spare.process(scan)
             spare.obstacles()
         spare.result()
         load_libraries()
+
+    def add(self, reading: Reading) -> None:
+        """Take what another sensor has reported. An IMU's samples should come before the scan that they cover."""
+        self.front.add(reading)
 
     def process(self, scan: Scan) -> PoseUpdate:
         """`track`, then `update_map`."""

@@ -15,7 +15,7 @@ _GUESSED = "The map was not recognised after a loss: positions go on from the la
 
 @dataclass(frozen=True)
 class PoseUpdate:
-    """The sensor's pose at a scan's stamp. Transforms are 4 x 4 matrices."""
+    """The main lidar's pose at a scan's stamp. Transforms are 4 x 4 matrices."""
 
     stamp_ns: int
     state: TrackingState
@@ -26,6 +26,7 @@ class PoseUpdate:
     velocity: Floats | None = None  # (6,) m/s and rad/s, along the sensor's axes
     stems_in_use: int = 0
     in_map: bool = True  # False while the machine's place is sought: `map_from_odom` then means nothing
+    leading: bool = True  # False for a further lidar's scan while the main one's give the poses
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def pose_update(stamp_ns: int, middle_s: float, tracked: Tracked, correction: Co
     carry = np.hstack([np.eye(6), -middle_s * np.eye(6)])
     return replace(
         update,
-        odom_from_sensor=motion.pose(-middle_s),
+        odom_from_sensor=motion.pose(-middle_s) if tracked.pose is None else tracked.pose,
         covariance=carry @ motion.covariance @ carry.T,
         velocity=np.concatenate([motion.velocity @ motion.rotation, motion.spin @ motion.rotation]),
         stems_in_use=tracked.stems_in_use,

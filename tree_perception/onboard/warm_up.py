@@ -6,7 +6,10 @@ from importlib import import_module
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import UP
+from tree_perception.core.readings import GRAVITY_M_S2, ImuSample, Mount, Reading
 from tree_perception.core.records import Scan
+from tree_perception.sensors.gnss.anchoring import fit_anchor
 
 _HEIGHT_M, _RADIUS_M = 2.5, 0.15
 
@@ -19,10 +22,19 @@ def warm_up_scans() -> Iterator[Scan]:
         yield Scan(round(stamp_s * 1e9), _scan(stems - [1.5 * stamp_s, 0]))
 
 
+def warm_up_readings() -> Iterator[Reading]:
+    """An IMU on that drive."""
+    yield Mount("", "imu", np.eye(4))
+    for stamp_s in np.arange(-5, 60) * 0.02:
+        yield ImuSample(round(stamp_s * 1e9), np.zeros(3), GRAVITY_M_S2 * UP)
+
+
 def load_libraries() -> None:
-    """Import what would otherwise wait for the first clearing or loop."""
+    """Import and compile what would otherwise wait for the first clearing, loop or fixes."""
     for name in ("small_gicp", "gtsam", "tree_perception.core.geometry.pattern"):
         import_module(name)
+    along = np.arange(20.0)
+    fit_anchor(along, np.outer(along, [1e-5, 0, 0]), np.ones(20), np.outer(along, [1, 0, 0]))
 
 
 def _scan(stems: Floats) -> Floats:

@@ -16,13 +16,14 @@ from tree_perception.io.earlier import (
 )
 from tree_perception.io.geopackage import write_geopackage
 from tree_perception.io.paths import printable
+from tree_perception.io.projection import Projection, projection
 from tree_perception.report.page import report_html
 from tree_perception.report.summary import summarise
 from tree_perception.settings import Settings
 
 ALWAYS = ("trees.csv", "stem_curves.csv", "picture.png", "report.html", SUMMARY)
 FILES_OF_KIND = {
-    "drive": ("trajectory.tum", "map.yaml", "map.pgm", "elevation.tif", "slope.tif"),
+    "drive": ("trajectory.tum", "map.yaml", "map.pgm", "elevation.tif", "slope.tif", "trees.gpkg"),
     "survey": ("trees.gpkg",),
     "change": ("trees.gpkg", "changed.laz", "canopy_before.tif", "canopy_after.tif"),
 }
@@ -77,9 +78,10 @@ def _write(
         tables.write_stem_curves(staging / "stem_curves.csv", result.trees)
         if result.trajectory is not None:
             tables.write_trajectory(staging / "trajectory.tum", result.trajectory)
-        if result.kind != "drive":
-            write_geopackage(staging / "trees.gpkg", result)
-        _write_rasters(staging, result)
+        placed = projection(result.anchor, settings.sensors.crs if settings else "") if result.anchor else None
+        if result.kind != "drive" or placed:
+            write_geopackage(staging / "trees.gpkg", result, placed)
+        _write_rasters(staging, result, placed)
         for name, write in (extras or {}).items():
             write(staging / name)
         _write_picture(staging / "picture.png", result)
@@ -92,13 +94,16 @@ def _write_picture(path: Path, result: Result) -> None:
     draw_picture(result).save(path, compress_level=3)
 
 
-def _write_rasters(folder: Path, result: Result) -> None:
+def _write_rasters(folder: Path, result: Result, placed: Projection | None) -> None:
     level, vertical = result.metres_per_unit
     if (grids := result.grids) is not None and grids.occupancy.size:
         if result.kind == "drive":
             rasters.write_nav2_map(folder / "map.yaml", grids)
-        rasters.write_geotiff(folder / "elevation.tif", grids.elevation_m / vertical, grids, level)
-        rasters.write_geotiff(folder / "slope.tif", grids.slope_deg, grids, level)
+        for name, values in (("elevation.tif", grids.elevation_m / vertical), ("slope.tif", grids.slope_deg)):
+            if placed:
+                rasters.write_projected_geotiff(folder / name, values, grids, placed)
+            else:
+                rasters.write_geotiff(folder / name, values, grids, level)
     for name, canopy in zip(("before", "after"), result.canopies or (), strict=False):
         if canopy.elevation_m.size:
             rasters.write_geotiff(folder / f"canopy_{name}.tif", canopy.elevation_m, canopy, level)

@@ -98,7 +98,7 @@ def open_recording(path: str | Path, settings: InputSettings | None = None) -> R
 
 def _open_bag(path: Path, settings: InputSettings) -> Recording:
     bag = Bag(path)
-    topic = bag.choose_topic(settings.topic)
+    topic = bag.choose_topic(settings.topic, main=True)
     if topic.type in OUSTER_TYPES:
         return _open_ouster_bag(bag, topic, settings)
     decode = scan_decoder(topic, settings)

@@ -6,6 +6,7 @@ from tree_perception.settings.drive import MachineSettings, MapSettings, RldSett
 from tree_perception.settings.ground import GroundSettings
 from tree_perception.settings.input import InputSettings
 from tree_perception.settings.node import NodeSettings
+from tree_perception.settings.sensors import SensorSettings
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.settings.tiles import TileSettings
 
@@ -14,6 +15,7 @@ class Settings(Section):
     """Every setting. A key is the path of field names, joined by dots: `map.file`."""
 
     input: InputSettings = InputSettings()
+    sensors: SensorSettings = SensorSettings()
     ground: GroundSettings = GroundSettings()
     rld: RldSettings = RldSettings()
     tracking: TrackingSettings = TrackingSettings()

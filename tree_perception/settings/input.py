@@ -8,7 +8,7 @@ from tree_perception.settings.base import Section, setting
 class InputSettings(Section):
     """How recordings and clouds are read."""
 
-    topic: str = setting("", "", "Cloud or packet topic to read from a bag. Empty: the only one that it has.")
+    topic: str = setting("", "", "Cloud or packet topic to read from a bag. Empty: `velodyne_points`, or the largest.")
     frame: str = setting("", "", "Frame of the lidar to follow, if a topic has several. Empty: the first that comes.")
     sweep_s: float = setting(
         0.1,

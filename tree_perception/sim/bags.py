@@ -8,9 +8,8 @@ import numpy as np
 from rosbags import rosbag1, rosbag2
 
 from tree_perception.core.readings import Fix, ImuSample, Mount, OutsidePose, Reading
-from tree_perception.sim.lidar import EPOCH_NS, Sweep
+from tree_perception.sim.lidar import EPOCH_NS, REAR_FRAME, Sweep
 from tree_perception.sim.messages import Messages, typestore
-from tree_perception.sim.rig import REAR_FRAME
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
 DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}

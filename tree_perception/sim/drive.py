@@ -16,11 +16,11 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP
 from tree_perception.core.readings import Mount, Reading
 from tree_perception.core.records import BREAST_HEIGHT_M, Scan, tree_values
-from tree_perception.sim.lidar import EPOCH_NS, FRAME, SWEEP_S, VELODYNE_POINT, Lidar, Sweep
+from tree_perception.sim.lidar import EPOCH_NS, FRAME, REAR_FRAME, SWEEP_S, VELODYNE_POINT, Lidar, Sweep
 from tree_perception.sim.motion import STEP_S, TRAIL_POINTS, Gait, crane, move, shaken, through
 from tree_perception.sim.moving import LOGS_AFTER_S, MOST_SWAY, Wind, eased, falling, reaching_crane, walker
 from tree_perception.sim.raycast import NO_PARTS, Caster, Hits, reflectance
-from tree_perception.sim.rig import REAR_FRAME, Seat, on_earth
+from tree_perception.sim.rig import Seat, on_earth
 from tree_perception.sim.scanned import read_scanned, transplant
 from tree_perception.sim.scenes import DRIVES as DRIVES
 from tree_perception.sim.scenes import Drive as Drive

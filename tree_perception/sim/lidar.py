@@ -14,7 +14,7 @@ from tree_perception.sim.raycast import NOTHING, Hits
 
 EPOCH_NS = 1_750_000_000 * 10**9
 SWEEP_S, SWEEP_NS = 0.1, 10**8
-FRAME = "velodyne"
+FRAME, REAR_FRAME = "velodyne", "rear"
 PULSE_LENGTH_M = 0.5  # two surfaces nearer each other than this give one return between them
 NEARER_WINS = 0.8  # otherwise
 SIGMAS_PER_WIDTH = 2.355  # of a Gaussian beam, at half its peak
@@ -118,4 +118,5 @@ class Sweep:
 
     def scan(self) -> Scan:
         """A sweep in the Velodyne's layout, as the pipeline takes it."""
-        return Scan(self.stamp_ns, self.xyz(), self.points["time"].copy(), self.frame_id)
+        lidar = int(self.frame_id == REAR_FRAME)
+        return Scan(self.stamp_ns, self.xyz(), self.points["time"].copy(), self.frame_id, lidar)

@@ -15,7 +15,6 @@ from tree_perception.sim.lidar import FRAME, Lidar
 from tree_perception.sim.motion import TICK_S, Motion
 
 SITE = TangentPlane(61.85, 24.3, 160.0)  # where the world's origin is
-REAR_FRAME = "rear"
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class Gnss:
         places, since_halfway_s = on_earth(antenna, heading), times_s - times_s[-1] / 2
         places[(since_halfway_s >= 0) & (since_halfway_s < self.outage_s)] = np.nan
         stamps = _stamps_ns(motion.times_s[rows], epoch_ns)
-        fixes = (Fix(stamp, *place, self.claimed_m) for stamp, place in zip(stamps, places.tolist(), strict=True))
+        fixes = (Fix(stamp, a, b, c, self.claimed_m) for stamp, (a, b, c) in zip(stamps, places.tolist(), strict=True))
         return [self.seat.mount("gnss"), *fixes]
 
 

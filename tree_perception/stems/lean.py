@@ -7,7 +7,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 
 _LEAST_STEMS = 8
-_STAND_LEAN = math.radians(0.75)
+STAND_LEAN = math.radians(0.75)
 
 
 def mean_direction(leans: Floats) -> Floats | None:
@@ -20,10 +20,10 @@ def mean_direction(leans: Floats) -> Floats | None:
     return np.append(centre, 1) / math.hypot(*centre, 1)
 
 
-def excess_lean(leans: Floats) -> Floats | None:
+def excess_lean(leans: Floats, stand_lean: float = STAND_LEAN) -> Floats | None:
     """The part (2,) of the stems' mean lean that neither chance nor a leaning stand explains; None if there is none."""
     if len(leans) < 2 * _LEAST_STEMS or (up := mean_direction(leans)) is None:
         return None
     mean = up[:2] / up[2]
-    explained = _STAND_LEAN + 2.5 * float(np.median(np.hypot(*(leans - mean).T))) / math.sqrt(len(leans))
+    explained = stand_lean + 2.5 * float(np.median(np.hypot(*(leans - mean).T))) / math.sqrt(len(leans))
     return mean * (1 - explained / math.hypot(*mean)) if math.hypot(*mean) > explained else None

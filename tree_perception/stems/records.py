@@ -1,6 +1,6 @@
 """Stems as odometry measures them and the map keeps them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,12 @@ class Sighting:
     dbh_extrapolated: bool = False  # the diameter rests on sections at other heights alone
     height_m: float | None = None  # of the top above the ground, where it was seen
     pole: bool = False  # the crown's place was in view, and empty
+
+
+def moved(sighting: Sighting, change: Floats) -> Sighting:
+    """A sighting in another frame that is about as level."""
+    upward = change[:3, :2] @ sighting.lean + change[:3, 2]
+    return replace(sighting, centre=change[:3, :3] @ sighting.centre + change[:3, 3], lean=upward[:2] / upward[2])
 
 
 @dataclass(frozen=True)

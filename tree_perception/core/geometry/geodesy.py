@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import transform
+
+_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # of WGS 84
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,15 @@ class TangentPlane:
         """The inverse of `to_metres`."""
         east, north, up = np.reshape(points, (-1, 3)).T.tolist()
         return np.array(self._transformer.transform(east, north, up, direction="INVERSE")).T[:, [1, 0, 2]]
+
+    def earth_from_plane(self) -> Floats:
+        """The plane's 4 x 4 pose in Earth-centred, Earth-fixed coordinates."""
+        latitude, longitude = np.radians([self.latitude, self.longitude])
+        up = np.append(np.cos(latitude) * np.array([np.cos(longitude), np.sin(longitude)]), np.sin(latitude))
+        east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+        normal_m = _RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * up[2] ** 2)
+        place = up * (normal_m * np.array([1, 1, 1 - _ECCENTRICITY_SQUARED]) + self.altitude_m)
+        return transform(np.column_stack([east, np.cross(up, east), up]), place)
 
     @cached_property
     def _transformer(self) -> Any:

@@ -12,7 +12,7 @@ import zstandard
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.bags.files import storage_of
-from tree_perception.io.bags.messages import CLOUD_TYPE, LIVOX_TYPES, OUSTER_TYPES
+from tree_perception.io.bags.messages import CLOUD_TYPE, LIVOX_TYPES, OUSTER_TYPES, deserialize
 from tree_perception.io.bags.records import BagMessage, Topic, short_type
 from tree_perception.io.bags.salvage.inflate import inflate
 from tree_perception.io.paths import files_in, leading_bytes
@@ -20,6 +20,7 @@ from tree_perception.io.paths import files_in, leading_bytes
 PACKET_TYPE = "velodyne_msgs/VelodyneScan"
 LIDAR_TYPES = (CLOUD_TYPE, *LIVOX_TYPES, PACKET_TYPE, *OUSTER_TYPES)  # in order of preference
 OTHER_PACKETS = ("imu_packets", "zone_packets")  # of an Ouster, with the type of its lidar packets
+MAIN_TOPICS = ("velodyne_points", "velodyne_packets")
 SUFFIXES = (".mcap", ".db3", ".bag", ".bag.active", ".mcap.zstd", ".db3.zstd")
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 METADATA = "metadata.yaml"
@@ -45,15 +46,20 @@ class Bag:
         if not self.topics:
             raise InputError(f"{self.path}: no topic can be read: it is empty, damaged from the start, or not a bag")
 
-    def choose_topic(self, name: str = "", types: Sequence[str] = LIDAR_TYPES) -> Topic:
-        """The topic called `name`, or else the only one of the first of `types` that the bag has messages of."""
+    def choose_topic(self, name: str = "", types: Sequence[str] = LIDAR_TYPES, main: bool = False) -> Topic:
+        """The topic called `name`, or else the only one of the first of `types` that the bag has messages of.
+
+        With `main`, several are no error: the customary one is chosen, or else the largest.
+        """
         usable = [topic for topic in self.topics if topic.type in types and topic.count != 0]
         usable = [topic for topic in usable if not topic.name.endswith(OTHER_PACKETS)]
         if name:
             fitting = [topic for topic in usable if topic.name.lstrip("/") == name.lstrip("/")]
         else:
             fitting = next((found for kind in types if (found := [t for t in usable if t.type == kind])), [])
-        if len(fitting) > 1:
+        if len(fitting) > 1 and main:
+            fitting = [t for t in fitting if t.name.lstrip("/") in MAIN_TOPICS] or [max(fitting, key=self._size_of)]
+        elif len(fitting) > 1:
             names = ", ".join(topic.name for topic in fitting)
             raise InputError(f"{self.path}: the bag has several cloud topics ({names}): choose one with --topic")
         if not fitting:
@@ -73,6 +79,14 @@ class Bag:
                 for message in storage.messages(plain, names, note_damage):
                     packed = message.encoding == "cdr" and message.data[:4] == ZSTD_MAGIC
                     yield replace(message, data=inflate(message.data, "zstd")) if packed else message
+
+    def _size_of(self, topic: Topic) -> int:
+        """About how many points a topic holds, or else bytes, going by its first message."""
+        with suppress(InputError, StopIteration):
+            first = next(self.messages(topic))
+            size = (cloud := deserialize(first)).width * cloud.height if topic.type == CLOUD_TYPE else len(first.data)
+            return int(size) * (topic.count or 1)
+        return 0
 
     def _warn(self, text: str) -> None:
         if text not in self.warnings:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
+from tree_perception.core.geometry.poses import cross_matrix
 from tree_perception.core.motion import Motion
 
 SECTORS = 2048
@@ -67,6 +68,14 @@ def turned(points: Floats, i: int, state: Moving) -> tuple[Triple, Triple]:
     # The turn within a sweep is small: first order will do, but for a slewing cab's, which is about z.
     x, y, z = x + u - 0.5 * c * v, y + v + 0.5 * c * u, z + w
     return (x, y, z), (x + state[12] * time, y + state[13] * time, z + state[14] * time)
+
+
+def undone_turns(spin: Floats, times_s: Floats) -> Floats:
+    """(n, 3, 3): the inverse of what `turned` does for `spin` at each of these times."""
+    first = cross_matrix(spin)
+    second = 0.5 * spin[2] * np.array([-first[1], first[0], np.zeros(3)])
+    times_s = times_s[:, None, None]
+    return np.linalg.inv(np.eye(3) + times_s * first + times_s**2 * second)
 
 
 @step

@@ -31,7 +31,9 @@ _NEIGHBOURS = np.argwhere(np.ones((3, 3, 3))) - 1
 class Body:
     """Learns only within the machine's own width, where no wall or hedge can run alongside."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, main_from_lidar: Floats | None = None) -> None:
+        """The boxes are in the main lidar's frame, in which any other has the pose `main_from_lidar`."""
+        self._main_from_lidar = main_from_lidar
         self._machine, self._min_range_m = settings.machine, settings.tracking.min_range_m
         self._boxes = np.array(mask_boxes(settings.machine.mask), np.float64).reshape(-1, 6)
         self._share, self._own = np.zeros((_SIDE,) * 3, np.float32), np.zeros((_SIDE,) * 3, bool)
@@ -46,7 +48,12 @@ class Body:
         if not math.isfinite(middle_s):
             offsets, middle_s = np.zeros_like(offsets), 0.0
         points, offsets = np.require(scan.points, np.float32, ["C", "W"]), np.require(offsets, np.float32, ["C", "W"])
-        kept = _outside(points, offsets, middle_s, self._min_range_m, self._boxes, self._own)
+        boxes = self._boxes
+        if len(boxes) and self._main_from_lidar is not None:
+            in_main = apply(self._main_from_lidar.astype(np.float32), points)[:, None]
+            clear = np.all(np.any((in_main < boxes[:, ::2]) | (in_main > boxes[:, 1::2]), axis=2), axis=1)
+            points, offsets, boxes = points[clear], offsets[clear], boxes[:0]
+        kept = _outside(points, offsets, middle_s, self._min_range_m, boxes, self._own)
         return Returns(kept, middle_s, scan.lidar)
 
     def heights(self, points: Floats) -> Floats:

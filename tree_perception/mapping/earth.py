@@ -1,0 +1,152 @@
+"""What ties a map to the Earth: gravity makes it level, and fixes give its place and keep a long drive from bending."""
+
+import math
+from array import array
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.geometry.anchor import Anchor
+from tree_perception.core.geometry.poses import UP, rotation_between, transform
+from tree_perception.core.readings import Vertical
+from tree_perception.core.records import Tree, tree_values
+from tree_perception.mapping.pose_graph import EARTH, LOOSE, SAVED, Edge, PoseGraph, each_to_map
+from tree_perception.sensors.gnss.anchoring import Anchoring, fit_anchor
+from tree_perception.sensors.gnss.receiver import PairedFix
+
+ANCHOR, LEVELLED = "earth_anchor", "levelled_by_gravity"  # among a saved map's properties
+_VERTICAL_NODES = 10  # that share one measure of gravity: the filter's next ones are much the same measure
+_LEAST_TILT_RAD = 0.0005
+_REFIT_FIXES, _REFIT_GROWTH = 5, 1.05
+_NODE, _TIME, _CLAIMED, _PLACE, _ANTENNA = 0, 1, 2, slice(3, 6), slice(6, 9)  # columns of a fix
+
+
+class Earth:
+    """It keeps the map's `properties` up to date, and begins from them."""
+
+    def __init__(self, graph: PoseGraph, properties: dict[str, Any], on_saved_map: bool) -> None:
+        self._graph, self._properties = graph, properties
+        self.anchor = self._saved = Anchor.from_json(properties.get(ANCHOR))
+        self.problem = ""  # why this drive's fixes have not placed the map
+        self._may_level = not on_saved_map or properties.get(LEVELLED) is True  # a saved map keeps its tilt
+        self._verticals: dict[int, tuple[int, Vertical]] = {}
+        self._fixes, self._fitted = array("d"), 0
+        self._anchoring: Anchoring | None = None
+        self._rows: dict[int, tuple[Tree, Tree]] = {}  # by id: without and with latitude and longitude
+
+    @property
+    def levels(self) -> bool:
+        """Whether gravity says how the map is to be tilted."""
+        return bool(self._verticals)
+
+    @property
+    def holds(self) -> bool:
+        """Whether there is anything for the pose graph."""
+        return self.levels or self._anchoring is not None
+
+    def add(self, vertical: Vertical | None, fixes: tuple[PairedFix, ...]) -> None:
+        """Take what came with a keyframe whose place in the map is known."""
+        node = self._graph.latest
+        if vertical and self._may_level:
+            kept = self._verticals.get(node // _VERTICAL_NODES)
+            if kept is None or vertical.sigma_rad < 1.5 * kept[1].sigma_rad:
+                self._verticals[node // _VERTICAL_NODES], self._properties[LEVELLED] = (node, vertical), True
+        for fix in fixes:
+            self._fixes.extend([node, fix.time_s, fix.claimed_m, *fix.place, *fix.antenna])
+        if len(self._fixes) // 9 >= max(self._fitted + _REFIT_FIXES, self._fitted * _REFIT_GROWTH):
+            self.fit()
+
+    def askew(self) -> bool:
+        """Whether the map is tilted at the machine by more than the latest measure of gravity allows."""
+        if not self._verticals:
+            return False
+        node, vertical = self._verticals[max(self._verticals)]
+        tilt_rad = math.hypot(*(self._graph.map_from_odom[node, :2, :3] @ vertical.up))
+        return tilt_rad > 2 * (vertical.sigma_rad + _LEAST_TILT_RAD)
+
+    def fit(self) -> None:
+        """Find the anchor anew, from all the fixes and the pose graph as it is."""
+        if not self._fixes:
+            return
+        rows, self._fitted = self._table(), len(self._fixes) // 9
+        found = fit_anchor(rows[:, _TIME], rows[:, _PLACE], rows[:, _CLAIMED], self._antennas(rows), self._saved)
+        if isinstance(found, str):
+            self.problem, self._anchoring = found, None
+            return
+        self.problem, self._anchoring, self.anchor, self._rows = "", found, found.anchor, {}
+        self._properties[ANCHOR] = found.anchor.as_json()
+
+    def edges(self) -> list[Edge]:
+        """For the pose graph as it is now."""
+        edges, graph = self._fix_edges(self._anchoring) if self._anchoring else [], self._graph
+        for node, vertical in self._verticals.values():
+            rotation, sigma_rad = graph.map_from_odom[node, :3, :3], math.hypot(vertical.sigma_rad, _LEAST_TILT_RAD)
+            level = transform(rotation_between(rotation @ vertical.up, UP) @ rotation, np.zeros(3))
+            edges.append(
+                Edge(node, SAVED, level, graph.places[node], np.array([LOOSE] * 3 + [sigma_rad] * 2 + [LOOSE]))
+            )
+        return edges
+
+    def located(self, trees: list[Tree]) -> list[Tree]:
+        """The trees with their latitude and longitude, if the map has its place."""
+        if self.anchor is None:
+            return trees
+        new = [tree for tree in trees if tree.id not in self._rows or self._rows[tree.id][0] is not tree]
+        self._rows.update((tree.id, (tree, row)) for tree, row in zip(new, on_earth(new, self.anchor), strict=True))
+        return [self._rows[tree.id][1] for tree in trees]
+
+    def summary(self, points: Floats) -> dict[str, Any]:
+        """Figures for a result. The uncertainty is the largest among `points` (n, 2)."""
+        figures: dict[str, Any] = {"levelled_by": "gravity" if self._properties.get(LEVELLED) else "stems"}
+        if self._verticals:
+            figures["level_sigma_deg"] = math.degrees(min(kept[1].sigma_rad for kept in self._verticals.values()))
+        if anchor := self.anchor:
+            latitude, longitude, altitude_m = anchor.to_degrees(np.zeros(3))[0].tolist()
+            figures["earth"] = {
+                "origin": f"{latitude:.8f} {longitude:.8f}",
+                "altitude_m": altitude_m if anchor.height_sigma_m else None,
+                "heading_deg": math.degrees(anchor.heading_rad),
+                "heading_sigma_deg": math.degrees(math.sqrt(anchor.covariance[2, 2])),
+                "sigma_m": max(map(anchor.sigma_m, points[:: len(points) // 200 + 1]), default=None),
+            }
+        return figures
+
+    def _table(self) -> Floats:
+        return np.array(self._fixes).reshape(-1, 9)
+
+    def _antennas(self, rows: Floats) -> Floats:
+        return each_to_map(self._graph.map_from_odom[rows[:, _NODE].astype(int)], rows[:, _ANTENNA])
+
+    def _fix_edges(self, found: Anchoring) -> list[Edge]:
+        """One for each node, from the mean of its fixes. Those of one wander of the error count as one."""
+        rows = self._table()[: len(found.steady)][found.steady]
+        sigmas_m, has_height = found.sigmas_m[found.steady], np.isfinite(rows[:, _PLACE][:, 2])
+        misses = found.anchor.to_map(np.nan_to_num(rows[:, _PLACE])) - self._antennas(rows)
+        spacing_s = np.maximum(np.abs(np.gradient(rows[:, _TIME])), 0.1)
+        weights = np.tanh(spacing_s / (2 * found.wander_s)) / sigmas_m**2
+        weights = weights[:, None] * np.column_stack([np.ones((len(rows), 2)), has_height / 4 + 1e-12])
+        nodes: Ints = rows[:, _NODE].astype(int)
+        starts = np.flatnonzero(np.diff(nodes, prepend=-1))
+        totals = np.add.reduceat(weights, starts)
+        shifts = np.add.reduceat(weights * misses * np.where(has_height[:, None], 1, [1, 1, 0]), starts) / totals
+        places = np.add.reduceat(weights[:, :1] * rows[:, _ANTENNA], starts) / totals[:, :1]
+        poses, free = self._graph.map_from_odom, np.full(3, LOOSE)
+        return [
+            Edge(
+                node,
+                EARTH,
+                transform(np.eye(3), shift) @ poses[node],
+                place,
+                np.append(np.minimum(total**-0.5, LOOSE), free),
+                True,
+            )
+            for node, shift, place, total in zip(nodes[starts].tolist(), shifts, places, totals, strict=True)
+        ]
+
+
+def on_earth(trees: list[Tree], anchor: Anchor) -> list[Tree]:
+    """The trees with their latitude and longitude."""
+    places = anchor.to_degrees(tree_values(trees, "x", "y", "z")).tolist()
+    return [replace(tree, latitude=at[0], longitude=at[1]) for tree, at in zip(trees, places, strict=True)]

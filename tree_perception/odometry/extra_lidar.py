@@ -1,0 +1,150 @@
+"""A further lidar: its mount is checked before it may touch the main lidar's local map, and refined from then on.
+
+A mount that is a degree off puts a stem at 15 m a whole diameter aside. So the lidar first follows a local map of its
+own. Once both maps hold enough of the same stems, the transform between them is the mount's error.
+"""
+
+import math
+from collections import deque
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import blend, inverse, vector_from_rotation
+from tree_perception.core.motion import Motion
+from tree_perception.odometry.records import Odometry, located
+from tree_perception.odometry.tracker import Tracker
+from tree_perception.sensors.lidar.sweep import Returns
+from tree_perception.sensors.rig.mounts import mount_numbers
+from tree_perception.settings import Settings
+from tree_perception.stems.alignment import align_stems
+from tree_perception.stems.records import Landmarks, Sighting, moved
+
+_KEYS = 10**12  # set apart for each local map
+_LEAST_SHARED, _NEAR_M, _SAME_STEM_M = 8, 2.5, 0.6
+_MOST_ERROR_M, _MOST_ERROR_RAD = 1.5, math.radians(6)
+_COMPARE_M, _COMPARE_S = 0.5, 10.0  # between two comparisons of the maps
+_ALONE_M = 25.0  # of driving without shared stems, after which the mount is taken as given
+_PATIENCE = 5  # scans in a row that do not fit its own map
+_RECENT, _MEMORY = 10, 300  # sweeps that a mount is averaged over, at first and at most
+_NEIGHBOURS_S = 0.25
+_NOTABLE_M, _NOTABLE_RAD = 0.05, math.radians(0.5)
+
+
+class ExtraLidar:
+    """`own` is its tracker until it has `joined` the main one."""
+
+    def __init__(self, settings: Settings, number: int, frame: str, given: Floats) -> None:
+        self._settings, self._next_keys, self.frame = settings, number * 1000 * _KEYS, frame
+        self._given = self.mount = given  # its pose in the main lidar's frame
+        self.own: Tracker | None = None
+        self.joined = self._checked = False
+        self.posed_s = self._compared_s = -math.inf
+        self._started_at: Floats = np.zeros(3)
+        self._compared_at: Floats = np.zeros(3)
+        self._failures = self._averaged = 0
+        self._waiting: tuple[float, Floats] | None = None  # a pose, until the main lidar's next one is known
+        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_RECENT)  # poses of the main lidar and of this one
+        self._reported: dict[int, Sighting] = {}
+        self._corrected: list[Sighting] = []
+
+    def track_alone(self, returns: Returns, time_s: float, main: Motion) -> Tracker | None:
+        """Follow its own local map, begun where the main lidar's motion puts it. None if the scan does not fit."""
+        self._failures, after_s = self._failures + 1, time_s - self.posed_s if time_s > self.posed_s else None
+        with suppress(np.linalg.LinAlgError):
+            if self.own is None or self._failures > _PATIENCE:
+                self.start_afresh()
+                self.own = Tracker(self._settings, returns, main.pose() @ self.mount, level=False)
+                self._started_at = main.position
+            elif fit := located(self.own, returns, after_s):
+                self.own.accept(returns, fit, after_s)
+            else:
+                return None
+            self._failures = 0
+            self.note(time_s, self.own.motion)
+            return self.own
+        return None
+
+    def note(self, time_s: float, motion: Motion | None) -> None:
+        """One of its scans was registered. The motion, if it is firm, is kept for `refine`."""
+        self._waiting, self.posed_s = (time_s, motion.pose()) if motion else None, time_s
+
+    def refine(self, first: tuple[float, Motion], second: tuple[float, Motion], shared: Odometry) -> None:
+        """Hold its last pose against those of the main lidar before and after, each given with its time."""
+        waiting, self._waiting, gap_s = self._waiting, None, second[0] - first[0]
+        if waiting is None or not 0 < gap_s < _NEIGHBOURS_S or not -0.5 < (waiting[0] - first[0]) / gap_s < 1.5:
+            return
+        main = blend(first[1].pose(), second[1].pose(), (waiting[0] - first[0]) / gap_s)
+        if self.joined:
+            self._average(inverse(main) @ waiting[1])
+        elif self.own:
+            self._pairs.append((main, waiting[1]))
+            self._compare(self.own.landmarks(), shared.landmarks(), main[:3, 3], waiting[0])
+
+    def join(self) -> None:
+        """From now on it is tracked on the main lidar's local map."""
+        self._corrected = self._corrected or self._fresh_sightings()
+        self.own, self.joined, self._reported, self._waiting = None, True, {}, None
+        self._averaged = max(self._averaged, _RECENT)
+
+    def start_afresh(self) -> None:
+        """Drop what it has seen on its own."""
+        self.own, self._reported, self._corrected, self._waiting = None, {}, [], None
+        self._failures, self._next_keys = 0, self._next_keys + _KEYS
+        self._pairs.clear()
+
+    def sightings(self, shared: Odometry) -> list[Sighting]:
+        """The stems of its own map that the main one lacks, and once it has joined, those again where they belong."""
+        found, self._corrected = self._corrected, []
+        if fresh := self._fresh_sightings():
+            known = shared.landmarks().centres
+            apart = _distances(np.array([sighting.centre for sighting in fresh]), known) > _SAME_STEM_M
+            found += [s for s, new in zip(fresh, apart, strict=True) if new or s.key in self._reported]
+            self._reported.update((sighting.key, sighting) for sighting in found)
+        return found
+
+    def report(self) -> tuple[str, dict[str, object]]:
+        """What is wrong with the mount, if anything, and the figures."""
+        error, numbers = inverse(self._given) @ self.mount, mount_numbers(self.mount)
+        off_m, off_rad = math.hypot(*error[:3, 3]), math.hypot(*vector_from_rotation(error))
+        figures = {"mount": numbers, "mount_checked": self._checked}
+        figures |= {"mount_error_m": round(off_m, 3), "mount_error_deg": round(math.degrees(off_rad), 2)}
+        if off_m < _NOTABLE_M and off_rad < _NOTABLE_RAD:
+            return "", figures
+        better = " ".join(map(str, [self.frame, *numbers]))
+        off = f"{100 * off_m:.0f} cm and {math.degrees(off_rad):.1f} degrees"
+        return (
+            f"The mount of the lidar '{self.frame}' is {off} off, and was refined: sensors.mounts '{better}'.",
+            figures,
+        )
+
+    def _fresh_sightings(self) -> list[Sighting]:
+        return [replace(s, key=s.key + self._next_keys) for s in self.own.sightings()] if self.own else []
+
+    def _average(self, mount: Floats) -> None:
+        self._averaged += 1
+        self.mount = blend(self.mount, mount, 1 / min(self._averaged, _MEMORY))
+
+    def _compare(self, own: Landmarks, shared: Landmarks, position: Floats, time_s: float) -> None:
+        driven = math.dist(position, self._compared_at) > _COMPARE_M
+        if len(self._pairs) < _RECENT or not (driven or abs(time_s - self._compared_s) > _COMPARE_S):
+            return
+        self._compared_at, self._compared_s = position, time_s
+        near = _distances(own.centres, shared.centres) < _NEAR_M
+        seen = Landmarks(own.centres[near], own.leans[near], own.radii_m[near], own.sigmas_m[near])
+        found = align_stems(seen, shared, _MOST_ERROR_M, _MOST_ERROR_RAD) if near.sum() >= _LEAST_SHARED else None
+        if found and len(found.targets) >= _LEAST_SHARED:
+            for main, pose in self._pairs:
+                self._average(inverse(main) @ found.target_from_source @ pose)
+            self._reported.update((sighting.key, sighting) for sighting in self._fresh_sightings())
+            self._corrected = [moved(sighting, found.target_from_source) for sighting in self._reported.values()]
+            self._checked = True
+        if self._checked or math.dist(position, self._started_at) > _ALONE_M:
+            self.join()
+
+
+def _distances(points: Floats, others: Floats) -> Floats:
+    """From each of `points` to the nearest of `others`, in plan."""
+    return np.linalg.norm(points[:, None, :2] - others[:, :2], axis=2).min(axis=1, initial=np.inf)

@@ -1,0 +1,1 @@
+"""A GNSS receiver: what its fixes say about the place of a map on the Earth."""

@@ -1,0 +1,1 @@
+"""An inertial measurement unit: its samples, and the motion that they add up to."""
