@@ -28,7 +28,6 @@ test: install .venv/.dev
 		$(BIN)/pytest -p xdist.plugin -n 2 --dist loadfile -ra $(PYTEST_ARGS)
 
 install: .venv/.project $(if $(SOURCED_ROS),,.venv/.ros .venv/.tf)
-	@$(BIN)/python -m compileall -q tree_perception
 	@$(BIN)/tree-perception compile
 
 $(BIN)/python:

@@ -1,7 +1,9 @@
 """`tree-perception compile`: compile the kernels now, rather than before the first scan."""
 
 import argparse
+import compileall
 import time
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
 
     print("Compiling. That takes about a minute after an install or an upgrade.", flush=True)
     started = time.monotonic()
+    compileall.compile_dir(Path(__file__).parents[1], quiet=2)
     no_file = settings.map.model_copy(update={"file": ""})  # a running node may have it open
     DrivePipeline(settings.model_copy(update={"map": no_file})).warm_up()
     if args.surveys:

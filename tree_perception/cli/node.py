@@ -20,7 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Spin until Ctrl-C."""
-    from tree_perception.ros.perception_node import PerceptionNode
-    from tree_perception.ros.running import run_node
+    from tree_perception.ros.running import Runnable, run_node
 
-    return run_node(lambda: PerceptionNode(settings), args.ros_args)
+    def create() -> Runnable:
+        from tree_perception.ros.perception_node import PerceptionNode
+
+        return PerceptionNode(settings)
+
+    return run_node(create, args.ros_args)

@@ -9,6 +9,7 @@ from typing import Any
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2
 
 from tree_perception.io.bags import CLOUD_TYPE, BagMessage, deserialize
@@ -40,6 +41,7 @@ class CloudSubscription:
     def __init__(self, node: Node, topic: str, receive: Callable[[bytes], None], reliability: str, depth: int) -> None:
         self._node, self._receive, self._depth = node, receive, depth
         self._name, self.topic = topic, node.resolve_topic_name(topic)
+        read_cloud(serialize_message(PointCloud2()))  # builds the decoder, which would delay the first scan
         self.reliability = self._offered() if reliability == "auto" else reliability
         self._subscription = self._subscribe()
         self._timer = steady_timer(node, LOOK_EVERY_S, self._follow) if reliability == "auto" else None
