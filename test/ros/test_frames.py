@@ -238,7 +238,7 @@ def test_another_localiser_keeps_its_link_until_it_falls_silent(graph, monkeypat
     graph.send((0, "map", "odom", np.eye(4)))
     assert graph.sent_for(publisher, update_at(0.1, on_cab)) == [("odom", "lidar")]
     assert graph.faults[0][0] == 1 and "Another node publishes map -> odom" in graph.faults[0][1]
-    monkeypatch.setattr(transforms, "LAPSE_S", 0)
+    monkeypatch.setattr(transforms, "EXPIRY_S", 0)
     graph.send((0.1, "map", "odom", np.eye(4)))
     assert graph.sent_for(publisher, update_at(0.2, on_cab)) == BOTH
 

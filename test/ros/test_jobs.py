@@ -4,7 +4,8 @@ import sys
 import pytest
 
 from tree_perception.core.errors import InputError
-from tree_perception.ros.jobs import JobFailure, Jobs, explain, traceback_of
+from tree_perception.ros.errors import JobFailure, explain, traceback_of
+from tree_perception.ros.jobs import Jobs
 
 
 def test_a_job_that_dies_is_an_error_for_its_caller():

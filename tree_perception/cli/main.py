@@ -17,7 +17,7 @@ from types import ModuleType
 from tree_perception import __version__
 from tree_perception.cli.options import add_settings_options, settings_from
 from tree_perception.core.errors import InputError
-from tree_perception.core.extras import install_advice, unmet_advice
+from tree_perception.core.extras import import_advice, unmet_advice
 
 PROGRAM = "tree-perception"
 COMMANDS = {
@@ -59,8 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         _report("out of memory: the input is too large for this machine")
     except ImportError as error:
-        missing = error.name if isinstance(error, ModuleNotFoundError) else None
-        if (advice := install_advice(missing or "", "this command") or unmet_advice()) is None:
+        if (advice := import_advice(error, "this command")) is None:
             raise
         _report(advice)
     except Exception:

@@ -45,6 +45,13 @@ def install_advice(module: str, purpose: str) -> str | None:
     return f"{purpose} needs {package}: {'source a ROS 2 installation, or ' * (extra == 'ros')}{how}"
 
 
+def import_advice(error: BaseException, purpose: str) -> str | None:
+    """What to install, if that would mend `error`."""
+    if isinstance(error, ModuleNotFoundError) and (advice := install_advice(error.name or "", purpose)):
+        return advice
+    return unmet_advice() if isinstance(error, ImportError) else None
+
+
 def unmet_advice() -> str | None:
     """One line on the requirements that are missing or too old, since colcon installs none; None if all are met."""
     from importlib import metadata

@@ -13,7 +13,7 @@ from rclpy.node import Node
 
 from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
-from tree_perception.ros.jobs import traceback_of
+from tree_perception.ros.errors import traceback_of
 from tree_perception.ros.subscription import steady_timer
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -90,8 +90,8 @@ class Health:
                 self._logger.warning(sentence)
             self._faults[kind] = now, level, sentence
 
-    def report(self, silence: Callable[[], str]) -> Report:
-        """The worst of what is wrong, or that all is well. `silence` says why no cloud may be arriving."""
+    def report(self, why_no_clouds: Callable[[], str]) -> Report:
+        """The worst of what is wrong, or that all is well."""
         now, update = time.monotonic(), self._update
         with self._lock:
             while self._recent and now - self._recent[0][0] > WINDOW_S:
@@ -100,7 +100,7 @@ class Health:
             findings = [(level, text) for when, level, text in self._faults.values() if now - when <= WINDOW_S]
         counts = Counter(event for _, event, _ in recent)
         if now - self._heard_at > self._timeout_s:
-            findings.insert(0, (ERROR, f"No scans: {silence()}"))
+            findings.insert(0, (ERROR, f"No scans: {why_no_clouds()}"))
         if update is not None and update.state == "lost":
             findings.append((ERROR, _sentence(update)))
         elif update is None or now - self._tracked_at > self._timeout_s:

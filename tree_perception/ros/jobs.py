@@ -5,21 +5,17 @@ import os
 import pickle
 import signal
 import threading
-import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
 from tree_perception.core.errors import InputError
+from tree_perception.ros.errors import JobFailure, explain, traceback_of
 
 Value = TypeVar("Value")
 NICENESS = 10
 STOPPING = "the node is stopping"
-
-
-class JobFailure(Exception):
-    """An unexpected error in a job's process. Its cause holds the traceback from there."""
 
 
 class Jobs:
@@ -68,18 +64,6 @@ class Jobs:
             self._closed = True
             if self._process is not None:
                 self._process.terminate()
-
-
-def explain(error: BaseException) -> str:
-    """One line for the operator."""
-    return str(error) if isinstance(error, InputError | OSError | JobFailure) else f"{type(error).__name__}: {error}"
-
-
-def traceback_of(error: BaseException | None) -> str:
-    """What the log adds to that line: nothing if the user can mend the error, and otherwise where it arose."""
-    if error is None or isinstance(error, InputError | OSError):
-        return ""
-    return "\n" + "".join(traceback.format_exception(error)).rstrip()
 
 
 def _serve(pipe: Connection) -> None:

@@ -17,8 +17,9 @@ from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
+from tree_perception.ros.errors import explain, traceback_of
 from tree_perception.ros.health import WARN, Report, publish_diagnostics, with_causes
-from tree_perception.ros.jobs import Jobs, explain, traceback_of
+from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.stamps import StampCheck
 from tree_perception.ros.subscription import CloudSubscription
@@ -47,7 +48,7 @@ class PerceptionNode(LifecycleNode):
         self._stamps, self._causes_logged = StampCheck(self), 0
         self._failure = ""  # of the latest transition
         self._run_id = ""
-        self._jobs, self._waiter = Jobs(), ThreadPoolExecutor(1)
+        self._jobs, self._detection_thread = Jobs(), ThreadPoolExecutor(1)
         self._detection: Future[str] | None = None
         self._detected = TreeTopics(self, "~/detected_trees", "~/detected_markers")
         publish_diagnostics(self, "tracking", self._report)
@@ -66,7 +67,7 @@ class PerceptionNode(LifecycleNode):
     def close(self) -> None:
         """Raises InputError if the map or the results could not be written."""
         self._jobs.close()
-        self._waiter.shutdown()
+        self._detection_thread.shutdown()
         self._shut_down()
 
     def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
@@ -156,9 +157,9 @@ class PerceptionNode(LifecycleNode):
     def _report(self) -> Report:
         if self._tracker is None or self._scans is None:
             return WARN, self._failure or ("Unconfigured" if self._tracker is None else "Inactive"), {}
-        level, sentence, figures = self._tracker.health.report(self._scans.silence)
+        level, sentence, figures = self._tracker.health.report(self._scans.why_no_clouds)
         figures |= {"reliability": self._scans.reliability, "stamp_lag_s": self._stamps.lag_s}
-        causes = [(WARN, rivals)] if (rivals := self._scans.rivals()) else []
+        causes = [(WARN, several)] if (several := self._scans.several_publishers()) else []
         causes += self._stamps.findings()
         if len(causes) > self._causes_logged:
             self.get_logger().warning(". ".join(text for _, text in causes))
@@ -189,5 +190,5 @@ class PerceptionNode(LifecycleNode):
             self._detected.publish(result.trees, settings.node.map_frame)
             return f"Detected {headline(result)}"
 
-        self._detection = self._waiter.submit(detect)
+        self._detection = self._detection_thread.submit(detect)
         return self._detection

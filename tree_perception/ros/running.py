@@ -14,7 +14,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from tree_perception.core.errors import InputError
-from tree_perception.ros.jobs import explain, traceback_of
+from tree_perception.ros.errors import explain, traceback_of
 
 WAKE_S = 0.2
 GC_THRESHOLD_AT_START = 200_000  # objects. Nearly all that starting makes is kept, so collecting it is wasted time

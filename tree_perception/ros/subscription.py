@@ -46,7 +46,7 @@ class CloudSubscription:
         self._subscription = self._subscribe()
         self._timer = steady_timer(node, LOOK_EVERY_S, self._follow) if reliability == "auto" else None
 
-    def silence(self) -> str:
+    def why_no_clouds(self) -> str:
         """Why nothing may be arriving."""
         if publishers := self._publishers():
             if self.reliability != self._offered() == "best_effort":
@@ -71,7 +71,7 @@ class CloudSubscription:
         remedy = REMEDY_FOR_TYPE.get(kind.rpartition("/")[2], f"remap {self._name} to the driver's clouds")
         return f"{self.topic} carries {kind}, not {GRAPH_TYPE}: {remedy}"
 
-    def rivals(self) -> str:
+    def several_publishers(self) -> str:
         """A sentence if several publishers share the topic: their scans would be taken for those of one lidar."""
         if len(publishers := self._publishers()) < 2:
             return ""

@@ -17,8 +17,9 @@ from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.pointcloud2 import decode_cloud
 from tree_perception.report.folder import write_run
 from tree_perception.ros import markers, messages, services, survey_work
+from tree_perception.ros.errors import explain, traceback_of
 from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics
-from tree_perception.ros.jobs import Jobs, explain, traceback_of
+from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.subscription import CloudSubscription, read_cloud
 from tree_perception.ros.tree_topics import TreeTopics

@@ -21,10 +21,11 @@ from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.mapper import Mapper
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros import messages
+from tree_perception.ros.errors import explain
 from tree_perception.ros.frames import PosePublisher
 from tree_perception.ros.health import ERROR, WARN, Health
 from tree_perception.ros.initial_pose import InitialPose
-from tree_perception.ros.jobs import STOPPING, explain
+from tree_perception.ros.jobs import STOPPING
 from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud

@@ -20,7 +20,7 @@ from tree_perception.settings.node import NodeSettings
 DEPTH = 100
 POLL_S = 0.002
 REWIND_NS = 10**9  # a stamp this much before the last one: the bag has started again
-LAPSE_S = 10.0  # as long as tf2 keeps a link
+EXPIRY_S = 10.0  # as long as tf2 keeps a link
 
 
 class Transforms:
@@ -29,7 +29,7 @@ class Transforms:
     def __init__(self, node: Node, settings: NodeSettings) -> None:
         self._node, self._settings = node, settings
         self._buffer = tf2_ros.Buffer()
-        self._parents: dict[str, tuple[str, float]] = {}  # by child: its parent, and when that lapses
+        self._parents: dict[str, tuple[str, float]] = {}  # by child: its parent, and when that expires
         self._own: deque[tuple[Any, ...]] = deque(maxlen=2 * DEPTH)
         self._latest_ns = self.static_messages = 0
         self._subscriptions = []
@@ -59,7 +59,7 @@ class Transforms:
     def children(self, frame: str) -> list[str]:
         """The frames whose parent is `frame`."""
         now = time.monotonic()
-        return [child for child, (parent, lapses) in self._parents.copy().items() if parent == frame and lapses > now]
+        return [child for child, (parent, expires) in self._parents.copy().items() if parent == frame and expires > now]
 
     def at(self, target: str, source: str, stamp_ns: int) -> Floats | None:
         """`target_from_source` at a stamp, if TF has reached that."""
@@ -107,7 +107,7 @@ class Transforms:
                 self._buffer.set_transform(link, "")
                 # A part of the machine keeps its parent through any silence. A link that we could send does not.
                 contested = link.header.frame_id.lstrip("/") in (self._settings.map_frame, self._settings.odom_frame)
-                self._note_parent(link, time.monotonic() + LAPSE_S if contested else float("inf"))
+                self._note_parent(link, time.monotonic() + EXPIRY_S if contested else float("inf"))
 
     def _receive_static(self, message: Any) -> None:
         for link in message.transforms:
@@ -116,9 +116,9 @@ class Transforms:
                 self._note_parent(link, float("inf"))
         self.static_messages += 1
 
-    def _note_parent(self, link: TransformStamped, lapses: float) -> None:
+    def _note_parent(self, link: TransformStamped, expires: float) -> None:
         if parent := link.header.frame_id.lstrip("/"):
-            self._parents[link.child_frame_id.lstrip("/")] = parent, lapses
+            self._parents[link.child_frame_id.lstrip("/")] = parent, expires
 
 
 def _identity(link: TransformStamped) -> tuple[Any, ...]:
