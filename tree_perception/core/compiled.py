@@ -47,6 +47,12 @@ def step(function: Function) -> Function:
     return cast(Function, njit(fastmath=_FAST_MATH, error_model="numpy", **uncounted)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A `step` that is copied into each caller, so that its loops over tuples unroll."""
+    uncounted: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, njit(fastmath=_FAST_MATH, error_model="numpy", **uncounted)(function))
+
+
 class _Cache(FunctionCache):
     """Numba's own cache overlooks changes in other files, and fails on a file that a power cut has emptied."""
 

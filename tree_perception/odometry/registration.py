@@ -56,7 +56,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
             state = moving(motion)
             on_stems, agreed = _stem_rows(
                 returns.points, state, motion.position, stems.feet, stems.shapes, shared, pairs,
-                stride, slack, stems.noise_m, stems.beam_rad,
+                stride, slack, stems.noise_m, stems.spill_rad,
             )  # fmt: skip
             on_ground, on_planes, false_grip = _ground_rows(
                 returns.points, state, motion.position - corner, ground.window.cells, samples, stride, slack
@@ -95,7 +95,7 @@ def _fill(rows: Floats, k: int, arm: Triple, normal: Triple, time: float, miss: 
 @kernel
 def _stem_rows(
     points: Floats, state: Moving, position: Floats, feet: Floats, shapes: Floats, shared: Floats, pairs: Ints,
-    stride: int, slack: float, noise: float, beam: float,
+    stride: int, slack: float, noise: float, spill: float,
 ) -> tuple[Floats, Ints]:  # fmt: skip
     """The rows, and for each stem how many returns agree."""
     rows, agreed = np.empty((len(pairs) // stride, 13)), np.zeros(len(feet), np.int64)
@@ -104,7 +104,7 @@ def _stem_rows(
         arm, at = turned(points, n, state)
         x, y = at[0] + position[0] - feet[s, 0], at[1] + position[1] - feet[s, 1]
         height, reach = at[2] + position[2] - feet[s, 2], math.sqrt(arm[0] ** 2 + arm[1] ** 2)
-        miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, arm[0], arm[1], noise, beam)
+        miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, arm[0], arm[1], noise, spill)
         nz = -nx * shapes[s, shape.LEAN_X] - ny * shapes[s, shape.LEAN_Y]
         trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + (slack * (_GATE_M + _GATE_RAD * reach)) ** 2)) ** 2
         _fill(rows, k, arm, (nx, ny, nz), np.float64(points[n, 3]), miss, trust / (variance + shared[s]))

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from tree_perception.odometry.line_tracker import LineTracker
 from tree_perception.odometry.records import Fit, Odometry, Tracked, TrackingState, located
 from tree_perception.odometry.rig import Rig
 from tree_perception.odometry.tracker import Tracker, level_start
+from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
@@ -36,7 +38,7 @@ class ScanStream:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.rig = settings, Rig(settings)
+        self._settings, self.rig, self.beams = settings, Rig(settings), Beams(settings.tracking)
         self.odometry: Odometry | None = None
         self.source: Odometry | None = None  # which registered the latest scan; None if none did
         self._lidar = 0  # whose motion `odometry` holds
@@ -160,7 +162,7 @@ class ScanStream:
         self._lidar, self._mount = lidar, self.rig.mount(lidar)
 
     def _start(self, returns: Returns) -> Tracked:
-        kind = LineTracker if self._settings.tracking.method == "lines" else Tracker
+        kind = LineTracker if self._settings.tracking.method == "lines" else partial(Tracker, beams=self.beams)
         with suppress(np.linalg.LinAlgError):
             if (start := level_start(returns, self.odometry.motion.pose() if self.odometry else None)) is not None:
                 self.odometry = odometry = kind(self._settings, returns, start)

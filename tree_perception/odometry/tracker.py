@@ -18,17 +18,17 @@ from tree_perception.odometry.records import Aligned, Fit, Tracked, located
 from tree_perception.odometry.registration import find_near, register
 from tree_perception.odometry.structure import Structure
 from tree_perception.odometry.upright import find_up
+from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
 from tree_perception.stems.lean import STAND_LEAN, mean_direction
 from tree_perception.stems.records import Landmarks, Sighting
-from tree_perception.stems.sweeps import measures as stem_measures
+from tree_perception.stems.sweeps.measures import Measures
 
 _FEW_STEMS = 6  # with fewer the state is degraded
 _FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
 _MANY_STEMS, _ENOUGH_RETURNS = 25, 12_000  # with so many, so few returns register a scan as well as all would
-_GROUND_CHANGE_M = 0.04
 _FIRST_SCANS = 5  # which are all learnt from
 _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
 _COASTING_S = 0.5  # for which the last velocity says something
@@ -55,7 +55,10 @@ class Tracker:
     `motion` is that of the lidar whose scan came last.
     """
 
-    def __init__(self, settings: Settings, returns: Returns, start: Floats, level: bool = True) -> None:
+    def __init__(
+        self, settings: Settings, returns: Returns, start: Floats, level: bool = True, beams: Beams | None = None
+    ) -> None:
+        self._beams = beams or Beams(settings.tracking)
         self._settings, motion = settings, uncertain(start, 1e-3, 1e-4)
         self.motion = _levelled(returns, motion, settings) if level else motion
         self.first: tuple[Returns, Motion] | None = (returns, self.motion)  # until its velocity is known
@@ -69,11 +72,14 @@ class Tracker:
 
     def forget(self) -> None:
         """Begin the local map anew from the scan just tracked."""
-        self._local, self._structure = map_of_one_scan(self._returns, self.motion, self._settings), Structure()
+        self._begin_map(self._returns)
         self._lidar = replace(self._new_lidar(), stems_in_use=self._lidar.stems_in_use, hold_m=self._lidar.hold_m)
         self._lidars = defaultdict(self._new_lidar, {self._returns.lidar: self._lidar})
         self._fresh, self._righting = True, Pace(2.0, 180.0, np.inf)
-        self._reported = np.zeros((len(self._local.stems.feet), 3))  # key, returns fitted and ground of each slot
+
+    def _begin_map(self, returns: Returns) -> None:
+        self._local, self._structure = map_of_one_scan(returns, self.motion, self._settings), Structure()
+        self._measures = Measures(self._local.stems, self._beams, self._settings.map.max_dbh_sigma_m)
 
     def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
         """At constant velocity, and where stems are few, by other structure. None if that is too uncertain."""
@@ -125,7 +131,7 @@ class Tracker:
     def begin_again(self, first: Returns, motion: Motion) -> None:
         """Make the local map anew from the first scan, now that more is known of its motion."""
         self.motion = motion
-        self._local, self._structure = map_of_one_scan(first, motion, self._settings), Structure()
+        self._begin_map(first)
         sweep = place(first, motion)
         self._structure.remember(sweep, self._local.ground.heights(sweep))
 
@@ -171,15 +177,7 @@ class Tracker:
 
     def sightings(self) -> list[Sighting]:
         """The confirmed stems whose shape, or the ground under them, has changed since the last call."""
-        tracks = self._local.stems
-        stems = tracks.alive()
-        stems = stems[stem_measures.confirmed(tracks, stems)]
-        offsets = stem_measures.ground_offsets(tracks, stems, self._local.ground)
-        now = np.column_stack([tracks.state["key"][stems], tracks.state["fitted"][stems], offsets])
-        changed = (np.abs(now - self._reported[stems]) > _GROUND_CHANGE_M).any(axis=1)
-        stems = stems[changed]
-        self._reported[stems] = now[changed]
-        return stem_measures.measure(tracks, stems, self._local.ground, self._settings.map.max_dbh_sigma_m)
+        return self._measures.sightings(self._local.ground)
 
     def followed(self) -> set[int]:
         """The keys of the stems that may be sighted again."""

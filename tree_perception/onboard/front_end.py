@@ -56,6 +56,7 @@ class FrontEnd:
 
     def _begin_map(self, correction: Correction) -> None:
         self._correction, self.log = correction, DriveLog()
+        self._stream.beams.resume(correction.properties.get("lidars"))
         self._stretch, self._poses, self._had_view = 0, list[ScanPose](), False
         self._measuring, self._seeking = Pace(2.0, 180.0, 1.5), Pace(np.inf, 180.0, _SEEK_S)
         self._posed: _Posed | None = None
@@ -119,6 +120,9 @@ class FrontEnd:
         """A keyframe now, without a view, with all that the back end lacks. None until this map has a pose."""
         if not (self._latest and (odometry := self._stream.odometry)):
             return None
+        sightings = tuple(self._stream.sightings()) if measuring else ()
+        if measuring:
+            self.log.lidars = self._stream.beams.report()
         return Keyframe(
             self._correction.map_number,
             self.take_poses(),
@@ -127,7 +131,8 @@ class FrontEnd:
             weak=odometry.outcome().state != "tracking",
             landmarks=odometry.landmarks(),
             followed=frozenset(odometry.followed()),
-            sightings=tuple(self._stream.sightings()) if measuring else (),
+            sightings=sightings,
+            properties={"lidars": self.log.lidars} if self.log.lidars else {},
             vertical=imu.vertical() if (imu := self._stream.rig.imu) else None,
             fixes=self._receiver.take() if self._receiver else (),
         )

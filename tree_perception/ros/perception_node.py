@@ -159,6 +159,7 @@ class PerceptionNode(LifecycleNode):
             return WARN, self._failure or ("Unconfigured" if self._tracker is None else "Inactive"), {}
         level, sentence, figures = self._tracker.health.report(self._scans.why_no_clouds)
         figures |= {"reliability": self._scans.reliability, "stamp_lag_s": self._stamps.lag_s}
+        figures |= self._tracker.lidar_figures()
         causes = [(WARN, several)] if (several := self._scans.several_publishers()) else []
         causes += self._stamps.findings()
         if len(causes) > self._causes_logged:

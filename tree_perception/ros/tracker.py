@@ -92,6 +92,11 @@ class Tracker:
             log = self._front.log.copy()
         return self.submit(lambda back: back.result(log))
 
+    def lidar_figures(self) -> dict[str, float]:
+        """What the stems have shown of each lidar, for the diagnostics."""
+        reports = enumerate(self._front.log.lidars)
+        return {f"lidar_{lidar}_{name}": value for lidar, report in reports for name, value in report.items()}
+
     def save_map(self, path: str) -> Future[str]:
         """Save the map, and keep that file up to date."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
+from tree_perception.stems.taper import HARVESTED_DBH_M, usual_taper
 
 X, LEAN_X, BEND_X, Y, LEAN_Y, BEND_Y, RADIUS, TAPER, SWELL, OVAL_C, OVAL_S = range(11)
 TERMS = 11
@@ -17,17 +18,20 @@ PIVOT_M = 2.0
 LOWEST_M, HIGHEST_M = 0.4, 9.0  # of the returns that are used
 LEAST_RADIUS_M = 0.012
 
-# A kept return: x, y and z from the stem's foot, and the level way to it from the sensor.
-RETURN_TERMS = 5
+# A kept return: x, y and z from the stem's foot; the way to it from the sensor; its lidar and ring, as `beam.channel`
+# gives them; and how surely both edges of the stem were in view in its sweep, from 0 to 1.
+RAY, CHANNEL, OUTLINED = 3, 6, 7
+RETURN_TERMS = 8
 
-# What is expected before any return: a straight stem, and shares of the radius for the rest.
-_PRIOR_SIGMA = np.array([1.0, 0.1, 0.003, 1.0, 0.1, 0.003, 0.3, 0.015, 0.15, 0.016, 0.016])
-_PRIOR_SHARE = np.array([0, 0, 0, 0, 0, 0, 1, -0.035, 0.3, 0, 0])
+# How ten scanned pines and broadleaves differ from a straight, round column.
+OVALITY = 0.03  # of the radius, for each of OVAL_C and OVAL_S
+BEND = 0.004  # per metre
+LEAN = 0.1
+
 _INDEPENDENT_RETURNS = 1000  # more returns than this share their errors
 _INSIDE_SIGMAS = 1.5
-_BARK_M = 0.006
+BARK_M = 0.006
 _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
-_EDGE_SHARE = 0.23  # of half the beam's width, by which returns from the edge lie outside the stem
 
 
 @step
@@ -41,12 +45,12 @@ def axis_at(shapes: Floats, s: int, height: float) -> tuple[float, float, float]
 
 @step
 def surface_miss(
-    shapes: Floats, s: int, x: float, y: float, height: float, ray_x: float, ray_y: float, noise: float, beam: float
+    shapes: Floats, s: int, x: float, y: float, height: float, ray_x: float, ray_y: float, noise: float, spill: float
 ) -> tuple[float, float, float, float]:
     """How far outside stem `s` a return lies, the level normal there, and the variance of that distance.
 
-    `ray` is the level way from the sensor to the return, `noise` the deviation of ranges and `beam` the beam's width in
-    radians. A return behind the axis cannot be the stem's, and counts as being as far outside.
+    `ray` is the level way from the sensor to the return, `noise` the deviation of ranges and `spill` the angle by which
+    returns reach past an edge. A return behind the axis cannot be the stem's, and counts as being as far outside.
     """
     centre_x, centre_y, radius = axis_at(shapes, s, height)
     x, y = x - centre_x, y - centre_y
@@ -54,40 +58,32 @@ def surface_miss(
     nx, ny = x / distance, y / distance
     edge = min(((x * ray_y - y * ray_x) / (reach * radius)) ** 2, 1.0)
     radius += shapes[s, OVAL_C] * (nx * nx - ny * ny) + shapes[s, OVAL_S] * 2 * nx * ny
-    miss = distance - radius - _EDGE_SHARE * 0.5 * beam * reach * edge * edge
+    miss = distance - radius - spill * reach * edge * edge
     behind = (x * ray_x + y * ray_y) / reach - 2 * noise
     if behind > 0:
         miss = math.copysign(abs(miss) + 2 * behind, miss)
-    return miss, nx, ny, noise * noise * (1 - 0.5 * edge) + _BARK_M**2 + (_AIM_RAD * reach) ** 2
-
-
-@step
-def weighed_miss(
-    shapes: Floats, returns: Floats, s: int, n: int, width: float, noise: float, beam: float, by_ray: bool
-) -> tuple[float, float, float, float, float]:
-    """`surface_miss` of a kept return, and its trust: one on the surface, a quarter at `width` deviations, soon none.
-
-    Noise moves a return along its ray and turns the normal under it, so that a fit makes a stem too thin by about
-    noise^2 / radius. The normal where the ray meets the stem does not turn, but is unsteady at the edges. `by_ray`
-    takes that one.
-    """
-    x, y, height = np.float64(returns[s, n, 0]), np.float64(returns[s, n, 1]), np.float64(returns[s, n, 2])
-    ray_x, ray_y = np.float64(returns[s, n, 3]), np.float64(returns[s, n, 4])
-    miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, ray_x, ray_y, noise, beam)
-    trust = 1 / (1 + (miss * miss / (variance * width * width)) ** 2) ** 2
-    if by_ray:
-        centre_x, centre_y, radius = axis_at(shapes, s, height)
-        x, y, reach = x - centre_x, y - centre_y, math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
-        sine = min(max((y * ray_x - x * ray_y) / (reach * radius), -1.0), 1.0)
-        cosine = math.sqrt(1 - sine * sine)
-        dx, dy = -(cosine * ray_x + sine * ray_y) / reach - nx, (sine * ray_x - cosine * ray_y) / reach - ny
-        miss, nx, ny = miss + x * dx + y * dy, nx + dx, ny + dy
-    return miss, nx, ny, variance, trust
+    return miss, nx, ny, noise * noise * (1 - 0.5 * edge) + BARK_M**2 + (_AIM_RAD**2 + 2 * edge * spill**2) * reach**2
 
 
 def radius_terms(heights: Floats) -> Floats:
     """What RADIUS, TAPER and SWELL are multiplied by at `heights`, along a new last axis."""
     return np.stack([np.ones_like(heights), heights - PIVOT_M, (1 + np.maximum(heights, 0) / 0.6) ** -3], axis=-1)
+
+
+def _usual_shape() -> tuple[Floats, Floats]:
+    """The mean and the deviation of each term before any return. Those after RADIUS are shares of it."""
+    heights = np.linspace(LOWEST_M, 6.0, 24)
+    shares, covariance = usual_taper(heights, HARVESTED_DBH_M)
+    to_terms = np.linalg.pinv(radius_terms(heights))
+    terms = to_terms @ shares
+    to_shares = (to_terms - np.outer(terms, to_terms[0]) / terms[0]) / terms[0]
+    taper, swell = np.sqrt(np.diag(to_shares @ covariance @ to_shares.T))[1:]
+    mean = np.zeros(TERMS)
+    mean[RADIUS : SWELL + 1] = terms / terms[0]
+    return mean, np.array([1.0, LEAN, BEND, 1.0, LEAN, BEND, 0.3, taper, swell, OVALITY, OVALITY])
+
+
+_PRIOR_SHARE, _PRIOR_SIGMA = _usual_shape()
 
 
 def with_priors(x: Floats, y: Floats, lean: Floats, radius: Floats) -> Floats:
@@ -104,8 +100,7 @@ def refit(
     stems: Ints,
     widths: tuple[float, ...],
     noise: float,
-    beam: float,
-    by_ray: bool = False,
+    spill: float,
 ) -> tuple[Floats, Floats, Floats]:
     """Fit the `shapes` of `stems` to their kept `returns` in place, one step for each of `widths`.
 
@@ -113,7 +108,7 @@ def refit(
     """
     diagonal = np.arange(TERMS)
     for width in widths:
-        normal, slope, share, inside = _normal_equations(shapes, returns, counts, stems, width, noise, beam, by_ray)
+        normal, slope, share, inside = _normal_equations(shapes, returns, counts, stems, width, noise, spill)
         now = shapes[stems]
         radius = now[:, RADIUS, None]
         information = (_PRIOR_SIGMA * np.where(diagonal > RADIUS, radius, 1.0)) ** -2
@@ -129,7 +124,7 @@ def refit(
 
 @kernel
 def _normal_equations(
-    shapes: Floats, returns: Floats, counts: Ints, stems: Ints, width: float, noise: float, beam: float, by_ray: bool
+    shapes: Floats, returns: Floats, counts: Ints, stems: Ints, width: float, noise: float, spill: float
 ) -> tuple[Floats, Floats, Floats, Floats]:
     normal, slope = np.zeros((len(stems), TERMS, TERMS)), np.zeros((len(stems), TERMS))
     share, inside = np.zeros(len(stems)), np.zeros(len(stems))
@@ -138,8 +133,10 @@ def _normal_equations(
         s, total = stems[k], 0.0
         sums[:] = 0.0
         for n in range(counts[s]):
-            miss, nx, ny, variance, weight = weighed_miss(shapes, returns, s, n, width, noise, beam, by_ray)
-            height = np.float64(returns[s, n, 2])
+            x, y, height = np.float64(returns[s, n, 0]), np.float64(returns[s, n, 1]), np.float64(returns[s, n, 2])
+            ray_x, ray_y = np.float64(returns[s, n, RAY]), np.float64(returns[s, n, RAY + 1])
+            miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, ray_x, ray_y, noise, spill)
+            weight = 1 / (1 + (miss * miss / (variance * width * width)) ** 2) ** 2  # a quarter at `width` deviations
             total += weight
             inside[k] += (miss < 0 and miss * miss > _INSIDE_SIGMAS**2 * variance) / counts[s]
             if weight < 0.01:

@@ -43,12 +43,14 @@ class Sweep(NamedTuple):
     starts: Ints  # (SECTORS + 1,) where each sector begins
     position: Floats  # (3,) of the sensor in odom, in the middle of the sweep
     velocity: Floats  # (3,) a ray of time t starts `velocity * t` from there
+    measured: Floats  # the points of its `Returns`, in the sensor's frame
     lidar: int = 0  # as in `Returns`
 
 
 def place(returns: Returns, motion: Motion) -> Sweep:
     """Where the returns lie if the sensor moved as `motion` says."""
-    return Sweep(*_place(returns.points, moving(motion)), motion.position.copy(), motion.velocity.copy(), returns.lidar)
+    placed = _place(returns.points, moving(motion))
+    return Sweep(*placed, motion.position.copy(), motion.velocity.copy(), returns.points, returns.lidar)
 
 
 def moving(motion: Motion) -> Moving:

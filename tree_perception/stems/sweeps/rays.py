@@ -31,7 +31,7 @@ def _bounds(shapes: Floats, s: int, low: float, high: float) -> tuple[float, flo
 
 @kernel
 def tally_rays(
-    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, noise: float, beam: float
+    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, noise: float, spill: float
 ) -> tuple[Floats, Ints]:
     """A tally for each of `stems`, and the pairs (place in `stems`, row of the sweep) of the returns on or near them.
 
@@ -59,7 +59,7 @@ def tally_rays(
             height = points[n, 2] - z
             if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < (reach + NEAR_M) ** 2:
                 miss, _, _, variance = surface_miss(
-                    shapes, s, points[n, 0] - x, points[n, 1] - y, height, ray_x, ray_y, noise, beam
+                    shapes, s, points[n, 0] - x, points[n, 1] - y, height, ray_x, ray_y, noise, spill
                 )
                 on = miss * miss < _ON_SIGMAS**2 * variance
                 tallies[k, FOOT] += on and _FOOT_LOW_M < height < _FOOT_HIGH_M

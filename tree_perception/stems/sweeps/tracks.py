@@ -5,6 +5,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.ground.planes import REACH_M, GroundPlanes
+from tree_perception.sensors.lidar.beam import Beams, channel
 from tree_perception.sensors.lidar.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
@@ -56,7 +57,8 @@ class StemTracks:
     """Arrays with one slot for each stem, in odom. Shapes and returns are measured from the stem's foot."""
 
     def __init__(self, settings: TrackingSettings) -> None:
-        self.noise_m, self.beam_rad = settings.range_noise_m, settings.beam_divergence_mrad / 1000
+        self.noise_m, self.spill_rad = settings.range_noise_m, Beams(settings).spill_rad()
+        self.lidars, self.sweeps = 1, 0  # that have been learnt from
         self._least_noise_m, self.next_key = settings.range_noise_m, 1
         self.state = np.zeros(CAPACITY, _STATE)
         self.feet, self.spans = np.zeros((CAPACITY, 3)), np.zeros((CAPACITY, 2))
@@ -92,11 +94,12 @@ class StemTracks:
 
     def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
-        return tally_rays(sweep, self.feet, self.shapes, self.spans, stems, self.noise_m, self.beam_rad)
+        return tally_rays(sweep, self.feet, self.shapes, self.spans, stems, self.noise_m, self.spill_rad)
 
     def learn(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         """Add a registered sweep's tallies and returns, and refit the stems that have gained enough."""
         self._add(sweep, stems, tallies, pairs)
+        self.sweeps += 1
         state = self.state[stems]
         due = state["offered"] > state["fitted"] * (1 + _REFIT_GROWTH)
         young = state["views"] <= _YOUNG_VIEWS
@@ -194,8 +197,8 @@ class StemTracks:
 
     def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         offered = self.state["offered"].copy()
-        _keep(sweep, self.feet, stems, pairs, self.returns, self.counts, offered)
-        self.state["offered"] = offered
+        _keep(sweep, self.feet, stems, pairs, _outlined(tallies), self.returns, self.counts, offered)
+        self.state["offered"], self.lidars = offered, max(self.lidars, sweep.lidar + 1)
         # Old evidence fades only as new comes in: a hidden stem keeps what it has.
         fade = np.ones((len(stems), LOW))
         fade[tallies[:, ON] + tallies[:, THROUGH] > 0, :FOOT] = _FADE
@@ -216,7 +219,7 @@ class StemTracks:
         if not len(stems):
             return
         covariances, share, inside = shape.refit(
-            self.shapes, self.returns, self.counts, stems, widths, self.noise_m, self.beam_rad
+            self.shapes, self.returns, self.counts, stems, widths, self.noise_m, self.spill_rad
         )
         self.covariances[stems], self.state["share"][stems] = covariances, share
         self.state["inside"][stems] = inside
@@ -224,8 +227,16 @@ class StemTracks:
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
 
 
+def _outlined(tallies: Floats) -> Floats:
+    """From 0 to 1: about as many rays pass on each side of a stem, unless something hides one of its edges."""
+    sides = tallies[:, [LEFT, RIGHT]]
+    return np.clip((sides.min(axis=1) + 0.5) / (sides.max(axis=1) + 1) * 2.5 - 0.75, 0.0, 1.0)
+
+
 @kernel
-def _keep(sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, returns: Floats, counts: Ints, offered: Ints) -> None:
+def _keep(
+    sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, outlined: Floats, returns: Floats, counts: Ints, offered: Ints
+) -> None:
     """Reservoir sampling: each return that a stem was ever offered is as likely as any other to be kept."""
     points = sweep.points
     for k in range(len(pairs)):
@@ -238,5 +249,6 @@ def _keep(sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, returns: Floats,
             counts[s] = max(counts[s], slot + 1)
             for axis in range(3):
                 returns[s, slot, axis] = points[n, axis] + sweep.position[axis] - feet[s, axis]
-            for axis in range(2):
-                returns[s, slot, 3 + axis] = points[n, axis] - sweep.velocity[axis] * points[n, 3]
+                returns[s, slot, shape.RAY + axis] = points[n, axis] - sweep.velocity[axis] * points[n, 3]
+            returns[s, slot, shape.CHANNEL] = channel(sweep.lidar, sweep.measured, sweep.source[n])
+            returns[s, slot, shape.OUTLINED] = outlined[pairs[k, 0]]

@@ -1,0 +1,185 @@
+"""The sections of stems and the beams of the lidars, fitted together to the returns that each stem has kept."""
+
+from functools import cache
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.records import BREAST_HEIGHT_M
+from tree_perception.sensors.lidar.beam import Beams, Evidence
+from tree_perception.stems import shape
+from tree_perception.stems.sweeps import likelihood
+from tree_perception.stems.sweeps.likelihood import (
+    ALL,
+    DEPTH,
+    HEIGHTS_M,
+    ON,
+    OUTLINE,
+    OVAL_C,
+    OVAL_S,
+    RADIUS,
+    ROUGH,
+    SECTIONS,
+    TERMS,
+    X,
+    Y,
+)
+from tree_perception.stems.sweeps.tracks import CAPACITY, StemTracks
+from tree_perception.stems.taper import usual_taper
+
+AT_BREAST = np.array([np.interp(BREAST_HEIGHT_M, HEIGHTS_M, section) for section in np.eye(SECTIONS)])
+RADII = slice(RADIUS, RADIUS + SECTIONS)
+_REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
+
+_SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape is taken to be, pass by pass
+_MOST_PASSES, _SETTLED_M = 6, 0.002
+_OUTGROWN, _STRAYED_M = 6.0, 0.08  # in returns, and from the tracked axis: an earlier fit is no start
+_SHRUNK_M = 0.015
+_CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
+_OUTLINE_M, _DEPTH_M = 0.0015, 0.01  # the latter as dark and bright bark are timed differently
+_ROUGH_M = 0.007
+_WORTH = 0.6  # of a return against an independent one: those of one sweep share the pose's error
+_CLUTTER, _CLUTTER_RETURNS = 0.1, 5  # the share that is expected in a section, and how many returns that counts for
+_CLEAN_SHARE, _CLEAN_RETURNS = 0.8, 60  # for a stem to teach the beams
+_SIZE_STEP = 1.2  # stems of about the same radius share a prior
+
+
+class Sections:
+    """A fit for each slot of `tracks`. Heights are `HEIGHTS_M` above the ground."""
+
+    def __init__(self, tracks: StemTracks, beams: Beams) -> None:
+        self._tracks, self._beams = tracks, beams
+        self.terms, self.counts = np.zeros((CAPACITY, TERMS)), np.zeros((CAPACITY, SECTIONS, 3))
+        self._keys, self.offered = np.zeros(CAPACITY, np.int64), np.zeros(CAPACITY)
+        self.grounds = np.zeros(CAPACITY)  # like `offered`, as it was in the fit
+        # Of the radius at breast height, and then of each section's: the variance if the beams were known, and the
+        # slopes by the beams' values, which were `_values` in the fit.
+        self._variances = np.zeros((CAPACITY, 1 + SECTIONS))
+        self._by_beams, self._values = np.zeros((CAPACITY, 1 + SECTIONS, 0)), np.zeros((CAPACITY, 0))
+        beams.retire(set())
+
+    def fitted(self, stems: Ints) -> Mask:
+        """Which of `stems` have been."""
+        return self._keys[stems] == self._tracks.state["key"][stems]
+
+    def diameters(self, stems: Ints, count: int = 1 + SECTIONS) -> tuple[Floats, Floats]:
+        """The first `count` of the DBH and the sections' diameters, as the beams are now known, and deviations."""
+        self._make_room()
+        by_beams, beams = self._by_beams[stems, :count], self._beams
+        radii = self.terms[stems, RADII] @ _REPORTED[:count].T
+        radii += (by_beams @ (beams.values - self._values[stems])[..., None])[..., 0]
+        variances = self._variances[stems, :count] + (by_beams @ beams.covariance * by_beams).sum(axis=2)
+        return 2 * radii, 2 * np.sqrt(variances)
+
+    def fit(self, stems: Ints, grounds: Floats) -> None:
+        """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones."""
+        self._make_room()
+        state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
+        strayed = np.hypot(*(centres(tracked) - centres(self.terms[stems])).T) > _STRAYED_M
+        anew = ~self.fitted(stems) | strayed | (state["offered"] > _OUTGROWN * self.offered[stems])
+        self.terms[stems[anew]], self.counts[stems[anew]] = tracked[anew], 0.0
+        unseen = np.tile(self.counts[stems, :, ON] < _CLUTTER_RETURNS, 2)  # the track may have followed the axis there
+        self.terms[stems, :RADIUS] = np.where(unseen, tracked[:, :RADIUS], self.terms[stems, :RADIUS])
+        self._keys[stems], self.offered[stems], self.grounds[stems] = state["key"], state["offered"], grounds
+        stages, rings = np.where(anew, 0, len(_SLACKS_M) - 1), np.zeros((2, len(self._beams.ring_biases_m)))
+        fitted = stems
+        for _ in range(_MOST_PASSES):
+            if not len(stems):
+                break
+            slacks_m = _SLACKS_M[np.minimum(stages, len(_SLACKS_M) - 1)]
+            settled, ring_sums = self._step(stems, grounds, slacks_m)
+            rings += ring_sums[settled].sum(axis=0)
+            stems, grounds, stages = stems[~settled], grounds[~settled], stages[~settled] + 1
+        self._beams.learn_rings(*rings)
+        self._correct_tracks(fitted)
+
+    def _correct_tracks(self, stems: Ints) -> None:
+        """A tracked shape that has shrunk to a part of the rim would keep the rest from ever being sampled."""
+        shapes, terms = self._tracks.shapes, self.terms[stems]
+        tracked, counts = _from_shapes(shapes[stems], self.grounds[stems]), self.counts[stems].sum(axis=1)
+        change = (terms - tracked)[:, :OVAL_C].reshape(-1, 3, SECTIONS) @ AT_BREAST
+        shrunk = (change[:, 2] > _SHRUNK_M) & (counts[:, ON] >= _CLEAN_SHARE * counts[:, ALL])
+        shapes[stems[shrunk, None], [shape.X, shape.Y, shape.RADIUS]] += change[shrunk]
+
+    def _step(self, stems: Ints, grounds: Floats, slacks_m: Floats) -> tuple[Mask, Floats]:
+        """One step for stems and beams together. Returns which stems have settled, and what they say of the rings."""
+        tracks, beams, terms, counts = self._tracks, self._beams, self.terms[stems], self.counts[stems]
+        stray = counts[..., ALL] - counts[..., ON]
+        clutter = (stray + _CLUTTER * _CLUTTER_RETURNS) / (counts[..., ALL] + _CLUTTER_RETURNS)
+        sums = likelihood.sums(terms, clutter, beams, tracks.returns, tracks.counts, stems, grounds, slacks_m)
+        normal, slope, (information, usual) = sums.normal, sums.slope, _priors(terms)
+        information /= _WORTH
+        information[(terms[:, ROUGH] == 0) & (slope[:, ROUGH] <= 0), ROUGH, ROUGH] *= 1e6  # it would go below zero
+
+        # Each stem's own terms are eliminated, which leaves its evidence on the beams (a Schur complement).
+        shared, pull = normal[:, :TERMS, TERMS:], slope[:, :TERMS, None] + information @ (usual - terms)[..., None]
+        units = np.broadcast_to(np.eye(TERMS)[:, RADII], (len(stems), TERMS, SECTIONS))
+        solved = np.linalg.solve(normal[:, :TERMS, :TERMS] + information, np.concatenate([pull, units, shared], axis=2))
+        change, covariance, by_beams = solved[..., 0], solved[:, RADII, 1 : 1 + SECTIONS], -solved[..., 1 + SECTIONS :]
+        matrices = _WORTH * (normal[:, TERMS:, TERMS:] + shared.transpose(0, 2, 1) @ by_beams)
+        vectors = _WORTH * (slope[:, TERMS:] - (change[:, None] @ shared)[:, 0]) + matrices @ beams.values
+
+        on, seen = sums.counts[..., ON].sum(axis=1), sums.counts[..., ALL].sum(axis=1)
+        clean, before = (slacks_m == 0) & (on >= _CLEAN_RETURNS) & (on >= _CLEAN_SHARE * seen), beams.values
+        keys = self._keys[stems].tolist()
+        beams.learn({key: Evidence(matrices[k], vectors[k]) if clean[k] else None for k, key in enumerate(keys)})
+        change = change + by_beams @ (beams.values - before)
+
+        terms += change
+        terms[:, RADII] = np.maximum(terms[:, RADII], shape.LEAST_RADIUS_M)
+        terms[:, ROUGH] = np.maximum(terms[:, ROUGH], 0.0)
+        self.terms[stems], self.counts[stems], self._values[stems] = terms, sums.counts, beams.values
+        self._variances[stems] = (_REPORTED @ covariance * _REPORTED).sum(axis=2) / _WORTH
+        self._by_beams[stems] = _REPORTED @ by_beams[:, RADII]
+        moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
+        settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + self._variances[stems, 0] / 4)
+        return settled, _WORTH * sums.rings * clean[:, None, None]
+
+    def _make_room(self) -> None:
+        """For the values of a lidar that has not been seen before."""
+        self._beams.include(self._tracks.lidars - 1)
+        if more := len(self._beams.values) - self._values.shape[1]:
+            self._values = np.pad(self._values, ((0, 0), (0, more)))
+            self._by_beams = np.pad(self._by_beams, ((0, 0), (0, 0), (0, more)))
+
+
+def centres(terms: Floats) -> Floats:
+    """Where the axes are at breast height, (n, 2), from the stems' feet."""
+    return terms[:, X:RADIUS].reshape(-1, 2, SECTIONS) @ AT_BREAST
+
+
+def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
+    heights = HEIGHTS_M + grounds[:, None]
+    t, terms = heights - shape.PIVOT_M, np.zeros((len(shapes), TERMS))
+    for first, term in ((X, shape.X), (Y, shape.Y)):
+        place, lean, bend = shapes[:, term : term + 3].T[..., None]
+        terms[:, first : first + SECTIONS] = place + t * (lean + t * bend)
+    radii = shape.radius_terms(heights) @ shapes[:, shape.RADIUS : shape.SWELL + 1, None]
+    terms[:, RADII] = np.maximum(radii[..., 0], shape.LEAST_RADIUS_M)
+    return terms
+
+
+def _priors(terms: Floats) -> tuple[Floats, Floats]:
+    """The information (stems, TERMS, TERMS) and the mean of what is expected of stems of about this place and size."""
+    sizes = np.round(np.log(terms[:, RADII] @ AT_BREAST) / np.log(_SIZE_STEP))
+    information, usual = (np.array(part) for part in zip(*map(_prior, sizes.tolist()), strict=True))
+    usual[:, X:RADIUS] = np.repeat(centres(terms), SECTIONS, axis=1)
+    # Stubs, flakes and lichen widen the outline by about as much as they scatter the returns beyond plain bark.
+    usual[:, OUTLINE] = np.sqrt(terms[:, ROUGH] + shape.BARK_M**2) - shape.BARK_M
+    information[:, OUTLINE, OUTLINE] = 1 / (_OUTLINE_M**2 + terms[:, ROUGH] / 4)
+    return information, usual
+
+
+@cache
+def _prior(size: float) -> tuple[Floats, Floats]:
+    radius, t = _SIZE_STEP**size, HEIGHTS_M - shape.PIVOT_M
+    axis = 1 + np.outer(t, t) * shape.LEAN**2 + np.outer(t * t, t * t) * shape.BEND**2
+    apart = np.abs(t[:, None] - t) / _CROOK_LENGTH_M
+    axis += _CROOK_M**2 * (1 + apart) * np.exp(-apart)
+    shares, spread = usual_taper(HEIGHTS_M, 2 * radius)
+    covariance, usual = np.zeros((TERMS, TERMS)), np.zeros(TERMS)
+    covariance[X:Y, X:Y] = covariance[Y:RADIUS, Y:RADIUS] = axis
+    covariance[RADII, RADII], usual[RADII] = radius**2 * (spread + np.outer(shares, shares)), radius * shares
+    rest = [OVAL_C, OVAL_S, OUTLINE, DEPTH, ROUGH]
+    covariance[rest, rest] = np.square([*[shape.OVALITY * radius] * 2, _OUTLINE_M, _DEPTH_M, _ROUGH_M**2])
+    return np.linalg.inv(covariance), usual
