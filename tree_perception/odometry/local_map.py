@@ -1,10 +1,11 @@
 """What a scan is registered against: the stems and the ground near the machine, in odom."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.geometry.poses import UP, rotation_between
 from tree_perception.core.motion import Motion
 from tree_perception.ground.planes import REACH_M, GroundPlanes
@@ -19,9 +20,11 @@ from tree_perception.stems.rld import density_peaks
 from tree_perception.stems.shape import LEAN_X, LEAN_Y
 from tree_perception.stems.sweeps.measures import landmarks
 from tree_perception.stems.sweeps.rays import NEAR, ON, THROUGH
+from tree_perception.stems.sweeps.seeds import Leftover
 from tree_perception.stems.sweeps.tracks import StemTracks
 
 _CUT_HIDDEN_M = 1.5  # above the ground, up to which the view may begin without the cut's top following it
+_POOLED_SWEEPS, _MANY_STEMS = 5, 20
 _LEAST_RAYS = 4  # for a stem to have a say
 _RIGHTING, _MOST_RIGHTING = 0.1, 0.002  # share of the excess lean taken out at a time, and at most, in rad
 
@@ -43,6 +46,8 @@ class LocalMap:
         self._settings = settings
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
         self.tin = Tin(np.zeros((0, 3)))  # of the last keyframe, about the sensor
+        self._leftovers: deque[Leftover] = deque(maxlen=2 * _POOLED_SWEEPS)
+        self._searches = 0
 
     def view(self, returns: Returns, motion: Motion) -> View:
         """Place the returns, and see what they say about each stem."""
@@ -57,6 +62,9 @@ class LocalMap:
 
     def learn(self, view: View) -> None:
         """Refine the known stems and ground."""
+        left = np.ones(len(view.sweep.points), bool)
+        left[view.pairs[self.stems.solid(view.stems)[view.pairs[:, 0]], 1]] = False
+        self._leftovers.append(Leftover(view.sweep, left))
         self.ground.learn(view.sweep)
         self.stems.learn(view.sweep, view.stems, view.tallies, view.pairs)
 
@@ -70,29 +78,39 @@ class LocalMap:
         if (lean := excess_lean(self.stems.shapes[stems][:, [LEAN_X, LEAN_Y]], stand_lean)) is None:
             return motion
         lean *= min(_RIGHTING, _MOST_RIGHTING / np.linalg.norm(lean))
+        self._leftovers.clear()
         self.stems.tilt(lean, motion.position)
         self.ground.tilt(lean, motion.position)
         return replace(motion, rotation=rotation_between(np.append(lean, 1), UP) @ motion.rotation)
 
     def find_ground(self, sweep: Sweep) -> None:
         """Extend the ground by the SAF TIN of a keyframe."""
-        self._floor = view_floor(sweep)
-        over_ground, under_view = self._floor.split(sweep, REACH_M + 2)
+        floor = view_floor(sweep)
+        over_ground, under_view = floor.split(sweep, REACH_M + 2)
         self.tin = solid_angle_tin(over_ground, self._settings.ground)
         self.ground.start_from(self.tin, sweep.position)
-        self.ground.assume(under_view, self._floor.plane[:2], sweep.position)
+        self.ground.assume(under_view, floor.plane[:2], sweep.position)
 
-    def find_stems(self, sweep: Sweep, heights: Floats, view: View | None = None) -> None:
-        """Begin new stems at the density peaks of a keyframe's cut, which rises where the view begins above it.
+    def find_stems(self, latest: Sweep) -> None:
+        """Begin new stems at the density peaks of the cut of the sweeps learnt since the last time.
 
-        The returns of the stems in `view` are left out, or a twin would share its neighbour's peak for ever.
+        A stem far off or behind foliage has too few returns in one sweep, so while known stems are many, this waits
+        for several. Their returns are left out, or a twin would share its neighbour's peak for ever.
         """
-        rld, left = self._settings.rld, np.ones(len(heights), bool)
-        if view is not None:
-            left[view.pairs[np.isin(view.stems, self.stems.usable())[view.pairs[:, 0]], 1]] = False
-        rise = np.maximum(self._floor.hidden_m - _CUT_HIDDEN_M, 0)
-        cut = np.compress(left & (heights > rld.low_m) & (heights < rld.high_m + rise), sweep.points, axis=0)
-        self.stems.start(sweep, left, density_peaks(cut, rld).xy + sweep.position[:2], self.ground)
+        if len(self._leftovers) < _POOLED_SWEEPS and len(self.stems.usable()) >= _MANY_STEMS and self._searches > 2:
+            return
+        leftovers = list(self._leftovers) or [Leftover(latest, np.ones(len(latest.points), bool))]
+        self._leftovers.clear()
+        self._searches += 1
+        here = latest.position
+        cut = np.vstack([self._cut(sweep, left) + (sweep.position - here)[:2] for sweep, left in leftovers])
+        self.stems.start(leftovers, density_peaks(cut, self._settings.rld).xy + here[:2], self.ground)
+
+    def _cut(self, sweep: Sweep, left: Mask) -> Floats:
+        """The x and y of the returns `left` in the cut, whose top rises where the view begins high above the ground."""
+        rld, heights = self._settings.rld, self.ground.heights(sweep)
+        top = rld.high_m + np.maximum(view_floor(sweep).hidden_m - _CUT_HIDDEN_M, 0)
+        return np.compress(left & (heights > rld.low_m) & (heights < top), sweep.points, axis=0)[:, :2]
 
 
 def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> LocalMap:
@@ -100,5 +118,5 @@ def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> Loc
     local, sweep = LocalMap(settings), place(returns, motion)
     local.find_ground(sweep)
     local.ground.learn(sweep)
-    local.find_stems(sweep, local.ground.heights(sweep))
+    local.find_stems(sweep)
     return local

@@ -167,7 +167,7 @@ class Tracker:
         local.stems.adapt_noise()
         local.stems.drop(local.stems.failed())
         local.stems.drop(local.stems.distant(self.motion.position))
-        local.find_stems(view.sweep, planarized.heights, view)
+        local.find_stems(view.sweep)
         self._structure.remember(view.sweep, planarized.heights)
         return planarized
 

@@ -17,7 +17,7 @@ from tree_perception.stems.taper import is_extrapolated
 _LEAST_VIEWS, _LEAST_HITS = 3, 50
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
 _CLEAN_SHARE = 0.8  # of its returns that must lie on a stem of which only the lowest part is in view
-_LEAST_RADIUS_M, _PLACED_M = 0.02, 0.06
+_LEAST_RADIUS_M, _PLACED_M, _PLACED_PER_M = 0.02, 0.06, 0.03
 _BASELINE_M, _ROOT_M = 1.5, 0.5
 _MOST_INSIDE = 0.04  # of its returns, for a stem to be bark and not a sleeve of needles
 _MOST_THROUGH = 0.2
@@ -35,7 +35,8 @@ def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     tall = (high - low >= _LEAST_LENGTH_M) & (high >= _LEAST_TOP_M)
     tall |= tracks.open_topped(stems) & (low < BREAST_HEIGHT_M) & (state["share"] > _CLEAN_SHARE)
     hanging = tally[:, UNDER] > 0.7 * tally[:, FOOT] + 3
-    seen &= tracks.covariances[stems, shape.X, shape.X] + tracks.covariances[stems, shape.Y, shape.Y] < _PLACED_M**2
+    placed_m = _PLACED_M + _PLACED_PER_M * np.maximum(low - shape.PIVOT_M, 0)  # a foot out of view is less certain
+    seen &= tracks.covariances[stems, shape.X, shape.X] + tracks.covariances[stems, shape.Y, shape.Y] < placed_m**2
     return seen & tall & ~hanging & tracks.solid(stems) & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
 
 

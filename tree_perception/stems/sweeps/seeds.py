@@ -4,11 +4,13 @@ A principal axis leans into whatever foliage shares its square, so the line is t
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Mask
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel
 from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
 from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 
@@ -20,23 +22,43 @@ _MOST_RETURNS, _LEAST_RETURNS = 400, 8
 _TRIALS = 30
 _ON_LINE_M = 0.08
 _STEEPEST_LEAN = 0.45
+_AGAIN, _MOST_BESIDE = math.sqrt(2), 0.5
 _LEAST_LAYERS, _LEAST_LENGTH_M = 3, 0.5
 
 X, Y, LEAN_X, LEAN_Y, RADIUS, LOW, HIGH = range(7)
 
 
-@kernel
-def seed_stems(sweep: Sweep, left: Mask, feet: Floats) -> Floats:
-    """For each of `feet` (n, 3) from the sensor: the axis at the pivot height, lean, radius, and the heights seen.
+class Leftover(NamedTuple):
+    """A sweep, and which of its returns no known stem has."""
 
-    The axis is measured from the foot. A row is NaN where no line stands. Only the returns `left` are used.
+    sweep: Sweep
+    left: Mask
+
+
+def seed_stems(leftovers: Sequence[Leftover], feet: Floats) -> Floats:
+    """For each of `feet` (n, 3) in odom: the axis at the pivot height, lean, radius, and the heights seen.
+
+    The axis is measured from the foot. A row is NaN where no line stands.
     """
-    seeds = np.full((len(feet), 7), np.nan)
-    near, layers = np.empty((_MOST_RETURNS, 3)), np.zeros(_LAYERS)
-    for k in range(len(feet)):
-        distance = math.sqrt(feet[k, 0] ** 2 + feet[k, 1] ** 2)
-        ux, uy = feet[k, 0] / distance, feet[k, 1] / distance
-        count = _gather(sweep, left, feet[k, 0], feet[k, 1], feet[k, 2], ux, uy, near)
+    ways = feet[:, :2] - np.mean([sweep.position[:2] for sweep, _ in leftovers], axis=0)
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-9
+    near, seen = np.empty((len(feet), _MOST_RETURNS, 3), np.float32), np.zeros(len(feet), np.int64)
+    for sweep, left in leftovers:
+        _gather(sweep, left, feet - sweep.position, ways, near, seen)
+    return _seeds(near, seen, ways)
+
+
+@kernel
+def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
+    seeds = np.full((len(seen), 7), np.nan)
+    near, layers = np.empty((_MOST_RETURNS, 3), np.float32), np.zeros(_LAYERS)
+    for k in range(len(seen)):
+        ux, uy, lowest, count = ways[k, 0], ways[k, 1], _HIGH_M, 0
+        for n in range(min(seen[k], _MOST_RETURNS)):
+            lowest = min(lowest, gathered[k, n, 2])
+        for n in range(min(seen[k], _MOST_RETURNS)):
+            near[count, 0], near[count, 1], near[count, 2] = gathered[k, n, 0], gathered[k, n, 1], gathered[k, n, 2]
+            count += gathered[k, n, 2] < lowest + _LENGTH_M
         if count < _LEAST_RETURNS:
             continue
         side, side_lean, depth, depth_lean = _agreed_line(near, count, layers)
@@ -62,6 +84,13 @@ def seed_stems(sweep: Sweep, left: Mask, feet: Floats) -> Floats:
             radius = math.sqrt(3 * max((s2 - s1 * s1 / on_line - side_turn**2 * length) / on_line, 1e-4))
         if on_line < _LEAST_RETURNS or layers.sum() < _LEAST_LAYERS or high - low < _LEAST_LENGTH_M:
             continue
+        beside = 0  # returns in a band as large again, which a stem leaves emptier and foliage does not
+        for n in range(count):
+            t = near[n, 2] - PIVOT_M
+            s, d = near[n, 0] - side - side_lean * t, near[n, 1] - depth - depth_lean * t
+            beside += abs(s) < _AGAIN * (1.4 * radius + 0.03) and abs(d) < _AGAIN * (0.6 * radius + 0.05)
+        if beside - on_line > _MOST_BESIDE * on_line:
+            continue
         depth += radius * math.pi / 4  # the mean depth of a circle's near side
         seeds[k, X], seeds[k, Y] = depth * ux - side * uy, depth * uy + side * ux
         seeds[k, LEAN_X], seeds[k, LEAN_Y] = depth_lean * ux - side_lean * uy, depth_lean * uy + side_lean * ux
@@ -69,25 +98,22 @@ def seed_stems(sweep: Sweep, left: Mask, feet: Floats) -> Floats:
     return seeds
 
 
-@step
-def _gather(sweep: Sweep, left: Mask, x: float, y: float, z: float, ux: float, uy: float, near: Floats) -> int:
-    """Fill `near` with the side, depth and height of an even sample of the returns around a foot."""
-    points, seen, lowest = sweep.points, 0, _HIGH_M
-    first, last = rays_towards(sweep, x, y, _AROUND_M)
-    for row in range(first, last):
-        n = row if row < len(points) else row - len(points)
-        dx, dy, height = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
-        if dx * dx + dy * dy < _AROUND_M**2 and _LOW_M <= height < _HIGH_M and left[n]:
-            lowest = min(lowest, height)
-            slot = seen if seen < len(near) else (seen * 2654435761 >> 7) % (seen + 1)
-            seen += 1
-            if slot < len(near):
-                near[slot, 0], near[slot, 1], near[slot, 2] = dy * ux - dx * uy, dx * ux + dy * uy, height
-    count = 0
-    for n in range(min(seen, len(near))):
-        near[count, 0], near[count, 1], near[count, 2] = near[n, 0], near[n, 1], near[n, 2]
-        count += near[n, 2] < lowest + _LENGTH_M
-    return count
+@kernel
+def _gather(sweep: Sweep, left: Mask, feet: Floats, ways: Floats, near: Floats, seen: Ints) -> None:
+    """Add to `near` the side, depth and height of an even sample of the returns around each foot."""
+    points = sweep.points
+    for k in range(len(feet)):
+        x, y, z, ux, uy, count = feet[k, 0], feet[k, 1], feet[k, 2], ways[k, 0], ways[k, 1], seen[k]
+        first, last = rays_towards(sweep, x, y, _AROUND_M)
+        for row in range(first, last):
+            n = row if row < len(points) else row - len(points)
+            dx, dy, height = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
+            if dx * dx + dy * dy < _AROUND_M**2 and _LOW_M <= height < _HIGH_M and left[n]:
+                slot = count if count < _MOST_RETURNS else (((count * 2654435761) % 2**32) * (count + 1)) >> 32
+                count += 1
+                if slot < _MOST_RETURNS:
+                    near[k, slot, 0], near[k, slot, 1], near[k, slot, 2] = dy * ux - dx * uy, dx * ux + dy * uy, height
+        seen[k] = count
 
 
 @kernel

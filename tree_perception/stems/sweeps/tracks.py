@@ -1,5 +1,7 @@
 """The stems near the machine, each with its shape, a sample of its returns, and the evidence that it is one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
@@ -106,29 +108,29 @@ class StemTracks:
         self._refit(stems[due & young], _YOUNG_WIDTHS)
         self._refit(stems[due & ~young], _LATER_WIDTHS)
 
-    def start(self, sweep: Sweep, left: Mask, peaks_xy: Floats, ground: GroundPlanes) -> None:
-        """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits.
-
-        `left` tells the returns that no known stem has.
-        """
-        peaks_xy = peaks_xy[self._clear_of_stems(peaks_xy, 0.1)]
+    def start(self, leftovers: Sequence[seed.Leftover], peaks_xy: Floats, ground: GroundPlanes) -> None:
+        """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
+        peaks_xy, sweeps = peaks_xy[self._clear_of_stems(peaks_xy, 0.1)], [sweep for sweep, _ in leftovers]
         feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
-        seeds = seed.seed_stems(sweep, left, feet - sweep.position)
+        seeds = seed.seed_stems(leftovers, feet)
         found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
         found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.1)]
         stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
         feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
 
         self.state[stems], self.tallies[stems], self.counts[stems] = 0, 0, 0
-        self.feet[stems], self.spans[stems], self._first_seen_from[stems] = feet, seeds[:, seed.LOW :], sweep.position
+        self.feet[stems], self.spans[stems] = feet, seeds[:, seed.LOW :]
+        self._first_seen_from[stems] = sweeps[0].position
         lean = seeds[:, seed.LEAN_X : seed.RADIUS]
         self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
-        tallies, pairs = self.tally(sweep, stems)
-        self._add(sweep, stems, tallies, pairs)
-        # Most peaks in spruce are foliage, which is not worth a fit.
-        stems = stems[(tallies[:, THROUGH] <= 0.5 * tallies[:, ON]) & (tallies[:, NEAR] <= 1.5 * tallies[:, ON])]
+        for sweep in sweeps:
+            self._add(sweep, stems, *self.tally(sweep, stems))
+            # Most peaks in spruce are foliage, which is not worth a fit, nor a look from the next sweep.
+            on, near, through = self.tallies[stems][:, [ON, NEAR, THROUGH]].T
+            doubt = 0 if sweep is sweeps[-1] else 3
+            stems = stems[(through <= 0.5 * on + doubt) & (near <= 1.5 * on + doubt)]
         self._refit(stems, _FIRST_WIDTHS)
-        self.tallies[stems] = self.tally(sweep, stems)[0][:, :LOW]
+        self.tallies[stems] = sum(self.tally(sweep, stems)[0][:, :LOW] for sweep in sweeps[::-2])
         stems = stems[self.solid(stems) & ~self._implausible(stems)]
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
         self.next_key += len(stems)
