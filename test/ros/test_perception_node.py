@@ -329,7 +329,7 @@ def test_an_initial_pose_tells_two_like_places_apart(node, sweeps, pose_of, tmp_
 
     twin_from_map = poses.transform(np.diag([-1.0, -1, 1]), [-100, 0, 0])
     click = poses.transform(poses.rotation_from_vector([0, 0, 0.3]), [-0.7, 0.8, 0])
-    suggestion.header.frame_id, suggestion.pose.pose = "map", messages.pose(twin_from_map @ click)
+    suggestion.header.frame_id, suggestion.pose.pose = "map", messages.pose(twin_from_map @ pose_of(mapped[12]) @ click)
     operator.publish(suggestion)
     node.feed(sweeps[12:24])
     assert node.call("save_map").success  # by now the back end has had every keyframe
