@@ -14,6 +14,7 @@ _CELL_M = 0.5
 _GRADIENT, _ROUGHNESS_M = 1.0, 0.3  # what rises more steeply from another cell hangs in the air
 _WIDEST_FOOT_CELLS = 36
 _LEAST_SHARE = 0.5  # of the low cells that must be feet
+_VOXEL_M, _COMPANY_M, _LEAST_COMPANY = 0.08, 0.4, 5
 _STEM_REACH_M, _STEM_LAYERS_M = 0.75, (0.3, 0.8, 1.3, 1.8, 2.3)  # above a foot, each layer holds a return
 
 
@@ -26,12 +27,12 @@ def stem_feet(points: Floats) -> Floats | None:
     if not small or sizes.sum() < _LEAST_SHARE * len(low):
         return None
     feet = low[[island[low[island, 2].argmin()] for island in small]]
-    rooted = _have_stems(feet, points[thinned(points, _CELL_M / 2)])
+    rooted = _have_stems(feet, points[thinned(points, _VOXEL_M)])
     return feet[rooted] if sizes[rooted].sum() >= _LEAST_SHARE * len(low) else None
 
 
-def overhanging(vertices: Floats, gradient: float) -> Mask:
-    """Which of `vertices` (n, 3) rise from some other more steeply than `gradient`."""
+def overhanging(vertices: Floats, gradient: float, margin_m: float = _ROUGHNESS_M) -> Mask:
+    """Which of `vertices` (n, 3) rise from some other more steeply than `gradient`, by over `margin_m`."""
     count = len(vertices)
     triangles = Triangulation(vertices[:, :2]).triangles
     chain = np.column_stack([np.arange(count - 1), np.arange(1, count)])  # joins what lies on one line
@@ -43,12 +44,14 @@ def overhanging(vertices: Floats, gradient: float) -> Mask:
     unique = np.unique(ends[0] * (count + 1) + ends[1], return_index=True)[1]
     lengths = np.r_[rises, rises, levels][unique] + 1e-9
     ways = coo_matrix((lengths, (ends[0][unique], ends[1][unique])), (count + 1, count + 1))
-    return levels > dijkstra(ways.tocsr(), indices=count)[:count] + _ROUGHNESS_M
+    return levels > dijkstra(ways.tocsr(), indices=count)[:count] + margin_m
 
 
 def _have_stems(feet: Floats, points: Floats) -> Mask:
+    """Noise from below the ground may have something in every layer above it too, but it is alone."""
     around = cKDTree(points[:, :2], balanced_tree=False).query_ball_point(feet[:, :2], _STEM_REACH_M)
-    layers = (
-        np.histogram(points[near, 2] - foot[2], _STEM_LAYERS_M)[0] for foot, near in zip(feet, around, strict=True)
-    )
-    return np.array([counts.all() for counts in layers])
+    rooted = []
+    for foot, near in zip(feet, around, strict=True):
+        company = np.count_nonzero(np.linalg.norm(points[near] - foot, axis=1) < _COMPANY_M)
+        rooted.append(company >= _LEAST_COMPANY and np.histogram(points[near, 2] - foot[2], _STEM_LAYERS_M)[0].all())
+    return np.array(rooted)

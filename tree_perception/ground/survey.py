@@ -1,6 +1,6 @@
 """The ground of a survey: from its classes, or by solid angle filtering from coarse cells to fine ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -20,6 +20,8 @@ Source = Literal["classified", "filtered", "normalised", "absent"]
 _LAYER_M = 0.2  # the returns this close above a cell's lowest one vouch for it
 _DENSE = 8  # returns in that layer make it a surface
 _PEELS = 3  # candidates taken from the bottom of a cell whose lowest return lies on no surface
+_MOST_PEELS, _WORTH_PEELING = 12, 0.1  # and more of them, while each uncovers a surface in this share of its cells
+_OVERHANG_GRADIENT, _OVERHANG_M = 1.0, 1.5
 _COMPANY, _COMPANY_SPACINGS, _COMPANY_RISE_M = 3, 2.5, 0.3  # others, this near and this level, vouch for a candidate
 _NOISE_SHARE = 0.03  # of the firm candidates in a coarse cell may yet be noise, such as a puddle's mirror image
 _COARSEST_M = 16.0  # some ground is seen in every cell of this size
@@ -69,7 +71,7 @@ def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
         return SurveyGround(_bordered(plane, bounds, _COARSEST_M), "normalised")
     if feet is not None:
         return SurveyGround(_bordered(feet, bounds, _COARSEST_M / 4), "absent")
-    return SurveyGround(_coarse_to_fine(candidates, bounds, settings), "filtered")
+    return SurveyGround(_coarse_to_fine(_without_overhang(candidates), bounds, settings), "filtered")
 
 
 def _floors(points: Floats, cell_m: float, heights: Floats | None = None) -> Floors:
@@ -93,7 +95,9 @@ def _candidates(points: Floats, cell_m: float) -> _Candidates:
     heights, open_cells = points[:, 2].copy(), np.ones(len(plan), np.bool_)
     taken, dense, cells = [], [], []
     covered = np.zeros(len(plan), np.bool_)
-    for peel in range(_PEELS):
+    for peel in range(_MOST_PEELS):
+        if peel >= _PEELS and dense[-1].sum() <= _WORTH_PEELING * len(dense[-1]):
+            break
         floors = _floors(points, fine_m, heights) if peel else floors
         taken.append(floors.lowest[open_cells])
         dense.append(floors.counts[open_cells, 0] >= _DENSE)
@@ -108,6 +112,20 @@ def _candidates(points: Floats, cell_m: float) -> _Candidates:
     scaled = level[kept] / (_COMPANY_SPACINGS * spacing_m, _COMPANY_SPACINGS * spacing_m, _COMPANY_RISE_M)
     firm[~firm] = _search_tree(scaled).query(scaled[~firm], [_COMPANY + 1], distance_upper_bound=1)[0][:, 0] < 1
     return _Candidates(pool, firm | ~firm.any(), fine_m, spacing_m)
+
+
+def _without_overhang(candidates: _Candidates) -> _Candidates:
+    """Crowns may reach past the edge of the ground. With no ground beyond them, they would pass for a hillside."""
+    points, firm = candidates.points, np.flatnonzero(candidates.firm)
+    low = firm[~overhanging(points[firm], _OVERHANG_GRADIENT, _OVERHANG_M)]
+    outside = np.isnan(Tin(points[low]).heights(points))
+    outside[low] = False
+    if not outside.any():
+        return candidates
+    distances, nearest = _search_tree(points[low, :2]).query(points[outside, :2])
+    kept = ~outside
+    kept[outside] = points[outside, 2] - points[low[nearest], 2] < np.minimum(_OVERHANG_M, distances)
+    return replace(candidates, points=points[kept], firm=candidates.firm[kept])
 
 
 def _is_noise(level: Floats, covered: Mask, cells: Ints) -> Mask:

@@ -9,9 +9,10 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.blocks import sampled, with_points
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.voxels import thinned
-from tree_perception.core.records import Cloud
+from tree_perception.core.records import Cloud, Tree
 from tree_perception.settings import Settings
 from tree_perception.stems.clouds.methods import stacked
+from tree_perception.stems.clouds.stacks import ZONE_M
 from tree_perception.survey.points import HIGHEST_TREE_M, above_ground
 
 TURNS = {  # rotations that take the named axis to z
@@ -37,13 +38,14 @@ def upright(cloud: Cloud, up: str) -> Cloud:
     return replace(with_points(cloud, lambda points: points @ turn.T), origin=turn @ cloud.origin, crs_wkt=None)
 
 
-def likelier_up(cloud: Cloud, settings: Settings) -> str | None:
-    """The value of `survey.up` with which far more stems stand on the ground than in `cloud`, if there is one."""
+def likelier_up(cloud: Cloud, standing: list[Tree], settings: Settings) -> str | None:
+    """The value of `survey.up` with which far more stems stand on the ground than `cloud` has `standing`, if any."""
     points = cloud.points[thinned(cloud.points, TRIAL_VOXEL_M)]
     points = points[:: 1 + len(points) // TRIAL_POINTS] @ np.array(TURNS[settings.survey.up], np.float32)
     bark = {up: _bark_m2(points @ np.array(turn, np.float32).T, settings) for up, turn in TURNS.items()}
     best = max(bark, key=bark.__getitem__)
-    return best if bark[best] > max(CLEARLY_MORE * bark[settings.survey.up], LEAST_BARK_M2) else None
+    found = sum(np.pi * (tree.dbh_m or 0) * min(tree.curve[-1].height_m, ZONE_M[1]) for tree in standing)
+    return best if bark[best] > max(CLEARLY_MORE * bark[settings.survey.up], found, LEAST_BARK_M2) else None
 
 
 def _bark_m2(points: Floats, settings: Settings) -> float:
@@ -53,7 +55,7 @@ def _bark_m2(points: Floats, settings: Settings) -> float:
     except InputError:
         return 0.0
     stems = stacked.detect(returns.plot(), settings.survey).candidates if returns.profile.shows_stems else []
-    bark = sum(np.pi * stem.reach_m * stem.length_m for stem in stems if stem.certain)
+    bark = sum(np.pi * stem.reach_m * stem.length_m for stem in stems)
     return bark * (WITHOUT_GROUND if ground.source == "absent" else 1)
 
 

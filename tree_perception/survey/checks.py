@@ -45,11 +45,12 @@ def doubts(trees: list[Tree], profile: ScanProfile, evidence: Evidence, unit_is_
     return [warning for warning in found if warning]
 
 
-def may_not_be_upright(trees: list[Tree], profile: ScanProfile) -> bool:
-    """Whether a dense cloud gave few stems, or stems that thicken upwards."""
-    curves = [np.array([(s.height_m, s.diameter_m) for s in tree.curve]) for tree in trees if len(tree.curve) > 2]
-    thickening = sum(np.polyfit(*curve.T, 1)[0] > 0 for curve in curves)
-    return profile.shows_stems and (len(curves) < 2 * LEAST_TREES or thickening > len(curves) / 2)
+def tapering(trees: list[Tree]) -> list[Tree]:
+    """The trees whose stems were seen to narrow upwards, as they do where z is up."""
+    curves = (np.array([(section.height_m, section.diameter_m) for section in tree.curve]) for tree in trees)
+    return [
+        tree for tree, curve in zip(trees, curves, strict=True) if len(curve) > 2 and np.polyfit(*curve.T, 1)[0] < 0
+    ]
 
 
 def _missed(trees: list[Tree], evidence: Evidence) -> str | None:

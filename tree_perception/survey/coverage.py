@@ -14,6 +14,7 @@ WIDEST_SHADOW_CELLS = 3
 WINDOW_CELLS = 9
 LEAST_PER_M2 = 25.0  # a static scan reaches far beyond this, and shows only one stem in many there
 LARGEST_RASTER = 50_000_000
+LEAST_HULL_PER_M2 = 100.0  # in a sparser cloud, the number of returns in a cell says more than their hull
 MOST_EDGE_CELLS = 5000  # in a longer edge, the cells that are too full and too empty even out
 
 
@@ -28,6 +29,10 @@ class Coverage:
     @property
     def scanned_m2(self) -> float:
         return float(self.areas_m2.sum())
+
+    def reaches(self, points: Floats) -> Mask:
+        """Which of `points` (n, 2 or more) lie in a cell that was scanned."""
+        return np.isin(_keys(points), _keys(self.centres))
 
     def dense_at(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in no faint cell."""
@@ -52,7 +57,9 @@ def coverage_of(points: Floats) -> Coverage:
     areas, inner = scanned * CELL_M**2, ndimage.binary_erosion(scanned, np.ones((3, 3)))
     at_edge = np.flatnonzero(~inner[rows, columns][cell_of])
     areas[scanned & ~inner] /= 2
-    if (scanned & ~inner).sum() <= MOST_EDGE_CELLS:
+    if inner.any() and 0 < (usual := density[inner].mean()) < LEAST_HULL_PER_M2:
+        areas[scanned & ~inner] = np.minimum(density[scanned & ~inner] / usual, 2) * CELL_M**2
+    elif (scanned & ~inner).sum() <= MOST_EDGE_CELLS:
         for members in groups(cell_of[at_edge]):
             k = cell_of[at_edge[members[0]]]
             around = inner[rows[k] - 1 : rows[k] + 2, columns[k] - 1 : columns[k] + 2]

@@ -17,7 +17,7 @@ from tree_perception.stems.clouds.detection import choose_methods
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.survey.alignment import align_clouds
 from tree_perception.survey.axes import likelier_up, require_metres, upright
-from tree_perception.survey.checks import doubts, may_not_be_upright
+from tree_perception.survey.checks import doubts, tapering
 from tree_perception.survey.labels import Labels
 from tree_perception.survey.points import above_ground, single_scans, thinned_together
 from tree_perception.survey.tiled_trees import Found, Task, find_in_cloud, find_in_returns, together, with_ground
@@ -25,6 +25,7 @@ from tree_perception.survey.tiles import Cutter, Progress, Tile, each_tile, map_
 
 ALIGNED, PREPARED = 0.2, 0.3  # shares of the work
 MOST_POINTS = 12_000_000  # after thinning: in one process at a time, for it to stay under 1.5 GB
+SURELY_UPRIGHT_TREES = 10
 SAMPLES, DENSE_CELL_M = 50_000, 20.0
 COARSEST_STEP_M = 0.08  # of rounded coordinates in which a stem can be measured
 UNMEASURED: dict[str, Any] = {"curve": ()} | dict.fromkeys(
@@ -86,12 +87,12 @@ def survey_trees(
             labels.add(found.tile, ground.vertices, [s.extent for s in found.sightings if s.extent])
 
     result = _result(found, cloud)
-    warnings += alignment.warnings + _up_warnings(result, cloud, task)
+    warnings += alignment.warnings
     if (step_m := max(given.step_m for given in clouds)) > COARSEST_STEP_M:
         result = replace(result, trees=[replace(tree, **UNMEASURED) for tree in result.trees])
         warnings.append(f"No diameter is given: coordinates in steps of {step_m:.2g} m cannot show one.")
     unit_is_known = bool(cloud.crs_wkt) or cloud.metres_per_unit != (1, 1) or settings.input.unit != "auto"
-    warnings += doubts(result.trees, task.profile, found.evidence, unit_is_known)
+    warnings += _up_warnings(result, cloud, task) or doubts(result.trees, task.profile, found.evidence, unit_is_known)
     summary = {
         "points": count,
         "scan": _described(task.profile) | {"ground": ground.source},
@@ -132,10 +133,11 @@ def _densest_part(cloud: Cloud, settings: Settings) -> Cloud:
 
 
 def _up_warnings(result: Result, cloud: Cloud, task: Task) -> list[str]:
-    if not may_not_be_upright(result.trees, task.profile):
+    standing = tapering(result.trees[:: 1 + len(result.trees) // 200])
+    if not task.profile.shows_stems or len(standing) >= max(SURELY_UPRIGHT_TREES, min(len(result.trees), 200) / 4):
         return []
     part = _densest_part(cloud, task.settings) if len(cloud.points) > MOST_POINTS else cloud
-    if not (up := likelier_up(part, task.settings)):
+    if not (up := likelier_up(part, standing, task.settings)):
         return []
     return [f"The stems rise along {up}, not {task.settings.survey.up}, so this result is wrong: set survey.up={up}."]
 

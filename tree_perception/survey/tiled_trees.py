@@ -98,11 +98,14 @@ def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: 
     from_above = (
         task.profile.kind == "airborne" or not task.profile.shows_stems
     )  # then no part is fainter than the rest
-    inside = coverage.dense_at(tree_values([sighting.tree for sighting in found.sightings], "x", "y")) | from_above
+    places = tree_values([sighting.tree for sighting in found.sightings], "x", "y")
+    placed = zip(found.sightings, coverage.reaches(places), coverage.dense_at(places) | from_above, strict=True)
+    # A crown that leans in from outside would be given a foot where nothing was scanned.
+    sightings = [replace(s, in_area=bool(seen)) for s, met, seen in placed if met or s.tree.dbh_extrapolated is False]
     count = returns.of_points
     return replace(
         found,
-        sightings=[replace(s, in_area=bool(seen)) for s, seen in zip(found.sightings, inside, strict=True)],
+        sightings=sightings,
         evidence=found.evidence + Evidence(0, 0, count, returns.below_ground, count * (ground.source == "absent")),
         area_m2=float(coverage.areas_m2[found.tile.holds(coverage.centres) & (coverage.dense | from_above)].sum()),
         ground=ground.vertices if task.labels else None,

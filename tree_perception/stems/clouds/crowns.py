@@ -31,7 +31,8 @@ UNDERSTOREY_SHARE = 0.2  # of a tree's height: what touches it below that is sel
 LEAST_CROWN_VOXELS = 10
 LONGEST_EMPTY_M = 5.0
 STUB_DIAMETERS, BARE_STUB_DIAMETERS = 4.0, 15.0  # a tree goes on for longer above a section; with no crown, far longer
-CROPPED_VOXELS, CROPPED_SHARE = 25, 0.7  # in a top layer, and of those in the layers below: a real top narrows
+LIMB_DIAMETERS = 25.0  # a limb goes on for about so many times its diameter
+CROPPED_VOXELS, CROPPED_SHARE = 15, 0.6  # in a top layer, and of those in the layers below: a real top narrows
 NO_TREE = -1
 
 
@@ -56,7 +57,7 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
     points = points[thinned(points, size / 2)]
     voxels = Voxels(points, size)
     centres = voxels.means(points)
-    tips = [_tip_z(stem, plot.profile) for stem in stems]
+    tips = [max([_tip_z(stem, plot.profile), *map(_limb_tip_z, stem.limbs)]) for stem in stems]
     owners, doubtful = _seeds(centres, stems, tips, size)
     counts = {"voxels": len(voxels), "stem voxels": int((owners >= 0).sum())}
     if counts["stem voxels"]:
@@ -97,6 +98,10 @@ def _tip_z(stem: Stem, profile: ScanProfile) -> float:
     return top + min(max(-at_top / slope, 0) if slope < 0 else math.inf, max(typical - top, 0) + 2.0)
 
 
+def _limb_tip_z(limb: Stem) -> float:
+    return float(limb.axis[-1, 2]) + LIMB_DIAMETERS * 2 * limb.sections[-1].radius_m
+
+
 def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: float) -> tuple[Ints, Mask]:
     """The owner of each voxel on a stem, and the stems that have something above them past a long, empty stretch.
 
@@ -107,10 +112,10 @@ def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: floa
         return owners, doubtful
     axes, radii = [], []
     for stem, tip_z in zip(stems, tips_z, strict=True):
-        top = max(stem.axis[-1, 2], tip_z)
-        levels = np.arange(stem.ground_z, top + size_m, size_m / 2)
-        axes.append(stem.at(levels))
-        radii.append(stem.radius_at(levels) + size_m)
+        parts = [(stem, np.arange(stem.ground_z, max(stem.axis[-1, 2], tip_z) + size_m, size_m / 2))]
+        parts += [(limb, np.arange(limb.axis[0, 2], _limb_tip_z(limb), size_m / 2)) for limb in stem.limbs]
+        axes.append(np.vstack([part.at(levels) for part, levels in parts]))
+        radii.append(np.concatenate([part.radius_at(levels) for part, levels in parts]) + size_m)
     trees, reaches = np.repeat(np.arange(len(stems)), [len(axis) for axis in axes]), np.concatenate(radii)
     distances, nearest = cKDTree(np.vstack(axes)).query(centres, distance_upper_bound=reaches.max())
     on_stem = distances <= np.append(reaches, 0)[nearest]
@@ -170,8 +175,7 @@ def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
     """The height of the top voxel near the axis, and the level convex hull of the crown."""
     heights = centres[:, 2] - stem.ground_z
     distances = np.linalg.norm(centres - stem.at(centres[:, 2]), axis=1)
-    sideways = math.hypot(*stem.end_slopes[1]) * np.maximum(centres[:, 2] - stem.axis[-1, 2], 0)
-    near = distances <= TOP_REACH_M + TOP_REACH_PER_M * heights + TOP_REACH_OF_LEAN * sideways
+    near = np.any([_near_axis(part, centres, heights) for part in (stem, *stem.limbs)], axis=0)
     if not near.any():
         return Crown(keys[:0])
     height = float(heights[near].max())
@@ -189,16 +193,24 @@ def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
         return Crown(keys[own], height)
 
 
+def _near_axis(stem: Stem, centres: Floats, heights_m: Floats) -> Mask:
+    sideways = math.hypot(*stem.end_slopes[1]) * np.maximum(centres[:, 2] - stem.axis[-1, 2], 0)
+    reach = TOP_REACH_M + TOP_REACH_PER_M * heights_m + TOP_REACH_OF_LEAN * sideways
+    return np.linalg.norm(centres - stem.at(centres[:, 2]), axis=1) <= reach
+
+
 def _is_cut_off(stem: Stem, height_m: float, has_crown: bool) -> bool:
     """Whether the scan ends before the tree does: its stem is still thick there."""
     if not stem.sections:
         return not has_crown and height_m < ZONE_M[1]
     at_top, at_breast = 2 * stem.radius_at(np.array([stem.axis[-1, 2], stem.position[2]]))
     beyond = stem.ground_z + height_m - stem.axis[-1, 2]
+    if any(limb.axis[-1, 2] > stem.axis[-1, 2] + 1 for limb in stem.limbs):
+        return False
     return bool(at_top > at_breast / 2 and beyond < (STUB_DIAMETERS if has_crown else BARE_STUB_DIAMETERS) * at_top)
 
 
 def _is_cropped(heights_m: Floats, size_m: float) -> bool:
     """Whether the voxels of a crown are sliced level at the top."""
-    layers = np.bincount(((heights_m.max() - heights_m) / (2 * size_m)).astype(np.int64), minlength=5)
-    return bool(layers[0] >= max(CROPPED_VOXELS, CROPPED_SHARE * layers[2:5].mean()))
+    layers = np.bincount(((heights_m.max() - heights_m) / size_m).astype(np.int64), minlength=4)
+    return bool(layers[0] >= max(CROPPED_VOXELS, CROPPED_SHARE * layers[1:4].mean()))

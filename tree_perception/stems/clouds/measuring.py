@@ -21,7 +21,10 @@ OVALITY = 0.025  # how far a stem's radius swings around it, as a share
 SCATTER_BIAS = 0.6  # of the returns' scatter: rough bark and wide beams move a whole rim
 BARK, BARK_M = 0.012, 0.003  # of the diameter, and on any stem: a tape lies on the ridges, a circle lower
 FEW_RETURNS = 150  # on all the sections of a stem: in so few, the circles that happen to fit are too well fitted
-MOST_RELATIVE_SIGMA = 0.2  # a DBH that is less sure is not given
+MOST_RELATIVE_SIGMA, FAIR_SIGMA_M = 0.2, 0.03  # a DBH that is less sure is not given
+BLURRED_M, BLURRED_SHARE, BLURRED_SECTIONS = 0.03, 0.4, 6  # a tolerance, its share of the radius, and the lowest
+BLURRED_RETURNS = 25
+BLUR_GAIN = 1.5  # an arc is narrower than its stem
 UNMEASURED_RADIUS_M = 0.2
 OUT_OF_ROUND = 0.04  # of the diameter: a stem that its circle misses by more is measured round its outline
 DBH_ZONE_M = 2.0  # above the lowest section: these decide the DBH, and so its shared error
@@ -62,7 +65,7 @@ def measure_trees(plot: Plot, candidates: list[Candidate], settings: SurveySetti
     for number, stem in enumerate(stems):
         radius_m = float(stem.radius_at(stem.position[2])[0]) or UNMEASURED_RADIUS_M
         slices.append(breast_slice(plot, stem, radius_m))
-        trees.append(_tree(number, stem, crowns[number], slices[-1], (stem.gauge or gauges(plot)[0]).tolerance_m))
+        trees.append(_tree(number, plot, stem, crowns[number], slices[-1]))
     trees = [tree for tree in trees if _rough_dbh_m(tree) >= settings.min_dbh_m]
     trees += [_top_tree(number, top) for number, top in enumerate(summits, len(stems))]
     crowns = crowns[: len(stems)] + [Crown(top.voxels, top.height_m, top.area_m2) for top in summits]
@@ -80,13 +83,13 @@ def _top_tree(number: int, top: Top) -> Tree:
     return Tree(number, x, y, z + BREAST_HEIGHT_M, height_m=top.height_m, crown_area_m2=top.area_m2, found_by="top")
 
 
-def _tree(number: int, stem: Stem, crown: Crown, breast: Floats, tolerance_m: float) -> Tree:
+def _tree(number: int, plot: Plot, stem: Stem, crown: Crown, breast: Floats) -> Tree:
     curve = tuple(
         StemSection(float(s.centre[2] - stem.ground_z), 2 * s.radius_m, 2 * s.circle.radius_sigma_m)
         for s in stem.sections
     )
-    taper = fit_taper(curve, crown.height_m, _shared_sigma_m(stem))
-    dbh = _dbh(taper, breast, tolerance_m)
+    taper = fit_taper(curve, crown.height_m, math.hypot(_shared_sigma_m(stem), _blur_m(plot, stem)))
+    dbh = _dbh(taper, breast, gauges(plot)[0].tolerance_m)
     taper = taper if dbh else None
     x, y, z = stem.position.tolist()
     lean = (stem.at(stem.ground_z + LEAN_HEIGHT_M)[0] - stem.position) / (LEAN_HEIGHT_M - BREAST_HEIGHT_M)
@@ -112,13 +115,29 @@ def _tree(number: int, stem: Stem, crown: Crown, breast: Floats, tolerance_m: fl
 def _dbh(taper: Taper | None, breast: Floats, tolerance_m: float) -> Diameter | None:
     """The taper curve's, held against the slice at breast height. None where it would say too little."""
     outline = outline_of(breast, taper.dbh_m / 2 if taper else UNMEASURED_RADIUS_M, tolerance_m)
-    if outline.tape_m and (not taper or outline.misfit_m > max(OUT_OF_ROUND * taper.dbh_m, tolerance_m / 2)):
+    if outline.tape_m and (not taper or outline.misfit_m > max(OUT_OF_ROUND * taper.dbh_m, tolerance_m)):
         dbh = Diameter(outline.tape_m, math.hypot(outline.tape_sigma_m, BARK * outline.tape_m), False)
     elif taper:
         dbh = Diameter(taper.dbh_m, math.hypot(taper.dbh_sigma_m, outline.misfit_m), taper.dbh_extrapolated)
     else:
         return None
-    return dbh if dbh.sigma_m <= max(MOST_RELATIVE_SIGMA * dbh.dbh_m, 2 * tolerance_m) else None
+    return dbh if dbh.sigma_m <= max(MOST_RELATIVE_SIGMA * dbh.dbh_m, FAIR_SIGMA_M) else None
+
+
+def _blur_m(plot: Plot, stem: Stem) -> float:
+    """How much wider the returns lie than the circles. Under a wide tolerance, a small one fits into a blurred arc."""
+    sections = stem.sections[:BLURRED_SECTIONS]
+    if not stem.gauge or stem.gauge.tolerance_m < BLURRED_M:
+        return 0.0
+    radius, scatter = np.median([(section.radius_m, section.circle.rms_m) for section in sections], axis=0)
+    if stem.gauge.tolerance_m < BLURRED_SHARE * radius:
+        return 0.0
+    if stem.gauge.tolerance_m > radius / 2 and np.median([s.circle.on_rim for s in sections]) < BLURRED_RETURNS:
+        return float(2 * radius)  # so few returns in so wide a rim would fit any small circle
+    reach = radius + 3 * stem.gauge.tolerance_m
+    xy = np.vstack([plot.along(s.centre, stem.end_slopes[0], reach, stem.gauge.length_m)[:, :2] for s in sections])
+    width = math.sqrt(8 * max(np.linalg.eigvalsh(np.cov(xy.T))[1] - scatter**2, 0))  # of a whole ring, its diameter
+    return float(max(width - 2 * radius - stem.gauge.tolerance_m / 2, 0)) * BLUR_GAIN
 
 
 def _shared_sigma_m(stem: Stem) -> float:

@@ -13,10 +13,11 @@ from tree_perception.stems.clouds.tracing import Stem
 
 THINNEST_SLICE_M, THICKEST_SLICE_M, SLICE_SPACINGS = 0.2, 1.0, 8.0
 REACH_RADII, REACH_M = 1.6, 0.1
-SECTORS = 24
+FEWEST_SECTORS, MOST_SECTORS, RETURNS_PER_SECTOR = 24, 72, 12
 LEAST_RETURNS, LEAST_SHARE = 3, 0.25  # of a sector; the share is of the usual count
 BARK_DEPTH = 0.1  # of the radius: the returns of one sector lie further apart in foliage
-LEAST_SECTORS, CLOSED_SECTORS = 6, 19
+LEAST_SECTORS, CLOSED_SHARE = 6, 0.75
+RIDGE_DEVIATIONS = 2.5  # of the radius: a tape spans the furrows, and so gives a diameter this much larger
 IGNORED_SHARE = 0.1  # of the sectors, those furthest off: a stub, or a neighbour that touches
 
 
@@ -39,7 +40,9 @@ def breast_slice(plot: Plot, stem: Stem, radius_m: float) -> Floats:
 def outline_of(xy: Floats, radius_m: float, tolerance_m: float) -> Outline:
     """Compare the bark in each direction with a circle about the origin of `xy` (n, 2)."""
     around = xy @ (1, 1j)
-    sectors = [around[own] for own in groups(_sector(around), LEAST_RETURNS)]
+    count = min(max(len(around) // RETURNS_PER_SECTOR, FEWEST_SECTORS), MOST_SECTORS)
+    labels = np.floor(np.angle(around) / (2 * math.pi) * count).astype(np.int64) % count
+    sectors = [around[own] for own in groups(labels, LEAST_RETURNS)]
     if len(sectors) < LEAST_SECTORS:
         return Outline()
     least, bark = LEAST_SHARE * np.median([len(sector) for sector in sectors]), []
@@ -52,13 +55,9 @@ def outline_of(xy: Floats, radius_m: float, tolerance_m: float) -> Outline:
         return Outline()
     misses = np.abs(bark) - radius_m
     misses = misses[np.argsort(np.abs(misses))[: len(misses) - int(IGNORED_SHARE * len(misses))]]
-    misfit = math.hypot(2 * misses.mean(), misses.std())
-    if len(bark) < CLOSED_SECTORS:
+    misfit = math.hypot(2 * misses.mean(), misses.std(), RIDGE_DEVIATIONS * max(misses.std() - tolerance_m / 2, 0))
+    if len(bark) < CLOSED_SHARE * count:
         return Outline(misfit)
     girth = ConvexHull(np.column_stack([np.real(bark), np.imag(bark)])).area  # in a plane, its perimeter
-    tape = girth / (SECTORS * math.sin(math.pi / SECTORS))
+    tape = girth / (count * math.sin(math.pi / count))
     return Outline(misfit, tape, math.hypot(np.abs(bark - np.mean(bark)).std(), tolerance_m / 2))
-
-
-def _sector(around: Floats) -> Floats:
-    return np.floor(np.angle(around) / (2 * math.pi) * SECTORS).astype(np.int64) % SECTORS

@@ -49,7 +49,9 @@ class ScanProfile:
     @property
     def shows_stems(self) -> bool:
         """Whether the returns lie close enough for that."""
-        return self.spacing_m <= WIDEST_SPACING_M or self.density_per_m2 >= LEAST_DENSITY_PER_M2
+        return self.spacing_m <= WIDEST_SPACING_M or (
+            self.density_per_m2 >= LEAST_DENSITY_PER_M2 and self.spacing_m < 1
+        )
 
 
 def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, density_per_m2: float) -> ScanProfile:

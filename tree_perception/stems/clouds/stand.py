@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ BARE_MARGIN_M, BARE_MARGIN_SPACINGS = 0.15, 4.0  # for an axis without sections,
 SEEN_PAST_M = 1.0
 PARTED_RADII = 0.8
 LIMB_SPREAD = 0.3  # metres from its stem for each metre above the ground
+LIMB_STEP_M, LEAST_LIMB_RETURNS = 0.2, 4
 MOST_TURN = 0.12  # change of slope between two parts of one stem
 STRAY_PER_M = 0.03  # how far a stem may be from its axis, for each metre past the part that was seen
 MOST_STRAY_M = 0.35
@@ -34,7 +36,15 @@ def distinct_stems(plot: Plot, candidates: list[Candidate], settings: SurveySett
             stem = trace_stem(plot, candidate, settings)
             if stem and math.hypot(*stem.end_slopes[0]) <= math.tan(math.radians(settings.max_lean_deg)):
                 traced.add(stem)
-    return _distinct(plot, _distinct(plot, traced.stems))  # a stem that was spliced may now run into another
+    limbs: defaultdict[int, tuple[Stem, ...]] = defaultdict(tuple)
+    stems = []
+    for index in sorted(range(len(traced.stems)), key=lambda index: -traced.stems[index].axis[0, 2]):
+        stem = traced.stems[index]
+        if (parent := _parent(plot, stem, traced)) is None:
+            stems.append(replace(stem, limbs=limbs[index]))
+        else:
+            limbs[parent] += (stem, *limbs[index])
+    return _distinct(plot, _distinct(plot, stems))  # a stem that was spliced may now run into another
 
 
 def _distinct(plot: Plot, stems: list[Stem]) -> list[Stem]:
@@ -46,19 +56,53 @@ def _distinct(plot: Plot, stems: list[Stem]) -> list[Stem]:
                 kept.add(stem)
         elif whole := _spliced(kept.stems[met], stem):
             kept.add(whole, instead_of=met)
+        elif stem.sections and stem.axis[-1, 2] > kept.stems[met].axis[-1, 2]:
+            limbs = (*kept.stems[met].limbs, *stem.limbs, replace(stem, limbs=()))
+            kept.stems[met] = replace(kept.stems[met], limbs=limbs)
     return kept.stems
+
+
+def _starts_in_the_air(plot: Plot, stem: Stem) -> bool:
+    if stem.axis[0, 2] < stem.position[2] + 1.0:
+        return False
+    reach = float(stem.radius_at(stem.axis[0, 2])[0]) + MARGIN_M
+    returns = [len(plot.along(centre, stem.end_slopes[0], reach, 1.0)) for centre in stem.at(_levels_below(stem))]
+    return bool(np.median(returns) < LEAST_RETURNS)
+
+
+def _levels_below(stem: Stem) -> Floats:
+    """A limb may bend in from above these."""
+    return np.arange(stem.position[2], (stem.position[2] + stem.axis[0, 2]) / 2, 1.0)
+
+
+def _parent(plot: Plot, stem: Stem, stand: "_Stand") -> int | None:
+    """If `stem` starts in mid-air: the index of the stem that its wood joins, followed down however it bends."""
+    if not stem.sections or not _starts_in_the_air(plot, stem):
+        return None
+    centre, slope = stem.axis[0], stem.end_slopes[0]
+    step = max(LIMB_STEP_M, 3 * plot.spacing_m)
+    reach = float(stem.radius_at(centre[2])[0]) + 1.5 * step
+    while centre[2] > stem.position[2]:
+        centre = centre - step * np.append(slope, 1)
+        near = plot.along(centre, np.zeros(2), reach, step)
+        if len(near) < LEAST_LIMB_RETURNS:
+            return None
+        shift = np.median(near[:, :2], axis=0)
+        centre, slope = centre + np.append(shift, 0), slope - shift / step / 2
+        z = float(centre[2])
+        for index in sorted(stand.indices_around(centre[None])):
+            other = stand.stems[index]
+            below = other.sections and other.axis[0, 2] + 1.0 <= z <= other.axis[-1, 2] + SEEN_PAST_M
+            if below and math.dist(other.at(z)[0], centre) <= other.radius_at(z)[0] + step:
+                return index
+    return None
 
 
 def _is_limb(plot: Plot, stem: Stem, stand: "_Stand") -> bool:
     """Whether `stem` starts in mid-air: nothing is below it, though a stem beside it was seen all the way down."""
-    start = stem.axis[0]
-    levels = np.arange(stem.position[2], (stem.position[2] + start[2]) / 2, 1.0)  # a limb may bend in from above these
-    if start[2] < stem.position[2] + 1.0:
+    if not _starts_in_the_air(plot, stem):
         return False
-    reach = float(stem.radius_at(start[2])[0]) + MARGIN_M
-    returns = [len(plot.along(centre, stem.end_slopes[0], reach, 1.0)) for centre in stem.at(levels)]
-    if np.median(returns) >= LEAST_RETURNS:
-        return False
+    start, levels = stem.axis[0], _levels_below(stem)
     spread = min(LIMB_SPREAD * (start[2] - stem.ground_z), CELL_M)
     return any(
         math.dist(other.at(start[2])[0], start) <= spread and np.median(_gaps_m(other, levels)) <= 0.5
@@ -79,7 +123,7 @@ def _spliced(first: Stem, second: Stem) -> Stem | None:
     if turn > MOST_TURN or np.median(upper.radius_at(upper.axis[:, 2])) > 1.1 * lower.radius_at(lower.axis[:, 2]).max():
         return None
     axis = np.vstack([lower.axis, upper.axis])
-    return Stem(axis, lower.ground_z, lower.sections + upper.sections, lower.gauge)
+    return Stem(axis, lower.ground_z, lower.sections + upper.sections, lower.gauge, lower.limbs + upper.limbs)
 
 
 def _rank(stem: Stem) -> tuple[int, float]:
@@ -119,7 +163,7 @@ class _Stand:
         parted = np.clip(unseen - SEEN_PAST_M / 2, PARTED_RADII * stem.radius_at(z) - MARGIN_M, stem.radius_at(z))
         own = np.minimum(STRAY_PER_M * unseen, MOST_STRAY_M) + np.maximum(parted, 0)
         clearances = []
-        for index in self._around(path):
+        for index in self.indices_around(path):
             other = self.stems[index]
             stray = np.minimum(own + STRAY_PER_M * _unseen_m(other, z), np.maximum(own, MOST_STRAY_M))
             reach = other.radius_at(z) + stray + (MARGIN_M if other.sections and stem.sections else bare_margin_m)
@@ -128,9 +172,9 @@ class _Stand:
         return index if least <= 0 else None
 
     def around(self, points: Floats) -> list[Stem]:
-        return [self.stems[index] for index in self._around(points)]
+        return [self.stems[index] for index in self.indices_around(points)]
 
-    def _around(self, points: Floats) -> set[int]:
+    def indices_around(self, points: Floats) -> set[int]:
         return {index for cell in _cells(points[:, :2]) for index in self._near.get(cell, ())}
 
 

@@ -30,7 +30,7 @@ LEAST_EVIDENCE = 45  # returns on the rims, less those that stray inside or besi
 CLEAN_STRAY_SHARE = 0.3
 ALL_ROUND_ARC = 0.7
 WELL_GAUGED_SCATTER = 0.45  # of the tolerance; returns spread evenly through it give 0.58
-BUTT_M, BUTT_REACH_M, BUTT_RADIUS_M, LEAST_BUTT_RETURNS = 3.0, 1.5, 0.4, 10
+BUTT_M, BUTT_REACH_M, BUTT_RADIUS_M, LEAST_BUTT_RETURNS = 2.0, 1.5, 0.4, 10
 LEAST_SHARE_OF_UNSEEN_BUTT = 0.3  # a stem that is first seen 10 m up must be measured along 3 m
 
 
@@ -42,6 +42,7 @@ class Stem:
     ground_z: float
     sections: tuple[Section, ...] = ()
     gauge: Gauge | None = None
+    limbs: tuple["Stem", ...] = ()  # that were traced, with the limbs of those
 
     def at(self, z: Floats | float) -> Floats:
         """The axis (m, 3) at each level `z`. Beyond its ends it runs straight on."""
@@ -105,15 +106,15 @@ def _with_butt(plot: Plot, stem: Stem) -> Stem:
     """A line that was seen only higher up, led down through the returns near its foot if they form a slim column."""
     if stem.axis[0, 2] < stem.ground_z + BUTT_M:
         return stem
-    centre = stem.at(stem.ground_z + BUTT_M / 2 + LOWEST_SECTION_M)[0]
+    centre = stem.at(stem.ground_z + BREAST_HEIGHT_M)[0]
     near = plot.along(centre, np.zeros(2), BUTT_REACH_M, BUTT_M)
     if len(near) < LEAST_BUTT_RETURNS:
         return stem
     middle = np.median(near[:, :2], axis=0)
     column = near[np.linalg.norm(near[:, :2] - middle, axis=1) <= BUTT_RADIUS_M]
-    if len(column) < 0.7 * len(near) or np.ptp(column[:, 2]) < BUTT_M / 2:
+    if len(column) < len(near) / 2 or np.ptp(column[:, 2]) < BUTT_M / 2:
         return stem
-    butt = centre + np.append(middle, -BUTT_M / 4)
+    butt = centre + np.append(middle, 0)
     return Stem(np.vstack([butt, stem.axis]), plot.ground_z(*butt[:2]))
 
 
