@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import struct
 import threading
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from rclpy.node import Node
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result, Scan
+from tree_perception.io.bags.messages import CDR_BIG_ENDIAN
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.mapper import Mapper
@@ -35,6 +37,7 @@ from tree_perception.settings import Settings
 
 Value = TypeVar("Value")
 QUIET_S = 0.3  # longer than the time between scans
+SAME_SWEEP_S = 0.04  # between two stamps: no lidar turns so fast
 TRIM_EVERY_S = 90.0
 UNNAMED_FRAME = "lidar"
 
@@ -44,6 +47,13 @@ class _Arrival:
     data: bytes
     monotonic_s: float
     ros_ns: int
+
+    @property
+    def stamp_s(self) -> float:
+        """The header's, without reading the rest. NaN if it is unset."""
+        order = ">" if self.data[:2] == CDR_BIG_ENDIAN else "<"
+        seconds, nanoseconds = struct.unpack(f"{order}4xiI", self.data[:12].ljust(12, b"\0"))
+        return float(seconds + nanoseconds / 1e9) or math.nan
 
 
 class Tracker:
@@ -70,8 +80,7 @@ class Tracker:
         arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds)
         self.health.count("received")
         with self._wake:
-            oldest_s = arrival.monotonic_s - (QUIET_S if self.stream.in_pieces else -math.inf)
-            while self._arrivals and self._arrivals[0].monotonic_s < oldest_s:
+            while self._arrivals and self._outdates(arrival, self._arrivals[0]):
                 self._arrivals.popleft()
                 self.health.count("dropped")
             self._arrivals.append(arrival)
@@ -137,6 +146,11 @@ class Tracker:
         for topics in (self._poses, self._initial_pose, self._scan_topics, self._map_topics):
             topics.close()
         self._back.close()
+
+    def _outdates(self, newer: _Arrival, older: _Arrival) -> bool:
+        """A part of a sweep, or its second returns, must not push out the rest of it."""
+        together = self.stream.in_pieces or abs(newer.stamp_s - older.stamp_s) < SAME_SWEEP_S
+        return not together or older.monotonic_s < newer.monotonic_s - QUIET_S
 
     def _new_stream(self) -> SweepStream:
         return SweepStream(self._input, self._node.resolve_topic_name("velodyne_points"))
