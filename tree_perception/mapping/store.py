@@ -137,7 +137,7 @@ def read_map(path: Path, patches: bool = True) -> Contents:
 def read_trees(path: Path | str) -> list[Tree]:
     """The trees of a saved map, in its map frame."""
     saved = read_map(Path(path), patches=False)
-    trees = [tree_row(tree_id, *entry) for tree_id, entry in saved.trees.items() if entry]
+    trees = [tree_row(tree_id, *entry) for tree_id, entry in saved.trees.items() if entry and not entry.sighting.pole]
     return on_earth(trees, anchor) if (anchor := Anchor.from_json(saved.properties.get(ANCHOR))) else trees
 
 

@@ -34,6 +34,8 @@ class MappedTree:
     visits: list[Visit]
     felled: bool = False
     felled_at_s: float | None = None  # by the scans' stamps
+    height_m: float | None = None  # where its top was seen
+    pole: bool = False  # which is a landmark and an obstacle, but in no tree list
     doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
     stopped: float = 1.0  # rays that ended on or near it while it stood
     reached: float = 1.0  # and those that came as far as it
@@ -51,7 +53,7 @@ class TreeMap:
         self.next_id = 1
         self.changed: set[int] = set()
         self.removed: set[int] = set()
-        self.followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
+        self._followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
         self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
         self._index = np.full((256, 3), np.nan)  # by id: x, y and radius in the map frame
 
@@ -68,6 +70,17 @@ class TreeMap:
             last.live = False  # odometry has slid from the stump to a neighbour
         self._attach(visit, self._tree_at(visit) or self.plant(self.next_id))
 
+    def note_followed(self, keys: frozenset[int]) -> None:
+        """Take the stems that odometry follows now. One that it let go as a part of another was no tree of its own."""
+        dropped, self._followed = self._followed - keys, keys
+        for tree, visit in [self._live[key] for key in sorted(dropped) if key in self._live]:
+            x, y, radius_m = self._index[tree.id]
+            touching = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) < self._index[:, 2] + radius_m
+            others = (self.by_id[tree_id] for tree_id in np.flatnonzero(touching).tolist() if tree_id != tree.id)
+            rival = any(v.live and v.sighting.key in keys for other in others for v in other.visits)
+            if rival and len(tree.visits) == 1 and not tree.felled and visit.sighting.dbh_sigma_m is None:
+                self.remove(tree)
+
     def plant(self, tree_id: int, saved: Visit | None = None, felled: bool = False) -> MappedTree:
         """Begin a tree, or restore a saved one."""
         self.by_id[tree_id] = tree = MappedTree(tree_id, [saved] if saved else [], felled)
@@ -75,6 +88,7 @@ class TreeMap:
         if tree_id >= len(self._index):
             self._index = np.vstack([self._index, np.full((tree_id + 1, 3), np.nan)])
         if saved:
+            tree.height_m, tree.pole = saved.sighting.height_m, saved.sighting.pole
             self._refresh(tree)
         return tree
 
@@ -82,6 +96,17 @@ class TreeMap:
         """Change a tree's state."""
         tree.felled, tree.felled_at_s, tree.doubts = felled, at_s if felled else None, []
         self._refresh(tree)
+
+    def set_top(self, tree: MappedTree, height_m: float | None, pole: bool) -> None:
+        """Say how high a stem is, and whether it is a pole."""
+        if (height_m, pole) != (tree.height_m, tree.pole):
+            tree.height_m, tree.pole = height_m, pole
+            self._refresh(tree)
+
+    def live(self) -> list[tuple[MappedTree, Sighting]]:
+        """The standing trees of the current pass, each as last sighted in odom."""
+        latest = {tree.id: (tree, visit.sighting) for tree, visit in self._live.values()}
+        return [(tree, sighting) for tree, sighting in latest.values() if not tree.felled]
 
     def remove(self, tree: MappedTree) -> None:
         """Take back what proved to be no tree. Its id is not used again."""
@@ -136,7 +161,8 @@ class TreeMap:
     def merged(self, tree: MappedTree) -> Sighting:
         """All that is known of a tree, in the map frame."""
         if tree.merged is None:
-            tree.merged = _merged([self._in_map(visit) for visit in tree.visits])
+            merged = _merged([self._in_map(visit) for visit in tree.visits])
+            tree.merged = replace(merged, height_m=tree.height_m, pole=tree.pole)
         return tree.merged
 
     def rows(self) -> list[Tree]:
@@ -146,7 +172,7 @@ class TreeMap:
                 tree.row, tree.row_moved = tree_row(tree.id, self.merged(tree), tree.felled, tree.felled_at_s), False
             elif tree.row_moved:
                 tree.row, tree.row_moved = _placed(tree.row, self.merged(tree)), False
-        return [tree.row for tree in self.by_id.values() if tree.row]
+        return [tree.row for tree in self.by_id.values() if tree.row and not tree.pole]
 
     def _attach(self, visit: Visit, tree: MappedTree) -> None:
         if len(tree.visits) >= _MOST_VISITS:
@@ -168,7 +194,7 @@ class TreeMap:
         gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
         near = (self.by_id[tree_id] for tree_id in np.flatnonzero(gaps < _DRIFT_M).tolist())
         for tree in sorted(near, key=lambda tree: (tree.felled, gaps[tree.id])):
-            apart = any(other.live and other.sighting.key in self.followed for other in tree.visits)
+            apart = any(other.live and other.sighting.key in self._followed for other in tree.visits)
             if _coincide(self._in_map(visit), self.merged(tree)) if tree.felled else gaps[tree.id] < 0 or not apart:
                 return tree
         return None
@@ -213,7 +239,7 @@ def landmarks_of(sightings: list[Sighting]) -> Landmarks:
 def tree_row(tree_id: int, sighting: Sighting, felled: bool, felled_at_s: float | None = None) -> Tree:
     """A row of the tree list, with the volume that its stem curve gives."""
     curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
-    taper = fit_taper(curve)
+    taper = fit_taper(curve, sighting.height_m)
     row = Tree(
         tree_id,
         0,

@@ -19,6 +19,7 @@ from tree_perception.mapping.path import RecentReturns, SensorPath
 from tree_perception.mapping.placement import Hint
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.mapping.store import Contents
+from tree_perception.mapping.tops import Tops
 from tree_perception.onboard.log import DriveLog, StageTimes
 from tree_perception.settings import Settings
 
@@ -40,6 +41,7 @@ class BackEnd:
         self._path, self._recent, self._times = SensorPath(), RecentReturns(), StageTimes()
         self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -np.inf
         self._view: Planarized | None = None
+        self._tops = Tops()
         self.correction = Correction(self._map_number, 1, np.eye(4), stand.empty, properties=dict(stand.properties))
 
     def add(self, keyframe: Keyframe) -> bool:
@@ -56,6 +58,9 @@ class BackEnd:
         if view := keyframe.view:
             with self._times.timing("felling"):
                 self._find_fellings(keyframe, view)
+            with self._times.timing("tree map"):
+                if stand.located and keyframe.aligned:
+                    self._tops.judge(stand.trees, view.sweep, keyframe.pose.motion.rotation)
             with self._times.timing("grids"):
                 stand.add_view(view, keyframe.own_places)
                 self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
@@ -138,6 +143,7 @@ class BackEnd:
         xy = np.array([(tree.x, tree.y) for tree in trees]).reshape(-1, 2)
         area_m2, inside = seen_area(grids, xy) if grids else (None, np.zeros(len(trees), bool))
         summary = log.summary(self._times) | {"loops_closed": self.stand.placement.loops}
+        summary["poles"] = sum(tree.pole for tree in self.stand.trees.by_id.values())
         earth = self.stand.earth
         summary |= earth.summary(np.vstack([xy, path[:, 1:3]]))
         warnings = [*log.warnings(), *filter(None, [earth.problem * (earth.anchor is None), self.save_error])]

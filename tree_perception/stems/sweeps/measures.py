@@ -18,6 +18,7 @@ _LEAST_VIEWS, _LEAST_HITS = 3, 50
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
 _CLEAN_SHARE = 0.8  # of its returns that must lie on a stem of which only the lowest part is in view
 _LEAST_RADIUS_M, _PLACED_M, _PLACED_PER_M = 0.02, 0.06, 0.03
+_PROPPED_LEAN, _PROPPED_RISES_M, _TOUCHING_M = 0.3, (1.0, 12.0), 0.45  # the rises are above the pivot height
 _BASELINE_M, _ROOT_M = 1.5, 0.5
 _MOST_INSIDE = 0.04  # of its returns, for a stem to be bark and not a sleeve of needles
 _MOST_THROUGH = 0.2
@@ -37,7 +38,19 @@ def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     hanging = tally[:, UNDER] > 0.7 * tally[:, FOOT] + 3
     placed_m = _PLACED_M + _PLACED_PER_M * np.maximum(low - shape.PIVOT_M, 0)  # a foot out of view is less certain
     seen &= tracks.covariances[stems, shape.X, shape.X] + tracks.covariances[stems, shape.Y, shape.Y] < placed_m**2
+    hanging |= _hung_up(tracks, stems, seen)
     return seen & tall & ~hanging & tracks.solid(stems) & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
+
+
+def _hung_up(tracks: StemTracks, stems: Ints, seen: Mask) -> Mask:
+    """Which of `stems` lean far, and against an upright one that holds them."""
+    centres, leans = tracks.centres(stems), tracks.shapes[stems][:, [shape.LEAN_X, shape.LEAN_Y]]
+    leaning = np.hypot(*leans.T) > _PROPPED_LEAN
+    apart, closing = centres[leaning, None] - centres[seen & ~leaning], leans[leaning, None] - leans[seen & ~leaning]
+    rises = np.clip(-(apart * closing).sum(axis=2) / ((closing**2).sum(axis=2) + 1e-9), *_PROPPED_RISES_M)
+    gaps = np.linalg.norm(apart + rises[..., None] * closing, axis=2)
+    leaning[leaning] = (gaps < _TOUCHING_M).any(axis=1)
+    return leaning
 
 
 def landmarks(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Landmarks:

@@ -20,7 +20,8 @@ _LENGTH_M = 6.0  # above the lowest return, beyond which the crown would outvote
 _LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
 _MOST_RETURNS, _LEAST_RETURNS = 400, 8
 _TRIALS = 30
-_ON_LINE_M = 0.08
+_ON_LINE_M, _CLOSE_M = 0.08, 0.2
+_BARE_SHARE = 0.55  # of the crowding in the barest layer
 _STEEPEST_LEAN = 0.45
 _AGAIN, _MOST_BESIDE = math.sqrt(2), 0.5
 _LEAST_LAYERS, _LEAST_LENGTH_M = 3, 0.5
@@ -62,6 +63,7 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
         if count < _LEAST_RETURNS:
             continue
         side, side_lean, depth, depth_lean = _agreed_line(near, count, layers)
+        count = _bare_layers(near, count, (side, side_lean, depth, depth_lean))
         radius, low, high, on_line = 0.6 * _ON_LINE_M, _HIGH_M, _LOW_M, 0.0
         for _ in range(4):  # the band widens until it holds the stem's whole width
             on_line = t1 = t2 = s1 = st = s2 = d1 = dt = 0.0
@@ -114,6 +116,25 @@ def _gather(sweep: Sweep, left: Mask, feet: Floats, ways: Floats, near: Floats, 
                 if slot < _MOST_RETURNS:
                     near[k, slot, 0], near[k, slot, 1], near[k, slot, 2] = dy * ux - dx * uy, dx * ux + dy * uy, height
         seen[k] = count
+
+
+@kernel
+def _bare_layers(near: Floats, count: int, line: tuple[float, float, float, float]) -> int:
+    """Keep of `near` the layers in which the returns crowd the line most, or the stem would grow into its foliage."""
+    close, shares = np.zeros(_LAYERS), np.full(_LAYERS, 2.0)
+    for n in range(count):
+        t, layer = near[n, 2] - PIVOT_M, int((near[n, 2] - _LOW_M) / _LAYER_M)
+        apart = (near[n, 0] - line[0] - line[1] * t) ** 2 + (near[n, 1] - line[2] - line[3] * t) ** 2
+        close[layer] += apart < _CLOSE_M**2
+        shares[layer] += 1
+    best, kept = 0.0, 0
+    for layer in range(_LAYERS):
+        shares[layer] = (close[layer] + 0.5) / shares[layer]
+        best = max(best, shares[layer])
+    for n in range(count):
+        near[kept, 0], near[kept, 1], near[kept, 2] = near[n, 0], near[n, 1], near[n, 2]
+        kept += shares[int((near[n, 2] - _LOW_M) / _LAYER_M)] > _BARE_SHARE * best
+    return kept
 
 
 @kernel

@@ -142,15 +142,24 @@ class StemTracks:
         self.state["unseen"][stems] += 1
         refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
         fleeting = state["unseen"] > 2 + 2 * state["views"]
-        x, y = self.centres(stems).astype(np.float32).T
-        radius = self.shapes[stems, shape.RADIUS].astype(np.float32)
-        first, second = np.nonzero(
-            (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < (0.8 * (radius[:, None] + radius)) ** 2
-        )
+        young = state["views"] < _YOUNG_VIEWS
+        return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
+
+    def _repeated(self, stems: Ints) -> Mask:
+        """Twins part somewhere. Of two that overlap all along, one is a sliver of the other, begun from half a view."""
+        state, radius = self.state[stems], self.shapes[stems, shape.RADIUS]
+        x, y, reach = np.column_stack([self.centres(stems), radius]).astype(np.float32).T
+        one, other = np.nonzero((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < (reach[:, None] + reach) ** 2)
+        one, other = one[one != other], other[one != other]
+        apart = self.centres(stems[one]) - self.centres(stems[other])
+        parting = (self.shapes[stems[one]] - self.shapes[stems[other]])[:, [shape.LEAN_X, shape.LEAN_Y]]
+        top = np.minimum(self.spans[stems[one], 1], self.spans[stems[other], 1])[:, None] - shape.PIVOT_M
+        touching = radius[one] + radius[other]
+        settled = (self.solid(stems) & (state["views"] > 2 * _YOUNG_VIEWS))[[one, other]].all(axis=0)
+        sliver = settled & (np.hypot(*(apart + top * parting).T) < touching) & (radius[one] < radius[other])
         rank = state["hits"] - 1e-9 * state["key"]
-        repeated = np.zeros(len(stems), bool)
-        repeated[first[rank[first] < rank[second]]] = True
-        return stems[refuted | (fleeting & (state["views"] < _YOUNG_VIEWS)) | repeated | self._implausible(stems)]
+        lesser = ~settled & (np.hypot(*apart.T) < 0.8 * touching) & (rank[one] < rank[other])
+        return np.isin(np.arange(len(stems)), one[sliver | lesser])
 
     def distant(self, position: Floats) -> Ints:
         """The slots of the stems that the machine has left behind."""

@@ -1,0 +1,158 @@
+"""The top of each stem, where a lidar that looks high enough has seen it: a tree's height, or the end of a pole.
+
+A ray into the sky leaves no return. So the air above a top counts as seen where the lidar is known to send rays, and
+few of them have ended on something nearer.
+"""
+
+import math
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel, step
+from tree_perception.core.records import BREAST_HEIGHT_M
+from tree_perception.mapping.trees import TreeMap, landmarks_of
+from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
+
+_REACH_M, _STRIDE_M = 22.0, 1.0  # of the trees that are looked at, and of travel between two looks
+_LAYER_M, _LAYERS, _FIRST_LAYER = 0.5, 90, 4
+_AZIMUTHS, _SINES = 36, 40  # cells of the view, in the sensor's frame
+_COLUMN_M, _COLUMN_PER_M, _RING_M = 0.4, 0.025, 1.0  # the column widens, as the lean is that of the lowest part
+_BARK_M = 0.12  # outside a stem's radius, for a pole's returns to be its own
+_CLEAR_LAYERS = 3  # above the top, that must have been seen to be empty
+_MOST_BLOCKED = 0.35  # of the rays towards a layer, for the look to count
+_LEAST_RAYS = 25  # through each of those layers, so that a leading shoot would hardly have been missed
+_MOST_BRANCHING, _LEAST_BLUNT = 0.25, 0.35  # of a pole: layers with returns off its axis, and its girth at the top
+
+# For each layer: returns on the stem, elsewhere in the column, and in the ring around that; the highest in the column;
+# and from the looks with a free view, the rays sent at the column and the returns on the stem.
+STEM, COLUMN, RING, HIGHEST, RAYS, STRUCK = range(6)
+
+
+class Tops:
+    """What is known of the columns above the trees near the machine."""
+
+    def __init__(self) -> None:
+        self._rays: dict[int, Floats] = {}  # by lidar: the most returns that each cell of its view has given
+        self._columns: dict[int, Floats] = {}  # by tree
+        self._looked_from: dict[int, Floats] = {}
+
+    def judge(self, trees: TreeMap, sweep: Sweep, rotation: Floats) -> None:
+        """Add a keyframe, whose sensor had `rotation`, and give the trees the tops that have become certain."""
+        if math.dist(sweep.position, self._looked_from.get(sweep.lidar, (np.inf,) * 3)) < _STRIDE_M:
+            return
+        self._looked_from[sweep.lidar], rotation = sweep.position, np.ascontiguousarray(rotation)
+        rays = np.maximum(self._rays.get(sweep.lidar, 0), _count_rays(sweep.points, rotation))
+        self._rays[sweep.lidar], live = rays, trees.live()
+        self._columns = {tree.id: self._columns.get(tree.id, np.zeros((_LAYERS, 6), np.float32)) for tree, _ in live}
+        near = [(tree, seen) for tree, seen in live if math.dist(seen.centre[:2], sweep.position[:2]) < _REACH_M]
+        if not near:
+            return
+        marks, columns = landmarks_of([seen for _, seen in near]), np.array([self._columns[t.id] for t, _ in near])
+        _look(sweep, rotation, _sent(rays), marks.centres - sweep.position, marks.leans, marks.radii_m, columns)
+        for (tree, _), column, (height_m, pole) in zip(near, columns, _tops(columns, marks.radii_m), strict=True):
+            self._columns[tree.id] = column
+            if height_m > 0:
+                trees.set_top(tree, float(height_m), bool(pole))
+            elif tree.height_m and column[int(tree.height_m / _LAYER_M) + 2 :, : COLUMN + 1].sum() > 2:
+                trees.set_top(tree, None, False)
+
+
+def _sent(returns: Floats) -> Floats:
+    """The rays in each cell of the view. Few cells of the sky are ever full, but a lidar's rows are alike all round.
+
+    A cell at the edge of the view is only partly swept, and counts as outside.
+    """
+    rows, columns = np.pad(returns.max(axis=0), 1), returns.sum(axis=1) > 0.1 * returns.sum(axis=1).max()
+    inside = columns & np.roll(columns, 1) & np.roll(columns, -1)
+    return np.outer(inside, np.minimum(rows[1:-1], 4 * np.minimum(rows[:-2], rows[2:])))
+
+
+@step
+def _cell(rotation: Floats, x: float, y: float, z: float) -> tuple[int, int]:
+    """The cell of the sensor's view that holds a direction along the axes of odom."""
+    ahead = rotation[0, 0] * x + rotation[1, 0] * y + rotation[2, 0] * z
+    left = rotation[0, 1] * x + rotation[1, 1] * y + rotation[2, 1] * z
+    sine = (rotation[0, 2] * x + rotation[1, 2] * y + rotation[2, 2] * z) / math.sqrt(x * x + y * y + z * z + 1e-9)
+    turn = math.atan2(left, ahead) / math.tau + 0.5
+    return min(int(turn * _AZIMUTHS), _AZIMUTHS - 1), min(int((sine + 1) / 2 * _SINES), _SINES - 1)
+
+
+@kernel
+def _count_rays(points: Floats, rotation: Floats) -> Floats:
+    counts, stride = np.zeros((_AZIMUTHS, _SINES)), 7
+    for n in range(0, len(points), stride):
+        counts[_cell(rotation, points[n, 0], points[n, 1], points[n, 2])] += stride
+    return counts
+
+
+@kernel
+def _look(
+    sweep: Sweep, rotation: Floats, rays: Floats, centres: Floats, leans: Floats, radii: Floats, columns: Floats
+) -> None:
+    points, blocked, struck = sweep.points, np.zeros(_LAYERS), np.zeros(_LAYERS)
+    for k in range(len(centres)):
+        x, y, foot = centres[k, 0], centres[k, 1], centres[k, 2] - BREAST_HEIGHT_M
+        distance, top = math.sqrt(x * x + y * y), _FIRST_LAYER
+        for layer in range(_LAYERS):
+            i, j = _cell(rotation, x, y, foot + (layer + 0.5) * _LAYER_M)
+            top = layer if rays[i, j] > 0 else top
+            blocked[layer] = struck[layer] = 0.0
+        rise = (top + 1) * _LAYER_M
+        reach = _COLUMN_M + _RING_M + rise * (_COLUMN_PER_M + math.hypot(leans[k, 0], leans[k, 1]) / 2)
+        first, last = rays_towards(sweep, x + leans[k, 0] * rise / 2, y + leans[k, 1] * rise / 2, reach)
+        for row in range(first, last):
+            n = row if row < len(points) else row - len(points)
+            height = points[n, 2] - foot
+            if height < _FIRST_LAYER * _LAYER_M:
+                continue
+            dx = points[n, 0] - x - leans[k, 0] * (height - BREAST_HEIGHT_M)
+            dy = points[n, 1] - y - leans[k, 1] * (height - BREAST_HEIGHT_M)
+            apart, width = math.sqrt(dx * dx + dy * dy), _COLUMN_M + _COLUMN_PER_M * height
+            layer = min(int(height / _LAYER_M), _LAYERS - 1)
+            if apart < width:
+                columns[k, layer, STEM if apart < radii[k] + _BARK_M else COLUMN] += 1
+                columns[k, layer, HIGHEST] = max(columns[k, layer, HIGHEST], height)
+                struck[layer] += apart < radii[k] + _BARK_M
+                continue
+            columns[k, layer, RING] += apart < width + _RING_M
+            share = (points[n, 0] * x + points[n, 1] * y) / (distance * distance)  # of the way to the column
+            height = points[n, 2] / max(share, 1e-3) - foot
+            if 0 < share < 1 and 0 < height < _LAYERS * _LAYER_M:
+                dx = points[n, 0] / share - x - leans[k, 0] * (height - BREAST_HEIGHT_M)
+                dy = points[n, 1] / share - y - leans[k, 1] * (height - BREAST_HEIGHT_M)
+                aside = abs(dx * y - dy * x) / distance
+                blocked[int(height / _LAYER_M)] += aside < _COLUMN_M + _COLUMN_PER_M * height
+        for layer in range(_FIRST_LAYER, top + 1):
+            height = (layer + 0.5) * _LAYER_M
+            swept = rays[_cell(rotation, x, y, foot + height)]
+            area = 2 * (_COLUMN_M + _COLUMN_PER_M * height) * _LAYER_M
+            angle = area * distance / (distance * distance + (foot + height) ** 2) ** 1.5
+            sent = swept * angle * _AZIMUTHS * _SINES / (4 * math.pi)
+            if blocked[layer] <= _MOST_BLOCKED * sent:
+                columns[k, layer, RAYS] += sent - blocked[layer]
+                columns[k, layer, STRUCK] += struck[layer]
+
+
+@kernel
+def _tops(columns: Floats, radii: Floats) -> Floats:
+    """Rows of height, zero where it is not certain, and whether that is a pole's: bare, and thick up to its end."""
+    tops = np.zeros((len(columns), 2))
+    for k in range(len(columns)):
+        top = _LAYERS - 1
+        while top >= _FIRST_LAYER and columns[k, top, HIGHEST] == 0:
+            top -= 1
+        clear = _FIRST_LAYER < top < _LAYERS - _CLEAR_LAYERS
+        for layer in range(top + 1, top + 1 + _CLEAR_LAYERS if clear else 0):
+            clear &= columns[k, layer, RAYS] >= _LEAST_RAYS and columns[k, layer, RING] == 0
+        # A neighbour's branch may reach in above a lower tree, so the top must rest on something.
+        if not (clear and columns[k, top - 1, HIGHEST] + columns[k, top - 2, HIGHEST] > 0):
+            continue
+        layers = branching = 0
+        for layer in range(max(top // 2, _FIRST_LAYER), top + 1):
+            layers += 1
+            branching += columns[k, layer, COLUMN] + columns[k, layer, RING] > 0.1 * columns[k, layer, STEM]
+        filled = radii[k] / (_COLUMN_M + _COLUMN_PER_M * top * _LAYER_M)
+        blunt = columns[k, top - 1, STRUCK] > _LEAST_BLUNT * filled * max(columns[k, top - 1, RAYS], _LEAST_RAYS)
+        tops[k, 0], tops[k, 1] = columns[k, top, HIGHEST], blunt and branching <= max(_MOST_BRANCHING * layers, 1)
+    return tops
