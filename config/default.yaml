@@ -124,8 +124,39 @@
       save_every_s: 2.0
       # Side of the square around the machine that live grids cover. (m, 40 to 1000)
       window_m: 160.0
+      # Taken off every diameter of a drive. `tally` measures it. (m, -0.1 to 0.1)
+      dbh_bias_m: 0.0
       # A diameter that is less certain than this is left empty. (m, 0.002 to 0.2)
       max_dbh_sigma_m: 0.02
+    thinning:
+      # Stems to leave. Zero: no such target. (1/ha, 0 to 20000)
+      target_per_ha: 0.0
+      # Basal area to leave. Zero: no such target. With both, cutting stops at the first met. (m2/ha, 0 to 200)
+      target_basal_area_m2_per_ha: 0.0
+      # The largest share of the basal area that is removed, roads included. (0 to 1)
+      max_removal: 0.4
+      # Thinner stems are undergrowth, and count for nothing. (m, 0 to 0.5)
+      min_dbh_m: 0.07
+      # Width of the strip road that is cleared ahead. Zero: none is. (m, 0 to 10)
+      road_width_m: 4.0
+      # Between strip roads. The last one is sought within twice this. (m, 5 to 100)
+      road_spacing_m: 20.0
+      # Height above the ground of the next tree's published pose. (m, 0 to 5)
+      grip_height_m: 0.6
+      # Width that the crane needs on its straight way to the next tree. (m, 0 to 4)
+      head_width_m: 1.2
+      # Trees never to cut, in the map frame, with semicolons between: 'x y' for the tree there, 'x y radius' for a
+      # circle, or 'x y x y x y ...' for a polygon. (m)
+      keep: ''
+      # GeoJSON file of points and polygons to keep, in WGS 84. Advice then waits until GNSS has placed the map.
+      keep_file: ''
+    moving:
+      # Report them, and keep them out of the map.
+      detect: true
+      # What moves more slowly is not reported. (m/s, 0.1 to 5)
+      min_speed_m_s: 0.3
+      # Nor is what is lower than this. (m, 0.6 to 2)
+      min_height_m: 1.0
     survey:
       # The detector; `auto` chooses by the kind of scan. (auto, rld, slices, image-objects, saplings, voxels,
       # principal-direction, projection, stacks, tops)

@@ -13,6 +13,7 @@ ROOT = Path(__file__).resolve().parent.parent
 COMMAND = str(Path(sys.executable).with_name("tree-perception"))
 PROFILE = ROOT / "config" / "fastdds_large_clouds.xml"
 SIMULATED = ROOT / "results" / "demo-drive"
+THINNING = ("--set", "thinning.target_per_ha=450")  # for the simulated stand; a real one needs a forester's target
 HEADLINE = ("scans_posed", "ate_m", "completeness", "correctness", "dbh_rmse_m")
 
 
@@ -30,14 +31,14 @@ def simulated_bag() -> Path:
     return SIMULATED / "bag"
 
 
-def play_through_node(source: list[str], out: Path) -> None:
+def play_through_node(source: list[str], out: Path, options: tuple[str, ...]) -> None:
     from tree_perception.ros.transport import loopback_environment, profile_environment
 
     os.environ.setdefault("ROS_DOMAIN_ID", str(random.randint(1, 100)))
     os.environ.update(loopback_environment())
     os.environ.update(profile_environment(PROFILE))
     print(f"Playing {source[0]} through the node, on ROS_DOMAIN_ID={os.environ['ROS_DOMAIN_ID']}", flush=True)
-    node = subprocess.Popen([COMMAND, "node", "--out", out])
+    node = subprocess.Popen([COMMAND, "node", "--out", out, *options])
     replay = subprocess.Popen([COMMAND, "replay", *source])
     try:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)  # until either has ended
@@ -59,11 +60,12 @@ def main() -> None:
     source = [str(args.bag or simulated_bag()), *(["--topic", args.topic] if args.topic else [])]
     picture = args.out / "picture.png"
     earlier = picture.stat().st_mtime_ns if picture.exists() else None
+    options = () if args.bag else THINNING
     if has_ros():
-        play_through_node(source, args.out)
+        play_through_node(source, args.out, options)
     else:
         print("No ROS 2 can be had on this machine: running the same pipeline without it", flush=True)
-        subprocess.run([COMMAND, "run", *source, "--out", args.out], check=True)
+        subprocess.run([COMMAND, "run", *source, "--out", args.out, *options], check=True)
     if not picture.exists() or picture.stat().st_mtime_ns == earlier:
         sys.exit("The node tracked no scan, so there is no result")
     if not args.bag:

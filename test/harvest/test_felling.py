@@ -2,36 +2,74 @@ import numpy as np
 import pytest
 
 from tree_perception.core.motion import Motion
-from tree_perception.harvest.felling import judge_trees
-from tree_perception.mapping.pose_graph import PoseGraph
-from tree_perception.mapping.trees import TreeMap
+from tree_perception.harvest.felling import Fellings
+from tree_perception.mapping.pose_graph import SAVED, PoseGraph
+from tree_perception.mapping.trees import TreeMap, Visit
 from tree_perception.sensors.lidar.sweep import Returns, place
 from tree_perception.stems.records import Sighting
 
 RANGE_M, MAPPED_RADIUS_M = 6.0, 0.2
+STEM = Sighting(1, np.array([RANGE_M, 0.0, 1.3]), np.zeros(2), MAPPED_RADIUS_M, 0.01)
 
 
-def look(width_m):
-    """A fan of rays that end on a board of this width where the tree is mapped, or far behind it."""
-    aside, height = np.meshgrid(np.arange(-0.395, 0.4, 0.01), np.arange(0.8, 2.9, 0.1))
+def look(width_m=0.4, top_m=9.0, aside_m=0.0, hidden=False):
+    """A fan of rays that end on a board of this width and height where the tree is mapped, or far behind it."""
+    aside, height = np.meshgrid(np.arange(-0.795, 0.8, 0.02), np.arange(0.8, 5.5, 0.1))
     points = np.column_stack([np.full(aside.size, RANGE_M - MAPPED_RADIUS_M), aside.ravel(), height.ravel() - 2])
-    points[np.abs(points[:, 1]) > width_m / 2] *= 3
+    points[(np.abs(points[:, 1] - aside_m) > width_m / 2) | (height.ravel() > top_m)] *= 3
+    points *= 0.1 if hidden else 1
     returns = Returns(np.column_stack([points, np.zeros(len(points))]).astype(np.float32), 0.0)
     return place(returns, Motion(np.eye(3), np.array([0.0, 0.0, 2.0])))
+
+
+def after(looks, weak=False, saved=False):
+    """The tree's row after these looks, one a second."""
+    trees = TreeMap(PoseGraph())
+    trees.plant(1, Visit(STEM, SAVED, False)) if saved else trees.add(STEM, 0)
+    fellings = Fellings(trees)
+    for second, sweep in enumerate(looks):
+        fellings.judge(sweep, np.eye(4), 100.0 + second, earlier_too=saved, weak=weak and second >= 3)
+    return trees.rows()[0]
 
 
 @pytest.mark.parametrize(
     ("before_m", "after_m", "state"),
     [
         pytest.param(0.4, 0.0, "felled", id="gone"),
-        pytest.param(0.4, 0.06, "felled", id="gone, beside a sapling"),
-        pytest.param(0.16, 0.06, "standing", id="fitted too wide, and seen from its narrow side"),
+        pytest.param(0.4, 0.04, "felled", id="gone, beside a sapling"),
+        pytest.param(0.16, 0.08, "standing", id="fitted too wide, and seen from its narrow side"),
         pytest.param(0.16, 0.0, "felled", id="fitted too wide, and gone"),
     ],
 )
 def test_a_tree_is_judged_by_what_it_stopped_while_it_stood(before_m, after_m, state):
-    trees = TreeMap(PoseGraph())
-    trees.add(Sighting(1, np.array([RANGE_M, 0.0, 1.3]), np.zeros(2), MAPPED_RADIUS_M, 0.01), 0)
-    for width_m in [before_m] * 3 + [after_m] * 3:
-        judge_trees(trees, look(width_m), np.eye(4), earlier_too=False)
-    assert [tree.state for tree in trees.rows()] == [state]
+    assert after([look(before_m)] * 3 + [look(after_m)] * 3).state == state
+
+
+@pytest.mark.parametrize("stump_m", [1.3, 2.5, 4.0])
+def test_a_high_stump_is_a_felled_tree_and_stays_one(stump_m):
+    tree = after([look()] * 3 + [look(top_m=stump_m)] * 15)
+    assert (tree.state, tree.felled_at_s) == ("felled", 102.5)
+
+
+def test_a_snag_that_never_was_taller_stands():
+    assert after([look(top_m=3.1)] * 10).state == "standing"
+
+
+def test_the_time_is_between_the_last_sight_of_the_tree_and_the_first_of_its_place():
+    tree = after([look()] * 3 + [look(hidden=True)] * 9 + [look(0)] * 2)
+    assert (tree.felled_at_s, tree.felled_within_s) == (107.0, 5.0)
+
+
+def test_a_tree_that_went_between_two_shifts_has_no_time():
+    tree = after([look(0)] * 3, saved=True)
+    assert (tree.state, tree.felled_at_s) == ("felled", None)
+
+
+@pytest.mark.parametrize(("now", "state"), [({"width_m": 0}, "felled"), ({"aside_m": 0.45}, "standing")])
+def test_with_few_stems_in_view_a_felling_is_told_from_drift(now, state):
+    assert after([look()] * 3 + [look(**now)] * 5, weak=True).state == state
+
+
+def test_a_tree_that_is_seen_again_stands_again():
+    tree = after([look()] * 3 + [look(0)] * 2 + [look()] * 4)
+    assert (tree.state, tree.felled_at_s) == ("standing", None)

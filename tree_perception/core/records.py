@@ -82,6 +82,8 @@ class Tree:
     longitude: float | None = None
     advice: Literal["cut", "leave"] | None = None  # where a thinning has a target
     felled_at_s: float | None = None  # by the scans' stamps, in seconds since 1970
+    felled_within_s: float | None = None  # how far either way the true time may lie
+    advice_reason: str | None = None
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:

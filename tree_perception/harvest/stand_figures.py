@@ -83,6 +83,8 @@ def headline(result: Result) -> str:
         parts.append(f"basal area {stand.after.basal_area_m2_per_ha:.1f} m²/ha")
     if stand.after.mean_dbh_m:
         parts.append(f"mean DBH {100 * stand.after.mean_dbh_m:.1f} cm")
+    if to_cut := sum(tree.advice == "cut" and tree.state == "standing" for tree in result.trees):
+        parts.append(f"{to_cut:,} to cut")
     if (length_m := path_length_m(result)) is not None:
         parts.append(f"path {length_m:,.1f} m")
     return ", ".join(parts)

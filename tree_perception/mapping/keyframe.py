@@ -41,7 +41,7 @@ class Keyframe:
     followed: frozenset[int]  # the keys of the stems that may be sighted again
     sightings: tuple[Sighting, ...] = ()  # the stems whose measurement has changed
     view: Planarized | None = None  # the scan itself, with NaN for the heights of the crane's returns
-    own_places: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # what proved to be the machine's body
+    own_places: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # of the machine's body, or a mover's
     properties: Mapping[str, Any] = field(default_factory=dict)  # for the saved map to keep, fit for JSON
     vertical: Vertical | None = None  # while an IMU is in use
     fixes: tuple[PairedFix, ...] = ()  # since the last keyframe

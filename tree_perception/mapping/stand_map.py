@@ -43,7 +43,7 @@ class StandMap:
         for tree_id, entry in saved.trees.items() if saved else ():
             if entry:
                 tree = self.trees.plant(tree_id, Visit(entry.sighting, SAVED, False), entry.felled)
-                tree.felled_at_s = entry.felled_at_s
+                tree.felled_at_s, tree.felled_within_s = entry.felled_at_s, entry.felled_within_s
         self.trees.next_id = max(self.trees.next_id, saved.next_id if saved else 1)
         self.trees.changed.clear()
         self._anchored = bool(self.trees.by_id or self._patches.by_id)  # to a saved map, and to nothing else as yet
@@ -139,7 +139,7 @@ class StandMap:
         contents = Contents(trees.next_id, dict.fromkeys(trees.removed), removed_patches=patches.removed, whole=whole)
         for tree_id in trees.by_id if whole else trees.changed:
             tree = trees.by_id[tree_id]
-            contents.trees[tree_id] = SavedTree(trees.merged(tree), tree.felled, tree.felled_at_s)
+            contents.trees[tree_id] = SavedTree(trees.merged(tree), tree.felled, tree.felled_at_s, tree.felled_within_s)
         contents.properties = dict(self.properties)
         contents.patches = {k: now[k] for k in (now if whole else {*patches.added, patches.next_id}) if k in now}
         contents.moved_patches = {k: now[k] for k in patches.moved if k in now}

@@ -36,7 +36,7 @@ _TABLES = {
 # From format 1, whose tables those are, to format 2. A new file is made the same way.
 _TO_FORMAT_2 = (
     "CREATE TABLE properties (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    *(f"ALTER TABLE trees ADD {column}" for column in ("felled_at_s REAL", "height_m REAL")),
+    *(f"ALTER TABLE trees ADD {column}" for column in ("felled_at_s REAL", "felled_within_s REAL", "height_m REAL")),
     *(f"ALTER TABLE trees ADD {column} INTEGER NOT NULL DEFAULT 0" for column in ("dbh_extrapolated", "pole")),
     "PRAGMA user_version = 2",
 )
@@ -48,6 +48,7 @@ class SavedTree(NamedTuple):
     sighting: Sighting
     felled: bool
     felled_at_s: float | None = None
+    felled_within_s: float | None = None
 
 
 @dataclass
@@ -141,16 +142,18 @@ def read_trees(path: Path | str) -> list[Tree]:
     return on_earth(trees, anchor) if (anchor := Anchor.from_json(saved.properties.get(ANCHOR))) else trees
 
 
-def _tree_columns(seen: Sighting, felled: bool, felled_at_s: float | None = None) -> tuple[Any, ...]:
+def _tree_columns(
+    seen: Sighting, felled: bool, at_s: float | None = None, within_s: float | None = None
+) -> tuple[Any, ...]:
     figures = (*seen.centre.tolist(), *seen.lean.tolist(), seen.radius_m, seen.sigma_m, seen.dbh_sigma_m)
-    added = (felled_at_s, seen.height_m, bool(seen.dbh_extrapolated), bool(seen.pole))
+    added = (at_s, within_s, seen.height_m, bool(seen.dbh_extrapolated), bool(seen.pole))
     return "felled" if felled else "standing", *figures, json.dumps(seen.curve.tolist()), *added
 
 
 def _tree(tree_id: int, state: str, *columns: Any) -> SavedTree:
     *figures, dbh_sigma_m, curve = columns[:9]
-    felled_at_s, height_m, extrapolated, pole = columns[9:] or (None, None, False, False)
-    numbers = np.array([*figures, felled_at_s or 0, height_m or 0], float)
+    felled_at_s, within_s, height_m, extrapolated, pole = columns[9:] or (None, None, None, False, False)
+    numbers = np.array([*figures, felled_at_s or 0, within_s or 0, height_m or 0], float)
     sections = np.array(json.loads(curve), float).reshape(-1, 3)
     sizes = np.array([*numbers[5:7], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
     placed = np.isfinite(numbers).all() and abs(numbers[:3]).max() < _FURTHEST_M and abs(numbers[3:5]).max() < 100
@@ -158,7 +161,7 @@ def _tree(tree_id: int, state: str, *columns: Any) -> SavedTree:
         raise ValueError(f"tree {tree_id} has impossible figures")
     seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
     seen = replace(seen, dbh_extrapolated=bool(extrapolated), height_m=height_m, pole=bool(pole))
-    return SavedTree(seen, state == "felled", felled_at_s)
+    return SavedTree(seen, state == "felled", felled_at_s, within_s)
 
 
 def _patch(

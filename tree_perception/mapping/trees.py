@@ -1,7 +1,7 @@
 """The tree map: each tree gathers the sightings of every pass, and keeps its id."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,11 +34,9 @@ class MappedTree:
     visits: list[Visit]
     felled: bool = False
     felled_at_s: float | None = None  # by the scans' stamps
+    felled_within_s: float | None = None
     height_m: float | None = None  # where its top was seen
     pole: bool = False  # which is a landmark and an obstacle, but in no tree list
-    doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
-    stopped: float = 1.0  # rays that ended on or near it while it stood
-    reached: float = 1.0  # and those that came as far as it
     merged: Sighting | None = None  # of the visits, in the map frame
     row: Tree | None = None
     row_moved: bool = False  # its place is out of date, but not its measurements
@@ -92,9 +90,11 @@ class TreeMap:
             self._refresh(tree)
         return tree
 
-    def set_felled(self, tree: MappedTree, felled: bool, at_s: float | None = None) -> None:
+    def set_felled(
+        self, tree: MappedTree, felled: bool, at_s: float | None = None, within_s: float | None = None
+    ) -> None:
         """Change a tree's state."""
-        tree.felled, tree.felled_at_s, tree.doubts = felled, at_s if felled else None, []
+        tree.felled, tree.felled_at_s, tree.felled_within_s = (True, at_s, within_s) if felled else (False, None, None)
         self._refresh(tree)
 
     def set_top(self, tree: MappedTree, height_m: float | None, pole: bool) -> None:
@@ -169,7 +169,8 @@ class TreeMap:
         """Every tree, in order of id."""
         for tree in self.by_id.values():
             if tree.row is None:
-                tree.row, tree.row_moved = tree_row(tree.id, self.merged(tree), tree.felled, tree.felled_at_s), False
+                tree.row = tree_row(tree.id, self.merged(tree), tree.felled, tree.felled_at_s, tree.felled_within_s)
+                tree.row_moved = False
             elif tree.row_moved:
                 tree.row, tree.row_moved = _placed(tree.row, self.merged(tree)), False
         return [tree.row for tree in self.by_id.values() if tree.row and not tree.pole]
@@ -236,7 +237,9 @@ def landmarks_of(sightings: list[Sighting]) -> Landmarks:
     return Landmarks(centres.reshape(-1, 3), leans.reshape(-1, 2), radii, sigmas)
 
 
-def tree_row(tree_id: int, sighting: Sighting, felled: bool, felled_at_s: float | None = None) -> Tree:
+def tree_row(
+    tree_id: int, sighting: Sighting, felled: bool, felled_at_s: float | None = None, within_s: float | None = None
+) -> Tree:
     """A row of the tree list, with the volume that its stem curve gives."""
     curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
     taper = fit_taper(curve, sighting.height_m)
@@ -252,6 +255,7 @@ def tree_row(tree_id: int, sighting: Sighting, felled: bool, felled_at_s: float 
         volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
         curve=curve,
         felled_at_s=felled_at_s,
+        felled_within_s=within_s,
         height_m=sighting.height_m,
         dbh_extrapolated=None if sighting.dbh_sigma_m is None else sighting.dbh_extrapolated,
     )

@@ -10,7 +10,9 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
 from tree_perception.ground.planarized import Planarized
-from tree_perception.harvest.felling import judge_trees
+from tree_perception.harvest.felling import Fellings
+from tree_perception.harvest.production.bias import without_bias
+from tree_perception.harvest.thinning.adviser import Adviser
 from tree_perception.io.projection import projected_crs
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.mapping.map_file import MapFile
@@ -22,6 +24,8 @@ from tree_perception.mapping.store import Contents
 from tree_perception.mapping.tops import Tops
 from tree_perception.onboard.log import DriveLog, StageTimes
 from tree_perception.settings import Settings
+
+_FELLING_SIGMA_M = 0.05  # of a position, beyond which rays say nothing of a stem
 
 
 class BackEnd:
@@ -38,6 +42,8 @@ class BackEnd:
 
     def _begin(self, saved: Contents | None) -> None:
         self.stand = stand = StandMap(self._settings, saved)
+        self._fellings = Fellings(stand.trees)
+        self.adviser = Adviser(self._settings, stand, self._rows) if self._settings.thinning.wanted else None
         self._path, self._recent, self._times = SensorPath(), RecentReturns(), StageTimes()
         self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -np.inf
         self._view: Planarized | None = None
@@ -48,7 +54,7 @@ class BackEnd:
         """Bring the map up to date. True if the trees or the grids have changed."""
         if keyframe.map_number != self._map_number:  # it was on its way during a reset
             return False
-        stand = self.stand
+        stand, felling = self.stand, False
         with self._times.timing("pose graph"):
             self.add_poses(keyframe.poses)
             stand.place(keyframe)
@@ -57,7 +63,7 @@ class BackEnd:
             stand.add_sightings(keyframe)
         if view := keyframe.view:
             with self._times.timing("felling"):
-                self._find_fellings(keyframe, view)
+                felling = self._find_fellings(keyframe, view)
             with self._times.timing("tree map"):
                 if stand.located and keyframe.aligned:
                     self._tops.judge(stand.trees, view.sweep, keyframe.pose.motion.rotation)
@@ -65,6 +71,9 @@ class BackEnd:
                 stand.add_view(view, keyframe.own_places)
                 self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
                 self._view = view
+        if self.adviser:
+            with self._times.timing("advice"):
+                self.adviser.add(keyframe, felling)
         self._tell_front_end()
         if not 0 <= keyframe.time_s - self._saved_s < self._settings.map.save_every_s:
             self._saved_s = keyframe.time_s
@@ -88,7 +97,7 @@ class BackEnd:
 
     def trees(self) -> list[Tree]:
         """Every tree of the map, in order of id."""
-        return self.stand.earth.located(self.stand.trees.rows())
+        return self.adviser.advised(self._rows()) if self.adviser else self._rows()
 
     def grids(self) -> Grids | None:
         """Occupancy, elevation and slope within `map.window_m` around the machine; all of them until it is located."""
@@ -139,6 +148,8 @@ class BackEnd:
         """All that a result folder holds. `log` is the front end's."""
         self.stand.settle()
         self._tell_front_end()
+        if self.adviser:
+            self.adviser.finish()
         trees, grids, path = self.trees(), self.stand.grids(), self.path()
         xy = np.array([(tree.x, tree.y) for tree in trees]).reshape(-1, 2)
         area_m2, inside = seen_area(grids, xy) if grids else (None, np.zeros(len(trees), bool))
@@ -147,6 +158,9 @@ class BackEnd:
         earth = self.stand.earth
         summary |= earth.summary(np.vstack([xy, path[:, 1:3]]))
         warnings = [*log.warnings(), *filter(None, [earth.problem * (earth.anchor is None), self.save_error])]
+        if self.adviser:
+            summary["thinning"] = self.adviser.summary()
+            warnings += filter(None, [self.adviser.warning()])
         in_area = frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)
         result = Result(
             "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, health=log.health()
@@ -164,8 +178,17 @@ class BackEnd:
                 anchor=self.stand.earth.anchor,
             )
 
-    def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> None:
-        stand = self.stand
-        if stand.located and keyframe.aligned and not keyframe.weak:
-            for gone in judge_trees(stand.trees, view.sweep, stand.graph.map_from_odom[-1], stand.placement.tied):
-                stand.terrain.forget(gone.centre[None], gone.radius_m)
+    def _rows(self) -> list[Tree]:
+        rows, bias_m = self.stand.earth.located(self.stand.trees.rows()), self._settings.map.dbh_bias_m
+        return [without_bias(tree, bias_m) for tree in rows] if bias_m else rows
+
+    def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> bool:
+        """True if a tree has gone."""
+        stand, pose = self.stand, keyframe.pose
+        if not (stand.located and keyframe.aligned) or pose.motion.sigma_m > _FELLING_SIGMA_M:
+            return False
+        map_from_odom = stand.graph.map_from_odom[-1]
+        gone = self._fellings.judge(view.sweep, map_from_odom, pose.stamp_s, stand.placement.tied, keyframe.weak)
+        for stem in gone:
+            stand.terrain.forget(stem.centre[None], stem.radius_m)
+        return bool(gone)

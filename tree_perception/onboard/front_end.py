@@ -10,10 +10,12 @@ from tree_perception.core.pace import Pace
 from tree_perception.core.readings import Fix, Reading
 from tree_perception.core.records import Scan
 from tree_perception.ground.planarized import Planarized
+from tree_perception.harvest.moving.watch import MovingThing
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.odometry.records import Odometry, Tracked
 from tree_perception.odometry.stream import ScanStream
 from tree_perception.onboard.log import DriveLog
+from tree_perception.onboard.lookout import Lookout
 from tree_perception.onboard.updates import Obstacles, PoseUpdate, pose_update
 from tree_perception.sensors.gnss.receiver import Receiver
 from tree_perception.sensors.imu.strapdown import ImuState
@@ -61,6 +63,7 @@ class FrontEnd:
         self._measuring, self._seeking = Pace(2.0, 180.0, 1.5), Pace(np.inf, 180.0, _SEEK_S)
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
+        self._lookout = Lookout(self._settings)
 
     def add(self, reading: Reading) -> None:
         """Take what another sensor has reported. An IMU's samples should come before the scan that they cover."""
@@ -102,10 +105,20 @@ class FrontEnd:
         nearest_m = float(np.hypot(sweep.points[rows, 0], sweep.points[rows, 1]).min()) if len(rows) else None
         return Obstacles(posed.returns.points[sweep.source[rows], :3], nearest_m)
 
+    def moving_things(self) -> list[MovingThing] | None:
+        """What moves in the work zone at the scan just tracked, the nearest first. Without a pose that is unknown."""
+        if (posed := self._posed) is None:
+            return None
+        with self.log.timing("moving things"):
+            self._lookout.look(posed.scan, posed.returns, posed.odometry, posed.own.body, self._stretch, self._time_s)
+        self.log.moving_things = len(self._lookout.reported)
+        return self._lookout.things
+
     def learn(self) -> Keyframe | None:
         """Add the scan just tracked to the local map. Returns a keyframe if one is due."""
         if (posed := self._posed) is None:
             return None
+        self.moving_things()
         motion = self._stream.motion()
         with self.log.timing("stems and ground"):
             view = posed.odometry.learn()
@@ -114,7 +127,7 @@ class FrontEnd:
             measuring = (view is None or had_view) and self._measuring.due(motion, self._time_s)
             seeking = not self._located and self._seeking.due(motion, self._time_s)
             keyframe = self.keyframe(measuring) if view or measuring or seeking else None
-            return self._with_view(keyframe, posed, view) if keyframe and view else keyframe
+            return self._lookout.cleared(self._with_view(keyframe, posed, view)) if keyframe and view else keyframe
 
     def keyframe(self, measuring: bool = True) -> Keyframe | None:
         """A keyframe now, without a view, with all that the back end lacks. None until this map has a pose."""

@@ -41,6 +41,7 @@ class DriveLog(StageTimes):
         self._sensor_problems: Counter[str] = Counter()
         self.keyframes, self.sensors = 0, list[SensorStatus]()
         self.lidars: list[Report] = []  # what the stems have shown of each
+        self.moving_things = 0
 
     def add(self, update: PoseUpdate) -> None:
         """Note the outcome of a scan."""
@@ -78,6 +79,7 @@ class DriveLog(StageTimes):
         return {
             "scans": scans,
             "keyframes": self.keyframes,
+            "moving_things": self.moving_things,
             "states": dict(Counter(self._states)),
             "lidars": self.lidars,
             "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in stages.items()},

@@ -5,6 +5,8 @@ from pathlib import Path
 from tree_perception.core.arrays import Floats
 from tree_perception.core.readings import Reading
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Scan, Tree
+from tree_perception.harvest.moving.watch import MovingThing
+from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.front_end import FrontEnd
@@ -51,6 +53,14 @@ class DrivePipeline:
     def obstacles(self) -> Obstacles:
         """What stands in the work zone in the scan just tracked. Without a pose, the ground and so this is unknown."""
         return self.front.obstacles()
+
+    def moving_things(self) -> list[MovingThing] | None:
+        """What moves in the work zone at the scan just tracked, the nearest first. Without a pose that is unknown."""
+        return self.front.moving_things()
+
+    def guidance(self) -> Guidance:
+        """The next tree of a thinning, the density left and the distance to the last strip road."""
+        return self.back.adviser.guidance if self.back.adviser else Guidance()
 
     def update_map(self) -> bool:
         """Add the scan just tracked to the map. True if the trees or the grids have changed."""

@@ -9,6 +9,8 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP
 from tree_perception.core.readings import GRAVITY_M_S2, ImuSample, Mount, Reading
 from tree_perception.core.records import Scan
+from tree_perception.harvest import felling
+from tree_perception.harvest.moving import free_space
 from tree_perception.sensors.gnss.anchoring import fit_anchor
 
 _HEIGHT_M, _RADIUS_M = 2.5, 0.15
@@ -30,9 +32,11 @@ def warm_up_readings() -> Iterator[Reading]:
 
 
 def load_libraries() -> None:
-    """Import and compile what would otherwise wait for the first clearing, loop or fixes."""
+    """Import and compile what would otherwise wait for the first clearing, loop, fixes, tree or walker."""
     for name in ("small_gicp", "gtsam", "tree_perception.core.geometry.pattern"):
         import_module(name)
+    felling.warm_up()
+    free_space.warm_up()
     along = np.arange(20.0)
     fit_anchor(along, np.outer(along, [1e-5, 0, 0]), np.ones(20), np.outer(along, [1, 0, 0]))
 

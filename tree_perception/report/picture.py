@@ -27,6 +27,7 @@ MAP_HEIGHTS = (520, 900)
 BORDER_M = 3.0
 INK, SOFT_INK, PAPER, PATH = "#1e2923", "#606c64", "#ffffff", "#1f63c4"
 STANDING, FELLED, FALLEN, CROWN = "#1e6e44", "#cd3e2a", "#e28e14", "#96c48c6e"
+TO_CUT, TO_LEAVE = "#c02bb0", "#46b85a"
 TYPICAL_DBH_M, TYPICAL_STEM_PIXELS, SMALLEST_STEM_PIXELS = 0.25, 14.0, 2.0
 UNMEASURED_DBH_M = 0.16  # the size of the ring for a stem without a DBH
 _TEXT = {"family": "DejaVu Sans", "size": 15}  # the font that matplotlib brings, so that none is searched for
@@ -140,7 +141,8 @@ def _draw_circles(panel: Axes, xy: Floats, pixels: Floats, fill: str | np.ndarra
 
 def _legend_entries(result: Result, layer: Backdrop | None, view: _View) -> list[Artist]:
     stems = "stem, true size" if view.enlargement == 1 else f"stem, {view.enlargement} times its size"
-    names = {STANDING: stems, FELLED: "removed" if result.kind == "change" else "felled", FALLEN: "fallen"}
+    names = {STANDING: stems, TO_CUT: "advice: cut", TO_LEAVE: "advice: leave"}
+    names |= {FELLED: "removed" if result.kind == "change" else "felled", FALLEN: "fallen"}
     colours = {_colour(tree) for tree in result.trees}
     entries = [_symbol(name, "o", colour, colour) for colour, name in names.items() if colour in colours]
     if result.kind != "change" and not all(tree.dbh_m for tree in result.trees):
@@ -193,4 +195,5 @@ def _write(figure: Figure, x: float, y: float, text: str, **style: object) -> No
 
 
 def _colour(tree: Tree) -> str:
-    return FALLEN if tree.fate == "fallen" else FELLED if tree.state == "felled" or tree.fate else STANDING
+    standing = {None: STANDING, "cut": TO_CUT, "leave": TO_LEAVE}[tree.advice]
+    return FALLEN if tree.fate == "fallen" else FELLED if tree.state == "felled" or tree.fate else standing

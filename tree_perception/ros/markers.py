@@ -3,25 +3,31 @@
 from collections.abc import Sequence
 
 import numpy as np
+from builtin_interfaces.msg import Duration
 from geometry_msgs.msg import Vector3
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import BREAST_HEIGHT_M, Mesh, Tree, tree_values
+from tree_perception.harvest.moving.watch import MovingThing
 from tree_perception.ros import messages
 
 COLOURS = {
     "stems": (0.80, 0.55, 0.25),
+    "cut": (0.95, 0.35, 0.85),
+    "leave": (0.3, 0.75, 0.35),
     "unmeasured": (0.6, 0.6, 0.6),
     "felled": (0.9, 0.15, 0.15),
     "removed": (0.9, 0.15, 0.15),
     "fallen": (0.95, 0.6, 0.1),
+    "moving": (1.0, 0.85, 0.0),
     "labels": (1.0, 1.0, 1.0),
     "ground": (0.35, 0.45, 0.25),
 }
 UNMEASURED_DIAMETER_M, UNMEASURED_HEIGHT_M, STUMP_HEIGHT_M = 0.1, 4.0, 0.3
 LABEL_HEIGHT_M, LABEL_SIZE_M = 2.5, 0.35
+LEAST_BOX_M = 0.5
 MOST_LABELS = 100
 MOST_TRIANGLES = 4000
 
@@ -56,8 +62,24 @@ def ground_marker(stamp: Header, mesh: Mesh | None, near: Floats) -> Marker:
     return _marker(stamp, "ground", 0, Marker.TRIANGLE_LIST, 1.0, points=[vertices[i] for i in corners.tolist()])
 
 
+def moving_markers(stamp: Header, things: Sequence[MovingThing]) -> MarkerArray:
+    """A box for each thing, and a line to where it will be in a second. They go by themselves if scans stop."""
+    markers, lifetime = [Marker(header=stamp, action=Marker.DELETEALL)], Duration(sec=1)
+    for thing in things:
+        box = _marker(stamp, "moving", 2 * thing.id, Marker.CUBE, 1.0, lifetime=lifetime)
+        box.pose.position = messages.points(thing.centre[None])[0]
+        box.scale = messages.vector(np.maximum(thing.size, LEAST_BOX_M))
+        way = messages.points(np.array([thing.centre, thing.centre + thing.velocity]))
+        markers += [
+            box,
+            _marker(stamp, "moving", 2 * thing.id + 1, Marker.LINE_LIST, 0.1, points=way, lifetime=lifetime),
+        ]
+    return MarkerArray(markers=markers)
+
+
 def _kind(tree: Tree) -> str:
-    return tree.fate or ("felled" if tree.state == "felled" else "unmeasured" if tree.dbh_m is None else "stems")
+    standing = tree.advice or ("unmeasured" if tree.dbh_m is None else "stems")
+    return tree.fate or ("felled" if tree.state == "felled" else standing)
 
 
 def _axes(trees: Sequence[Tree], places: Floats) -> Floats:
@@ -77,7 +99,7 @@ def _drawn_height_m(tree: Tree) -> float:
 def _label(stamp: Header, tree: Tree) -> Marker:
     # No spaces: RViz draws them far too wide.
     lines = [f"#{tree.id}", "" if tree.dbh_m is None else f"{100 * tree.dbh_m:.0f}cm"]
-    lines.append(_kind(tree) if tree.state == "felled" else "")
+    lines.append(_kind(tree) if tree.state == "felled" or tree.advice == "cut" else "")
     label = _marker(
         stamp, "labels", tree.id, Marker.TEXT_VIEW_FACING, LABEL_SIZE_M, text="\n".join(filter(None, lines))
     )

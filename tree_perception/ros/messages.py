@@ -22,8 +22,9 @@ from tree_perception.ros.compat import point_cloud2, tf_transformations
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {"f4": PointField.FLOAT32, "f8": PointField.FLOAT64, "u4": PointField.UINT32}
-DOUBLE_FIELDS = ("latitude", "longitude")  # float32 steps by nearly half a metre
-_NOT_MEASURES = ("id", "x", "y", "z", "state", "fate", "found_by", "advice")
+DOUBLE_FIELDS = ("latitude", "longitude", "felled_at_s")  # float32 steps by nearly half a metre, and by two minutes
+_NOT_MEASURES = ("id", "x", "y", "z", "state", "fate", "found_by", "advice", "advice_reason")
+ADVICE_CODES = {None: 0, "leave": 1, "cut": 2}
 TREE_MEASURES = [name for name in TREE_COLUMNS if name not in _NOT_MEASURES]
 MOST_PATH_POSES = 500
 
@@ -97,13 +98,15 @@ def tree_cloud(stamp: Header, trees: Sequence[Tree]) -> PointCloud2:
         tree_values(trees, "x", "y", "z"),
         id=np.array([tree.id for tree in trees], int),
         felled=np.array([tree.state == "felled" for tree in trees], int),
+        advice=np.array([ADVICE_CODES[tree.advice] for tree in trees], int),
         **dict(zip(TREE_MEASURES, tree_values(trees, *TREE_MEASURES).T, strict=True)),
     )
 
 
 def reachable_cloud(place: Place, trees: Sequence[Tree], reach_m: float) -> PointCloud2:
     """The standing trees within reach, nearest first, in the base frame. Range and bearing are level."""
-    values = tree_values([tree for tree in trees if tree.state == "standing"], "x", "y", "z", "id", "dbh_m")
+    trees = [tree for tree in trees if tree.state == "standing"]
+    values = tree_values(trees, "x", "y", "z", "id", "dbh_m")
     east, north = (values[:, :2] - place.map_from_base[:2, 3]).T
     heading = math.atan2(place.map_from_base[1, 0], place.map_from_base[0, 0])
     ranges_m, bearings_deg = np.hypot(east, north), (np.degrees(np.arctan2(north, east) - heading) + 180) % 360 - 180
@@ -115,6 +118,7 @@ def reachable_cloud(place: Place, trees: Sequence[Tree], reach_m: float) -> Poin
         range_m=ranges_m[rows],
         bearing_deg=bearings_deg[rows],
         dbh_m=values[rows, 4],
+        advice=np.array([ADVICE_CODES[trees[row].advice] for row in rows], int),
     )
 
 

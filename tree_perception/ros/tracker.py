@@ -25,6 +25,7 @@ from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros import messages
 from tree_perception.ros.errors import explain
 from tree_perception.ros.frames import PosePublisher
+from tree_perception.ros.harvest_topics import HarvestTopics
 from tree_perception.ros.health import ERROR, WARN, Health
 from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING
@@ -66,6 +67,7 @@ class Tracker:
         self._poses = PosePublisher(node, settings.node, self.health.fault)
         self._initial_pose = InitialPose(node, settings.node.map_frame, self.health.fault)
         self._scan_topics = ScanTopics(node, settings.machine)
+        self._harvest_topics = HarvestTopics(node, settings)
         self._map_topics = MapTopics(node, settings, pipeline.back)
         self._wake, self._front_in_use = threading.Condition(), threading.Lock()
         self._arrivals: deque[_Arrival] = deque()
@@ -143,7 +145,7 @@ class Tracker:
         self._thread.join()
         self._hand_over(self._front.keyframe())
         self._mapper.close()
-        for topics in (self._poses, self._initial_pose, self._scan_topics, self._map_topics):
+        for topics in (self._poses, self._initial_pose, self._scan_topics, self._harvest_topics, self._map_topics):
             topics.close()
         self._back.close()
 
@@ -190,6 +192,8 @@ class Tracker:
                 self.health.count("answered", time.monotonic() - arrival.monotonic_s)
             except InputError as error:
                 self.health.fault("mount", ERROR, str(error))
+        things = self._front.moving_things()
+        self._harvest_topics.publish(update, things, self._back.adviser)
         judged = self._ground_known and update.odom_from_sensor is not None
         self._scan_topics.publish_obstacles(self._front, messages.header(update.stamp_ns, sensor_frame), judged)
         if place is not None and update.in_map:

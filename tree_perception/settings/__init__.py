@@ -4,6 +4,7 @@ from tree_perception.settings.base import Section
 from tree_perception.settings.change import ChangeSettings
 from tree_perception.settings.drive import MachineSettings, MapSettings, RldSettings, TrackingSettings
 from tree_perception.settings.ground import GroundSettings
+from tree_perception.settings.harvest import MovingSettings, ThinningSettings
 from tree_perception.settings.input import InputSettings
 from tree_perception.settings.node import NodeSettings
 from tree_perception.settings.sensors import SensorSettings
@@ -21,6 +22,8 @@ class Settings(Section):
     tracking: TrackingSettings = TrackingSettings()
     machine: MachineSettings = MachineSettings()
     map: MapSettings = MapSettings()
+    thinning: ThinningSettings = ThinningSettings()
+    moving: MovingSettings = MovingSettings()
     survey: SurveySettings = SurveySettings()
     change: ChangeSettings = ChangeSettings()
     tiles: TileSettings = TileSettings()

@@ -31,7 +31,7 @@ function histogram(trees, measure, xLabel) {
     axes({ width: 840, height: 260, xMax: bins.length * step, yMax, xLabel, yLabel: "trees", wholeY: true });
   bins.forEach((bin, index) => {
     let below = 0;
-    for (const fill of [COLOURS.standing, COLOURS.felled, COLOURS.fallen]) {
+    for (const fill of [COLOURS.standing, COLOURS.leave, COLOURS.cut, COLOURS.felled, COLOURS.fallen]) {
       const count = bin.filter((other) => other === fill).length;
       if (!count) continue;
       const place = { x: x(index * step) + 1, y: y(below + count), width: x(step) - x(0) - 2, height: y(0) - y(count) };

@@ -3,7 +3,7 @@
 const byId = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const COLOURS = Object.fromEntries(
-  ["standing", "felled", "fallen", "path", "unseen", "ink"].map((name) => [name, colour(name)]));
+  ["standing", "felled", "fallen", "cut", "leave", "path", "unseen", "ink"].map((name) => [name, colour(name)]));
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
@@ -44,4 +44,5 @@ function extent(values) {
   return values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 }
 
-const treeColour = (tree) => COLOURS[tree.fate === "fallen" ? "fallen" : tree.fate ? "felled" : tree.state];
+const treeColour = (tree) => COLOURS[
+  tree.fate === "fallen" ? "fallen" : tree.fate || tree.state === "felled" ? "felled" : tree.advice ?? tree.state];

@@ -35,7 +35,9 @@ function showMap() {
 }
 
 function stateKeys(standing = "standing") {
-  const names = { standing, felled: isChange ? "removed" : "felled", fallen: "fallen" };
+  const names = {
+    standing, cut: "advice: cut", leave: "advice: leave", felled: isChange ? "removed" : "felled", fallen: "fallen",
+  };
   return Object.entries(names)
     .filter(([state]) => trees.some((tree) => treeColour(tree) === COLOURS[state]))
     .map(([state, name]) => key(name, COLOURS[state], true));
@@ -58,6 +60,7 @@ function showTree(tree) {
   const spread = tree.dbh_sigma_m === null ? "" : ` \u00b1 ${number(tree.dbh_sigma_m, 1, 200)}`;
   const rows = [
     ["State", tree.fate ?? tree.state],
+    ...(tree.advice ? [["Advice", `${tree.advice}: ${tree.advice_reason}`]] : []),
     ["x, y, z", [tree.x, tree.y, tree.z].map((value) => number(value, 2)).join(", ")],
     [spread ? "DBH \u00b1 2\u03c3, cm" : "DBH, cm", number(tree.dbh_m, 1, 100) + spread],
     ["Height, m", number(tree.height_m, 1)],
@@ -88,7 +91,10 @@ function showStand() {
   const seen = `Over the ${number(area, 3, 1e-4)} ha that ${isChange ? "both surveys" : "the lidar"} really saw.`
     + (outside ? ` ${outside} more of the trees stand outside it.` : "");
   show("stand", html("h2", {}, isChange ? "Removed trees" : "Stand"), table(["", ...Object.keys(tallies)], rows),
-    note(area ? seen : "The area seen is not known, so there are no figures per hectare."));
+    note(area ? seen : "The area seen is not known, so there are no figures per hectare."),
+    summary.thinning?.basal_area_removal ? note(`Thinning advice: cut ${summary.thinning.cut} and leave `
+      + `${summary.thinning.leave}. With what is felled, that takes `
+      + `${number(summary.thinning.basal_area_removal, 0, 100)}% of the basal area within reach.`) : null);
 }
 
 // An airborne survey may show few stems: then heights say more than diameters.
@@ -109,6 +115,8 @@ function showHealth(health) {
     timeline(health, health.sigma_m.map((sigma) => (sigma === null ? null : 100 * sigma)), "position \u03c3, cm"));
 }
 
+const stateOf = (tree) => tree.fate ?? tree.state + (tree.advice ? `, advice: ${tree.advice}` : "");
+
 function showList(sortBy = "id", direction = 1) {
   const order = trees.map((_, index) => index).sort((a, b) => {
     const [first, second] = [trees[a][sortBy], trees[b][sortBy]];
@@ -117,7 +125,7 @@ function showList(sortBy = "id", direction = 1) {
   const list = table(
     [...COLUMNS.map(([name, label]) => label + (name === sortBy ? (direction > 0 ? " \u2191" : " \u2193") : "")), "state"],
     order.map((index) => trees[index]).map((tree) =>
-      [...COLUMNS.map(([name, , ...style]) => number(tree[name], ...style)), tree.fate ?? tree.state]));
+      [...COLUMNS.map(([name, , ...style]) => number(tree[name], ...style)), stateOf(tree)]));
   COLUMNS.forEach(([name], index) => {
     list.tHead.rows[0].cells[index].onclick = () => showList(name, name === sortBy ? -direction : -1);
   });

@@ -1,0 +1,111 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+from tree_perception.harvest.thinning.planner import Planner
+from tree_perception.harvest.thinning.records import Reason, Stems
+from tree_perception.settings.harvest import ThinningSettings
+
+REACH_M = 10.0
+PATH = np.column_stack([np.arange(0, 40.1, 0.5), np.zeros(81)])
+HECTARES = (2 * REACH_M * 40 + np.pi * REACH_M**2) / 1e4
+
+
+def everywhere(xy):
+    return np.ones(len(xy), bool)
+
+
+def stand(seed=0, per_ha=1200, road=True):
+    """Trees at random, with none on the road that is driven."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform([-15, -15], [60, 15], (int(per_ha * 0.225), 2))
+    xy = xy[np.abs(xy[:, 1]) > 2.3 * road]
+    no = np.zeros(len(xy), bool)
+    return Stems(np.arange(len(xy)), xy, rng.normal(0.18, 0.05, len(xy)).clip(0.08), no, ~no, no)
+
+
+def drive(stems, path=PATH, seen=everywhere, planner=None, **settings):
+    """The planner after the drive, and its advice at every second metre."""
+    planner, history = planner or Planner(ThinningSettings(**settings), REACH_M), []
+    for end in [*range(1, len(path), 4), len(path)]:
+        planner.plan(stems, path[:end], seen)
+        history.append(dict(planner.reasons))
+    return planner, history
+
+
+def within_reach(xy):
+    return cKDTree(PATH).query(xy)[0] <= REACH_M
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_thins_to_the_target_from_below_and_evenly_and_never_changes_its_mind(seed):
+    stems = stand(seed)
+    planner, history = drive(stems, target_per_ha=600)
+    zone, cut = within_reach(stems.xy), planner.to_cut(stems)
+    left = zone & ~cut
+    assert set(planner.reasons) == set(stems.ids[zone])
+    assert left.sum() / HECTARES == pytest.approx(600, abs=40)
+    assert stems.dbh_m[cut].mean() < 0.85 * stems.dbh_m[left].mean()
+    # At random, 54% would have a neighbour within half the mean spacing.
+    assert np.mean(cKDTree(stems.xy[left]).query(stems.xy[left], k=2)[0][:, 1] < 0.5 * (1e4 / 600) ** 0.5) < 0.4
+    assert all(earlier.items() <= history[-1].items() for earlier in history)
+
+
+def test_a_basal_area_serves_as_the_target():
+    stems = stand()
+    left = within_reach(stems.xy) & ~drive(stems, target_basal_area_m2_per_ha=21)[0].to_cut(stems)
+    assert stems.basal_area_m2[left].sum() / HECTARES == pytest.approx(21, abs=1.2)
+
+
+@pytest.mark.parametrize("limit", [0.2, 0.4])
+def test_the_removal_limit_comes_before_the_target(limit):
+    stems = stand()
+    planner, _ = drive(stems, target_per_ha=200, max_removal=limit)
+    share = stems.basal_area_m2[planner.to_cut(stems)].sum() / stems.basal_area_m2[within_reach(stems.xy)].sum()
+    assert limit - 0.03 < share <= limit and Reason.LIMIT in planner.reasons.values()
+
+
+def test_a_stand_below_the_target_is_left():
+    stems = stand(per_ha=300)
+    assert not drive(stems, target_per_ha=900)[0].to_cut(stems).any()
+
+
+def test_the_edge_of_a_clearing_is_not_left_dense():
+    stems = stand(per_ha=2000)
+    one_side = Stems(*(values[stems.xy[:, 1] > 0] for values in vars(stems).values()))
+    planner, _ = drive(one_side, target_per_ha=700, max_removal=1)
+    assert (within_reach(one_side.xy) & ~planner.to_cut(one_side)).sum() / (HECTARES / 2) < 1000
+
+
+def test_kept_unsure_and_unseen_trees_are_never_named():
+    stems = stand(road=False)
+    stems = replace(stems, kept=stems.ids % 3 == 0, sure=stems.ids % 3 != 1)
+    planner, _ = drive(stems, seen=lambda xy: xy[:, 1] < 4, target_per_ha=300)
+    cut = planner.to_cut(stems)
+    assert cut.any() and (stems.ids[cut] % 3 == 2).all()
+    assert stems.xy[list(planner.reasons), 1].max() < 4
+    assert {planner.reasons[k] for k in planner.reasons if k % 3 == 0} == {Reason.KEPT}
+
+
+def test_a_road_is_cleared_ahead_where_there_is_none():
+    stems = stand(road=False, per_ha=2500)
+    planner = Planner(ThinningSettings(target_per_ha=5000), REACH_M)
+    planner.plan(stems, PATH[:21], everywhere)
+    road = stems.xy[planner.to_cut(stems)]
+    assert {planner.reasons[k] for k in stems.ids[planner.to_cut(stems)]} == {Reason.ROAD}
+    assert len(road) >= 4 and (road[:, 0] > 8).all() and (np.abs(road[:, 1]) < 2.7 + 0.4 * (road[:, 0] - 10)).all()
+
+
+def test_when_the_operator_fells_the_other_of_a_pair_the_advised_one_is_spared():
+    grid = np.mgrid[-8:9:4, -8:9:4].reshape(2, -1).T.astype(float)
+    xy, no = np.vstack([grid, [4.8, 4]]), np.zeros(26, bool)
+    stems = Stems(np.arange(26), xy, np.append(np.full(25, 0.2), 0.15), no, ~no, no)
+    planner, _ = drive(stems, PATH[:1], target_per_ha=21 / (np.pi * REACH_M**2) * 1e4)
+    assert stems.ids[planner.to_cut(stems)].tolist() == [25] and planner.reasons[25] is Reason.SUPPRESSED
+    now, planned = planner.densities(stems, PATH[0], everywhere)
+    assert (now.stems_per_ha, planned.stems_per_ha) == pytest.approx((22e4 / 314, 21e4 / 314), rel=0.02)
+
+    stems = replace(stems, felled=(xy == [4, 4]).all(axis=1))
+    assert not drive(stems, PATH[:1], planner=planner)[0].to_cut(stems).any()

@@ -1,0 +1,1 @@
+"""People and vehicles that move near the machine. An aid to the operator, and no safety function."""

@@ -1,0 +1,51 @@
+"""The crane's head, and the crowns of the trees that it has felled and now draws in."""
+
+from collections import deque
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.harvest.moving.blobs import PERSON_M, Blob
+
+_FALL_M, _FALL_RETURNS, _CROWN_M = 4.0, 8, 2.0  # so many returns that move so high, so near each other, are a tree
+_AGAIN_S, _SAME_WAY = 0.5, 0.25  # it is seen again so soon, and within so many radians; stirring foliage is not
+_DRAWN_S = 30.0  # after its fall, in which a tree is drawn through the head
+_TOWARDS = 0.8  # cosine between a velocity and the way to the head
+
+
+class OwnWork:
+    """Places are x + iy in odom."""
+
+    def __init__(self, reach_m: float) -> None:
+        self._reach_m = reach_m
+        self._head: complex | None = None
+        self._last = (-np.inf, 0j)  # when and which way something last seemed to fall
+        self._falls: deque[tuple[float, complex, complex]] = deque(maxlen=20)  # when, the head, and the way from there
+
+    def add(self, blobs: list[Blob], points: Floats, heights: Floats, position: Floats, time_s: float) -> None:
+        """Take what has moved at one look. `points` (n, 3) are from the sensor's `position`."""
+        sensor = complex(*position[:2])
+        if heads := [blob for blob in blobs if blob.top_m > PERSON_M and abs(blob.centre - sensor) <= self._reach_m]:
+            self._head = max(heads, key=lambda blob: len(blob.points)).centre
+        if np.count_nonzero(high := heights > _FALL_M) < _FALL_RETURNS:
+            return
+        head = sensor if self._head is None or abs(self._head - sensor) > self._reach_m else self._head
+        places = points[high, :2] @ np.array([1, 1j])
+        places = places[np.abs(places) > abs(head - sensor) + _CROWN_M]  # the boom is nearer
+        places = places[:: 1 + len(places) // 50]
+        near = (np.abs(places[:, None] - places) < _CROWN_M).sum(axis=1)
+        if near.max(initial=0) >= _FALL_RETURNS:
+            way = places[near.argmax()] + sensor - head
+            (last_s, last_way), self._last = self._last, (time_s, way := way / abs(way))
+            if time_s - last_s < _AGAIN_S and abs(way - last_way) < _SAME_WAY:
+                self._falls.append((time_s, head, way))
+
+    def draws(self, place: complex, velocity: complex, time_s: float) -> bool:
+        """Whether something is on the line along which a tree has just fallen, and on its way to the head."""
+        return any(
+            (along := (place - head) / way).real > 0
+            and abs(along.imag) < _CROWN_M
+            and -(velocity / way).real > _TOWARDS * abs(velocity)
+            for fell_s, head, way in self._falls
+            if time_s - fell_s < _DRAWN_S
+        )

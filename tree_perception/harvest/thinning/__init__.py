@@ -1,0 +1,1 @@
+"""Thinning advice: which trees to cut, and which of them next."""

@@ -1,0 +1,174 @@
+"""Thinning advice as a step of the back end: it reads the map, plans, and keeps its advice with the saved map."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.pace import Pace
+from tree_perception.core.records import Grids, Tree, tree_values
+from tree_perception.harvest.thinning import keep, roads
+from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
+from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
+from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
+from tree_perception.mapping.keyframe import Keyframe
+from tree_perception.mapping.mosaic import seen_area
+from tree_perception.mapping.stand_map import StandMap
+from tree_perception.settings import Settings
+
+_PROPERTY = "thinning"
+_PLANNED_BY = {"target_per_ha", "target_basal_area_m2_per_ha", "max_removal", "min_dbh_m", "road_width_m"}
+_NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
+_APART_M = 0.6  # nearer to another stem, one without a DBH may be a part of that
+_SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
+_NO_PLACE = "No thinning advice is given: thinning.keep_file needs a map that GNSS has placed."
+
+
+class Adviser:
+    """For one map. `rows` gives its trees, with their latitude and longitude where those are known."""
+
+    def __init__(self, settings: Settings, stand: StandMap, rows: Callable[[], list[Tree]]) -> None:
+        self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
+        self._planner, self._road = Planner(thinning, settings.machine.reach_m), roads.Road(stand.graph)
+        self._keep = keep.shapes_in_map(thinning.keep)
+        self._keep_on_earth = keep.EarthShapes(thinning.keep_file) if thinning.keep_file else None
+        self._pace, self._first_new_id, self._waiting = Pace(1.0, 180.0, 2.0), stand.trees.next_id, False
+        self._planned: tuple[Stems, Grids] | None = None
+        self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
+        self.guidance = Guidance()
+        self._restore(stand.properties.get(_PROPERTY))
+
+    def add(self, keyframe: Keyframe, felling: bool) -> None:
+        """Take a keyframe that the map has taken. `felling` says that it has shown one."""
+        if not self._stand.located:
+            self.guidance = Guidance()
+            return
+        self._road.extend([pose.motion.position for pose in (*keyframe.poses, keyframe.pose)])
+        path = self._road.in_map()
+        if self._pace.due(keyframe.pose.motion, keyframe.time_s) or felling:
+            self._plan(path, patient=True)
+        self._guide(path)
+
+    def finish(self) -> None:
+        """Advise on all that is known now."""
+        if self._stand.located and self._road.driven:
+            self._plan(self._road.in_map(), patient=False)
+
+    def advised(self, trees: list[Tree]) -> list[Tree]:
+        """The rows with their advice."""
+        return [self._with_advice(tree) for tree in trees]
+
+    def summary(self) -> dict[str, Any]:
+        """Of all the advice given."""
+        (removed_m2, all_m2), reasons = self._planner.removal_m2(), self._planner.reasons
+        counts = Counter(reason.advice for reason in reasons.values())
+        return {
+            "cut": counts["cut"],
+            "leave": counts["leave"],
+            "basal_area_removal": removed_m2 / all_m2 if all_m2 else None,
+            "felled_as_advised": sum(reasons[k].advice == "cut" for k in self._planner.felled if k in reasons),
+            "felled_against_advice": sum(reasons[k].advice == "leave" for k in self._planner.felled if k in reasons),
+        }
+
+    def warning(self, among: list[int] | None = None) -> str:
+        """Why the advice on these trees, or on all, falls short. Empty if it does not."""
+        reasons = self._planner.reasons
+        counts = Counter(reasons.values() if among is None else map(reasons.get, among))
+        if (spared := counts[Reason.LIMIT]) > _SHORT_SHARE * (spared + counts[Reason.CROP]):
+            return (
+                f"Thinning advice stops short of the target: {spared} more trees would go, but thinning.max_removal "
+                f"allows {self._settings.thinning.max_removal:.0%} of the basal area."
+            )
+        return _NO_PLACE * self._waiting
+
+    def _plan(self, path: Floats, patient: bool) -> None:
+        here, reach_m, trees = path[-1], self._settings.machine.reach_m, self._stand.trees
+        for tree_id in self._planner.reasons.keys() - trees.by_id.keys():
+            self._planner.forget(tree_id)
+        stems = self._stems(here)
+        self._waiting = stems is None
+        half_m = PLOT_REACHES * reach_m
+        if stems is None or (grids := self._stand.grids(np.array([here - half_m, here + half_m]))) is None:
+            return
+        near = stems.ids[np.linalg.norm(stems.xy - here, axis=1) <= reach_m]
+        unsettled = np.count_nonzero(near >= self._first_new_id) > max(_NEW_SHARE * len(near), 3)
+        self._first_new_id, self._planned = trees.next_id, (stems, grids)
+        if not (patient and unsettled):
+            self._planner.plan(stems, path, lambda xy: seen_area(grids, xy)[1])
+            self._save(path)
+
+    def _stems(self, here: Floats) -> Stems | None:
+        """None while it cannot be told which are to be kept."""
+        mapped = self._stand.trees.near(here, PLOT_REACHES * self._settings.machine.reach_m)
+        mapped = [tree for tree in mapped if not self._stand.trees.merged(tree).pole]
+        seen, ids = [self._stand.trees.merged(tree) for tree in mapped], [tree.id for tree in mapped]
+        xy = np.reshape([stem.centre[:2] for stem in seen], (-1, 2))
+        kept = keep.covered(self._keep, xy)
+        if self._keep_on_earth and ids:
+            rows = {tree.id: tree for tree in self._rows()}
+            degrees = tree_values([rows[k] for k in ids if k in rows], "latitude", "longitude")
+            if len(degrees) < len(ids) or np.isnan(degrees).any():
+                return None
+            kept |= self._keep_on_earth.covers(degrees)
+        measured = np.array([stem.dbh_sigma_m is not None for stem in seen], bool)
+        rooted = np.array([any(visit.sighting.rooted for visit in tree.visits) for tree in mapped], bool)
+        sure = rooted & (measured | (cKDTree(xy).query(xy, k=2)[0][:, 1] > _APART_M))
+        dbh_m = np.maximum(2 * np.array([stem.radius_m for stem in seen]) - self._settings.map.dbh_bias_m, 0.01)
+        return Stems(np.array(ids, int), xy, dbh_m, np.array([tree.felled for tree in mapped], bool), sure, kept)
+
+    def _guide(self, path: Floats) -> None:
+        thinning, here, planner = self._settings.thinning, path[-1], self._planner
+        last, last_road_m = self.guidance, roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
+        guidance = Guidance(last_road_m=last_road_m, warning=_NO_PLACE * self._waiting)
+        if self._planned and not self._waiting:
+            stems, grids = self._planned
+            on_road: Mask = np.array([planner.reasons.get(k) is Reason.ROAD for k in stems.ids.tolist()], bool)
+            to_cut = planner.to_cut(stems) & ~stems.kept
+            chosen = choose_next(stems, to_cut, on_road, here, grids, self._settings, last.next_tree)
+            if tree := self._stand.trees.by_id.get(chosen or -1):
+                grip = grip_pose(self._stand.trees.merged(tree), here, thinning.grip_height_m)
+                guidance = replace(guidance, next_tree=chosen, map_from_grip=grip)
+            standing, planned = planner.densities(stems, here, lambda xy: seen_area(grids, xy)[1]) or (None, None)
+            guidance = replace(guidance, standing=standing, planned=planned, warning=self.warning(stems.ids.tolist()))
+        self.guidance = guidance
+
+    def _with_advice(self, tree: Tree) -> Tree:
+        if (reason := self._planner.reasons.get(tree.id)) is None:
+            return tree
+        plain, row = self._advised.get(tree.id, (None, tree))
+        if plain is not tree or row.advice_reason != reason.value:
+            row = replace(tree, advice=reason.advice, advice_reason=reason.value)
+            self._advised[tree.id] = tree, row
+        return row
+
+    def _terms(self) -> dict[str, Any]:
+        """The settings that advice is bound to. With others, it is given anew."""
+        thinning = self._settings.thinning
+        kept = [thinning.keep, self._keep_on_earth and self._keep_on_earth.digest]
+        return thinning.model_dump(include=_PLANNED_BY) | {"keep": kept}
+
+    def _save(self, path: Floats) -> None:
+        by_reason: dict[str, list[int]] = {}
+        for tree_id, reason in self._planner.reasons.items():
+            by_reason.setdefault(reason.name, []).append(tree_id)
+        centimetres = np.round(100 * path).astype(int).ravel().tolist()
+        self._stand.properties[_PROPERTY] = {"terms": self._terms(), "advice": by_reason, "path_cm": centimetres}
+
+    def _restore(self, saved: Any) -> None:
+        """What cannot be read is planned again."""
+        trees, planner = self._stand.trees, self._planner
+        with suppress(TypeError, KeyError, ValueError, AttributeError):
+            self._road.resume(np.array(saved["path_cm"], float).reshape(-1, 2) / 100)
+            if saved["terms"] == self._terms():
+                given = {k: Reason[name] for name, ids in saved["advice"].items() for k in ids}
+                planner.reasons = {k: reason for k, reason in given.items() if k in trees.by_id}
+        planner.felled = {tree.id for tree in trees.by_id.values() if tree.felled}
+        for tree_id in planner.reasons:
+            if (radius_m := trees.merged(trees.by_id[tree_id]).radius_m) >= self._settings.thinning.min_dbh_m / 2:
+                planner.basal_areas_m2[tree_id] = math.pi * radius_m**2

@@ -1,0 +1,185 @@
+"""Advice for the trees within reach of the path, planned on a plot that moves with the machine.
+
+Trees beyond reach ahead are planned too, but only so that the others are chosen well. Advice that was given stands,
+unless a neighbour is felled against it or the strip road turns towards the tree.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.harvest.stand_figures import M2_PER_HA
+from tree_perception.harvest.thinning.competition import Competition
+from tree_perception.harvest.thinning.records import Density, Reason, Stems
+from tree_perception.harvest.thinning.roads import road_ahead
+from tree_perception.settings.harvest import ThinningSettings
+
+PLOT_REACHES, _AHEAD_REACHES = 3.0, 1.4  # the plot's radius and the road's length, in reaches of the crane
+_AHEAD_WEIGHT = 0.3  # of the ground beyond reach: its stems are not all found, and the machine may never get there
+_AROUND_M, _LEAST_SEEN = 3.0, 0.6  # so much of the ground so near a tree must have been seen
+_RING = _AROUND_M * np.sqrt((np.arange(12) + 0.5) / 12) * np.exp(2.4j * np.arange(12))  # evenly over a disc
+_SIZE_WEIGHTS = (2.0, 3.0, 4.0)  # where the removal limit is in the way, thinner trees are taken for the same number
+_LEAST_AREA_M2 = 50.0
+_ROAD_COSTS = {Reason.ROAD: 0.0, Reason.KEPT: 100.0, Reason.CROP: 2.0, Reason.UNDERGROWTH: 0.1}  # any other: 1
+_SETTLED = (Reason.ROAD, Reason.SUPPRESSED, Reason.CROWDED, Reason.CROP, Reason.LIMIT)
+
+Seen = Callable[[Floats], Mask]  # whether the ground at places (n, 2) has been seen
+
+
+@dataclass(frozen=True)
+class _Plot:
+    """Where the trees stand against the path and what has been seen."""
+
+    advisable: Mask  # within reach of the path, with its surroundings seen
+    weights: Floats  # how much each counts: nothing if it is undergrowth, or outside the area
+    area_m2: float
+    spacing_m: float  # between the trees, if they stood on a square grid at the target
+    on_road: Mask
+
+
+class Planner:
+    """Keeps the advice that it has given, by tree id."""
+
+    def __init__(self, settings: ThinningSettings, reach_m: float) -> None:
+        self._settings, self._reach_m = settings, reach_m
+        self.reasons: dict[int, Reason] = {}
+        self.felled: set[int] = set()  # of the advised trees
+        self.basal_areas_m2: dict[int, float] = {}  # of the advised trees that count
+
+    def plan(self, stems: Stems, path: Floats, seen: Seen) -> None:
+        """Advise on `stems`, which are all within `PLOT_REACHES` of the end of `path` (n, 2)."""
+        if not len(stems.ids):
+            return
+        plot = self._plot(stems, path, seen)
+        self._follow_fellings(stems, plot)
+        small, ids = stems.dbh_m < self._settings.min_dbh_m, stems.ids.tolist()
+        advised = plot.advisable | np.array([tree_id in self.reasons for tree_id in ids])
+        for k in np.flatnonzero(advised & ~small):
+            self.basal_areas_m2[ids[k]] = float(stems.basal_area_m2[k])
+        for k in np.flatnonzero(advised & ~stems.felled):
+            if stems.kept[k]:
+                self.reasons[ids[k]] = Reason.KEPT
+            elif plot.on_road[k] and stems.sure[k]:
+                self.reasons[ids[k]] = Reason.ROAD
+            elif self.reasons.get(ids[k]) not in _SETTLED:
+                self.reasons[ids[k]] = Reason.UNDERGROWTH if small[k] else Reason.UNSURE
+        self._choose(stems, plot, advised)
+
+    def forget(self, tree_id: int) -> None:
+        """Of what proved to be no tree."""
+        self.reasons.pop(tree_id, None)
+        self.basal_areas_m2.pop(tree_id, None)
+        self.felled.discard(tree_id)
+
+    def removal_m2(self) -> tuple[float, float]:
+        """The basal area that is felled or to be cut, and that of all advised trees."""
+        gone = self.felled.union(k for k, reason in self.reasons.items() if reason.advice == "cut")
+        return sum(self.basal_areas_m2.get(k, 0.0) for k in gone), sum(self.basal_areas_m2.values())
+
+    def to_cut(self, stems: Stems) -> Mask:
+        """Which of `stems` stand, and are advised to be cut."""
+        advice = [self.reasons.get(tree_id, Reason.CROP).advice for tree_id in stems.ids.tolist()]
+        return (np.array(advice, str) == "cut") & ~stems.felled
+
+    def densities(self, stems: Stems, here: Floats, seen: Seen) -> tuple[Density, Density] | None:
+        """Within reach: now, and once the advice is followed. None while too little has been seen."""
+        area_m2 = np.count_nonzero(seen(_lattice(here, self._reach_m)))
+        if area_m2 < _LEAST_AREA_M2:
+            return None
+        inside = (np.linalg.norm(stems.xy - here, axis=1) <= self._reach_m) & seen(stems.xy)
+        standing, per_ha = inside & ~stems.felled & (stems.dbh_m >= self._settings.min_dbh_m), M2_PER_HA / area_m2
+        now, planned = (
+            Density(float(per_ha * left.sum()), float(per_ha * stems.basal_area_m2[left].sum()))
+            for left in (standing, standing & ~self.to_cut(stems))
+        )
+        return now, planned
+
+    def _plot(self, stems: Stems, path: Floats, seen: Seen) -> _Plot:
+        settings, reach_m, here = self._settings, self._reach_m, path[-1]
+        clearances_m = (settings.road_width_m + stems.dbh_m) / 2 * (settings.road_width_m > 0)
+        costs = np.array([_ROAD_COSTS.get(self.reasons.get(k, Reason.UNSURE), 1.0) for k in stems.ids.tolist()])
+        costs = np.where(stems.kept, _ROAD_COSTS[Reason.KEPT], costs) * ~stems.felled
+        ahead = road_ahead(path, _AHEAD_REACHES * reach_m, stems.xy, clearances_m, costs)
+        driven = cKDTree(path[np.linalg.norm(path - here, axis=1) < (PLOT_REACHES + 1) * reach_m])
+        roads = cKDTree(ahead)
+        around = (stems.xy[:, None] + np.column_stack([_RING.real, _RING.imag])).reshape(-1, 2)
+        known = seen(around).reshape(-1, len(_RING)).mean(axis=1) >= _LEAST_SEEN
+        advisable = known & seen(stems.xy) & (driven.query(stems.xy)[0] <= reach_m)
+
+        def weights(xy: Floats) -> Floats:
+            """They fade behind the machine, or each gap that left the plot would call for a new one."""
+            reaches = np.linalg.norm(xy - here, axis=1) / reach_m
+            fading = np.interp(reaches, [_AHEAD_REACHES, PLOT_REACHES], [1, 0])
+            ahead = (reaches <= _AHEAD_REACHES) & (roads.query(xy, distance_upper_bound=reach_m)[0] <= reach_m)
+            reached = driven.query(xy, distance_upper_bound=reach_m)[0] <= reach_m
+            return np.where(reached, fading, _AHEAD_WEIGHT * ahead) * seen(xy)
+
+        large = stems.dbh_m >= settings.min_dbh_m
+        spacing_m, cells = self._spacing_m(stems.basal_area_m2[large]), _lattice(here, PLOT_REACHES * reach_m)
+        # A clearing is no part of the stand, and no reason to leave its edge dense.
+        stocked = cKDTree(stems.xy[large]).query(cells)[0] <= spacing_m + settings.road_width_m / 4
+        on_road = roads.query(stems.xy)[0] < clearances_m
+        return _Plot(advisable, large * weights(stems.xy), float(weights(cells[stocked]).sum()), spacing_m, on_road)
+
+    def _spacing_m(self, basal_areas_m2: Floats) -> float:
+        settings, mean_m2 = self._settings, basal_areas_m2.mean() if len(basal_areas_m2) else 0.01
+        return math.sqrt(M2_PER_HA / max(settings.target_per_ha, settings.target_basal_area_m2_per_ha / mean_m2))
+
+    def _follow_fellings(self, stems: Stems, plot: _Plot) -> None:
+        """Where the operator has chosen another tree, its neighbours that were to be cut are considered again."""
+        ids = stems.ids.tolist()
+        self.felled.difference_update(stems.ids[~stems.felled].tolist())
+        for k in np.flatnonzero(stems.felled):
+            if ids[k] in self.felled:
+                continue
+            self.felled.add(ids[k])
+            if self.reasons.get(ids[k], Reason.CROP).advice == "leave" and stems.dbh_m[k] >= self._settings.min_dbh_m:
+                near = np.linalg.norm(stems.xy - stems.xy[k], axis=1) < 2 * plot.spacing_m
+                for tree_id in stems.ids[near & self.to_cut(stems)].tolist():
+                    if self.reasons[tree_id] is not Reason.ROAD:
+                        del self.reasons[tree_id]
+
+    def _choose(self, stems: Stems, plot: _Plot, advised: Mask) -> None:
+        """Thin the plot by the trees that have no advice yet. Those of them that are `advised` get theirs."""
+        ids, areas_m2, large = stems.ids.tolist(), stems.basal_area_m2, stems.dbh_m >= self._settings.min_dbh_m
+        undecided = np.array([self.reasons.get(tree_id) not in _SETTLED for tree_id in ids])
+        undecided &= large & ~stems.felled & ~stems.kept
+        if not (deciding := undecided & advised & stems.sure).any():
+            return
+        standing = large & ~(stems.felled | self.to_cut(stems) | (plot.on_road & undecided))
+        removed_m2, all_m2 = self.removal_m2()
+        allowed_m2 = max(self._settings.max_removal * all_m2 - removed_m2, 0)
+        for size_weight in _SIZE_WEIGHTS:
+            stand = Competition(stems.xy, stems.dbh_m, standing, plot.weights, plot.spacing_m, size_weight)
+            self._thin(stand, undecided & (plot.weights > 0), plot, areas_m2)
+            if areas_m2[stand.cut & deciding].sum() <= allowed_m2:
+                break
+        self.reasons |= dict.fromkeys(stems.ids[deciding].tolist(), Reason.CROP)
+        while areas_m2[cut := stand.cut & deciding].sum() > allowed_m2:
+            spared = np.where(cut, stand.indices(), np.inf).argmin()
+            stand.standing[spared], self.reasons[ids[spared]] = True, Reason.LIMIT
+        for k in np.flatnonzero(cut).tolist():
+            self.reasons[ids[k]] = Reason.SUPPRESSED if stand.suppressed(k) else Reason.CROWDED
+
+    def _thin(self, stand: Competition, eligible: Mask, plot: _Plot, areas_m2: Floats) -> None:
+        """Cut for as long as that brings the plot nearer to its targets."""
+        settings, hectares = self._settings, plot.area_m2 / M2_PER_HA
+        targets = hectares * np.array([settings.target_per_ha, settings.target_basal_area_m2_per_ha])
+        amounts = np.array([plot.weights, plot.weights * areas_m2])
+        for _ in range(2):  # exchanges leave more basal area
+            while (k := stand.worst(eligible)) is not None:
+                if (amounts @ stand.standing - amounts[:, k] / 2 < targets).any():
+                    break
+                stand.standing[k] = False
+            stand.exchange(eligible)
+
+
+def _lattice(centre: Floats, radius_m: float) -> Floats:
+    """A place (n, 2) for each square metre of a disc."""
+    steps = np.arange(-math.ceil(radius_m), math.ceil(radius_m)) + 0.5
+    places = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    return centre + places[np.linalg.norm(places, axis=1) <= radius_m]

@@ -1,0 +1,119 @@
+"""What the operator is told for every scan: the things that move, and the guidance of a thinning."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from geometry_msgs.msg import PoseStamped
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Float32, Header
+from visualization_msgs.msg import MarkerArray
+
+from tree_perception.harvest.moving.watch import MovingThing
+from tree_perception.harvest.thinning.adviser import Adviser
+from tree_perception.harvest.thinning.records import Guidance
+from tree_perception.onboard.updates import PoseUpdate
+from tree_perception.ros import markers, messages
+from tree_perception.ros.health import OK, PERIOD_S, WARN, Report
+from tree_perception.settings import Settings
+
+DEPTH = 5
+_MOVING_TOPICS = {"moving_things": PointCloud2, "moving_markers": MarkerArray}
+_THINNING_TOPICS = {
+    "next_tree": PoseStamped,
+    "density_left": Float32,
+    "strip_road_distance": Float32,
+    "thinning": DiagnosticStatus,
+}
+
+
+class HarvestTopics:
+    """A message is built only while someone listens. None is kept for late clients: each holds only for its scan."""
+
+    def __init__(self, node: Node, settings: Settings) -> None:
+        self._node, self._frames = node, settings.node
+        kinds = (_MOVING_TOPICS if settings.moving.detect else {}) | (
+            _THINNING_TOPICS if settings.thinning.wanted else {}
+        )
+        self._publishers = {name: node.create_publisher(kind, f"~/{name}", DEPTH) for name, kind in kinds.items()}
+        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", DEPTH)
+        self._alarmed, self._reported_s = False, -math.inf
+
+    def publish(self, update: PoseUpdate, things: list[MovingThing] | None, adviser: Adviser | None) -> None:
+        """For the scan just tracked. Without a pose nothing is published: silence does not mean all clear."""
+        if things is None:
+            return
+        stamp = messages.header(update.stamp_ns, self._frames.odom_frame)  # so that a loop closure moves nothing
+        self._publish("moving_things", lambda: _things_cloud(stamp, things))
+        self._publish("moving_markers", lambda: markers.moving_markers(stamp, things))
+        self._report_moving(things)
+        if adviser and update.in_map:
+            self._publish_guidance(
+                messages.header(update.stamp_ns, self._frames.map_frame), adviser.guidance, bool(things)
+            )
+
+    def close(self) -> None:
+        """Withdraw from the graph."""
+        for publisher in (*self._publishers.values(), self._diagnostics):
+            self._node.destroy_publisher(publisher)
+
+    def _report_moving(self, things: list[MovingThing]) -> None:
+        """At once when something begins or ceases to move, and every second in between."""
+        now = time.monotonic()
+        if bool(things) == self._alarmed and not (things and now - self._reported_s >= PERIOD_S):
+            return
+        self._alarmed, self._reported_s, name = bool(things), now, self._node.get_fully_qualified_name()
+        status = messages.status(f"{name[1:]}: moving things", *_moving_report(things))
+        status.hardware_id = f"{name}/moving_things"
+        stamp = messages.header(self._node.get_clock().now().nanoseconds, "")
+        self._diagnostics.publish(DiagnosticArray(header=stamp, status=[status]))
+
+    def _publish_guidance(self, stamp: Header, guidance: Guidance, held: bool) -> None:
+        """No next tree is named while it is `held`, for something that moves in the work zone."""
+        grip, standing, road_m = guidance.map_from_grip, guidance.standing, guidance.last_road_m
+        if grip is not None and not held:
+            self._publish("next_tree", lambda: PoseStamped(header=stamp, pose=messages.pose(grip)))
+        self._publish("density_left", lambda: Float32(data=standing.stems_per_ha if standing else math.nan))
+        self._publish("strip_road_distance", lambda: Float32(data=math.nan if road_m is None else road_m))
+        self._publish("thinning", lambda: _thinning_status(guidance, held))
+
+    def _publish(self, name: str, build: Callable[[], Any]) -> None:
+        if (publisher := self._publishers.get(name)) and publisher.get_subscription_count():
+            publisher.publish(build())
+
+
+def _moving_report(things: list[MovingThing]) -> Report:
+    if not things:
+        return OK, "Nothing is seen to move", {"count": 0, "nearest_m": None}
+    nearest, more = things[0], len(things) - 1
+    sentence = f"Something moves {nearest.distance_m:.1f} m away at {math.hypot(*nearest.velocity):.1f} m/s"
+    return WARN, sentence + f", and {more} more" * bool(more), {"count": len(things), "nearest_m": nearest.distance_m}
+
+
+def _things_cloud(stamp: Header, things: list[MovingThing]) -> PointCloud2:
+    centres, sizes, velocities = np.reshape([(t.centre, t.size, t.velocity) for t in things], (-1, 3, 3)).swapaxes(0, 1)
+    return messages.cloud(
+        stamp,
+        centres,
+        id=np.array([thing.id for thing in things], int),
+        **dict(zip(("size_x_m", "size_y_m", "size_z_m"), sizes.T, strict=True)),
+        velocity_x_m_s=velocities[:, 0],
+        velocity_y_m_s=velocities[:, 1],
+        range_m=np.array([thing.distance_m for thing in things], float),
+    )
+
+
+def _thinning_status(guidance: Guidance, held: bool) -> DiagnosticStatus:
+    next_tree = None if held else guidance.next_tree
+    none = "No next tree: " + ("something moves in the work zone" if held else "none to cut has a clear way")
+    figures: dict[str, object] = {"next_tree": next_tree, "strip_road_distance_m": guidance.last_road_m}
+    for when, density in (("standing", guidance.standing), ("planned", guidance.planned)):
+        values = asdict(density) if density else {"stems_per_ha": None, "basal_area_m2_per_ha": None}
+        figures |= {f"{when}.{name}": value for name, value in values.items()}
+    sentence = guidance.warning or (none if next_tree is None else f"Next: tree {next_tree}")
+    return messages.status("thinning", WARN if guidance.warning else OK, sentence, figures)
