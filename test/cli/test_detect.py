@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import laspy
 import numpy as np
@@ -8,10 +9,12 @@ from tree_perception.cli.main import main
 from tree_perception.cli.view import read_shown
 from tree_perception.io.surveys import read_survey
 from tree_perception.report.scene import build_scene
+from tree_perception.settings.loading import load_settings
 from tree_perception.sim.plots import write_las
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.truth import read_tree_table
 from tree_perception.sim.world import Stand
+from tree_perception.survey.detect import detect_trees
 
 
 @pytest.fixture(scope="module")
@@ -60,3 +63,23 @@ def test_view_says_what_is_missing(detected, tmp_path, monkeypatch, capsys):
     monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
     assert main(["view", str(detected[1])]) == 1
     assert "needs a display" in capsys.readouterr().err
+
+
+def test_an_input_in_the_result_folder_is_refused_before_the_work_and_stays(detected, capsys):
+    labelled = detected[1] / "labelled.laz"
+    before = labelled.read_bytes()
+    assert main(["detect", str(labelled), "--out", str(detected[1]), "--labelled"]) == 1
+    assert "labelled.laz: is an input" in capsys.readouterr().err and labelled.read_bytes() == before
+
+
+def test_the_viewer_saves_its_picture_over_nothing_else(detected, capsys):
+    assert main(["view", str(detected[1]), "--picture", str(detected[1] / "trees.csv")]) == 1
+    assert "is no picture" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_cloud_in_coarse_steps_gives_trees_without_diameters(detected):
+    (cloud,) = read_survey([detected[1].with_name("plot.laz")])
+    result = detect_trees([replace(cloud, step_m=0.25)], load_settings(overrides=["survey.method=slices"]))
+    assert {(tree.dbh_m, tree.volume_m3, tree.curve) for tree in result.trees} == {(None, None, ())}
+    assert result.input_files == (cloud.file,) and any("steps of 0.25 m" in text for text in result.warnings)

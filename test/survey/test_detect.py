@@ -82,10 +82,13 @@ def test_adjacent_tiles_are_left_as_they_are(scans):
     assert not result.warnings
 
 
-def test_a_scan_in_its_own_frame_is_aligned_to_3_cm(scans, survey, cloud):
+@pytest.mark.parametrize("one_file", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_scan_in_its_own_frame_is_aligned_to_3_cm(scans, survey, cloud, one_file):
     turn = Rotation.from_euler("zxy", (130, 1.5, -1), degrees=True)
     own_frame = replace(scans[1], points=turn.apply(scans[1].points - (5, 0, 2)).astype(np.float32))
-    aligned = survey_trees([scans[0], own_frame], load_settings())
+    both = [scans[0], own_frame]
+    as_read = [replace(joined(both), scan_starts=(len(scans[0].points),))] if one_file else both
+    aligned = survey_trees(as_read, load_settings())
     assert states(aligned.result) == ["as given", "aligned"]
     assert np.linalg.norm(joined(aligned.clouds).points - cloud.points, axis=1).max() < 0.03
     assert places(aligned.result) == pytest.approx(places(survey.result), abs=0.05)

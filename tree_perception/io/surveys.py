@@ -65,8 +65,8 @@ def _with_prj(opened: PointFile, path: Path) -> PointFile:
     if opened.reference.crs_wkt or not beside:
         return opened
     try:
-        with open_text(beside[0]) as file:
-            system = crs.parse_crs(file.read(MAX_HEADER_BYTES).strip())
+        with open_text(beside[0]) as text:
+            system = crs.parse_crs(text.read(MAX_HEADER_BYTES).strip())
     except InputError:
         opened.warnings.append(f"{beside[0].name} is unreadable: set input.crs to carry a coordinate system over.")
         return opened
