@@ -5,7 +5,6 @@ import tracemalloc
 import laspy
 import lzf
 import numpy as np
-import pye57
 import pyproj
 import pytest
 from scipy.spatial.transform import Rotation
@@ -59,7 +58,7 @@ def write_ply(path, encoding, count=60):
 
 def write_e57(path):
     """Two scans, each in its scanner's own frame."""
-    with pye57.E57(str(path), mode="w") as file:
+    with pytest.importorskip("pye57").E57(str(path), mode="w") as file:
         for part, turn_deg in ((slice(0, 25), 40), (slice(25, None), -110)):
             turn, place = Rotation.from_euler("z", turn_deg, degrees=True), XYZ[part].mean(axis=0)
             local = turn.inv().apply(XYZ[part] - place)
@@ -149,6 +148,7 @@ def test_e57_in_spherical_coordinates_with_a_missing_return(tmp_path):
         "Elevation": [0, np.pi / 6, 0],
         "InvalidState": [0, 0, 2],
     }
+    pye57 = pytest.importorskip("pye57")  # it has no wheel for ARM
     lib = pye57.libe57
     with pye57.E57(str(tmp_path / "spherical.e57"), mode="w") as file:
         image, names = file.image_file, [f"spherical{name}" for name in values]

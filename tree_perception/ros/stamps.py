@@ -1,12 +1,13 @@
 """Whether the clouds' stamps are on the node's clock. Every consumer of TF takes that for granted."""
 
-import struct
+import math
 import time
 from collections import deque
 
 from rclpy.node import Node
 
 from tree_perception.ros.health import OK, WARN, WINDOW_S, Finding
+from tree_perception.ros.subscription import read_stamp_s
 
 TOLERANCE_S = 1.0  # a sweep and its delivery take a few tenths
 DAY_S = 86_400.0
@@ -23,12 +24,10 @@ class StampCheck:
         self._recent: deque[tuple[float, float, float]] = deque(maxlen=MOST_CLOUDS)  # heard at, lag, stamp
 
     def note(self, data: bytes) -> None:
-        """Take note of a serialised cloud. A stamp of zero is unset."""
-        if len(data) >= 12:
-            seconds, nanoseconds = struct.unpack_from("<iI" if data[1] & 1 else ">iI", data, 4)
-            if stamp_s := seconds + nanoseconds / 1e9:
-                lag_s = self._node.get_clock().now().nanoseconds / 1e9 - stamp_s
-                self._recent.append((time.monotonic(), lag_s, stamp_s))
+        """Take note of a serialised cloud."""
+        if not math.isnan(stamp_s := read_stamp_s(data)):
+            lag_s = self._node.get_clock().now().nanoseconds / 1e9 - stamp_s
+            self._recent.append((time.monotonic(), lag_s, stamp_s))
 
     @property
     def lag_s(self) -> float | None:

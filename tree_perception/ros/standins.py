@@ -5,7 +5,6 @@ import bisect
 import threading
 from collections.abc import Iterable, Sequence
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Quaternion, Transform, TransformStamped, Vector3
@@ -147,22 +146,3 @@ class Buffer:
         index = bisect.bisect_left(history, stamp_ns, key=itemgetter(0))
         (before_ns, before), (after_ns, after) = history[max(index - 1, 0)], history[index]
         return poses.blend(before, after, (stamp_ns - before_ns) / max(after_ns - before_ns, 1))
-
-
-class TransformListener:
-    """Fills a Buffer from /tf and /tf_static."""
-
-    def __init__(self, buffer: Buffer, node: Node) -> None:
-        def listen(topic: str, qos: QoSProfile | int, static: bool) -> Any:
-            def receive(message: Any) -> None:
-                for link in message.transforms:
-                    (buffer.set_transform_static if static else buffer.set_transform)(link, "")
-
-            return node.create_subscription(TFMessage, topic, receive, qos)
-
-        self._node, self._subscriptions = node, [listen("/tf", 100, False), listen("/tf_static", STATIC, True)]
-
-    def unregister(self) -> None:
-        """Stop listening."""
-        for subscription in self._subscriptions:
-            self._node.destroy_subscription(subscription)

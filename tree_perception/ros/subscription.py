@@ -3,6 +3,8 @@
 A best-effort subscriber loses most large clouds, and a reliable one hears nothing from a best-effort driver.
 """
 
+import math
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,7 @@ from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2
 
 from tree_perception.io.bags import CLOUD_TYPE, BagMessage, deserialize
+from tree_perception.io.bags.messages import CDR_BIG_ENDIAN
 
 LOOK_EVERY_S = 0.25
 GRAPH_TYPE = "sensor_msgs/msg/PointCloud2"
@@ -30,6 +33,13 @@ def steady_timer(node: Node, period_s: float, callback: Callable[[], None]) -> A
 def read_cloud(data: bytes) -> Any:
     """The message that a CloudSubscription received. Raises InputError if it is damaged."""
     return deserialize(BagMessage("", CLOUD_TYPE, 0, data))
+
+
+def read_stamp_s(data: bytes) -> float:
+    """The header's stamp of such a message, without reading the rest. NaN if it is unset."""
+    order = ">" if data[:2] == CDR_BIG_ENDIAN else "<"
+    seconds, nanoseconds = struct.unpack(f"{order}4xiI", data[:12].ljust(12, b"\0"))
+    return float(seconds + nanoseconds / 1e9) or math.nan
 
 
 class CloudSubscription:

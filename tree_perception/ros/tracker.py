@@ -1,8 +1,6 @@
 """The node's two threads: the front end answers the newest scan, and the back end keeps and publishes the map."""
 
 import ctypes
-import math
-import struct
 import threading
 import time
 from collections import deque
@@ -17,7 +15,6 @@ from rclpy.node import Node
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result, Scan
-from tree_perception.io.bags.messages import CDR_BIG_ENDIAN
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.mapper import Mapper
@@ -31,7 +28,7 @@ from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING
 from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.scan_topics import ScanTopics
-from tree_perception.ros.subscription import read_cloud
+from tree_perception.ros.subscription import read_cloud, read_stamp_s
 from tree_perception.sensors.lidar.messages import decode_as_sent
 from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.settings import Settings
@@ -48,13 +45,6 @@ class _Arrival:
     data: bytes
     monotonic_s: float
     ros_ns: int
-
-    @property
-    def stamp_s(self) -> float:
-        """The header's, without reading the rest. NaN if it is unset."""
-        order = ">" if self.data[:2] == CDR_BIG_ENDIAN else "<"
-        seconds, nanoseconds = struct.unpack(f"{order}4xiI", self.data[:12].ljust(12, b"\0"))
-        return float(seconds + nanoseconds / 1e9) or math.nan
 
 
 class Tracker:
@@ -151,7 +141,7 @@ class Tracker:
 
     def _outdates(self, newer: _Arrival, older: _Arrival) -> bool:
         """A part of a sweep, or its second returns, must not push out the rest of it."""
-        together = self.stream.in_pieces or abs(newer.stamp_s - older.stamp_s) < SAME_SWEEP_S
+        together = self.stream.in_pieces or abs(read_stamp_s(newer.data) - read_stamp_s(older.data)) < SAME_SWEEP_S
         return not together or older.monotonic_s < newer.monotonic_s - QUIET_S
 
     def _new_stream(self) -> SweepStream:
