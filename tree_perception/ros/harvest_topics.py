@@ -23,8 +23,9 @@ from tree_perception.ros.health import OK, PERIOD_S, WARN, Report
 from tree_perception.settings import Settings
 
 DEPTH = 5
-_MOVING_TOPICS = {"moving_things": PointCloud2, "moving_markers": MarkerArray}
-_THINNING_TOPICS = {
+_TOPICS = {
+    "moving_things": PointCloud2,
+    "moving_markers": MarkerArray,
     "next_tree": PoseStamped,
     "density_left": Float32,
     "strip_road_distance": Float32,
@@ -36,11 +37,8 @@ class HarvestTopics:
     """A message is built only while someone listens. None is kept for late clients: each holds only for its scan."""
 
     def __init__(self, node: Node, settings: Settings) -> None:
-        self._node, self._frames = node, settings.node
-        kinds = (_MOVING_TOPICS if settings.moving.detect else {}) | (
-            _THINNING_TOPICS if settings.thinning.wanted else {}
-        )
-        self._publishers = {name: node.create_publisher(kind, f"~/{name}", DEPTH) for name, kind in kinds.items()}
+        self._node, self._frames, self._watching = node, settings.node, settings.moving.detect
+        self._publishers = {name: node.create_publisher(kind, f"~/{name}", DEPTH) for name, kind in _TOPICS.items()}
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", DEPTH)
         self._alarmed, self._reported_s = False, -math.inf
 
@@ -49,9 +47,10 @@ class HarvestTopics:
         if things is None:
             return
         stamp = messages.header(update.stamp_ns, self._frames.odom_frame)  # so that a loop closure moves nothing
-        self._publish("moving_things", lambda: _things_cloud(stamp, things))
-        self._publish("moving_markers", lambda: markers.moving_markers(stamp, things))
-        self._report_moving(things)
+        if self._watching:
+            self._publish("moving_things", lambda: _things_cloud(stamp, things))
+            self._publish("moving_markers", lambda: markers.moving_markers(stamp, things))
+            self._report_moving(things)
         if adviser and update.in_map:
             self._publish_guidance(
                 messages.header(update.stamp_ns, self._frames.map_frame), adviser.guidance, bool(things)
@@ -83,7 +82,7 @@ class HarvestTopics:
         self._publish("thinning", lambda: _thinning_status(guidance, held))
 
     def _publish(self, name: str, build: Callable[[], Any]) -> None:
-        if (publisher := self._publishers.get(name)) and publisher.get_subscription_count():
+        if (publisher := self._publishers[name]).get_subscription_count():
             publisher.publish(build())
 
 

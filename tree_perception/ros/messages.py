@@ -98,8 +98,8 @@ def tree_cloud(stamp: Header, trees: Sequence[Tree]) -> PointCloud2:
         tree_values(trees, "x", "y", "z"),
         id=np.array([tree.id for tree in trees], int),
         felled=np.array([tree.state == "felled" for tree in trees], int),
-        advice=np.array([ADVICE_CODES[tree.advice] for tree in trees], int),
         **dict(zip(TREE_MEASURES, tree_values(trees, *TREE_MEASURES).T, strict=True)),
+        advice=np.array([ADVICE_CODES[tree.advice] for tree in trees], int),
     )
 
 
