@@ -78,6 +78,11 @@ class FrontEnd:
         """As of the last scan, while an IMU is in use."""
         return imu.state if (imu := self._stream.rig.imu) else None
 
+    @property
+    def registered(self) -> bool:
+        """Whether the last scan's pose came from its own returns. Only then are its obstacles known."""
+        return self._posed is not None
+
     def track(self, scan: Scan) -> PoseUpdate:
         """The main lidar's pose at the stamp of any lidar's scan."""
         with self.log.timing("tracking"):

@@ -18,9 +18,10 @@ from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
 from tree_perception.ros.errors import explain, traceback_of
-from tree_perception.ros.health import WARN, Report, publish_diagnostics, with_causes
+from tree_perception.ros.health import OK, WARN, Report, publish_diagnostics, with_causes
 from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.parameters import Parameters
+from tree_perception.ros.sensor_topics import SensorTopics
 from tree_perception.ros.stamps import StampCheck
 from tree_perception.ros.subscription import CloudSubscription
 from tree_perception.ros.tracker import Tracker
@@ -45,6 +46,7 @@ class PerceptionNode(LifecycleNode):
         self._settings = Parameters(self, settings, shown)
         self._tracker: Tracker | None = None
         self._scans: CloudSubscription | None = None
+        self._sensors: SensorTopics | None = None
         self._stamps, self._causes_logged = StampCheck(self), 0
         self._failure = ""  # of the latest transition
         self._run_id = ""
@@ -80,6 +82,7 @@ class PerceptionNode(LifecycleNode):
             tracker.offer(data)
             self._stamps.note(data)
 
+        self._sensors = SensorTopics(self, self._settings.current(), tracker, DEPTH)
         self._scans = CloudSubscription(self, "velodyne_points", receive, reliability, DEPTH)
         tracker.active = True
         return SUCCESS
@@ -122,6 +125,9 @@ class PerceptionNode(LifecycleNode):
         self._settings.changeable = SERVICE_ARGUMENTS
 
     def _unsubscribe(self) -> None:
+        if self._sensors is not None:
+            self._sensors.close()
+            self._sensors = None
         if self._scans is not None:
             self._scans.close()
             self._scans, self._configured().active = None, False
@@ -162,6 +168,10 @@ class PerceptionNode(LifecycleNode):
         figures |= self._tracker.lidar_figures()
         causes = [(WARN, several)] if (several := self._scans.several_publishers()) else []
         causes += self._stamps.findings()
+        causes += [(WARN, cause) for cause in (self._sensors.absent() if self._sensors else ())]
+        for status in self._tracker.sensors:
+            figures |= {f"{status.name}: {key}": value for key, value in status.figures.items()}
+            causes += [(OK, status.advice)] * bool(status.advice)
         if len(causes) > self._causes_logged:
             self.get_logger().warning(". ".join(text for _, text in causes))
         self._causes_logged = len(causes)

@@ -7,18 +7,20 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
 from rclpy.node import Node
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.readings import ImuSample, Mount, Reading, SensorStatus
 from tree_perception.core.records import Result, Scan
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.mapper import Mapper
 from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
 from tree_perception.ros.errors import explain
 from tree_perception.ros.frames import PosePublisher
@@ -27,6 +29,7 @@ from tree_perception.ros.health import ERROR, WARN, Health
 from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING
 from tree_perception.ros.map_topics import MapTopics
+from tree_perception.ros.rig_topics import RigTopics
 from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud, read_stamp_s
 from tree_perception.sensors.lidar.messages import decode_as_sent
@@ -38,26 +41,33 @@ QUIET_S = 0.3  # longer than the time between scans
 SAME_SWEEP_S = 0.04  # between two stamps: no lidar turns so fast
 TRIM_EVERY_S = 90.0
 UNNAMED_FRAME = "lidar"
+MOST_READINGS = 2000  # that wait for the next scan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Arrival:
     data: bytes
     monotonic_s: float
     ros_ns: int
+    lidar: int
 
 
 class Tracker:
-    """Clouds in, topics out. A waiting cloud gives way to a newer one, unless both are parts of sweeps."""
+    """Clouds in, topics out. A waiting cloud gives way to its lidar's next, unless both are parts of sweeps."""
 
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
         self._node, self._input, self._front, self._back = node, settings.input, pipeline.front, pipeline.back
-        self.stream = self._new_stream()
+        self._topics, self._blind_is_usable = settings.sensors.extra_lidars, bool(settings.sensors.odometry)
+        self._streams, self._main_frame = self._new_streams(), UNNAMED_FRAME
+        self._readings: deque[Reading] = deque(maxlen=MOST_READINGS)
+        self._mounts: dict[str, Mount] = {}  # by child
+        self.heard: set[int] = set()  # the lidars
         self.health = Health(node, settings.node.scan_timeout_s)
         self._poses = PosePublisher(node, settings.node, self.health.fault)
         self._initial_pose = InitialPose(node, settings.node.map_frame, self.health.fault)
         self._scan_topics = ScanTopics(node, settings.machine)
         self._harvest_topics = HarvestTopics(node, settings)
+        self._rig_topics = RigTopics(node, settings.node, self._poses.transforms)
         self._map_topics = MapTopics(node, settings, pipeline.back)
         self._wake, self._front_in_use = threading.Condition(), threading.Lock()
         self._arrivals: deque[_Arrival] = deque()
@@ -67,16 +77,36 @@ class Tracker:
         self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
         self._thread.start()
 
-    def offer(self, data: bytes) -> None:
-        """Take a cloud from the subscription."""
-        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds)
+    @property
+    def stream(self) -> SweepStream:
+        """That of the main lidar."""
+        return self._streams[0]
+
+    @property
+    def sensors(self) -> list[SensorStatus]:
+        """How the other sensors were doing at the last scan."""
+        return self._front.log.sensors
+
+    def offer(self, data: bytes, lidar: int = 0) -> None:
+        """Take a cloud from a lidar's subscription."""
+        arrival = _Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, lidar)
+        self.heard.add(lidar)
         self.health.count("received")
         with self._wake:
-            while self._arrivals and self._outdates(arrival, self._arrivals[0]):
-                self._arrivals.popleft()
+            for old in [old for old in self._arrivals if old.lidar == lidar and self._outdates(arrival, old)]:
+                self._arrivals.remove(old)
                 self.health.count("dropped")
             self._arrivals.append(arrival)
             self._wake.notify()
+
+    def add(self, reading: Reading) -> None:
+        """Take what another sensor has reported. The front end gets it with the next cloud."""
+        if isinstance(reading, Mount):
+            self._mounts[reading.child] = reading
+            return
+        self._readings.append(reading)
+        if isinstance(reading, ImuSample):
+            self._rig_topics.follow(reading)
 
     def submit(self, request: Callable[[BackEnd], Value]) -> Future[Value]:
         """Run `request` on the back end, once that has all that the front end knows now. Scans go on meanwhile."""
@@ -135,20 +165,24 @@ class Tracker:
         self._thread.join()
         self._hand_over(self._front.keyframe())
         self._mapper.close()
-        for topics in (self._poses, self._initial_pose, self._scan_topics, self._harvest_topics, self._map_topics):
+        published = self._scan_topics, self._harvest_topics, self._rig_topics, self._map_topics
+        for topics in (self._poses, self._initial_pose, *published):
             topics.close()
         self._back.close()
 
     def _outdates(self, newer: _Arrival, older: _Arrival) -> bool:
         """A part of a sweep, or its second returns, must not push out the rest of it."""
-        together = self.stream.in_pieces or abs(read_stamp_s(newer.data) - read_stamp_s(older.data)) < SAME_SWEEP_S
+        apart_s = abs(read_stamp_s(newer.data) - read_stamp_s(older.data))
+        together = self._streams[newer.lidar].in_pieces or apart_s < SAME_SWEEP_S
         return not together or older.monotonic_s < newer.monotonic_s - QUIET_S
 
-    def _new_stream(self) -> SweepStream:
-        return SweepStream(self._input, self._node.resolve_topic_name("velodyne_points"))
+    def _new_streams(self) -> list[SweepStream]:
+        any_frame, resolve = self._input.model_copy(update={"frame": ""}), self._node.resolve_topic_name
+        main = SweepStream(self._input, resolve("velodyne_points"))
+        return [main, *(SweepStream(any_frame, resolve(topic)) for topic in self._topics)]
 
     def _start_afresh(self) -> None:
-        self.stream = self._new_stream()
+        self._streams = self._new_streams()
         self._map_topics.start_afresh()
 
     def _work(self) -> None:
@@ -165,33 +199,53 @@ class Tracker:
                 self._failed(error)
 
     def _answer(self, arrival: _Arrival) -> None:
-        if (cloud := self._decode(arrival)) is not None:
-            for scan in self.stream.add(cloud):
-                self._track(scan, arrival)
-            for warning in self.stream.new_warnings():
+        cloud, stream = self._decode(arrival), self._streams[arrival.lidar]
+        while self._mounts:
+            self._front.add(self._mounts.popitem()[1])
+        while self._readings:
+            self._front.add(self._readings.popleft())
+        if cloud is not None:
+            for scan in stream.add(cloud):
+                self._track(replace(scan, lidar=arrival.lidar), arrival)
+            for warning in stream.new_warnings():
                 self._node.get_logger().warning(warning)
 
     def _track(self, scan: Scan, arrival: _Arrival) -> None:
         self._front.correct(self._back.correction)
         update = self._front.track(scan)
-        self.health.tracked(update)
-        sensor_frame, place = scan.frame_id.lstrip("/") or UNNAMED_FRAME, None
-        if update.odom_from_sensor is not None:
-            try:
-                place = self._poses.publish(update, sensor_frame)
-                self.health.count("answered", time.monotonic() - arrival.monotonic_s)
-            except InputError as error:
-                self.health.fault("mount", ERROR, str(error))
+        sensor_frame = scan.frame_id.lstrip("/") or UNNAMED_FRAME
+        self._main_frame = self._main_frame if scan.lidar else sensor_frame
+        place = self._publish_pose(update, arrival) if update.leading else None
+        if not update.leading and update.odom_from_sensor is not None:
+            self.health.count("answered", time.monotonic() - arrival.monotonic_s)
         things = self._front.moving_things()
-        self._harvest_topics.publish(update, things, self._back.adviser)
-        judged = self._ground_known and update.odom_from_sensor is not None
+        if update.leading:
+            self._harvest_topics.publish(update, things, self._back.adviser)
+        judged = self._ground_known and self._front.registered
         self._scan_topics.publish_obstacles(self._front, messages.header(update.stamp_ns, sensor_frame), judged)
         if place is not None and update.in_map:
             self._scan_topics.publish_reachable(place, self._map_topics.nearby_trees)
-        if place is not None and (suggest := self._initial_pose.take(update, self._poses, sensor_frame)):
+        if place is not None and (suggest := self._initial_pose.take(update, self._poses, self._main_frame)):
             self._mapper.submit(partial(suggest, self._back))
-        self._map_topics.note(update)
+        if update.leading:
+            self._map_topics.note(update)
         self._hand_over(self._front.learn())
+
+    def _publish_pose(self, update: PoseUpdate, arrival: _Arrival) -> messages.Place | None:
+        self.health.tracked(update)
+        for status in self.sensors:
+            if status.problem:
+                self.health.fault(status.name, WARN, status.problem)
+        if update.odom_from_sensor is None:
+            return None
+        try:
+            place = self._poses.publish(update, self._main_frame)
+        except InputError as error:
+            self.health.fault("mount", ERROR, str(error))
+            return None
+        self.health.count("answered", time.monotonic() - arrival.monotonic_s)
+        self._rig_topics.publish(update, place, self._front.imu_state, self._back.correction.anchor)
+        return place
 
     def _hand_over(self, keyframe: Keyframe | None) -> None:
         if keyframe:
@@ -219,7 +273,7 @@ class Tracker:
     def _decode(self, arrival: _Arrival) -> Scan | None:
         try:
             scan = decode_as_sent(read_cloud(arrival.data), arrival.ros_ns, self._input.unit)
-            if not len(scan.points):
+            if not (len(scan.points) or self._blind_is_usable):
                 raise InputError("it has no valid point")
         except InputError as error:
             self.health.count("bad")

@@ -18,6 +18,7 @@ class NodeSettings(Section):
     scan_timeout_s: float = setting(1.5, "s", "Time without a usable scan that the diagnostics call an error.", 0.1, 60)
     publish_period_s: float = setting(1.0, "s", "Least time between two publications of a map topic.", 0.1, 60)
     map_frame: str = setting("map", "", "Level frame of the trees and grids. Loop closures move it against odom.")
+    earth_frame: str = setting("earth", "", "Earth-centred parent of the map frame, once GNSS gives it. Empty: none.")
     odom_frame: str = setting("odom", "", "Frame in which the pose never jumps.")
     base_frame: str = setting("", "", "Frame of the machine whose pose is published. Empty: the cloud's own.")
     mount: tuple[float, ...] = setting(

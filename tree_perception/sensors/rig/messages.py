@@ -21,7 +21,12 @@ _FARTHEST_M = 1e8
 
 def readings_of(message: BagMessage) -> list[Reading]:
     """What a message of one of these types says. Raises InputError if it is damaged or says nothing of use."""
-    return _DECODERS[message.type](deserialize(message), message.received_ns)
+    return readings_in(message.type, deserialize(message), message.received_ns)
+
+
+def readings_in(kind: str, message: Any, received_ns: int) -> list[Reading]:
+    """The same for a message's fields. `received_ns` stands in for a stamp that is not set."""
+    return _DECODERS[kind](message, received_ns)
 
 
 def _imu(message: Any, received_ns: int) -> list[Reading]:

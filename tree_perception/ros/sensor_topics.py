@@ -1,0 +1,68 @@
+"""Subscriptions to the machine's other sensors: IMU, GNSS, its own odometry, further lidars and their mounts."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import Imu, NavSatFix
+
+from tree_perception.io.bags.messages import TRANSFORM_TYPES
+from tree_perception.ros.compat import HAS_TF
+from tree_perception.ros.health import WARN
+from tree_perception.ros.standins import STATIC, TFMessage
+from tree_perception.ros.subscription import CloudSubscription
+from tree_perception.ros.tracker import Tracker
+from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE, readings_in
+from tree_perception.settings import Settings
+from tree_perception.settings.sensors import AUTO, NONE
+
+SMALL = QoSProfile(depth=400, reliability=ReliabilityPolicy.BEST_EFFORT)  # which hears reliable publishers too
+
+
+class SensorTopics:
+    """Hands each message to the tracker. A damaged one is skipped, with a diagnostic."""
+
+    def __init__(self, node: Node, settings: Settings, tracker: Tracker, cloud_depth: int) -> None:
+        self._node, self._tracker, sensors = node, tracker, settings.sensors
+        wanted = [
+            ("imu" if sensors.imu == AUTO else sensors.imu, Imu, IMU_TYPE, SMALL),
+            ("fix" if sensors.gnss == AUTO else sensors.gnss, NavSatFix, FIX_TYPE, SMALL),
+            ("odom" if sensors.odometry == AUTO else sensors.odometry, Odometry, ODOMETRY_TYPE, SMALL),
+            ("/tf_static" if HAS_TF else NONE, TFMessage, TRANSFORM_TYPES[0], STATIC),
+        ]
+        self._subscriptions = [
+            node.create_subscription(kind, topic, self._receiver(topic, kind, name), qos, raw=True)
+            for topic, kind, name, qos in wanted
+            if topic not in ("", NONE)
+        ]
+        self._lidars = [
+            CloudSubscription(node, topic, partial(tracker.offer, lidar=number), settings.node.reliability, cloud_depth)
+            for number, topic in enumerate(sensors.extra_lidars, 1)
+        ]
+
+    def absent(self) -> list[str]:
+        """Why nothing comes, for each further lidar that has never been heard."""
+        unheard = (lidar for number, lidar in enumerate(self._lidars, 1) if number not in self._tracker.heard)
+        return [f"No scans from a further lidar: {lidar.why_no_clouds()}" for lidar in unheard]
+
+    def close(self) -> None:
+        """Unsubscribe."""
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+        for lidar in self._lidars:
+            lidar.close()
+
+    def _receiver(self, topic: str, kind: Any, name: str) -> Callable[[bytes], None]:
+        def receive(data: bytes) -> None:
+            try:
+                now_ns = self._node.get_clock().now().nanoseconds
+                for reading in readings_in(name, deserialize_message(data, kind), now_ns):
+                    self._tracker.add(reading)
+            except Exception as error:  # rclpy raises several kinds for bytes that are no such message
+                self._tracker.health.fault(topic, WARN, f"Skipped a message on {topic}: {error}")
+
+        return receive
