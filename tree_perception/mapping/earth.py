@@ -15,10 +15,12 @@ from tree_perception.core.records import Tree, tree_values
 from tree_perception.mapping.pose_graph import EARTH, LOOSE, SAVED, Edge, PoseGraph, each_to_map
 from tree_perception.sensors.gnss.anchoring import Anchoring, fit_anchor
 from tree_perception.sensors.gnss.receiver import PairedFix
+from tree_perception.stems.lean import mean_direction
 
 ANCHOR, LEVELLED = "earth_anchor", "levelled_by_gravity"  # among a saved map's properties
 _VERTICAL_NODES = 10  # that share one measure of gravity: the filter's next ones are much the same measure
 _LEAST_TILT_RAD = 0.0005
+_STAND_LEANS_RAD = np.radians([0.1, 0.3, 1.0, 3.0])  # how far a whole stand may lean, each taken to be as likely
 _REFIT_FIXES, _REFIT_GROWTH = 5, 1.05
 _NODE, _TIME, _CLAIMED, _PLACE, _ANTENNA = 0, 1, 2, slice(3, 6), slice(6, 9)  # columns of a fix
 
@@ -78,12 +80,18 @@ class Earth:
         self.problem, self._anchoring, self.anchor, self._rows = "", found, found.anchor, {}
         self._properties[ANCHOR] = found.anchor.as_json()
 
-    def edges(self) -> list[Edge]:
-        """For the pose graph as it is now."""
+    @property
+    def unsure(self) -> bool:
+        """Whether gravity is known so roughly that the stems could add to it, as before the machine has turned."""
+        return self.levels and self._best_vertical()[1].sigma_rad > _STAND_LEANS_RAD[0]
+
+    def edges(self, leans: Floats | None = None) -> list[Edge]:
+        """For the pose graph as it is now. `leans` (n, 2) are those of the stems in the map frame."""
+        nudge = np.zeros(3) if leans is None else self._towards_stems(leans)
         edges, graph = self._fix_edges(self._anchoring) if self._anchoring else [], self._graph
         for node, vertical in self._verticals.values():
             rotation, sigma_rad = graph.map_from_odom[node, :3, :3], math.hypot(vertical.sigma_rad, _LEAST_TILT_RAD)
-            level = transform(rotation_between(rotation @ vertical.up, UP) @ rotation, np.zeros(3))
+            level = transform(rotation_between(rotation @ vertical.up + nudge, UP) @ rotation, np.zeros(3))
             edges.append(
                 Edge(node, SAVED, level, graph.places[node], np.array([LOOSE] * 3 + [sigma_rad] * 2 + [LOOSE]))
             )
@@ -101,7 +109,7 @@ class Earth:
         """Figures for a result. The uncertainty is the largest among `points` (n, 2)."""
         figures: dict[str, Any] = {"levelled_by": "gravity" if self._properties.get(LEVELLED) else "stems"}
         if self._verticals:
-            figures["level_sigma_deg"] = math.degrees(min(kept[1].sigma_rad for kept in self._verticals.values()))
+            figures["level_sigma_deg"] = math.degrees(self._best_vertical()[1].sigma_rad)
         if anchor := self.anchor:
             latitude, longitude, altitude_m = anchor.to_degrees(np.zeros(3))[0].tolist()
             figures["earth"] = {
@@ -112,6 +120,20 @@ class Earth:
                 "sigma_m": max(map(anchor.sigma_m, points[:: len(points) // 200 + 1]), default=None),
             }
         return figures
+
+    def _best_vertical(self) -> tuple[int, Vertical]:
+        return min(self._verticals.values(), key=lambda kept: kept[1].sigma_rad)
+
+    def _towards_stems(self, leans: Floats) -> Floats:
+        """How far to go from gravity's vertical towards the stems'. The further apart, the likelier the stand leans."""
+        (node, vertical), stems_up = self._best_vertical(), mean_direction(leans)
+        if stems_up is None:
+            return np.zeros(3)
+        apart = stems_up - self._graph.map_from_odom[node, :3, :3] @ vertical.up
+        chance = float(np.median(((leans - stems_up[:2]) ** 2).sum(axis=1))) / len(leans)
+        variances = vertical.sigma_rad**2 + chance + _STAND_LEANS_RAD**2
+        likelihoods = np.exp(-(apart @ apart) / variances / 2) / variances + 1e-300
+        return apart * np.average(vertical.sigma_rad**2 / variances, weights=likelihoods)
 
     def _table(self) -> Floats:
         return np.array(self._fixes).reshape(-1, 9)

@@ -71,7 +71,7 @@ class Placement:
         if not growth * self._levelled_with < len(trees.by_id) < _LEVEL_ENOUGH:
             return
         self._levelled_with = len(trees.by_id)
-        up = mean_direction(np.array([trees.merged(tree).lean for tree in trees.by_id.values()]))
+        up = mean_direction(self._leans())
         if up is not None:
             graph, turn = self._graph, rotation_between(up, UP)
             before, start = graph.map_from_odom.copy(), graph.to_map(SAVED + 1, graph.places[SAVED + 1])
@@ -133,11 +133,15 @@ class Placement:
             return
         before, self._unsolved, self._solved_at = graph.map_from_odom.copy(), False, graph.latest
         if earth.holds:
-            graph.optimise(SAVED, [*earth.edges(), *self._first_node_held()])
+            leans = self._leans() if earth.unsure and len(self._trees.by_id) < _LEVEL_ENOUGH else None
+            graph.optimise(SAVED, [*earth.edges(leans), *self._first_node_held()])
         else:
             graph.optimise(self._fixed)
         earth.fit()
         self._follow(before)
+
+    def _leans(self) -> Floats:
+        return np.array([self._trees.merged(tree).lean for tree in self._trees.by_id.values()])
 
     def _first_node_held(self) -> list[Edge]:
         """The map frame stays where it began, but for its tilt."""

@@ -30,7 +30,7 @@ _ALONE_M = 25.0  # of driving without shared stems, after which the mount is tak
 _PATIENCE = 5  # scans in a row that do not fit its own map
 _RECENT, _MEMORY = 10, 300  # sweeps that a mount is averaged over, at first and at most
 _NEIGHBOURS_S = 0.25
-_NOTABLE_M, _NOTABLE_RAD = 0.05, math.radians(0.5)
+_NOTABLE_M, _NOTABLE_RAD = 0.05, math.radians(0.7)  # beyond what the odometry's own drift looks like
 
 
 class ExtraLidar:

@@ -56,6 +56,7 @@ class Fit:
     ground_samples: int = 0
     ground_share: float = 0.0
     registered: Motion | None = None  # by the returns alone, where an IMU has had its say in `motion`
+    curve_rad_m: float = 0.0  # by which odom pitches along the way, as that IMU has found
 
 
 class Odometry(Protocol):

@@ -47,6 +47,7 @@ class _Lidar:
     scans: int = 0
     stems_in_use: int = 0
     hold_m: float = 0.0
+    time_s: float = 0.0  # of its last pose
 
 
 class Tracker:
@@ -65,6 +66,7 @@ class Tracker:
         self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
         self._time_s, self._lidar = 0.0, self._new_lidar()
         self._vouched = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
+        self._drift: Floats = np.zeros(2)  # the lean that the vertical has gained in odom, as far as an IMU knows
         self._righted: Floats | None = None
         self.forget()
         self._lidar.stems_in_use = len(self._local.stems.usable())
@@ -119,9 +121,11 @@ class Tracker:
 
     def accept(self, returns: Returns, fit: Fit, after_s: float | None) -> None:
         """Go on from this scan."""
+        self._drift = self._drift + fit.curve_rad_m * (fit.motion.position - self.motion.position)[:2]
         self.motion, self._returns, self._with_imu = fit.motion, returns, fit.registered is not None
         self._lidar.stems_in_use, self._lidar.hold_m, self._vouched = fit.stems, fit.hold_m, False
         self.first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
+        self._lidar.time_s = self._time_s
 
     def take_over(self, lidar: int, motion: Motion) -> None:
         """Track another lidar from here on, whose `motion` the last pose gives. It may look where nothing is mapped."""
@@ -155,7 +159,7 @@ class Tracker:
         lidar.scans += fresh
         if not fresh or not (lidar.learning.due(self.motion, self._time_s) or lidar.scans <= _FIRST_SCANS):
             return None
-        if self._righting.due(self.motion, self._time_s) and not self.first:
+        if self._rights and self._righting.due(self.motion, self._time_s) and not self.first:
             self._right()
         view = local.view(self._returns, self.motion)
         if not lidar.keyframes.due(self.motion, self._time_s):
@@ -188,6 +192,11 @@ class Tracker:
         return self._local.landmarks()
 
     @property
+    def _rights(self) -> bool:
+        """Whether this lidar's way is the one that paces the righting: that of the first which is still tracked."""
+        return not any(self._time_s - other.time_s < 1 for n, other in self._lidars.items() if n < self._returns.lidar)
+
+    @property
     def _loosely_held(self) -> bool:
         return self._lidar.hold_m > _FIRM_M and self._lidar.stems_in_use < _FEW_STEMS
 
@@ -198,6 +207,8 @@ class Tracker:
     def _right(self) -> None:
         before = self.motion
         self.motion = self._local.right(before, _LEANING_STAND if self._with_imu else STAND_LEAN)
+        if self._drift.any():
+            self.motion, self._drift = self._local.tilt(self.motion, self._drift), np.zeros(2)
         if self.motion is not before:
             earlier = np.eye(3) if self._righted is None else self._righted
             self._righted = self.motion.rotation @ before.rotation.T @ earlier

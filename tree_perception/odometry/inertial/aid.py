@@ -104,7 +104,7 @@ class ImuAid:
         self._doubt = max(self._doubt * math.exp(_ADAPTING * (surprise / 6 - 1)), 1.0)
         self._estimate, self._running, self._strikes = estimate, True, self._strikes * _FORGIVEN
         self._used, self._unused, self._objected = self._used + 1, 0, False
-        fit = replace(fit, motion=motion, registered=fit.motion)
+        fit = replace(fit, motion=motion, registered=fit.motion, curve_rad_m=estimate.curve_rad_m)
         return Aided(fit, prediction.returns, motion.pose() @ prediction.to_stamp, self._first_pose)
 
     def watch(self, time_s: float, main: Motion, from_main: bool) -> None:
@@ -146,6 +146,7 @@ class ImuAid:
                 "clock_offset_s": round(state.clock_offset_s, 4),
                 "gyroscope_bias_rad_s": state.rate_bias.round(5).tolist(),
                 "accelerometer_bias_m_s2": state.force_bias.round(3).tolist(),
+                "pitch_drift_deg_m": round(math.degrees(self._estimate.curve_rad_m), 4),
                 "mount": mount_numbers(np.linalg.inv(state.imu_from_main)),
             }
         return SensorStatus("imu", self._problem * (self._unused > _SILENT_SCANS), figures, self._note)
