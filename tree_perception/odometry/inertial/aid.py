@@ -29,6 +29,7 @@ _DISAGREES = 60.0  # squared deviations of a pose, where 6 are usual
 _STRIKES, _FORGIVEN = 2.5, 0.95  # disagreements that set it aside, and what is left of each after a scan
 _ADAPTING, _MOST_DOUBT = 0.02, 30.0  # the IMU's noise is taken for up to so much larger, if that is what the lidar says
 _JUDGE_EVERY, _FIRST_WAIT, _LONGEST_WAIT = 20, 10, 1200  # scans
+_PROOF = 20  # scans in agreement, before it may level the map
 _SILENT_SCANS, _LONGEST_UNUSED = 5, 300  # without it, after which that is reported; and odom may have tilted
 
 _NO_GRAVITY = "The IMU is not used: its acceleration holds no gravity, in m/s² or in g."
@@ -59,7 +60,7 @@ class ImuAid:
         self._first_pose: Floats | None = None
         self._running = self._tried = self._objected = False
         self._strikes, self._doubt, self._wait, self._until_search = 0.0, 1.0, _FIRST_WAIT, _FIRST_WAIT
-        self._scans = self._used = self._unused = 0
+        self._scans = self._agreed = self._used = self._unused = 0
         self._problem = self._note = ""
 
     @property
@@ -103,7 +104,7 @@ class ImuAid:
             return None
         self._doubt = max(self._doubt * math.exp(_ADAPTING * (surprise / 6 - 1)), 1.0)
         self._estimate, self._running, self._strikes = estimate, True, self._strikes * _FORGIVEN
-        self._used, self._unused, self._objected = self._used + 1, 0, False
+        self._used, self._agreed, self._unused, self._objected = self._used + 1, self._agreed + 1, 0, False
         fit = replace(fit, motion=motion, registered=fit.motion, curve_rad_m=estimate.curve_rad_m)
         return Aided(fit, prediction.returns, motion.pose() @ prediction.to_stamp, self._first_pose)
 
@@ -111,7 +112,7 @@ class ImuAid:
         """Take the main lidar's motion at a sweep that was tracked without the IMU."""
         self._running, self._unused = False, self._unused + 1
         if self._objected:
-            self._objected, self._strikes = False, self._strikes + 1
+            self._objected, self._strikes, self._agreed = False, self._strikes + 1, 0
         if self._estimate and (self._strikes > _STRIKES or self._doubt > _MOST_DOUBT):
             self._estimate, self._problem = None, _SET_ASIDE
             self._until_search, self._wait = self._wait, min(2 * self._wait, _LONGEST_WAIT)
@@ -130,8 +131,9 @@ class ImuAid:
         self._history.clear()
 
     def vertical(self) -> Vertical | None:
-        """Up in odom, while the IMU is in use."""
-        if not (self._running and (estimate := self._estimate)):
+        """Up in odom, while the IMU is in use and has proved itself."""
+        proved = self._agreed >= _PROOF and self._doubt < _MOST_DOUBT / 4
+        if not (self._running and proved and (estimate := self._estimate)):
             return None
         gravity, variances = estimate.state.gravity, estimate.covariance[GRAVITY, GRAVITY].diagonal()
         return Vertical(-gravity / np.linalg.norm(gravity), math.sqrt(variances[:2].mean()) / GRAVITY_M_S2)

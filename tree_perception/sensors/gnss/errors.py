@@ -18,8 +18,8 @@ from tree_perception.core.compiled import kernel
 Complexes = NDArray[Any]
 
 _WANDERS_S = (2.0, 4.0, 8.0, 15.0, 30.0, 60.0, 120.0, 300.0)
-_USUAL_WANDER_S, _WANDER_SPREAD = 20.0, 1.2  # the median and the log deviation, before any fix is seen
-_WHITE_SHARES = (0.01, 0.1, 0.4)
+_USUAL_WANDER_S, _WANDER_SPREAD = 45.0, 1.3  # the median and the log deviation, before any fix is seen
+_WHITE_RATIOS = (0.01, 0.2, 1.0, 8.0)  # variance of the white noise, over what the wander adds from one fix to the next
 _CLAIM_WORTH = 2.0  # the receiver's own claim counts as so many fixes
 
 
@@ -39,8 +39,10 @@ def regress(times_s: Floats, claimed_m: Floats, terms: Complexes, places: Comple
     columns = np.ascontiguousarray(np.column_stack([terms, places]) / claimed_m[:, None]).view(np.float64)
     gaps_s, freedom = np.abs(np.diff(times_s, prepend=-np.inf)), count - unknowns + _CLAIM_WORTH
     fits, scores = [], []
-    for wander_s, white in product(_WANDERS_S, _WHITE_SHARES):
-        whitened, log_size = _whiten(columns, gaps_s, wander_s, white)
+    usual_gap_s = max(float(np.median(gaps_s)), 0.1)
+    for wander_s, ratio in product(_WANDERS_S, _WHITE_RATIOS):
+        white = -ratio * math.expm1(-2 * usual_gap_s / wander_s)
+        whitened, log_size = _whiten(columns, gaps_s, wander_s, white / (1 + white))
         rows = whitened.view(np.complex128)
         sums = rows.conj().T @ rows
         normal = sums[:-1, :-1] + 1e-9 * np.eye(unknowns)
