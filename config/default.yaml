@@ -281,6 +281,8 @@
       publish_period_s: 1.0
       # Level frame of the trees and grids. Loop closures move it against odom.
       map_frame: map
+      # Earth-centred parent of the map frame, once GNSS gives it. Empty: none.
+      earth_frame: earth
       # Frame in which the pose never jumps.
       odom_frame: odom
       # Frame of the machine whose pose is published. Empty: the cloud's own.
