@@ -94,7 +94,9 @@ def _agreed(offsets: Offsets, basis: Basis) -> Alignment | None:
     turn = float(np.angle(((arms + rests) * arms.conj()).sum()))
     scatter_m = float(np.median(abs(rests - 1j * turn * arms)))
     turn = turn if chosen.sum() > 2 and abs(turn) * abs(arms).max() > max(_SIGNIFICANT_M, scatter_m) else 0.0
-    place, shift_m = np.array([centre.real, centre.imag, 0]), np.array([shift.real, shift.imag, 0])
+    unturned = shifts[chosen] - (np.exp(1j * turn) - 1) * arms
+    place = np.array([centre.real, centre.imag, 0])
+    shift_m = np.array([np.median(unturned.real), np.median(unturned.imag), 0])
     return Alignment(place, shift_m, turn, basis=basis, blocks=int(chosen.sum()))
 
 
