@@ -32,4 +32,4 @@ def test_the_survey_example_runs(tmp_path, monkeypatch):
     for name in ("before.laz", "after.laz"):
         write_las(cloud, Path(name))
     exec(SURVEYS, names := {})
-    assert len(names["diameters"]) > 5 and names["gone"] == []
+    assert len(names["diameters"]) > 5 and names["removed"] == []

@@ -39,4 +39,4 @@ def test_sway_at_a_standstill_is_not_distance_driven(drive):
 
 def test_headlines(drive, change):
     assert headline(drive).startswith("3 trees, 1 of them felled, 40 stems/ha, basal area 2.8 m²/ha, mean DBH 30.0 cm")
-    assert headline(change) == "2 trees gone, 1 of them fallen, 0.05 ha compared"
+    assert headline(change) == "2 trees removed, 1 of them fallen, 0.05 ha compared"

@@ -71,7 +71,7 @@ def headline(result: Result) -> str:
     parts = [f"{count:,} tree{'s' * (count != 1)}"]
     if result.kind == "change":
         fallen = sum(tree.fate == "fallen" for tree in result.trees)
-        parts = [f"{parts[0]} gone", *[f"{fallen:,} of them fallen"] * bool(fallen)]
+        parts = [f"{parts[0]} removed", *[f"{fallen:,} of them fallen"] * bool(fallen)]
         if stand.area_m2:
             parts.append(f"{stand.area_m2 / M2_PER_HA:.2f} ha compared")
         return ", ".join(parts)

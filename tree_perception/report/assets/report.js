@@ -79,7 +79,7 @@ function showTree(tree) {
 function showStand() {
   const { before, after, felled, area_m2: area } = summary.stand;
   const cut = { before, after, felled };
-  const tallies = isChange ? { gone: felled } : felled.stems ? cut : { standing: after };
+  const tallies = isChange ? { removed: felled } : felled.stems ? cut : { standing: after };
   const rows = [
     ["Stems", "stems", 0], ["with a DBH", "stems_with_dbh", 0], ["Stems/ha", "stems_per_ha", 0],
     ["Basal area, m\u00b2/ha", "basal_area_m2_per_ha", 1], ["Mean DBH, cm", "mean_dbh_m", 1, 100],
