@@ -3,6 +3,7 @@ import resource
 import signal
 import subprocess
 import sys
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,6 +18,8 @@ EPOCH_NS = 1_750_000_000 * 10**9
 RINGS, FIRINGS = 16, 120
 FUZZ_ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "100"))
 FUZZ_SEED = int(os.environ.get("FUZZ_SEED", "0"))
+# These start a node, a browser or another process, or simulate a whole drive or survey.
+SLOW_FIXTURES = {"ros", "tab", "refusals_under_memory_cap", "simulate", "thinning", "wild"}
 
 
 class Scene:
@@ -110,10 +113,16 @@ def fuzz():
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    """Marks tests by their fixtures. Workers get the files with most slow tests first, so that they end together."""
     for item in items:
         if "fuzz" in item.fixturenames:
             item.add_marker("fuzz")
+        if SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker("slow")
+    if hasattr(config, "workerinput"):
+        slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+        items.sort(key=lambda item: -slow[item.path])
 
 
 @pytest.fixture

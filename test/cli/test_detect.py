@@ -16,6 +16,8 @@ from tree_perception.sim.truth import read_tree_table
 from tree_perception.sim.world import Stand
 from tree_perception.survey.detect import detect_trees
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def detected(tmp_path_factory):

@@ -11,6 +11,8 @@ from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.sim.bags import write_bag
 from tree_perception.sim.drive import DRIVES, SimulatedDrive
 
+pytestmark = pytest.mark.slow
+
 SCANS = 24
 
 

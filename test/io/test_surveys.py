@@ -250,6 +250,7 @@ def test_lying_headers_are_refused_without_the_memory(tmp_path, refusals_under_m
         assert line.startswith(str(path)) and line.endswith("is it cut short?")
 
 
+@pytest.mark.slow
 def test_a_large_laz_is_read_whole_and_in_order_unless_its_chunks_lie(tmp_path, refusals_under_memory_cap):
     xyz = OFFSET + np.random.default_rng(0).integers(0, 50_000, (BLOCK_POINTS + 70_000, 3)) / 1000
     path = write_las(tmp_path / "large.laz", xyz)

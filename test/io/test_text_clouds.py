@@ -33,6 +33,7 @@ def assert_points(cloud, xyz=XYZ):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from([[], [""], ["", "", ""]]),
 )
+@pytest.mark.slow
 def test_however_a_table_is_saved_it_gives_the_same_points(
     tmp_path_factory, separator, comma, quoted, title, header, newline, encoding, ending
 ):

@@ -69,6 +69,7 @@ def test_a_moving_thing_is_seen(drive):
     assert (np.linalg.norm(poses.apply(pose, scan.points) - foot - [0, 0, 1.2], axis=1) < 0.6).sum() > 10
 
 
+@pytest.mark.slow
 def test_a_felled_tree_leaves_only_its_stump():
     harvest = SimulatedDrive(Drive(OPEN, 2, Gait(fellings=1), EXACT, margin_m=12))
     [(tree, when_s)] = harvest.motion.felled_at_s.items()

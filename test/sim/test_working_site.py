@@ -121,6 +121,7 @@ def test_a_falling_tree_is_seen_on_its_way_down():
     assert returns(0.2) > 5 and returns(4.5) == 0
 
 
+@pytest.mark.slow
 def test_scanned_trees_stop_rays_at_their_own_bark(tmp_path):
     with pytest.raises(InputError, match="no scanned trees"):
         SimulatedDrive(replace(SMALL, scanned=tmp_path))

@@ -55,12 +55,14 @@ def test_empty_tiles_are_skipped_and_empty_parts_are_not(cloud):
     assert sizes == [[4000, 0], [0, 4000]]
 
 
+@pytest.mark.slow
 def test_local_processes_agree_with_this_one(cloud):
     outcomes = map_tiles(neighbour_counter(), [cloud], 25, 5, TileSettings(workers=2))
     assert os.getpid() not in {outcome[0] for outcome in outcomes}
     assert joined(outcomes) == joined(map_tiles(neighbour_counter(), [cloud], 25, 5, HERE))
 
 
+@pytest.mark.slow
 def test_a_scheduler_without_workers_is_named_and_one_with_them_is_used(cloud):
     with LocalCluster(
         n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
