@@ -26,13 +26,14 @@ def test_useless_scans_get_no_pose_and_a_reason(trial, pine):
     useless = [[], random.normal(0, 0.3, (5000, 3)), random.normal(0, 8, (5000, 3)), np.full((5000, 3), 5.0)]
     useless += [random.normal(0, 1e30, (5000, 3)), np.outer(np.linspace(1, 30, 5000), [1, 0, 0])]
     run.feed(scans[:10])
+    assert run.pipeline.obstacles().nearest_m > 0
     refused = run.feed((only(scan, points), pose) for (scan, pose), points in zip(scans[10:], useless, strict=False))
     assert all(update.odom_from_sensor is None and update.state == "lost" and update.reason for update in refused)
     assert "window" in refused[1].reason
     assert run.pipeline.obstacles().nearest_m is None
     assert [update.state for update in run.feed(scans[16:22])] == ["tracking"] * 6
     assert run.errors_m().max() < 0.03
-    assert all(tree.state == "standing" for tree in run.pipeline.trees())
+    assert {tree.state for tree in run.pipeline.result().trees} == {"standing"}
 
 
 def test_a_drive_of_useless_scans_has_an_empty_result(trial, pine):
@@ -80,6 +81,7 @@ def test_a_match_one_row_off_is_refused(trial, simulate, jitter):
     drive, run = simulate(stand, waypoints=((0, 0), (9, 0))), trial("tracking.resume_after_s=100")
     scans = list(drive.scans())
     run.feed(scans[:15])
+    assert len(run.errors_m()) == 13
     run.feed(restamped(scans[35:50], -1.9))  # the clock does not even tell of the gap
     assert run.errors_m().max() < 0.05
 

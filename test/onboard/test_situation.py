@@ -61,9 +61,12 @@ def test_a_head_that_hung_still_beside_a_parked_machine_is_not_felled_when_it_mo
 def test_a_hidden_tree_stays_standing(trial, simulate):
     drive, run = simulate(waypoints=STRAIGHT), trial()
     run.feed(drive.scans(20))
-    wall = primitives(ROCK, (7, 4, 1), (7, 4, 1), 3.0)
+    known, wall = run.pipeline.result().trees, primitives(ROCK, (5, 4.5, 1.5), (5, 4.5, 1.5), 3.5)
+    places = apply(run.world_from_map, np.array([(tree.x, tree.y, tree.z) for tree in known]))
+    assert near(places, np.array([6, 9]), 3.5) > 0  # behind the rock from all along the way
     run.feed(drive.scans(45, 20, moving=lambda _: wall))
-    assert {tree.state for tree in run.pipeline.trees()} == {"standing"}
+    states = {tree.id: tree.state for tree in run.pipeline.result().trees}
+    assert {states.get(tree.id) for tree in known} == {"standing"}
 
 
 def test_rocks_block_the_way_and_brush_branches_and_snow_do_not(trial, simulate):
@@ -83,11 +86,12 @@ def test_rocks_block_the_way_and_brush_branches_and_snow_do_not(trial, simulate)
     run.feed((snowing(scan), pose) for scan, pose in drive.scans(50, moving=lambda _: np.vstack(parts)))
     assert OCCUPIED in run.cells(around(boulder, 0.5))
     assert (run.cells(around(stone, 0.3)) == FREE).mean() > 0.8
-    assert OCCUPIED not in run.cells(around(bush, 0.5))
+    assert OCCUPIED not in run.cells(around(bush, 0.5)) and FREE in run.cells(around(bush, 0.5))
     assert (run.cells([branch, drive.world.foot((8, 0))]) == FREE).all()
     assert run.cells(drive.world.foot((2, 0)))[0] == UNKNOWN  # under the sensor at the start, and never seen
     points = run.pipeline.obstacles().points
     assert near(points[np.abs(points[:, 1]) < 1.5], np.zeros(2), 3.5) == 0
+    assert near(apply(drive.pose_at(run.updates[-1].stamp_ns), points), boulder, 0.9) > 20
 
 
 @pytest.mark.parametrize(("overrides", "blocked"), [((), True), (("machine.max_step_m=1.2",), False)])
@@ -97,6 +101,7 @@ def test_a_step_is_occupied_if_it_is_beyond_the_machines_limit(trial, simulate, 
     run.feed(drive.scans(35))
     across = [run.cells([drive.world.foot((x, y)) for x in np.arange(12, 14, 0.2)]) for y in (-1, 0, 1)]
     assert [OCCUPIED in cells for cells in across] == [blocked] * 3
+    assert all(FREE in cells for cells in across)
 
 
 def test_slope_and_elevation_are_mapped_and_a_slope_beyond_the_limit_is_occupied(trial, simulate):
@@ -146,8 +151,8 @@ def test_the_machines_own_body_is_masked_by_settings_or_by_moving_with_it(trial,
 
     run.feed(drive.scans(moving=bonnet))
     figures, points = score(drive.truth(), run.pipeline.result()), run.pipeline.obstacles().points
-    assert near(points[np.abs(points[:, 1]) < 1], np.array([2.2, 0]), 2) == 0
-    assert figures["ate_m"] < 0.02 and figures["trail_blocked"] == 0
+    assert near(points[np.abs(points[:, 1]) < 1], np.array([2.2, 0]), 2) == 0 < len(points)
+    assert figures["ate_m"] < 0.02 and figures["trail_blocked"] == 0 < figures["trail_free"]
 
 
 def test_no_stem_lies_in_a_free_cell_even_if_the_tree_list_lacks_it(trial, simulate, monkeypatch):

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import cKDTree
 
 from tree_perception.core.geometry.poses import apply, rotation_from_vector, transform
+from tree_perception.core.records import FREE
 from tree_perception.sim.motion import Gait
 from tree_perception.sim.score import score
 from tree_perception.sim.world import ROD, Stand, primitives
@@ -55,9 +56,9 @@ def test_every_run_gives_the_same_result_whatever_is_asked_meanwhile(trial, pine
         busy.feed([pair])
         busy.pipeline.obstacles(), busy.pipeline.trees(), busy.pipeline.grids()
     first, second = quiet.pipeline.result(), busy.pipeline.result()
-    assert first.trees == second.trees
+    assert first.trees == second.trees and len(first.trees) > 20
     assert np.array_equal(first.trajectory, second.trajectory)
-    assert np.array_equal(first.grids.occupancy, second.grids.occupancy)
+    assert np.array_equal(first.grids.occupancy, second.grids.occupancy) and FREE in first.grids.occupancy
 
 
 def test_the_published_method_alone_follows_the_drive(trial, simulate):
@@ -73,7 +74,7 @@ def test_any_mount_gives_a_level_map(trial, pine, turn):
     mount, run = transform(rotation_from_vector(np.array(turn)), np.zeros(3)), trial()
     turned = mount[:3, :3].astype(np.float32)
     run.feed((replace(scan, points=scan.points @ turned), pose @ mount) for scan, pose in pine[1][:12])
-    assert run.errors_m().max() < 0.03
+    assert len(run.errors_m()) == 10 and run.errors_m().max() < 0.03
     assert np.degrees(np.arccos(run.world_from_map[2, 2])) < 1
 
 
@@ -129,4 +130,4 @@ def test_other_structure_holds_the_pose_where_no_stem_stands(trial, simulate, ba
     drive.world.terrain[:] = 0
     updates = run.feed(drive.scans(moving=lambda _: primitives(ROD, a, b, 0.35)))
     assert {update.state for update in updates} == {"degraded"}
-    assert run.errors_m().max() < 0.1
+    assert len(run.errors_m()) == len(updates) - 2 and run.errors_m().max() < 0.1

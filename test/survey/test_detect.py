@@ -17,6 +17,8 @@ from tree_perception.survey.detect import detect_trees, survey_trees
 from tree_perception.survey.labels import CROWN, GROUND, STEM
 from tree_perception.survey.points import joined
 
+pytestmark = pytest.mark.slow
+
 TILED = ["survey.tile_m=11", "survey.buffer_m=5"]
 
 
@@ -78,7 +80,7 @@ def test_registered_scans_are_left_as_they_are(scans, survey, cloud):
 def test_adjacent_tiles_are_left_as_they_are(scans):
     west = scans[0].points[:, 0] < 0
     result = detect_trees([part(scans[0], west), part(scans[0], ~west)], load_settings(overrides=["survey.method=rld"]))
-    assert states(result) == ["as given", "as given"]
+    assert states(result) == ["as given", "as given"] and result.trees
     assert not result.warnings
 
 
@@ -114,7 +116,6 @@ def test_tiles_on_a_real_scheduler_with_two_workers_give_the_trees_of_an_untiled
         assert found == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.slow
 def test_a_large_survey_goes_from_disk_to_smaller_tiles_and_its_labels_come_back(survey, cloud, monkeypatch):
     monkeypatch.setattr("tree_perception.survey.detect.MOST_POINTS", len(cloud.points) // 3)
     monkeypatch.setattr("tree_perception.core.blocks.BLOCK_ROWS", 100_000)
@@ -153,7 +154,7 @@ def test_labels_put_bark_crown_and_ground_where_they_are(stand, survey, cloud):
     assert np.mean(np.isin(classes[true_heights > 8], (CROWN, STEM))) > 0.9
     for tree, place in zip(survey.result.trees, places(survey.result) - cloud.origin, strict=True):
         bark = np.linalg.norm(points - place, axis=1) < tree.dbh_m / 2 + 0.02
-        assert (ids[bark] == tree.id).all()
+        assert bark.any() and (ids[bark] == tree.id).all()
         assert (classes[bark] == STEM).all()
 
 

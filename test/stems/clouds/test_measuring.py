@@ -14,6 +14,8 @@ from tree_perception.stems.clouds.detection import choose_methods, detect_stems
 from tree_perception.stems.clouds.measuring import measure_trees
 from tree_perception.survey.points import above_ground
 
+pytestmark = pytest.mark.slow
+
 LEANING, FORKED, STOOL, TWINS, IN_A_BUSH = (0, 1), (2, 3), (4, 5, 6, 7), (8, 9), 10
 
 
@@ -85,7 +87,9 @@ def test_thin_stems_close_together_are_found_when_asked_for():
     true, trees = true_trees(survey), find(plot, method="saplings", min_dbh_m=0)[0]
     assert len(paired(true, trees, 0.2)) == len(trees) >= 0.8 * len(true) > 10
     assert np.percentile([section.diameter_m for tree in trees for section in tree.curve], 99) < 0.12
-    assert all(tree.dbh_m >= 0.05 for tree in find(plot, method="slices")[0])
+    least_m = float(np.median([tree.dbh_m for tree in trees if tree.dbh_m]))
+    thicker = find(plot, method="saplings", min_dbh_m=least_m)[0]
+    assert 0 < len(thicker) < len(trees) and min(tree.dbh_m for tree in thicker if tree.dbh_m) >= least_m
 
 
 @pytest.mark.parametrize("with_intensity", [True, False])
@@ -106,4 +110,5 @@ def test_lamp_posts_signs_and_house_fronts_are_not_trees():
     true, (trees, (detection,)) = true_trees(survey), find(plot, method="principal-direction")
     assert len(paired(true, trees)) == len(trees) == len(true) >= 4
     assert detection.counts["points on house fronts"] > 1000
-    assert len(find(plot, method="slices")[0]) > len(find(plot, method="slices", reject_poles=True)[0])
+    with_poles, without = (find(plot, method="slices", reject_poles=reject)[0] for reject in (False, True))
+    assert len(with_poles) > len(without) >= len(paired(true, without)) == len(paired(true, with_poles)) >= 4
