@@ -13,18 +13,21 @@ from tree_perception.odometry.records import Aligned, Near
 from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.settings.drive import RldSettings
 from tree_perception.stems.lines import StemLines, fit_lines
-from tree_perception.stems.shape import axis_at
+from tree_perception.stems.shape import RADIUS, axis_at
 from tree_perception.stems.sweeps.tracks import StemTracks
 
 # A line is this far off its stem's axis, and gives a heading over about this distance. It says nothing of the height,
 # and less of the tilt than the ground will.
 _LINE_SIGMAS = np.array([0.05, 0.05, 10.0, 1.0, 1.0, 0.005])
+_SPREAD_PER_RADIUS = 0.3  # of a bare stem's own returns about their line
 
 
 def align_to_stems(returns: Returns, prior: Motion, near: Near, stems: StemTracks, settings: RldSettings) -> Aligned:
     """`prior`, corrected by ICP of the longest lines to the stems' axes."""
     lines = fit_lines(near.sweep.points, near.pairs, len(stems.feet))
-    slots = np.flatnonzero(lines.radial_spreads_m <= settings.max_spread_m)
+    slots = np.flatnonzero(
+        lines.radial_spreads_m <= settings.max_spread_m + _SPREAD_PER_RADIUS * stems.shapes[:, RADIUS]
+    )
     slots = slots[np.argsort(-lines.half_lengths_m[slots], kind="stable")[: settings.lines]]
     lines = lines.take(slots)
     axes = _near_sides(stems.feet, stems.shapes, slots, lines.centres, prior.position)

@@ -26,16 +26,16 @@ _STEM_FLOOR_M = 0.003  # of a stem's surface, however many returns it has had
 _GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
 _STEPS = ((3, 0.7), (1, 0.2), (1, 0.06), (1, 0.0))  # every how many returns are used, and in what share of the gate
 _WIDTH = 2.5  # deviations at which a return has a quarter of its weight
-_ROUNDS = 3
+_ROUNDS = 6
 _GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
 _UPRIGHT = np.array([2, 3, 4, 8, 9, 10])  # height and tilt, and their rates
 _TINY = 1e-6 * np.eye(6)
 
 
-def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: GroundPlanes) -> Near:
-    """The returns that are within the gate of each stem, and those that sample the ground."""
+def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: GroundPlanes, doubt_m: float = 0.0) -> Near:
+    """The returns that are within the gate of each stem, or within `doubt_m`, and those that sample the ground."""
     sweep, usable = place(returns, motion), stems.usable()
-    gates = _GATE_M + _GATE_RAD * np.hypot(*(stems.feet[usable, :2] - motion.position[:2]).T)
+    gates = max(_GATE_M, doubt_m) + _GATE_RAD * np.hypot(*(stems.feet[usable, :2] - motion.position[:2]).T)
     pairs = returns_near(sweep, stems.feet, stems.shapes, stems.spans, usable, gates, _RETURNS_PER_STEM)
     samples = ground.samples(sweep, _GATE_RAD)
     return Near(sweep, pairs, samples[:: len(samples) // _MOST_GROUND + 1])
@@ -45,6 +45,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
     """The motion near the prior that puts the returns on the stems and the ground."""
     returns, prior, motion, near = aligned.returns, aligned.prior, aligned.motion, aligned.near
     information, corner = np.linalg.inv(prior.covariance), np.append(ground.window.corner, 0.0)
+    near = near if math.dist(prior.position, motion.position) < _GATE_M / 2 else None
     sought_at = prior if near else motion
     for _ in range(_ROUNDS):
         sweep, pairs, samples = near or find_near(returns, motion, stems, ground)

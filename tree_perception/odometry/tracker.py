@@ -12,6 +12,7 @@ from tree_perception.core.geometry.poses import UP, rotation_between, transform
 from tree_perception.core.motion import Motion, fused, uncertain, widened
 from tree_perception.core.pace import Pace
 from tree_perception.ground.planarized import Planarized, planarize
+from tree_perception.odometry.line_icp import PAIRING_M
 from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
 from tree_perception.odometry.records import Aligned, Fit, Tracked, located
@@ -103,7 +104,8 @@ class Tracker:
     def align_stem_lines(self, returns: Returns, predicted: Motion) -> Aligned:
         """ICP of the scan's stem lines to the stems that keyframes have found."""
         used = returns.thinned(_ENOUGH_RETURNS) if self._lidar.stems_in_use >= _MANY_STEMS else returns
-        near = find_near(used, predicted, self._local.stems, self._local.ground)
+        doubt_m = min(2.5 * math.sqrt(predicted.covariance.diagonal()[:2].max()), PAIRING_M)
+        near = find_near(used, predicted, self._local.stems, self._local.ground, doubt_m)
         self._offered = returns
         return align_to_stems(used, predicted, near, self._local.stems, self._settings.rld)
 
@@ -237,9 +239,12 @@ class Tracker:
             level = replace(guess, rotation=rotation_between(guess.rotation @ up, UP) @ guess.rotation)
             seen = map_of_one_scan(returns, level, self._settings).landmarks()
             if alignment := align_stems(seen, local.landmarks()):
-                yield uncertain(alignment.target_from_source @ level.pose(), 0.1, 0.02), False
+                yield (
+                    _come_from(last, uncertain(alignment.target_from_source @ level.pose(), 0.1, 0.02), after_s),
+                    False,
+                )
         if aligned := self._structure.align(returns, guess, local.ground):
-            yield aligned, self._lidar.stems_in_use < _FEW_STEMS
+            yield _come_from(last, aligned, after_s), self._lidar.stems_in_use < _FEW_STEMS
 
     def _deskew_first(self, first: tuple[Returns, Motion], second: Returns, after_s: float) -> None:
         """The first scan's velocity is unknown until the second, which is skewed alike, is registered to it."""
@@ -251,6 +256,14 @@ class Tracker:
             return
         rate = fit.motion.minus(self.motion) / after_s
         self.begin_again(first[0], replace(self.motion, velocity=rate[:3], spin=rate[3:6]))
+
+
+def _come_from(last: Motion, found: Motion, after_s: float | None) -> Motion:
+    """`found` with the mean velocity since `last`, which a sweep without point times cannot tell by itself."""
+    if after_s is None or after_s > 2 * _COASTING_S:
+        return found
+    rate = found.minus(last) / after_s
+    return replace(found, velocity=rate[:3], spin=rate[3:6])
 
 
 def _levelled(returns: Returns, motion: Motion, settings: Settings) -> Motion:
