@@ -1,7 +1,7 @@
 """Time and memory of `detect` on a plot and on many times its area, and whether tiles change its trees.
 
     tree-perception simulate tls-single --out plot
-    python benchmarks/survey_scale.py plot/cloud.laz --times 10 --workers 2
+    python benchmarks/survey_scale.py plot/cloud.laz --times 10 20 --workers 1 2
 
 The large survey is the plot mirrored over and over, so that its ground has no steps.
 """
@@ -14,32 +14,34 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import psutil
 from scipy.spatial import cKDTree
 
+from tree_perception.core.blocks import cloud_blocks, rows_of
 from tree_perception.core.records import Cloud, Tree
-from tree_perception.io.laz import write_laz
+from tree_perception.io.laz import write_laz_blocks
 from tree_perception.io.surveys import read_survey
 from tree_perception.sim.truth import read_tree_table
 
 
-def mirrored(cloud: Cloud, times: float) -> Cloud:
-    """A square of `times` the cloud's area."""
+def mirrored(cloud: Cloud, times: float) -> Iterator[Cloud]:
+    """The blocks of a square of `times` the cloud's area."""
     low, size = cloud.points[:, :2].min(axis=0), np.ptp(cloud.points[:, :2], axis=0)
-    parts, intensities = [], []
     for place in np.ndindex((math.ceil(math.sqrt(times)),) * 2):
-        points = cloud.points.copy()
-        for axis, step in enumerate(place):
-            along = points[:, axis] - low[axis]
-            points[:, axis] = step * size[axis] + (size[axis] - along if step % 2 else along)
-        inside = (points[:, :2] <= size * math.sqrt(times)).all(axis=1)
-        parts.append(points[inside])
-        intensities.append(np.zeros(inside.sum(), np.float32) if cloud.intensity is None else cloud.intensity[inside])
-    return Cloud(np.vstack(parts), cloud.origin, np.concatenate(intensities))
+        for block in cloud_blocks(cloud):
+            points = block.points.copy()
+            for axis, step in enumerate(place):
+                along = points[:, axis] - low[axis]
+                points[:, axis] = step * size[axis] + (size[axis] - along if step % 2 else along)
+            inside = np.flatnonzero((points[:, :2] <= size * math.sqrt(times)).all(axis=1))
+            if len(inside):
+                yield rows_of(replace(block, points=points), inside)
 
 
 def detect(name: str, cloud: Path, out: Path, *settings: str) -> list[Tree]:
@@ -76,16 +78,20 @@ def compare(untiled: list[Tree], tiled: list[Tree]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cloud", type=Path)
-    parser.add_argument("--times", type=float, default=10)
-    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--times", type=float, nargs="+", default=[10])
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], help="1 starts no Dask")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         large, out = Path(folder) / "large.laz", Path(folder) / "out"
-        write_laz(large, mirrored(read_survey([args.cloud])[0], args.times))
+        (plot,) = read_survey([args.cloud])
         print("survey | points | tiles | trees | wall s | CPU s | main MB | worker MB")
         tiled = detect("the plot in 15 m tiles", args.cloud, out, "survey.tile_m=15", "tiles.workers=1")  # compiles
         untiled = detect("the plot", args.cloud, out)
-        detect(f"{args.times:g} times the area", large, out, f"tiles.workers={args.workers}")
+        for times in args.times:
+            write_laz_blocks(large, plot, [plot], ((block, {}) for block in mirrored(plot, times)), {})
+            for workers in args.workers:
+                name = f"{times:g} times the area, {'on Dask' if workers > 1 else 'in one process'}"
+                detect(name, large, out, f"tiles.workers={workers}")
     compare(untiled, tiled)
 
 

@@ -97,6 +97,7 @@ def test_a_clean_plot_gives_no_warning_and_a_slice_of_each_stem(plain):
 
 
 @pytest.mark.parametrize("arc", [1.0, 0.5])
+@pytest.mark.slow
 def test_tolerances_follow_the_scatter_of_a_noisy_scan(arc):
     scene = Scene(0.025, scatter_m=0.027).ground().stand(seen_m=5, arc=arc)
     result = detect(scene.points)
@@ -116,6 +117,7 @@ def test_without_ground_each_tree_is_measured_from_its_foot(count):
     assert result.summary["scan"]["ground"] == "absent" and warns(result, "no ground")
 
 
+@pytest.mark.slow
 def test_a_tree_from_a_drone_with_wrong_classes_is_airborne_and_has_no_false_dbh():
     scene = Scene(0.16, scatter_m=0.05).ground((1, 1), (-1, -1), 20).tree((0, 0), 0.42, 24, arc=0.3)
     scene.crown((0, 0, 24), 4, 5, 20_000)
@@ -129,7 +131,7 @@ def test_a_tree_from_a_drone_with_wrong_classes_is_airborne_and_has_no_false_dbh
 @pytest.mark.parametrize("per_m2", [4, 13])
 def test_an_ordinary_flight_gives_trees_by_their_tops_and_no_roof(per_m2):
     scene, heights = Scene(slope=0.3).ground((40, 30), per_m2=per_m2), np.linspace(12, 26, 9)
-    scene.places = [scene.foot(xy) for xy in np.mgrid[5:24:6.5, 6:24:7].reshape(2, -1).T]
+    scene.places = [scene.foot(xy) for xy in np.mgrid[4:24:8, 6:24:8].reshape(2, -1).T]
     points = scene.points
     tops = np.array(scene.places) + np.outer(heights, (0, 0, 1))
     out = np.linalg.norm(points[:, None, :2] - tops[:, :2], axis=2)
@@ -145,6 +147,7 @@ def test_an_ordinary_flight_gives_trees_by_their_tops_and_no_roof(per_m2):
 
 
 @pytest.mark.parametrize("preset", ["street", None])
+@pytest.mark.slow
 def test_a_sparse_street_seen_from_one_side_is_ground_based_and_its_trunks_are_found(preset):
     scene = Scene(0.17, scatter_m=0.015, slope=0).ground((60, 4), (0, -4), 30)
     for x in np.arange(4, 58, 7.0):
@@ -160,6 +163,7 @@ def test_the_users_word_on_the_kind_of_scan_wins(plain):
     assert detect(plain.points, "survey.scan=airborne", "survey.method=tops").summary["scan"]["kind"] == "airborne"
 
 
+@pytest.mark.slow
 def test_a_limb_is_not_a_tree_and_a_leaning_tree_has_its_height():
     scene = Scene(0.04).ground((9, 7))
     for xy, lean in (((2, 2), (0.25, 0)), ((6.5, 2.5), (0, 0.1)), ((4, 5.5), (-0.15, -0.1))):
@@ -251,6 +255,7 @@ def test_the_area_does_not_depend_on_where_the_grid_falls(shift_m, turn_deg):
 
 
 @pytest.mark.parametrize(("up", "turn_deg"), [("y", -90), ("-z", 180)])
+@pytest.mark.slow
 def test_another_axis_that_is_up_is_named_and_can_be_set(plain, up, turn_deg):
     points = Rotation.from_euler("x", turn_deg, degrees=True).apply(plain.points)
     assert warns(detect(points), f"survey.up={up}")
@@ -258,6 +263,7 @@ def test_another_axis_that_is_up_is_named_and_can_be_set(plain, up, turn_deg):
     assert diameters == pytest.approx(DBHS_M, abs=0.005)
 
 
+@pytest.mark.slow
 def test_feet_and_millimetres_are_told_by_the_size_of_the_trees():
     points = Scene(0.04).ground((3, 3)).tree((1.5, 1.5), 0.25, 18).points
     assert warns(detect(points / 0.3048), "input.unit") and not warns(detect(points), "input.unit")

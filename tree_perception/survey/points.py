@@ -13,11 +13,12 @@ from tree_perception.core.geometry.voxels import thinned
 from tree_perception.core.records import NOISE_CLASSES, Cloud
 from tree_perception.ground.survey import SurveyGround, survey_ground
 from tree_perception.settings import Settings
-from tree_perception.stems.clouds.plot import Plot
+from tree_perception.stems.clouds.plot import Plot, index_order
 from tree_perception.stems.clouds.profile import ScanProfile, profile_scan
 from tree_perception.survey.coverage import Coverage, coverage_of
 
 GROUND_LAYER_M = 0.15
+BUILDING_CLASS = 6
 BELOW_GROUND_M = 0.7
 HIGHEST_TREE_M = 130.0  # anything higher is a bird, a cloud or a fault
 HOPELESS_DENSITY_PER_M2 = 1.5  # a crown then has too few returns to show its top
@@ -99,13 +100,18 @@ def above_ground(
     ground = survey_ground(cloud, settings.ground)
     heights = heights_above(ground, cloud.points)
     above = (heights >= GROUND_LAYER_M) & (heights <= HIGHEST_TREE_M)
+    if cloud.classification is not None:
+        above &= cloud.classification != BUILDING_CLASS
     below = int(np.count_nonzero(heights < -BELOW_GROUND_M))
     points, heights = cloud.points.compress(above, axis=0), heights[above]
     intensity = None if cloud.intensity is None else cloud.intensity[above]
+    origin = cloud.origin
+    del cloud  # the thinned copy, before another is made
     if profile is None:
         profile = profile_scan(points, heights, intensity, density_per_m2)
         profile = profile if settings.survey.scan == "auto" else replace(profile, kind=settings.survey.scan)
-    returns = Returns(points, cloud.origin, intensity, heights_m=heights, profile=profile)
+    returns = Returns(points, origin, intensity, heights_m=heights, profile=profile)
+    returns = rows_of(returns, index_order(points))
     return replace(returns, of_points=len(above), below_ground=below), ground, coverage
 
 

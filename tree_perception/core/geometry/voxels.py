@@ -15,6 +15,7 @@ from tree_perception.core.compiled import kernel
 _BITS = 21  # for each axis of a key
 _HALF = 1 << (_BITS - 1)
 _STRIDES = np.array([1 << 2 * _BITS, 1 << _BITS, 1])
+_BATCH, _SCRAMBLE = 256, -7046029254386353131  # the multiplier of Fibonacci hashing
 _FORWARD_STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if step > (0, 0, 0)])
 
 Size = float | tuple[float, float, float]
@@ -22,16 +23,13 @@ Size = float | tuple[float, float, float]
 
 def voxel_keys(points: Floats, size_m: Size) -> Ints:
     """One int64 for each row of `points` (n, 3), which orders the voxels by x, then y, then z."""
-    keys = np.zeros(len(points), np.int64)
-    for axis, size in enumerate(np.broadcast_to(size_m, 3)):
-        keys <<= _BITS
-        keys += np.floor(points[:, axis].astype(np.float64) / size).astype(np.int64) + _HALF
-    return keys
+    points = np.ascontiguousarray(points, np.float32 if points.dtype == np.float32 else np.float64)
+    return _keys(points, np.array(np.broadcast_to(size_m, 3), np.float64))
 
 
 def thinned(points: Floats, size_m: Size) -> Mask:
     """Marks the first of `points` (n, 3) in each voxel."""
-    slots = np.full(1 << (len(points) * 3 // 2 + 1).bit_length(), -1, np.int32)
+    slots = np.full(1 << (len(points) * 3 // 2 + 1).bit_length(), -1, np.int64)
     return _first_in_voxel(np.ascontiguousarray(points, np.float32), 1 / np.broadcast_to(size_m, 3), slots)
 
 
@@ -103,23 +101,33 @@ def clusters(points: Floats, size_m: Size, least: int = 1) -> Iterator[Ints]:
 
 
 @kernel
-def _first_in_voxel(points: Floats, per_metre: Floats, slots: Ints) -> Mask:
-    """`slots` is an empty hash table, a power of two long, that comes to hold the first point of each voxel."""
-    first = np.zeros(len(points), np.bool_)
+def _keys(points: Floats, size_m: Floats) -> Ints:
+    keys = np.zeros(len(points), np.int64)
     for n in range(len(points)):
-        i = math.floor(points[n, 0] * per_metre[0])
-        j = math.floor(points[n, 1] * per_metre[1])
-        k = math.floor(points[n, 2] * per_metre[2])
-        slot = ((i * 7385609371 + j * 1934966339 + k * 8349279113) >> 7) & (len(slots) - 1)
-        while slots[slot] >= 0:
-            other = slots[slot]
-            if (
-                math.floor(points[other, 0] * per_metre[0]) == i
-                and math.floor(points[other, 1] * per_metre[1]) == j
-                and math.floor(points[other, 2] * per_metre[2]) == k
-            ):
-                break
-            slot = (slot + 1) & (len(slots) - 1)
-        if slots[slot] < 0:
-            slots[slot], first[n] = n, True
+        for axis in range(3):
+            keys[n] = (keys[n] << _BITS) + math.floor(points[n, axis] / size_m[axis]) + _HALF
+    return keys
+
+
+@kernel
+def _first_in_voxel(points: Floats, per_metre: Floats, slots: Ints) -> Mask:
+    """`slots` is an empty hash table, a power of two long, that comes to hold the key of each voxel."""
+    first, last = np.zeros(len(points), np.bool_), len(slots) - 1
+    keys, homes, held = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
+    for start in range(0, len(points), _BATCH):
+        count = min(_BATCH, len(points) - start)
+        for n in range(count):
+            key = 0
+            for axis in range(3):
+                key = key << _BITS | math.floor(points[start + n, axis] * per_metre[axis]) & (2 * _HALF - 1)
+            keys[n], homes[n] = key, ((key ^ key >> 29) * _SCRAMBLE >> 32) & last
+        for n in range(count):  # in a loop without branches, these reads from memory overlap
+            held[n] = slots[homes[n]]
+        for n in range(count):
+            slot = homes[n]
+            while held[n] != keys[n] and slots[slot] != keys[n]:
+                if slots[slot] < 0:
+                    slots[slot], first[start + n] = keys[n], True
+                else:
+                    slot = (slot + 1) & last
     return first

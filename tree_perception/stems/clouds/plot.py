@@ -2,18 +2,26 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.geometry.voxels import spans, voxel_keys
+from tree_perception.core.compiled import kernel
+from tree_perception.core.geometry.voxels import voxel_keys
 
 if TYPE_CHECKING:
     from tree_perception.stems.clouds.profile import ScanProfile
 
 _INDEX_M = (0.25, 0.25, 0.05)
+_LOW_M = 6.0  # most look-ups by height are below this
 _ANY_Z = 5e4  # as far as the index reaches
+
+
+def index_order(points: Floats) -> Ints:
+    """The order of `points` (n, 3) in which a `Plot` holds them without a copy."""
+    return np.argsort(voxel_keys(points, _INDEX_M), kind="stable")
 
 
 class Plot:
@@ -26,27 +34,30 @@ class Plot:
         self, points: Floats, heights_m: Floats, profile: "ScanProfile", intensity: Floats | None = None
     ) -> None:
         keys = voxel_keys(points, _INDEX_M)
-        order = np.argsort(keys, kind="stable")
+        order = slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
         self._keys = keys[order]
-        self._zero, x, y = voxel_keys(np.vstack([np.zeros(3), np.diag(_INDEX_M)[:2]]), _INDEX_M).tolist()
-        self._strides = x - self._zero, y - self._zero
-        self.points, self.heights_m = points.take(order, axis=0), heights_m[order]
+        zero, x, y = voxel_keys(np.vstack([np.zeros(3), np.diag(_INDEX_M)[:2]]), _INDEX_M).tolist()
+        self._lattice = np.array([zero, x - zero, y - zero])
+        self.points, self.heights_m = np.ascontiguousarray(points[order], np.float32), heights_m[order]
         self.intensity = None if intensity is None else intensity[order]
         self.profile, self.spacing_m = profile, profile.spacing_m
 
     def between(self, low_m: float, high_m: float) -> Ints:
         """The returns between two heights above the ground."""
-        return np.flatnonzero((self.heights_m >= low_m) & (self.heights_m < high_m))
+        if high_m > _LOW_M:
+            return np.flatnonzero((self.heights_m >= low_m) & (self.heights_m < high_m))
+        returns, heights_m = self._low
+        return returns[(heights_m >= low_m) & (heights_m < high_m)]
+
+    @cached_property
+    def _low(self) -> tuple[Ints, Floats]:
+        returns = np.flatnonzero(self.heights_m < _LOW_M).astype(np.int32)
+        return returns, self.heights_m[returns]
 
     def around(self, x: float, y: float, reach_m: float, low_z: float = -_ANY_Z, high_z: float = _ANY_Z) -> Ints:
         """The returns in a box around an upright line, and some just outside it."""
-        rows, columns = (
-            np.arange(math.floor((at - reach_m) / _INDEX_M[0]), math.floor((at + reach_m) / _INDEX_M[0]) + 1) * stride
-            for at, stride in zip((x, y), self._strides, strict=True)
-        )
-        floors = (rows[:, None] + columns).ravel() + self._zero
-        starts = self._keys.searchsorted(floors + math.floor(low_z / _INDEX_M[2]))
-        return spans(starts, self._keys.searchsorted(floors + (math.floor(high_z / _INDEX_M[2]) + 1)))
+        box = np.array([x - reach_m, x + reach_m, y - reach_m, y + reach_m, low_z, high_z], np.float64)
+        return _in_box(self._keys, self._lattice, box)
 
     def along(self, centre: Floats, slope: Floats, reach_m: float, length_m: float) -> Floats:
         """The returns (m, 3) within `reach_m` of a leaning line and half `length_m` of its `centre` in height.
@@ -57,12 +68,7 @@ class Plot:
         steepness, half = math.hypot(*slope), length_m / 2
         stretch = math.hypot(1, steepness)
         near = self.around(x, y, reach_m * stretch + steepness * half, z - half, z + half)
-        a, b = slope.tolist()
-        squeeze = 1 / (stretch * (stretch + 1))  # a level cut through a leaning stem is an ellipse
-        view = [[1 - squeeze * a * a, -squeeze * a * b, 0], [-squeeze * a * b, 1 - squeeze * b * b, 0]]
-        offsets = (self.points.take(near, axis=0) - centre) @ np.array([*view, [-a / stretch, -b / stretch, 1]])
-        within = (offsets[:, 0] ** 2 + offsets[:, 1] ** 2 <= reach_m**2) & (np.abs(offsets[:, 2]) <= half)
-        return offsets.compress(within, axis=0)
+        return _seen_along(self.points, near, x, y, z, *slope.tolist(), float(reach_m), float(half))
 
     def ground_z(self, x: float, y: float) -> float:
         """The ground under the return that is nearest in plan."""
@@ -107,3 +113,39 @@ def candidate_through(points: Floats, margin_m: float) -> Candidate:
     reach = np.linalg.norm(offsets[:, :2] - offsets[:, 2:] * slope, axis=1).max()
     centre = mean + ((low + high) / 2 - mean[2]) * np.append(slope, 1)
     return Candidate(centre, slope, high - low, float(reach) + margin_m)
+
+
+@kernel
+def _in_box(keys: Ints, lattice: Ints, box: Floats) -> Ints:
+    """The places among sorted `keys` of the voxels in a box. `lattice` is the origin's key, and a step in x and y."""
+    west, east = math.floor(box[0] / _INDEX_M[0]), math.floor(box[1] / _INDEX_M[0]) + 1
+    south, north = math.floor(box[2] / _INDEX_M[1]), math.floor(box[3] / _INDEX_M[1]) + 1
+    low, high = math.floor(box[4] / _INDEX_M[2]), math.floor(box[5] / _INDEX_M[2]) + 1
+    runs, count = np.empty((max(east - west, 0) * max(north - south, 0), 2), np.int64), 0
+    for run in range(len(runs)):
+        floor = lattice[0] + (west + run // (north - south)) * lattice[1] + (south + run % (north - south)) * lattice[2]
+        runs[run, 0], runs[run, 1] = np.searchsorted(keys, floor + low), np.searchsorted(keys, floor + high)
+        count += max(runs[run, 1] - runs[run, 0], 0)
+    places, count = np.empty(count, np.int64), 0
+    for run in range(len(runs)):
+        for place in range(runs[run, 0], runs[run, 1]):
+            places[count], count = place, count + 1
+    return places
+
+
+@kernel
+def _seen_along(
+    points: Floats, near: Ints, x: float, y: float, z: float, a: float, b: float, reach: float, half: float
+) -> Floats:
+    """The work of `Plot.along`, for a line through x, y, z with the slopes a and b."""
+    stretch = math.sqrt(1 + a * a + b * b)
+    squeeze = 1 / (stretch * (stretch + 1))  # a level cut through a leaning stem is an ellipse
+    offsets, count = np.empty((len(near), 3)), 0
+    for index in near:
+        dx, dy, dz = points[index, 0] - x, points[index, 1] - y, points[index, 2] - z
+        lean = squeeze * (a * dx + b * dy) + dz / stretch
+        u, v = dx - a * lean, dy - b * lean
+        if u * u + v * v <= reach * reach and abs(dz) <= half:
+            offsets[count, 0], offsets[count, 1], offsets[count, 2] = u, v, dz
+            count += 1
+    return offsets[:count]

@@ -84,17 +84,23 @@ def find_stacks(
     stacks = []
     for chain in ring_chains(np.column_stack([means, spreads])[kept], slice_of[kept], least, MOST_LEAN_DEG, link):
         own = kept[chain]
-        spanned, spread = int(np.ptp(slice_of[own])) + 1, float(np.median(spreads[own]))
+        spanned, spread = int(np.ptp(slice_of[own])) + 1, _median(spreads[own])
         centre = means[own].mean(axis=0)
         offsets = means[own] - centre
         slope = offsets[:, 2] @ offsets[:, :2] / max(offsets[:, 2] @ offsets[:, 2], 1e-9)
         bend = math.sqrt(np.mean(np.sum((offsets[:, :2] - offsets[:, 2:] * slope) ** 2, axis=1)))
-        chance = spread / math.sqrt(np.median(counts[own]))  # of the mean of a few returns
+        chance = spread / math.sqrt(_median(counts[own]))  # of the mean of a few returns
         if len(own) >= LEAST_FILLED_SHARE * spanned and bend <= BEND_M + BEND_SHARE * spread + chance:
             clusters = [points[members[starts[k] : starts[k] + counts[k]]] for k in own]
             lowest = ZONE_M[0] + thickness * int(slice_of[own].min())
             stacks.append(Stack(clusters, centre, slope, spanned * thickness, spread, lowest))
     return stacks
+
+
+def _median(values: Floats) -> float:
+    """NumPy's own takes several times as long on so few."""
+    values = np.sort(values)
+    return float(values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
 
 
 def _shape(cluster: Floats, slope: Floats, spread_m: float) -> tuple[float, float, float] | None:
@@ -106,9 +112,9 @@ def _shape(cluster: Floats, slope: Floats, spread_m: float) -> tuple[float, floa
         if circle is None or circle.radius_m > 4 * spread_m:
             return None
         start, around = (circle.x, circle.y, circle.radius_m), xy @ (1, 1j) - complex(circle.x, circle.y)
-        misses = np.abs(around) - np.median(np.abs(around))
-        misfit = MAD_SIGMAS * float(np.median(np.abs(misses)))
+        misses = np.abs(around) - _median(np.abs(around))
+        misfit = MAD_SIGMAS * _median(np.abs(misses))
         tolerance = max(3 * misfit, 0.01)
     unrolled = np.column_stack([circle.radius_m * np.angle(around), offsets[:, 2]])
     beside = cKDTree(unrolled).query(unrolled, [2])[1][:, 0]
-    return start[2], misfit, MAD_SIGMAS * float(np.median(np.abs(misses - misses[beside]))) / math.sqrt(2)
+    return start[2], misfit, MAD_SIGMAS * _median(np.abs(misses - misses[beside])) / math.sqrt(2)

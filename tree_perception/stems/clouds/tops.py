@@ -8,19 +8,26 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints, Mask
-from tree_perception.core.geometry.voxels import groups, voxel_keys
+from tree_perception.core.geometry.voxels import groups, thinned, voxel_keys
 from tree_perception.stems.clouds.crowns import voxel_m
 from tree_perception.stems.clouds.plot import Plot
 from tree_perception.stems.clouds.tracing import Stem
 
 # Distances are in cells, and a cell is as wide as the returns lie apart, but no finer than the tufts of a crown.
 FINEST_CELL_M = 0.25
-RETURN_CELLS, GAP_CELLS, SMOOTHING_CELLS, WINDOW_CELLS = 1.5, 2.0, 1.2, 3.0
+RETURN_CELLS, GAP_CELLS, SMOOTHING_CELLS = 1.5, 2.0, 1.0
+WINDOW_M, LEAST_WINDOW_CELLS = 0.75, 2.0  # a summit is the highest within this
 LOWEST_TREE_M = 4.0
 CROWN_FROM, CROWN_REACH = 0.45, 0.3  # of a tree's height: the lowest of its crown, and the furthest from its top
 SMALLEST_CROWN_M2 = 1.0
 BESIDE_STEM_M, BESIDE_STEM = 2.0, 0.2  # a summit this near a stem, or this share of its height, is that stem's
-ROOF_M, ROOF_REACH_CELLS = 0.05, 5.0  # RMS from a plane of the returns around a summit: no crown is as smooth
+ROOF_VOXEL_M = 0.2  # closer returns would lie on a plane wherever they are
+LEAST_RETURNS = 8  # of a crown: a wire or a lamp has fewer
+ROOF_M, ROOF_SHARE, ROOF_CELLS = (
+    0.03,
+    0.25,
+    10.0,
+)  # RMS from a plane of the returns around a summit: no crown is as smooth
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,13 @@ def find_tops(plot: Plot, stems: list[Stem]) -> list[Top]:
     canopy, ground = _surfaces(plot, cells)
     # True z, since heights above a slope would move a round crown's summit downhill.
     smooth = ndimage.gaussian_filter(canopy + ground, SMOOTHING_CELLS)
-    highest = smooth == ndimage.maximum_filter(smooth, footprint=_disc(WINDOW_CELLS))
+    highest = smooth == ndimage.maximum_filter(smooth, footprint=_disc(max(WINDOW_M / cell_m, LEAST_WINDOW_CELLS)))
     labels = ndimage.label(highest & (canopy >= LOWEST_TREE_M), np.ones((3, 3)))[0]
     summits = np.argwhere(labels)[np.unique(labels[labels > 0], return_index=True)[1]]
     if not len(summits):
         return []
     heights = ndimage.maximum_filter(canopy, 3)[tuple(summits.T)]
-    owners = _crowns(canopy, summits, heights, cell_m)
+    owners = _crowns(ndimage.grey_erosion(canopy, footprint=_disc(1)), summits, heights, cell_m)
     areas = np.bincount(owners.ravel(), minlength=len(summits) + 1)[1:] * cell_m**2
     feet = np.column_stack([(summits + corner + 0.5) * cell_m, ground[tuple(summits.T)]])
     wanted = (areas >= SMALLEST_CROWN_M2) & ~_of_stems(feet, heights, stems)
@@ -58,8 +65,8 @@ def find_tops(plot: Plot, stems: list[Stem]) -> list[Top]:
     owner_of, tops = owners[tuple(cells.T)], []
     for members in groups(owner_of):
         k = owner_of[members[0]] - 1
-        if k >= 0 and wanted[k] and not _is_roof(plot.points[members], feet[k], ROOF_REACH_CELLS * cell_m):
-            crown = plot.points[members[plot.heights_m[members] >= CROWN_FROM * heights[k]]]
+        crown = plot.points[members[plot.heights_m[members] >= CROWN_FROM * heights[k]]]
+        if k >= 0 and wanted[k] and len(crown) >= LEAST_RETURNS and not _is_roof(plot, feet[k], ROOF_CELLS * cell_m):
             voxels = np.unique(voxel_keys(crown, voxel_m(plot.spacing_m)))
             tops.append(Top(feet[k], float(heights[k]), float(areas[k]), voxels))
     return tops
@@ -97,16 +104,16 @@ def _of_stems(feet: Floats, heights_m: Floats, stems: list[Stem]) -> Mask:
     return taken
 
 
-def _is_roof(points: Floats, foot: Floats, reach_m: float) -> bool:
-    """Whether the returns around a summit mostly lie on planes, as on a roof and on either side of its ridge."""
-    near = points[np.linalg.norm(points[:, :2] - foot[:2], axis=1) <= 2 * reach_m].astype(np.float64)
-    near = near[:: 1 + len(near) // 200]
+def _is_roof(plot: Plot, foot: Floats, reach_m: float) -> bool:
+    """Whether many of the returns around a summit lie on planes, as on a roof and on either side of its ridge."""
+    near = plot.points[plot.around(foot[0], foot[1], reach_m, foot[2] + LOWEST_TREE_M / 2)].astype(np.float64)
+    near = near[thinned(near, ROOF_VOXEL_M)]
     if len(near) < 16:
         return False
-    patches = near[cKDTree(near[:, :2]).query(near[:, :2], 8)[1]]
+    patches = near[cKDTree(near[:, :2]).query(near[:: 1 + len(near) // 100, :2], 8)[1]]
     patches -= patches.mean(axis=1, keepdims=True)
     thinnest = np.linalg.eigvalsh(patches.transpose(0, 2, 1) @ patches / 8)[:, 0]
-    return bool(np.median(thinnest) <= ROOF_M**2)
+    return bool(np.mean(thinnest <= ROOF_M**2) >= ROOF_SHARE)
 
 
 def _disc(radius_cells: float) -> Mask:

@@ -25,6 +25,7 @@ BUTT_SWELL = 1.06
 LOCAL_SECTIONS = 6
 SLOPE_PRIOR_M2 = 0.1
 STRAIGHT_LENGTH_M = 5.0  # of the end of an axis, which gives the direction beyond it
+FAR_M = 1000.0
 LEAST_SECTIONS, MANY_SECTIONS = 3, 8
 LEAST_EVIDENCE = 45  # returns on the rims, less those that stray inside or beside them
 CLEAN_STRAY_SHARE = 0.3
@@ -47,16 +48,25 @@ class Stem:
     def at(self, z: Floats | float) -> Floats:
         """The axis (m, 3) at each level `z`. Beyond its ends it runs straight on."""
         z = np.atleast_1d(z)
-        xy = np.column_stack([np.interp(z, self.axis[:, 2], self.axis[:, axis]) for axis in (0, 1)])
-        xy += np.outer(np.minimum(z - self.axis[0, 2], 0), self.end_slopes[0])
-        xy += np.outer(np.maximum(z - self.axis[-1, 2], 0), self.end_slopes[1])
-        return np.column_stack([xy, z])
+        places, (xs, ys, zs) = np.empty((len(z), 3)), self._drawn_on
+        places[:, 0], places[:, 1], places[:, 2] = np.interp(z, zs, xs), np.interp(z, zs, ys), z
+        return places
+
+    @cached_property
+    def _drawn_on(self) -> Floats:
+        """Rows of x, y and z: the axis, drawn on straight at both ends further than any tree reaches."""
+        ends = [self.axis[k] + side * FAR_M * np.append(self.end_slopes[k], 1) for k, side in ((0, -1), (-1, 1))]
+        return np.ascontiguousarray(np.vstack([ends[0], self.axis, ends[1]]).T)
 
     def radius_at(self, z: Floats | float) -> Floats:
         """The measured radius at each level `z`; zero for a stem without sections."""
         if not self.sections:
             return np.zeros(np.size(z))
-        return np.interp(np.atleast_1d(z), self.axis[:, 2], [section.radius_m for section in self.sections])
+        return np.interp(np.atleast_1d(z), self.axis[:, 2], self._radii_m)
+
+    @cached_property
+    def _radii_m(self) -> Floats:
+        return np.array([section.radius_m for section in self.sections])
 
     @cached_property
     def position(self) -> Floats:

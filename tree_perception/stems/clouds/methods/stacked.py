@@ -8,7 +8,7 @@ import numpy as np
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.clouds.plot import Candidate, Detection, Plot
 from tree_perception.stems.clouds.profile import WIDEST_SPACING_M
-from tree_perception.stems.clouds.stacks import LEAST_RIM_RETURNS, Shape, Stack, find_stacks
+from tree_perception.stems.clouds.stacks import LEAST_RIM_RETURNS, ZONE_M, Shape, Stack, find_stacks
 
 COARSENESSES = (1.0, 2.5)  # the spacing widens away from the scanner
 FINEST_COARSE_SPACING_M = 0.1
@@ -23,9 +23,11 @@ LEAST_RETURNS = 12
 def detect(plot: Plot, settings: SurveySettings) -> Detection:
     """Stacks with a solid surface, and those with too few returns to tell that stand clear of everything."""
     solid, sparse, stem_like, count = [], [], [], 0
+    zone = plot.between(*ZONE_M)
+    points, heights_m = plot.points.take(zone, axis=0), plot.heights_m[zone]
     for coarseness in COARSENESSES:
         spacing = plot.spacing_m if coarseness == 1 else max(coarseness * plot.spacing_m, FINEST_COARSE_SPACING_M)
-        for stack in find_stacks(plot.points, plot.heights_m, min(spacing, WIDEST_SPACING_M), settings.max_dbh_m):
+        for stack in find_stacks(points, heights_m, min(spacing, WIDEST_SPACING_M), settings.max_dbh_m):
             count += 1
             is_sparse = np.median([len(cluster) for cluster in stack.clusters]) < LEAST_RIM_RETURNS
             if not is_sparse and coarseness > 1:
