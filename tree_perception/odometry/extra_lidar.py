@@ -30,7 +30,8 @@ _ALONE_M = 25.0  # of driving without shared stems, after which the mount is tak
 _PATIENCE = 5  # scans in a row that do not fit its own map
 _RECENT, _MEMORY = 10, 300  # sweeps that a mount is averaged over, at first and at most
 _NEIGHBOURS_S = 0.25
-_NOTABLE_M, _NOTABLE_RAD = 0.05, math.radians(0.7)  # beyond what the odometry's own drift looks like
+# The error that the odometry's own drift can feign, in m and rad along the axes of odom. A smaller one is not believed.
+_FEIGNED = np.array([0.03, 0.03, 0.15, *np.radians([0.7, 0.7, 0.3])])
 
 
 class ExtraLidar:
@@ -38,7 +39,7 @@ class ExtraLidar:
 
     def __init__(self, settings: Settings, number: int, frame: str, given: Floats) -> None:
         self._settings, self._next_keys, self.frame = settings, number * 1000 * _KEYS, frame
-        self._given = self.mount = given  # its pose in the main lidar's frame
+        self._given = self._measured = self.mount = given  # its pose in the main lidar's frame
         self.own: Tracker | None = None
         self.joined = self._checked = False
         self.posed_s = self._compared_s = -math.inf
@@ -78,7 +79,7 @@ class ExtraLidar:
             return
         main = blend(first[1].pose(), second[1].pose(), (waiting[0] - first[0]) / gap_s)
         if self.joined:
-            self._average(inverse(main) @ waiting[1])
+            self._average(main, waiting[1])
         elif self.own:
             self._pairs.append((main, waiting[1]))
             self._compare(self.own.landmarks(), shared.landmarks(), main[:3, 3], waiting[0])
@@ -111,7 +112,7 @@ class ExtraLidar:
         off_m, off_rad = math.hypot(*error[:3, 3]), math.hypot(*vector_from_rotation(error))
         figures = {"mount": numbers, "mount_checked": self._checked}
         figures |= {"mount_error_m": round(off_m, 3), "mount_error_deg": round(math.degrees(off_rad), 2)}
-        if off_m < _NOTABLE_M and off_rad < _NOTABLE_RAD:
+        if self.mount is self._given:
             return "", figures
         better = " ".join(map(str, [self.frame, *numbers]))
         off = f"{100 * off_m:.0f} cm and {math.degrees(off_rad):.1f} degrees"
@@ -123,9 +124,15 @@ class ExtraLidar:
     def _fresh_sightings(self) -> list[Sighting]:
         return [replace(s, key=s.key + self._next_keys) for s in self.own.sightings()] if self.own else []
 
-    def _average(self, mount: Floats) -> None:
+    def _average(self, main: Floats, pose: Floats) -> None:
+        """Take the two lidars' poses at one instant."""
         self._averaged += 1
-        self.mount = blend(self.mount, mount, 1 / min(self._averaged, _MEMORY))
+        self._measured = blend(self._measured, inverse(main) @ pose, 1 / min(self._averaged, _MEMORY))
+        given, measured = main @ self._given, main @ self._measured
+        error = np.append((measured - given)[:3, 3], vector_from_rotation(measured[:3, :3] @ given[:3, :3].T))
+        if self._averaged >= _RECENT:
+            believed = 1.0 if self.mount is self._given else 0.5  # so as not to waver
+            self.mount = self._measured if (abs(error) > believed * _FEIGNED).any() else self._given
 
     def _compare(self, own: Landmarks, shared: Landmarks, position: Floats, time_s: float) -> None:
         driven = math.dist(position, self._compared_at) > _COMPARE_M
@@ -137,7 +144,7 @@ class ExtraLidar:
         found = align_stems(seen, shared, _MOST_ERROR_M, _MOST_ERROR_RAD) if near.sum() >= _LEAST_SHARED else None
         if found and len(found.targets) >= _LEAST_SHARED:
             for main, pose in self._pairs:
-                self._average(inverse(main) @ found.target_from_source @ pose)
+                self._average(main, found.target_from_source @ pose)
             self._reported.update((sighting.key, sighting) for sighting in self._fresh_sightings())
             self._corrected = [moved(sighting, found.target_from_source) for sighting in self._reported.values()]
             self._checked = True

@@ -3,11 +3,17 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.motion import Motion
 from tree_perception.ground.planarized import Planarized
 from tree_perception.sensors.lidar.sweep import Returns, Sweep
 from tree_perception.stems.records import Landmarks, Sighting
+
+# How far two lidars' poses on one local map lie apart even with the right mount, in m and rad. Each sees the ground a
+# little high where it sees it at a slant, so height and tilt agree least.
+BETWEEN_LIDARS = np.array([0.005, 0.005, 0.03, 0.005, 0.005, 0.002])
 
 TrackingState = Literal["tracking", "degraded", "lost"]
 

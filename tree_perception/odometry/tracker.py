@@ -9,13 +9,13 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP, rotation_between, transform
-from tree_perception.core.motion import Motion, fused, uncertain, widened
+from tree_perception.core.motion import Motion, fused, uncertain
 from tree_perception.core.pace import Pace
 from tree_perception.ground.planarized import Planarized, planarize
 from tree_perception.odometry.line_icp import PAIRING_M
 from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
-from tree_perception.odometry.records import Aligned, Fit, Tracked, located
+from tree_perception.odometry.records import BETWEEN_LIDARS, Aligned, Fit, Tracked, located
 from tree_perception.odometry.registration import find_near, register
 from tree_perception.odometry.structure import Structure
 from tree_perception.odometry.upright import find_up
@@ -35,7 +35,6 @@ _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring st
 _COASTING_S = 0.5  # for which the last velocity says something
 _DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
 _LEAST_GROUND, _LEAST_GROUND_SHARE = 50, 0.6
-_MOUNT_ERROR = (0.005, 0.002)  # m and rad, between two lidars
 _LEANING_STAND = math.radians(4)  # with an IMU, odom is righted only beyond this: the back end levels the map
 
 
@@ -131,7 +130,8 @@ class Tracker:
 
     def take_over(self, lidar: int, motion: Motion) -> None:
         """Track another lidar from here on, whose `motion` the last pose gives. It may look where nothing is mapped."""
-        self.motion, self._lidar = widened(motion, *_MOUNT_ERROR), self._lidars[lidar]
+        covariance = motion.covariance + np.diag(np.append(BETWEEN_LIDARS**2, np.zeros(6)))
+        self.motion, self._lidar = replace(motion, covariance=covariance), self._lidars[lidar]
         self.first, self._vouched = None, True
 
     def begin_again(self, first: Returns, motion: Motion) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.motion import Motion, widened
 from tree_perception.odometry.inertial.filter import Estimate
+from tree_perception.odometry.records import BETWEEN_LIDARS
 from tree_perception.odometry.tracker import Tracker
 from tree_perception.sensors.imu.deskew import deskew, half_sweep_s
 from tree_perception.sensors.imu.samples import ImuSamples, Noise
@@ -15,7 +16,6 @@ from tree_perception.sensors.lidar.sweep import Returns
 # The registration is left this free, in m, rad, m/s and rad/s, so that it can contradict the IMU.
 _FREE = (0.03, 0.01, 0.005, 0.001)
 _MAP_ERROR = (0.0005, 0.00005)  # m and rad of a registered pose, which its returns do not show
-_MOUNT_ERROR = (0.005, 0.002)  # and of one by another lidar than the main one
 _FIRST_SHIFT_M, _FIRST_VELOCITY_M_S = 0.3, 0.05
 _LONGEST_S = 2.0
 
@@ -37,7 +37,7 @@ class Prediction:
         sizes, axes = np.linalg.eigh(both - np.linalg.inv(self.prior.covariance[:6, :6]))
         noise = (axes / np.maximum(sizes, 1.0)) @ axes.T
         miss = noise @ both @ registered.minus(self.prior)[:6]
-        noise += np.diag(np.repeat(_MOUNT_ERROR if self.returns.lidar else _MAP_ERROR, 3) ** 2)
+        noise += np.diag((BETWEEN_LIDARS if self.returns.lidar else np.repeat(_MAP_ERROR, 3)) ** 2)
         estimate, step, surprise = self.estimate.corrected(self.slopes[:6], miss, noise)
         covariance = self.slopes @ estimate.covariance @ self.slopes.T
         motion = replace(self.prior.stepped(self.slopes @ step), covariance=covariance)
