@@ -34,7 +34,7 @@ def doubts(trees: list[Tree], profile: ScanProfile, evidence: Evidence, unit_is_
     """The warnings for a result."""
     stems = [tree for tree in trees if tree.found_by == "stem"]
     found = (
-        _missed(trees, evidence),
+        _missed(trees, profile, evidence),
         None if unit_is_known else _unit(trees),
         _ground(evidence),
         _tops(trees, profile),
@@ -53,7 +53,9 @@ def tapering(trees: list[Tree]) -> list[Tree]:
     ]
 
 
-def _missed(trees: list[Tree], evidence: Evidence) -> str | None:
+def _missed(trees: list[Tree], profile: ScanProfile, evidence: Evidence) -> str | None:
+    if not trees and not profile.shows_stems and math.isfinite(profile.spacing_m):
+        return f"No stems were found: with returns {100 * profile.spacing_m:.0f} cm apart, the cloud is too sparse."
     if not trees and not evidence.missed:
         return "No stems were found, and nothing in the cloud looks like one."
     if evidence.missed < max(LEAST_MISSED, MISSED_SHARE * (evidence.stem_like - evidence.missed)) and trees:

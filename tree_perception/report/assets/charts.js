@@ -48,7 +48,7 @@ function stemCurve(tree) {
   const sections = tree.curve.map(([height, diameter, sigma]) => [height, 100 * diameter, 200 * sigma]);
   const xMax = 1.2 * extent(sections.map(([, diameter]) => diameter))[1];
   const yMax = 1.1 * Math.max(2, extent(sections.map(([height]) => height))[1]);
-  const { chart, x, y } = axes({ width: 390, height: 320, xMax, yMax, xLabel: "diameter, cm", yLabel: "height, m" });
+  const { chart, x, y } = axes({ width: 390, height: tree.slice ? 200 : 320, xMax, yMax, xLabel: "diameter, cm", yLabel: "height, m" });
   const stroke = treeColour(tree);
   const points = sections.map(([height, diameter]) => `${x(diameter)},${y(height)}`).join(" ");
   chart.append(svg("polyline", { points, fill: "none", stroke, opacity: 0.5 }));
@@ -82,7 +82,7 @@ function breastSlice(tree) {
   chart.append(
     svg("path", { class: "returns", d: dots, stroke: COLOURS.ink, "stroke-width": 2.5, "stroke-linecap": "round" }),
     svg("path", { d: `M${-size / 2},${size / 2 + 12}h${pixels(bar)}`, stroke: COLOURS.ink, "stroke-width": 2 }),
-    svg("text", { x: pixels(bar) + 6 - size / 2, y: size / 2 + 16 }, `${bar / 10} cm; slice at breast height`));
+    svg("text", { x: pixels(bar) + 6 - size / 2, y: size / 2 + 16 }, `${bar / 10} cm, at breast height`));
   return chart;
 }
 

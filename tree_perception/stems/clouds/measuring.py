@@ -14,7 +14,7 @@ from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.poles import is_pole
 from tree_perception.stems.clouds.stand import distinct_stems
 from tree_perception.stems.clouds.tops import Top, find_tops
-from tree_perception.stems.clouds.tracing import Stem, gauges
+from tree_perception.stems.clouds.tracing import LEAST_SECTIONS, Stem, gauges
 from tree_perception.stems.taper import Taper, fit_taper
 
 OVALITY = 0.025  # how far a stem's radius swings around it, as a share
@@ -130,10 +130,12 @@ def _blur_m(plot: Plot, stem: Stem) -> float:
     if not stem.gauge or stem.gauge.tolerance_m < BLURRED_M:
         return 0.0
     radius, scatter = np.median([(section.radius_m, section.circle.rms_m) for section in sections], axis=0)
+    returns = [section.circle.on_rim for section in sections]
+    filled = stem.gauge.tolerance_m > radius / 2 and np.median(returns) < BLURRED_RETURNS
+    if filled or (len(sections) <= LEAST_SECTIONS and sum(returns) < FEW_RETURNS):
+        return float(2 * radius)  # so few returns in so wide a rim fit some circle wherever they lie
     if stem.gauge.tolerance_m < BLURRED_SHARE * radius:
         return 0.0
-    if stem.gauge.tolerance_m > radius / 2 and np.median([s.circle.on_rim for s in sections]) < BLURRED_RETURNS:
-        return float(2 * radius)  # so few returns in so wide a rim would fit any small circle
     reach = radius + 3 * stem.gauge.tolerance_m
     xy = np.vstack([plot.along(s.centre, stem.end_slopes[0], reach, stem.gauge.length_m)[:, :2] for s in sections])
     width = math.sqrt(8 * max(np.linalg.eigvalsh(np.cov(xy.T))[1] - scatter**2, 0))  # of a whole ring, its diameter

@@ -9,6 +9,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.settings.survey import SurveySettings
+from tree_perception.stems.clouds.lines import drawn_on
 from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.sections import Gauge, Section, first_section, next_section
 
@@ -31,7 +32,6 @@ LEAST_EVIDENCE = 45  # returns on the rims, less those that stray inside or besi
 CLEAN_STRAY_SHARE = 0.3
 ALL_ROUND_ARC = 0.7
 WELL_GAUGED_SCATTER = 0.45  # of the tolerance; returns spread evenly through it give 0.58
-BUTT_M, BUTT_REACH_M, BUTT_RADIUS_M, LEAST_BUTT_RETURNS = 2.0, 1.5, 0.4, 10
 LEAST_SHARE_OF_UNSEEN_BUTT = 0.3  # a stem that is first seen 10 m up must be measured along 3 m
 
 
@@ -109,23 +109,8 @@ def trace_stem(plot: Plot, candidate: Candidate, settings: SurveySettings) -> St
     if not candidate.certain:
         return None
     axis = np.array([candidate.at(candidate.centre[2] + side * candidate.length_m / 2) for side in (-1, 1)])
-    return _with_butt(plot, Stem(axis, _ground_under(plot, axis)))
-
-
-def _with_butt(plot: Plot, stem: Stem) -> Stem:
-    """A line that was seen only higher up, led down through the returns near its foot if they form a slim column."""
-    if stem.axis[0, 2] < stem.ground_z + BUTT_M:
-        return stem
-    centre = stem.at(stem.ground_z + BREAST_HEIGHT_M)[0]
-    near = plot.along(centre, np.zeros(2), BUTT_REACH_M, BUTT_M)
-    if len(near) < LEAST_BUTT_RETURNS:
-        return stem
-    middle = np.median(near[:, :2], axis=0)
-    column = near[np.linalg.norm(near[:, :2] - middle, axis=1) <= BUTT_RADIUS_M]
-    if len(column) < len(near) / 2 or np.ptp(column[:, 2]) < BUTT_M / 2:
-        return stem
-    butt = centre + np.append(middle, 0)
-    return Stem(np.vstack([butt, stem.axis]), plot.ground_z(*butt[:2]))
+    axis = drawn_on(plot, axis, Stem(axis, _ground_under(plot, axis)).position)
+    return Stem(axis, _ground_under(plot, axis))
 
 
 def _traced(plot: Plot, candidate: Candidate, gauge: Gauge, most_m: float) -> Stem | None:
