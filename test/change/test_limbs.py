@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from tree_perception.change.compare import compare_surveys
 from tree_perception.change.removal import find_removal, plan_spacing
+from tree_perception.core.records import Cloud
 from tree_perception.settings import Settings
 
 pytestmark = pytest.mark.slow
@@ -36,3 +38,17 @@ def test_each_broadleaf_is_one_tree_at_its_foot_however_it_leans(leans_deg):
     assert np.array(sorted((tree.x, tree.y) for tree in removal.trees)) == pytest.approx(np.array(places), abs=0.3)
     assert [tree.height_m for tree in removal.trees] == pytest.approx([16.5] * len(trees), abs=1)
     assert (removal.owners > 0).mean() > 0.85
+
+
+def test_a_stem_that_is_missing_under_its_crown_in_a_scan_from_the_ground_is_doubted():
+    rng = np.random.default_rng(0)
+    ground = rng.uniform((-6, -6, 0), (6, 6, 0), (5000, 3))
+    hidden, *others = (rod(np.array([x, 0.0, 0]), np.array([x, 0.0, 14]), 0.2, rng) for x in (0, -2.5, 2.5))
+    crown, shrubs = rng.uniform((-1, -1, 9), (1, 1, 14), (1500, 3)), rng.uniform((-5, 2, 0.5), (5, 3, 2), (8000, 3))
+    stems = hidden, hidden[hidden[:, 2] > 9]
+    before, after = (
+        Cloud(np.vstack([ground, crown, shrubs, stem, *others]).astype("f4"), np.zeros(3)) for stem in stems
+    )
+    result = compare_surveys(before, after, Settings())
+    assert [tree.height_m for tree in result.trees] == [None]
+    assert any("a nearer stem may have hidden it" in warning for warning in result.warnings)

@@ -14,7 +14,7 @@ import numpy as np
 
 from tree_perception.change.epochs import Epochs, comparable
 from tree_perception.change.machine_map import Disagreement, Tally, check_tally
-from tree_perception.change.rasters import canopies
+from tree_perception.change.rasters import LOW_M, canopies
 from tree_perception.change.removal import Removal, find_removal, plan_spacing
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud, Result, Tree, files_of
@@ -29,6 +29,7 @@ _ALIGNING_SHARE = 0.3  # of the work
 _NOTABLE_GAP = 0.02  # of the judged area
 _NOTABLE_DOUBT = 0.1  # of the removed trees
 _SPARSE_PER_M2 = 8.0
+_HEIGHT_SAMPLES, _LOW_RETURNS = 100_000, 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     trees = [_in_survey(tree, epochs) for tree in removal.trees]
     summary = _summary(trees, removal, epochs) | {"tiles": len(parts)}
     warnings = [text for survey in surveys for cloud in survey for text in cloud.warnings]
-    warnings += epochs.warnings + _warnings(removal, spacing_m)
+    warnings += epochs.warnings + _warnings(removal, spacing_m, epochs.after)
     files: dict[str, Callable[[Path], None]] = {"changed.laz": partial(_write_points, removal, epochs)}
     if change.map_file:
         origin = epochs.before.origin[:2]
@@ -129,7 +130,7 @@ def _summary(trees: list[Tree], removal: Removal, epochs: Epochs) -> dict[str, A
     return summary | {"alignment_check": asdict(epochs.check) | {"doubtful": bool(epochs.check.doubts())}}
 
 
-def _warnings(removal: Removal, spacing_m: float) -> list[str]:
+def _warnings(removal: Removal, spacing_m: float, after: Cloud) -> list[str]:
     warnings = []
     if removal.unsurveyed_m2 > _NOTABLE_GAP * len(removal.judged):
         warnings.append(
@@ -144,9 +145,21 @@ def _warnings(removal: Removal, spacing_m: float) -> list[str]:
             f"{may_stand} of the {len(removal.trees)} removed trees may still stand: they showed no stem, and the "
             "later survey has returns at their height. Check them in the report."
         )
+    if (by_stem := removal.counts["removed_top_hidden"]) and _seen_from_below(after):
+        warnings.append(
+            f"{by_stem} of the removed trees, those without a height, lack only their stem, under a crown that stands. "
+            "In a scan from the ground a nearer stem may have hidden it: check them, or scan from more positions."
+        )
     if spacing_m**2 * _SPARSE_PER_M2 > 1:
         warnings.append(f"With {spacing_m**-2:.2g} points/m² in the crowns, trees of a group may be counted as one.")
     return warnings
+
+
+def _seen_from_below(planarized: Cloud) -> bool:
+    """Returns crowd near the scanner: over a quarter are then in the lowest quarter of the canopy's height."""
+    heights_m = planarized.points[:: len(planarized.points) // _HEIGHT_SAMPLES + 1, 2]
+    heights_m = heights_m[heights_m >= LOW_M]
+    return bool(len(heights_m) and np.percentile(heights_m, 25) < _LOW_RETURNS * np.percentile(heights_m, 99))
 
 
 def _tally_summary(tally: Tally | None, mapped: list[Tree]) -> dict[str, Any]:

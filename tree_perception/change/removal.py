@@ -110,6 +110,7 @@ def find_removal(
         "candidates_with_a_stem": here & np.array([bool(axis.stem_m) for axis in axes], bool),
         "candidates_beside_gaps": here & (verdicts == "unsurveyed"),
         "removed_but_may_stand": here & may_stand,
+        "removed_top_hidden": here & (verdicts == "removed_top_hidden"),
     }
     return Removal(
         [replace(tree, id=int(ids[k])) for k, tree in zip(removed, trees, strict=True) if here[k]],
