@@ -12,7 +12,11 @@ __version__ = "0.1.0"
 _MODULES = {
     "Cloud": "core.records",
     "DrivePipeline": "onboard.pipeline",
+    "Fix": "core.readings",
+    "ImuSample": "core.readings",
     "InputError": "core.errors",
+    "Mount": "core.readings",
+    "OutsidePose": "core.readings",
     "Result": "core.records",
     "Scan": "core.records",
     "Settings": "settings",
@@ -30,6 +34,10 @@ __all__ = list(_MODULES)
 if TYPE_CHECKING:
     from tree_perception.change.compare import compare_surveys as compare_surveys
     from tree_perception.core.errors import InputError as InputError
+    from tree_perception.core.readings import Fix as Fix
+    from tree_perception.core.readings import ImuSample as ImuSample
+    from tree_perception.core.readings import Mount as Mount
+    from tree_perception.core.readings import OutsidePose as OutsidePose
     from tree_perception.core.records import Cloud as Cloud
     from tree_perception.core.records import Result as Result
     from tree_perception.core.records import Scan as Scan
