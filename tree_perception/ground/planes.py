@@ -52,11 +52,13 @@ class GroundPlanes:
 
     def samples(self, sweep: Sweep, slack: float = 0.0) -> Ints:
         """The rows of `sweep` that sample the ground, if its tilt may be off by `slack` radians."""
-        return _samples(self.window.cells, self.origin(sweep.position), sweep.points, slack)
+        return _samples(sweep.points, self.heights(sweep), slack)
 
-    def learn(self, sweep: Sweep) -> None:
-        """Refine the planes by a registered sweep."""
-        _learn(self.window.cells, self.origin(sweep.position), sweep.points, self.samples(sweep))
+    def learn(self, sweep: Sweep) -> Floats:
+        """Refine the planes by a registered sweep. Returns its `heights` as they were before."""
+        heights = self.heights(sweep)
+        _learn(self.window.cells, self.origin(sweep.position), sweep.points, _samples(sweep.points, heights, 0.0))
+        return heights
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""
@@ -141,18 +143,17 @@ def _heights(cells: Floats, origin: Floats, points: Floats) -> Floats:
 
 
 @kernel
-def _samples(cells: Floats, origin: Floats, points: Floats, slack: float) -> Ints:
+def _samples(points: Floats, heights: Floats, slack: float) -> Ints:
     members = np.zeros(_LINES, np.uint8)
     lowest, lowest_row = np.empty(_LINES), np.empty(_LINES, np.int32)
     rows, count = np.empty(len(points) // _GROUP + 1, np.int32), 0
-    for n in range(len(points)):
-        i, j, u, v = locate(cells, points[n, 0] + origin[0], points[n, 1] + origin[1])
-        if i < 0:
-            continue
-        height = points[n, 2] + origin[2] - plane_z(cells, i, j, u, v)
+    low, lows = np.empty(len(points) + 1, np.uint32), np.uint64(0)
+    for n in range(len(points)):  # without a branch, which ground and foliage in turn would mislead
         gate = _GATE_M + slack * (abs(points[n, 0]) + abs(points[n, 1]))
-        if not -2 * gate < height < gate:
-            continue
+        low[lows] = n
+        lows += np.uint64((-2 * gate < heights[n]) & (heights[n] < gate))
+    for k in range(lows):
+        n, height = low[k], heights[low[k]]
         sine = points[n, 2] / math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2)
         line = min(max(int((sine + 1) * (_LINES / 2)), 0), _LINES - 1)
         if members[line] == 0 or height < lowest[line]:

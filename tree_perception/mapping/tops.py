@@ -98,6 +98,11 @@ def _look(
             i, j = _cell(rotation, x, y, foot + (layer + 0.5) * _LAYER_M)
             top = layer if rays[i, j] > 0 else top
             blocked[layer] = struck[layer] = 0.0
+        reached = 0.0
+        for layer in range(max(top - _CLEAR_LAYERS + 1, 0), _LAYERS):
+            reached += columns[k, layer, HIGHEST]
+        if reached > 0:  # it is known to go on out of this view
+            continue
         rise = (top + 1) * _LAYER_M
         reach = _COLUMN_M + _RING_M + rise * (_COLUMN_PER_M + math.hypot(leans[k, 0], leans[k, 1]) / 2)
         first, last = rays_towards(sweep, x + leans[k, 0] * rise / 2, y + leans[k, 1] * rise / 2, reach)

@@ -46,7 +46,7 @@ class LocalMap:
         self._settings = settings
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
         self.tin = Tin(np.zeros((0, 3)))  # of the last keyframe, about the sensor
-        self._leftovers: deque[Leftover] = deque(maxlen=2 * _POOLED_SWEEPS)
+        self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
         self._searches = 0
 
     def view(self, returns: Returns, motion: Motion) -> View:
@@ -64,8 +64,7 @@ class LocalMap:
         """Refine the known stems and ground."""
         left = np.ones(len(view.sweep.points), bool)
         left[view.pairs[self.stems.solid(view.stems)[view.pairs[:, 0]], 1]] = False
-        self._leftovers.append(Leftover(view.sweep, left))
-        self.ground.learn(view.sweep)
+        self._leftovers.append((Leftover(view.sweep, left), self.ground.learn(view.sweep)))
         self.stems.learn(view.sweep, view.stems, view.tallies, view.pairs)
 
     def landmarks(self) -> Landmarks:
@@ -102,16 +101,18 @@ class LocalMap:
         """
         if len(self._leftovers) < _POOLED_SWEEPS and len(self.stems.usable()) >= _MANY_STEMS and self._searches > 2:
             return
-        leftovers = list(self._leftovers) or [Leftover(latest, np.ones(len(latest.points), bool))]
+        pool = list(self._leftovers) or [
+            (Leftover(latest, np.ones(len(latest.points), bool)), self.ground.heights(latest))
+        ]
         self._leftovers.clear()
         self._searches += 1
         here = latest.position
-        cut = np.vstack([self._cut(sweep, left) + (sweep.position - here)[:2] for sweep, left in leftovers])
-        self.stems.start(leftovers, density_peaks(cut, self._settings.rld).xy + here[:2], self.ground)
+        cut = np.vstack([self._cut(*some, heights) + (some.sweep.position - here)[:2] for some, heights in pool])
+        self.stems.start([some for some, _ in pool], density_peaks(cut, self._settings.rld).xy + here[:2], self.ground)
 
-    def _cut(self, sweep: Sweep, left: Mask) -> Floats:
+    def _cut(self, sweep: Sweep, left: Mask, heights: Floats) -> Floats:
         """The x and y of the returns `left` in the cut, whose top rises where the view begins high above the ground."""
-        rld, heights = self._settings.rld, self.ground.heights(sweep)
+        rld = self._settings.rld
         top = rld.high_m + np.maximum(view_floor(sweep).hidden_m - _CUT_HIDDEN_M, 0)
         return np.compress(left & (heights > rld.low_m) & (heights < top), sweep.points, axis=0)[:, :2]
 

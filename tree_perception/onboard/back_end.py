@@ -12,7 +12,6 @@ from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
 from tree_perception.ground.planarized import Planarized
 from tree_perception.harvest.felling import Fellings
 from tree_perception.harvest.production.bias import without_bias
-from tree_perception.harvest.thinning.adviser import Adviser
 from tree_perception.io.projection import projected_crs
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.mapping.map_file import MapFile
@@ -43,7 +42,11 @@ class BackEnd:
     def _begin(self, saved: Contents | None) -> None:
         self.stand = stand = StandMap(self._settings, saved)
         self._fellings = Fellings(stand.trees)
-        self.adviser = Adviser(self._settings, stand, self._rows) if self._settings.thinning.wanted else None
+        self.adviser = None
+        if self._settings.thinning.wanted:
+            from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
+
+            self.adviser = Adviser(self._settings, stand, self._rows)
         self._path, self._recent, self._times = SensorPath(), RecentReturns(), StageTimes()
         self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -np.inf
         self._view: Planarized | None = None

@@ -29,6 +29,17 @@ def _bounds(shapes: Floats, s: int, low: float, high: float) -> tuple[float, flo
     return (low_x + high_x) / 2, (low_y + high_y) / 2, radius + 0.02 + math.hypot(high_x - low_x, high_y - low_y) / 2
 
 
+@step
+def _reaching(points: Floats, first: int, last: int, distance: float, rows: Ints) -> int:
+    """Fill `rows` with those that lie beyond `distance`. In a dense stand few do, and this loop has no branch."""
+    least, count, end = np.float32(max(distance, 0.0) ** 2), np.uint64(0), len(points)
+    for start, stop in ((first, min(last, end)), (0, max(min(last - end, first), 0))):
+        for n in range(np.uint64(start), np.uint64(stop)):
+            rows[count] = n
+            count += np.uint64(points[n, 0] * points[n, 0] + points[n, 1] * points[n, 1] >= least)
+    return int(np.int64(count))
+
+
 @kernel
 def tally_rays(
     sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, noise: float, spill: float
@@ -40,6 +51,7 @@ def tally_rays(
     points, velocity = sweep.points, sweep.velocity
     tallies, pairs, count = np.zeros((len(stems), HIGH + 1)), np.empty((len(points), 2), np.int32), 0
     lies_on, claimed = np.empty(len(points), np.bool_), np.zeros(len(points), np.bool_)  # by pair, and by return
+    reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
     for k in range(len(stems)):
         s = stems[k]
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
@@ -49,8 +61,8 @@ def tally_rays(
         distance = math.sqrt(middle_x**2 + middle_y**2)
         first, last = rays_towards(sweep, middle_x, middle_y, reach + _BESIDE_M)
         tallies[k, LOW] = HIGHEST_M
-        for row in range(first, last):
-            n = row if row < len(points) else row - len(points)
+        for row in range(_reaching(points, first, last, distance - _FLANK_M - drift, reaching)):
+            n = reaching[row]
             from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
             ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
             length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
