@@ -48,9 +48,7 @@ def doubts(trees: list[Tree], profile: ScanProfile, evidence: Evidence, unit_is_
 def tapering(trees: list[Tree]) -> list[Tree]:
     """The trees whose stems were seen to narrow upwards, as they do where z is up."""
     curves = (np.array([(section.height_m, section.diameter_m) for section in tree.curve]) for tree in trees)
-    return [
-        tree for tree, curve in zip(trees, curves, strict=True) if len(curve) > 2 and np.polyfit(*curve.T, 1)[0] < 0
-    ]
+    return [tree for tree, curve in zip(trees, curves, strict=True) if len(curve) > 2 and np.cov(curve.T)[0, 1] < 0]
 
 
 def _missed(trees: list[Tree], profile: ScanProfile, evidence: Evidence) -> str | None:

@@ -68,7 +68,8 @@ class Plot:
         steepness, half = math.hypot(*slope), length_m / 2
         stretch = math.hypot(1, steepness)
         near = self.around(x, y, reach_m * stretch + steepness * half, z - half, z + half)
-        return _seen_along(self.points, near, x, y, z, *slope.tolist(), float(reach_m), float(half))
+        a, b = slope.tolist()
+        return _seen_along(self.points, near, x, y, z, a, b, float(reach_m), float(half))
 
     def ground_z(self, x: float, y: float) -> float:
         """The ground under the return that is nearest in plan."""

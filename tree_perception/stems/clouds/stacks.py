@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.geometry.voxels import Voxels, thinned
 from tree_perception.stems.circles import fit_circle
 from tree_perception.stems.clouds.rings import ring_chains
@@ -97,7 +97,7 @@ def find_stacks(
     return stacks
 
 
-def _median(values: Floats) -> float:
+def _median(values: Floats | Ints) -> float:
     """NumPy's own takes several times as long on so few."""
     values = np.sort(values)
     return float(values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
@@ -111,10 +111,11 @@ def _shape(cluster: Floats, slope: Floats, spread_m: float) -> tuple[float, floa
         circle = fit_circle(xy, tolerance, start)
         if circle is None or circle.radius_m > 4 * spread_m:
             return None
-        start, around = (circle.x, circle.y, circle.radius_m), xy @ (1, 1j) - complex(circle.x, circle.y)
+        radius_m = circle.radius_m
+        start, around = (circle.x, circle.y, radius_m), xy @ (1, 1j) - complex(circle.x, circle.y)
         misses = np.abs(around) - _median(np.abs(around))
         misfit = MAD_SIGMAS * _median(np.abs(misses))
         tolerance = max(3 * misfit, 0.01)
-    unrolled = np.column_stack([circle.radius_m * np.angle(around), offsets[:, 2]])
+    unrolled = np.column_stack([radius_m * np.angle(around), offsets[:, 2]])
     beside = cKDTree(unrolled).query(unrolled, [2])[1][:, 0]
-    return start[2], misfit, MAD_SIGMAS * _median(np.abs(misses - misses[beside])) / math.sqrt(2)
+    return radius_m, misfit, MAD_SIGMAS * _median(np.abs(misses - misses[beside])) / math.sqrt(2)
