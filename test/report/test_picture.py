@@ -24,6 +24,14 @@ def test_north_is_up_and_stems_and_cells_are_in_their_places(drive):
         assert (right, -down) == pytest.approx(from_the_paths_middle, abs=0.25)
 
 
+def test_advice_colours_the_standing_trees_only(drive):
+    assert not len(places(drive, picture.TO_CUT)[0])
+    advice = ("cut", "cut", "leave")
+    advised = replace(drive, trees=[replace(tree, advice=word) for tree, word in zip(drive.trees, advice, strict=True)])
+    to_cut, felled, path = places(advised, picture.TO_CUT, picture.FELLED, picture.PATH)
+    assert len(felled) and to_cut[:, 1].mean() == pytest.approx(path[:, 1].mean(), abs=10)
+
+
 def test_a_change_shows_each_tree_before_and_after_at_survey_coordinates(change):
     removed, fallen = places(change, picture.FELLED, picture.FALLEN)
     for panel in (np.less, np.greater):

@@ -40,11 +40,11 @@ def range_image(returns: Returns, stride: int, motion: Motion, within_m: float) 
 
 
 def moved(now: RangeImage, earlier: list[RangeImage]) -> Mask:
-    """Which of `now.points` stand where an `earlier` image was free, or have drawn back since the first of them."""
+    """Which of `now.points` stand where an `earlier` image was free, or have drawn back since."""
     marks = np.zeros(len(now.points), bool)
     for image in earlier:
         _mark_arrived(now.points, now.position - image.position, image.free, marks)
-    _mark_receded(earlier[0].points, earlier[0].position - now.position, now.free, now.ranges, now.rows, marks)
+        _mark_receded(image.points, image.position - now.position, now.free, now.ranges, now.rows, marks)
     return marks
 
 

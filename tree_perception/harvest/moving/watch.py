@@ -26,7 +26,8 @@ _MOST_SPEED_M_S, _GATE_M = 6.0, 0.5
 _LEAST_LOOKS, _LEAST_WAY_M, _STRAIGHT = 3, 0.25, 0.85  # the last is the way made over the way gone
 _RECENT_S = 1.0  # over which the velocity is taken
 _WAIT_S, _COAST_S = 0.3, 1.5  # before a track is given up: a new one, and one that is reported
-_OWN_S = 1.0  # after the crane or a tree was above it, in which a track is not reported
+_OWN_S = 1.0  # after something tall was above it, in which a track is not reported
+_BOOM_S, _BOOM_RETURNS = 3.0, 10  # longer if that was surely the boom, which foliage may hide for a whole reach
 _BODY_M, _SAME_M_S = 5.0, 0.3  # what is so near and keeps pace so well is the machine itself
 _LEAST_WIDTH_M, _SOLID, _FREE_SHARE = 0.15, 0.7, 0.3
 _VEHICLE_WIDTH_M = 1.5
@@ -48,11 +49,13 @@ class MovingThing:
 @dataclass
 class _Track:
     blob: Blob
-    before: deque[Blob] = field(default_factory=lambda: deque(maxlen=_LEAST_LOOKS))  # the latest, that one among them
+    before: deque[Blob] = field(
+        default_factory=lambda: deque(maxlen=round(_RECENT_S / LOOK_S))
+    )  # the latest, that one among them
     places: deque[tuple[float, complex]] = field(default_factory=lambda: deque(maxlen=12))  # with their times
     velocity: complex = 0j
-    own_s: float = -math.inf  # when something taller than a person last moved above it
-    falling: bool = False  # and something taller than a vehicle
+    own_until_s: float = -math.inf  # since something taller than a person moved above it
+    falling: bool = False  # something taller than a vehicle did
     low: bool = False  # it is reported, and no taller than a person
     id: int = 0  # zero until it is reported
 
@@ -66,7 +69,9 @@ class _Track:
         self.before.append(blob)
         self.places.append((time_s, blob.centre))
         if top_m > PERSON_M:
-            self.own_s, self.falling = time_s, self.falling or top_m > VEHICLE_M
+            boom = np.count_nonzero(blob.heights > PERSON_M) >= _BOOM_RETURNS
+            self.own_until_s = max(self.own_until_s, time_s + (_BOOM_S if boom else _OWN_S))
+            self.falling |= top_m > VEHICLE_M
         if len(recent := self.recent()) > 1:
             self.velocity = (blob.centre - recent[0][1]) / (time_s - recent[0][0])
 
@@ -164,7 +169,7 @@ class Watch:
             return False
         if blob.top_m < 0.8 * self._settings.min_height_m:  # the topmost part falls between two rings
             return False
-        tall = blob.top_m > PERSON_M or self.time_s - track.own_s <= _OWN_S
+        tall = blob.top_m > PERSON_M or self.time_s <= track.own_until_s
         if tall and (track.falling or abs(offset) <= self._machine.reach_m + 1):
             return False
         # What a moving shadow uncovers seems to move too, but it neither enters free space nor leaves any.
