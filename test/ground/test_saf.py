@@ -42,3 +42,13 @@ def test_the_ground_of_a_scan_is_found_under_spruce(slope_deg, most_error_m):
 def test_too_few_points_give_unknown_ground(count):
     points = np.vstack([np.eye(3)[:count], [np.nan, 0, 0], [0, np.inf, 0]]).astype(np.float32)
     assert np.isnan(solid_angle_tin(points, GroundSettings()).heights(np.array([[5.0, 5.0]]))).all()
+
+
+@pytest.mark.parametrize(("half_cells", "height_m"), [(0.5, 0.4), (4, 3.0)], ids=["stump", "crown"])
+def test_what_hides_the_ground_of_a_scan_is_not_taken_for_it(half_cells, height_m):
+    """A stump is too low for the slope limit, and the middle of a flat crown has the solid angle of a plane."""
+    cell_m = GroundSettings().cell_m
+    xy = (np.mgrid[-40:40, -40:40].reshape(2, -1).T + 0.5) * cell_m / 2
+    raised = (abs(xy - cell_m / 2) < half_cells * cell_m).all(axis=1)
+    points = np.column_stack([xy, height_m * raised]).astype(np.float32)
+    assert raised.any() and abs(solid_angle_tin(points, GroundSettings()).heights(points[raised])).max() < 0.01
