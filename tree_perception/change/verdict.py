@@ -66,7 +66,8 @@ class Evidence:
         emptied = self._share(own, self._missing) >= _MISSING_SHARE
         changed_share = self._share(own, self._changed)
         in_view = overhead.sum() <= strays and len(own) * self._density >= _LEAST_EXPECTED
-        top_remains = self._top_remains(axis, points[depths_m >= 0])
+        by_top = not axis.stem_m or axis.bends is not None  # a missing stem outweighs a neighbour's crown overhead
+        top_remains = by_top and self._top_remains(axis, points[depths_m >= 0])
         if in_view and emptied and changed_share >= _CHANGED_SHARE and not top_remains:
             return "removed"
         overtopped = np.count_nonzero(overhead & top & (axis.gaps(points) < self._core_m - STEM_REACH_M)) > strays
