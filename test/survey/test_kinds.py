@@ -178,6 +178,12 @@ def test_a_limb_is_not_a_tree_and_a_leaning_tree_has_its_height():
     assert dbh == pytest.approx(0.4, abs=0.015) and heights == pytest.approx(14, abs=1.2)
 
 
+def test_a_tree_that_leans_in_from_outside_the_cloud_is_not_given_a_place_there():
+    scene = Scene().ground().tree((4, 3), 0.25).tree((-1.5, 3), 0.3, 14, lean=(0.3, 0))
+    del scene.places[1]
+    assert found(scene, detect(scene.points[scene.points[:, 0] > 0]), "dbh_m")[0] == pytest.approx(0.25, abs=0.01)
+
+
 def test_misshapen_trunks_from_a_phone_are_all_found_with_no_height():
     scene = Scene(0.03, slope=0.35).ground()
     for k, xy in enumerate(SITES):

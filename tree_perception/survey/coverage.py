@@ -13,6 +13,7 @@ CELL_M = 1.0
 WIDEST_SHADOW_CELLS = 3
 WINDOW_CELLS = 9
 LEAST_PER_M2 = 25.0  # a static scan reaches far beyond this, and shows only one stem in many there
+BESIDE_M = 0.3
 LARGEST_RASTER = 50_000_000
 LEAST_HULL_PER_M2 = 100.0  # in a sparser cloud, the number of returns in a cell says more than their hull
 MOST_EDGE_CELLS = 5000  # in a longer edge, the cells that are too full and too empty even out
@@ -31,8 +32,9 @@ class Coverage:
         return float(self.areas_m2.sum())
 
     def reaches(self, points: Floats) -> Mask:
-        """Which of `points` (n, 2 or more) lie in a cell that was scanned."""
-        return np.isin(_keys(points), _keys(self.centres))
+        """Which of `points` (n, 2 or more) lie in a cell that was scanned, or a stem's width from one."""
+        scanned, corners = _keys(self.centres), BESIDE_M * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
+        return np.any([np.isin(_keys(points[:, :2] + corner), scanned) for corner in corners], axis=0)
 
     def dense_at(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in no faint cell."""
