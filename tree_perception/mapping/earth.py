@@ -44,6 +44,11 @@ class Earth:
         return bool(self._verticals)
 
     @property
+    def has_fixes(self) -> bool:
+        """Whether this drive has had any."""
+        return bool(self._fixes)
+
+    @property
     def holds(self) -> bool:
         """Whether there is anything for the pose graph."""
         return self.levels or self._anchoring is not None

@@ -24,6 +24,8 @@ LOOSE = 1e3  # the deviation, in m or rad, of what an edge says nothing about
 # How far odometry drifts from one node to the next, in m and rad.
 FIRM_LINK = np.array([0.004, 0.004, 0.006, 0.0002, 0.0002, 0.0002])
 WEAK_LINK = 10 * FIRM_LINK
+# Without an IMU it also curves steadily, by up to 0.01 degrees a metre. Fixes must be free to bend that out.
+CURVING_LINK = np.array([0.004, 0.004, 0.006, 0.001, 0.001, 0.0004])
 GUESSED_LINK = np.array([10.0, 10.0, 3.0, 0.02, 0.02, 1.0])
 
 _FIXED, _FREE = 1e-6, 1e3  # deviations of the priors that hold a node, and that keep a loose stretch from floating

@@ -16,7 +16,7 @@ from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
 from tree_perception.mapping.patches import Laid, Patches
 from tree_perception.mapping.placement import Hint, Placement
-from tree_perception.mapping.pose_graph import FIRM_LINK, NODE_SPACING_M, SAVED, WEAK_LINK, PoseGraph
+from tree_perception.mapping.pose_graph import CURVING_LINK, FIRM_LINK, NODE_SPACING_M, SAVED, WEAK_LINK, PoseGraph
 from tree_perception.mapping.store import Contents, SavedTree
 from tree_perception.mapping.terrain import Terrain
 from tree_perception.mapping.trees import TreeMap, Visit
@@ -151,7 +151,8 @@ class StandMap:
         located = self.located
         if (self.graph.latest - self.placement.first_node) % _PATCH_NODES == _PATCH_NODES - 1:
             self._lay_patch()
-        self.graph.add_node(position, WEAK_LINK if self._weak else FIRM_LINK)
+        firm = CURVING_LINK if self.earth.has_fixes and not self.earth.levels else FIRM_LINK
+        self.graph.add_node(position, WEAK_LINK if self._weak else firm)
         self._weak = False
         if located:
             self.placed.add(self.graph.latest)
