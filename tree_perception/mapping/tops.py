@@ -10,9 +10,10 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
+from tree_perception.core.motion import Motion
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.mapping.trees import TreeMap, landmarks_of
-from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place, rays_towards
 
 _REACH_M, _STRIDE_M = 22.0, 1.0  # of the trees that are looked at, and of travel between two looks
 _LAYER_M, _LAYERS, _FIRST_LAYER = 0.5, 90, 4
@@ -56,6 +57,14 @@ class Tops:
                 trees.set_top(tree, float(height_m), bool(pole))
             elif tree.height_m and column[int(tree.height_m / _LAYER_M) + 2 :, : COLUMN + 1].sum() > 2:
                 trees.set_top(tree, None, False)
+
+
+def warm_up() -> None:
+    """Compile or load what would otherwise wait for the first tree."""
+    sweep = place(Returns(np.ones((2, 4), np.float32), 0.0), Motion(np.eye(3)))
+    radii, columns = np.ones(1), np.zeros((1, _LAYERS, 6), np.float32)
+    _look(sweep, np.eye(3), np.zeros((_AZIMUTHS, _SINES)), np.ones((1, 3)), np.zeros((1, 2)), radii, columns)
+    _tops(columns, radii)
 
 
 def _sent(returns: Floats) -> Floats:

@@ -11,6 +11,7 @@ from tree_perception.core.readings import GRAVITY_M_S2, ImuSample, Mount, Readin
 from tree_perception.core.records import Scan
 from tree_perception.harvest import felling
 from tree_perception.harvest.moving import free_space
+from tree_perception.mapping import tops
 from tree_perception.sensors.gnss.anchoring import fit_anchor
 
 _HEIGHT_M, _RADIUS_M = 2.5, 0.15
@@ -36,6 +37,7 @@ def load_libraries() -> None:
     for name in ("small_gicp", "gtsam", "tree_perception.core.geometry.pattern"):
         import_module(name)
     felling.warm_up()
+    tops.warm_up()
     free_space.warm_up()
     along = np.arange(20.0)
     fit_anchor(along, np.outer(along, [1e-5, 0, 0]), np.ones(20), np.outer(along, [1, 0, 0]))
