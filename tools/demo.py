@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parent.parent
 COMMAND = str(Path(sys.executable).with_name("tree-perception"))
 PROFILE = ROOT / "config" / "fastdds_large_clouds.xml"
 SIMULATED = ROOT / "results" / "demo-drive"
-THINNING = ("--set", "thinning.target_per_ha=450")  # for the simulated stand; a real one needs a forester's target
+THINNING = ("--set", "thinning.target_per_ha=380")  # for the simulated stand; a real one needs a forester's target
 HEADLINE = ("scans_posed", "ate_m", "completeness", "correctness", "dbh_rmse_m")
 
 

@@ -112,3 +112,11 @@ def test_a_tree_shows_its_slice_with_the_circle_of_its_dbh_through_the_returns(s
 def test_a_survey_without_trees_says_so(show):
     page = show(Result("survey", []))
     assert page.inner_text("#headline") == "0 trees" and "No tree has a DBH" in page.inner_text("#distribution")
+
+
+def test_advice_is_shown_with_its_reason(show, tab, drive):
+    trees = [replace(drive.trees[0], advice="cut", advice_reason="crowded"), *drive.trees[1:]]
+    show(replace(drive, trees=trees, summary={"thinning": {"cut": 1, "leave": 0, "basal_area_removal": 0.31}}))
+    tab.locator("#list tbody tr").first.click()
+    assert "cut: crowded" in tab.inner_text("#tree") and "advice: cut" in tab.inner_text("#legend")
+    assert "31% of the basal area" in tab.inner_text("#stand")

@@ -30,6 +30,7 @@ _OWN_S = 1.0  # after something tall was above it, in which a track is not repor
 _BOOM_S, _BOOM_RETURNS = 3.0, 10  # longer if that was surely the boom, which foliage may hide for a whole reach
 _BODY_M, _SAME_M_S = 5.0, 0.3  # what is so near and keeps pace so well is the machine itself
 _LEAST_WIDTH_M, _SOLID, _FREE_SHARE = 0.15, 0.7, 0.3
+_SURE_RETURNS, _LEAST_SPAN_M = 5, 0.4  # fewer, or all at one height, may have slipped through foliage before
 _VEHICLE_WIDTH_M = 1.5
 
 Heights = Callable[[Floats], Floats]  # above the ground, of points (n, 3) from the sensor along the axes of odom
@@ -164,6 +165,8 @@ class Watch:
         if not (self._settings.min_speed_m_s <= abs(track.velocity) <= _MOST_SPEED_M_S and track.goes_straight()):
             return False
         if abs(offset) < _BODY_M and abs(track.velocity - complex(*motion.velocity[:2])) < _SAME_M_S:
+            return False
+        if len(blob.points) < _SURE_RETURNS or np.ptp(blob.heights) < _LEAST_SPAN_M:
             return False
         if self._work.draws(blob.centre, track.velocity, self.time_s):
             return False

@@ -49,7 +49,8 @@ class Pairing:
 
 def pair_stems(stems: Sequence[CutStem], fellings: Fellings) -> Pairing:
     """An ambiguous stem stays unpaired."""
-    chances, offset_s = np.zeros((len(stems), len(fellings.ids))), None
+    chances: Floats = np.zeros((len(stems), len(fellings.ids)))
+    offset_s = None
     if chances.size:
         dbh_m, times_s = np.array([(stem.dbh_m, stem.time_s) for stem in stems], float).T
         sizes, lags_s = fellings.dbh_m - dbh_m[:, None], times_s[:, None] - fellings.times_s
