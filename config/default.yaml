@@ -89,7 +89,7 @@
       min_range_m: 0.8
       # Standard deviation of the sensor's ranges. (m, 0.002 to 0.1)
       range_noise_m: 0.02
-      # Full width of the beam, which makes stems look thicker. (mrad, 0 to 10)
+      # The beam's full width: a first guess, until stems show it. (mrad, 0 to 10)
       beam_divergence_mrad: 3.0
       # How hard the sensor is typically accelerated. (m/s2, 0.05 to 50)
       acceleration_m_s2: 1.5

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tree_perception.core.records import StemSection
-from tree_perception.stems.taper import fit_taper
+from tree_perception.stems.taper import fit_taper, usual_taper
 
 
 def paraboloid(heights, dbh=0.3, tip=24.0):
@@ -53,3 +53,15 @@ def test_a_shared_error_does_not_average_out():
 def test_one_section_is_enough_and_none_gives_nothing():
     assert fit_taper([StemSection(1.3, 0.2)]).dbh_m == pytest.approx(0.2)
     assert fit_taper([]) is None
+
+
+def test_the_usual_taper_is_that_which_harvesters_measured():
+    shares, covariance = usual_taper(np.array([1.1, 0.3, 1.8, 3.8, 5.8]), 0.2)
+    assert shares[1:] / shares[0] == pytest.approx([1.13, 0.955, 0.87, 0.765], abs=0.01)
+    assert np.linalg.eigvalsh(covariance).min() > 0
+
+
+@pytest.mark.parametrize(("lowest", "extrapolated"), [(0.75, False), (1.75, False), (2.25, True)])
+def test_a_dbh_without_a_section_near_breast_height_is_flagged(lowest, extrapolated):
+    heights = lowest + np.arange(4) / 2
+    assert fit_taper(sections(heights, paraboloid(heights))).dbh_extrapolated is extrapolated

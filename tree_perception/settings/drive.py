@@ -73,7 +73,9 @@ class TrackingSettings(Section):
     keyframe_m: float = setting(0.5, "m", "Travel between keyframes, on which ground and stems are sought.", 0.05, 5)
     min_range_m: float = setting(0.8, "m", "Nearer returns are dropped.", 0, 10)
     range_noise_m: float = setting(0.02, "m", "Standard deviation of the sensor's ranges.", 0.002, 0.1)
-    beam_divergence_mrad: float = setting(3.0, "mrad", "Full width of the beam, which makes stems look thicker.", 0, 10)
+    beam_divergence_mrad: float = setting(
+        3.0, "mrad", "The beam's full width: a first guess, until stems show it.", 0, 10
+    )
     acceleration_m_s2: float = setting(1.5, "m/s2", "How hard the sensor is typically accelerated.", 0.05, 50)
     turn_acceleration_deg_s2: float = setting(40.0, "deg/s2", "How fast its rate of turn typically changes.", 1, 2000)
     close_loops: bool = setting(True, "", "Correct the map when stems that were seen earlier are recognised.")

@@ -37,6 +37,7 @@ _BOUNDS = np.array(
 )
 _RESUMED = ("edge_m", "edge_mrad", "edge_sigma_m", "edge_sigma_mrad", "blur_m", "range_noise_m")
 _ALIKE, _SAVED_DOUBT = 0.2, 1.5  # of the logarithms of blur and noise; and the factor on a saved edge's deviations
+_LEAST_STEMS = 5
 _DOUBTFUL_M = 0.01
 _REMEMBERED_STEMS = 300  # older evidence fades, since lidars drift as they warm up
 _RING_MEMORY = 0.6  # of the evidence on rings, at each measurement
@@ -71,7 +72,7 @@ class Beams:
         self.ring_biases_m, self._ring_weights = np.zeros(0), np.zeros(0)  # by channel
         self._by_stem: dict[int, Evidence] = {}
         self._live = self._past = Evidence(np.zeros((1, 1)), np.zeros(1))
-        self._past_stems, self._saved = 0, list[Report]()
+        self._past_stems, self._saved, self._dispersion = 0, list[Report](), 1.0
         self.include(0)
 
     @property
@@ -84,10 +85,10 @@ class Beams:
         return self.values[_part(lidar)]
 
     def spill_rad(self) -> float:
-        """By how much the main lidar's returns from an edge miss the bark, on average, as an angle."""
+        """By how much the main lidar's returns from an edge miss the bark, roughly, as an angle. For tracking."""
         terms = self.terms(0)
         edge, footprint = terms[EDGE] / QUOTED_AT_M + terms[EDGE_SLOPE], terms[FOOTPRINT] * math.sqrt(terms[BLUR_SLOPE])
-        return max(float(edge / 2 + footprint / 4), 0.0)
+        return max(float(edge / 2 + footprint / 8), 0.0)
 
     def include(self, lidar: int) -> None:
         """Make room for a lidar, and for those before it."""
@@ -103,13 +104,22 @@ class Beams:
         new = {key: evidence for key, evidence in by_stem.items() if evidence is not None}
         self._by_stem |= new
         self._live = self._sum([self._live, _scaled(self._sum(old), -1), *new.values()])
-        matrix, vector = self._sum([self._live, self._past])
+        matrix, vector = _scaled(self._sum([self._live, self._past]), 1 / self._dispersion)
         priors = np.hstack([[[0.0], [_STRAIN**2]], *(self._prior(lidar) for lidar in range(self.lidars))])
         least, most = np.hstack([[[0.0], [_MOST_STRAIN**2]], *[_BOUNDS] * self.lidars])
         prior, scale = priors  # the terms' sizes differ by many orders, so each is taken in its prior's deviations
         matrix, vector = matrix * np.outer(scale, scale) + np.eye(len(scale)), vector * scale + prior / scale
         self.values = scale * _bounded(matrix, vector, least / scale, most / scale)
         self.covariance = np.linalg.inv(matrix) * np.outer(scale, scale)
+
+    def weigh(self) -> None:
+        """Trust the evidence less if the stems disagree about EDGE_SLOPE more than they say that they could."""
+        if len(self._by_stem) < _LEAST_STEMS:
+            return
+        way, known = self.covariance[FIRST_LIDAR + EDGE_SLOPE], self.values
+        pulls = [way[: len(v)] @ (v - matrix @ known[: len(v)]) for matrix, v in self._by_stem.values()]
+        self._dispersion = max(float(np.square(pulls).sum() / (way @ self._live.matrix @ way)), 1.0)
+        self.learn({})
 
     def learn_rings(self, misses: Floats, weights: Floats) -> None:
         """Take each channel's weighted sum of the range errors that are left, and the sum of those weights.
@@ -141,7 +151,7 @@ class Beams:
 
     def resume(self, saved: object) -> None:
         """Begin from the `report` of an earlier drive, for as long as the lidars seem to be the same."""
-        with suppress(TypeError, ValueError, KeyError):
+        with suppress(TypeError, ValueError, LookupError):
             figures = np.array([[report[name] for name in _RESUMED] for report in cast(Any, saved)], float)
             if np.isfinite(figures).all() and (figures[:, 2:] > 0).all():
                 self._saved = [dict(zip(_RESUMED, row, strict=True)) for row in figures.tolist()]

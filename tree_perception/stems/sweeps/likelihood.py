@@ -19,9 +19,10 @@ from tree_perception.stems.sweeps.rays import NEAR_M
 SECTION_M = 0.5
 SECTIONS = round(HIGHEST_M / SECTION_M)
 HEIGHTS_M = (np.arange(SECTIONS) + 0.5) * SECTION_M
-# A stem's terms: each section's centre and radius, the ovality, and by how much its own bark moves outline and depth.
+# A stem's terms: each section's centre and radius; the ovality; by how much its own bark moves the outline and the
+# depth, and bends the front; and the variance that its roughness adds.
 X, Y, RADIUS = 0, SECTIONS, 2 * SECTIONS
-OVAL_C, OVAL_S, OUTLINE, DEPTH, ROUGH = range(3 * SECTIONS, 3 * SECTIONS + 5)
+OVAL_C, OVAL_S, OUTLINE, DEPTH, BULGE, ROUGH = range(3 * SECTIONS, 3 * SECTIONS + 6)
 TERMS = ROUGH + 1
 # Counts for each section: returns, those that are the stem's, and those well inside it.
 ALL, ON, INSIDE = range(3)
@@ -85,6 +86,22 @@ def _between(terms: Floats, first: int, upper: float) -> float:
 
 
 @inlined
+def _outline(aside: float, half: float, scale: float) -> tuple[float, float, float, float]:
+    """Offsets spread evenly between edges at `-half` and `half`, each blurred by a logistic distribution of `scale`.
+
+    Returns the density at `aside`, and the slopes of its logarithm by `half`, by `scale` and by the outline's middle.
+    """
+    to_left, to_right = (half - aside) / scale, (half + aside) / scale
+    left, right = math.exp(-max(to_left, -30.0)), math.exp(-max(to_right, -30.0))
+    both = min(left * right, 0.99)
+    overlap = 2 * both / (1 - both)
+    left, right = left / (1 + left), right / (1 + right)  # the chances of lying beyond each edge
+    density = (1 - left) * (1 - right) * (1 - both) / (2 * half)
+    by_scale = -(to_left * left + to_right * right + overlap * half / scale) / scale
+    return density, (left + right + overlap) / scale - 1 / half, by_scale, (left - right) / scale
+
+
+@inlined
 def _add_return(
     normal: Floats, slope: Floats, counts: Floats, rings: Floats, terms: Floats, clutter: Floats, values: Floats,
     ring_biases: Floats, table: Floats, returns: Floats, n: int, ground: float, slack: float,
@@ -113,19 +130,17 @@ def _add_return(
     scale = _LOGISTIC * blur
     half = radius - longer + terms[OUTLINE] + values[lidar + beam.EDGE] + values[lidar + beam.EDGE_SLOPE] * reach
     half = max(half, LEAST_RADIUS_M)
-    to_left, to_right = (half - aside) / scale, (half + aside) / scale
-    left, right = math.exp(-max(to_left, -30.0)), math.exp(-max(to_right, -30.0))
-    both = min(left * right, 0.99)
-    left, right = left / (1 + left), right / (1 + right)  # the chances of lying beyond each edge
-    across = (1 - left) * (1 - right) * (1 - both) / (2 * half)
+    across, by_half, by_scale, by_middle = _outline(aside, half, scale)
 
-    footprint = values[lidar + beam.FOOTPRINT] * blur
+    footprint = math.sqrt(values[lidar + beam.FOOTPRINT] ** 2 * own_blur + swaying)
+    footprint_rate = values[lidar + beam.FOOTPRINT] * own_blur / footprint
     offset, width = aside / max(radius - longer, LEAST_RADIUS_M), footprint / radius
     front, by_offset, by_width, spread = _front(table, offset, width)
     spread = _front(table, offset, max(width, blur / radius))[3]
-    skew = -2 * min(max(offset, -1.0), 1.0)
+    skew, bulge = -2 * min(max(offset, -1.0), 1.0), min(offset * offset, 1.0)
     bias = flat * (values[lidar + beam.BIAS] + values[lidar + beam.BIAS_SLOPE] * reach + ring_biases[ring])
-    miss = -(x * ux + y * uy) + bias - (radius + longer) * front - skew * askew - terms[DEPTH]
+    depth = (radius + longer) * front + skew * askew + bulge * terms[BULGE] + terms[DEPTH]
+    miss = bias - x * ux - y * uy - depth
     noise = values[lidar + beam.NOISE] + values[lidar + beam.NOISE_SLOPE] * reach * reach
     variance = flat * flat * noise + swaying + spread * radius * radius
     density = (1 - clutter[section]) * across * math.exp(-0.5 * miss * miss / variance) / math.sqrt(math.tau * variance)
@@ -137,50 +152,39 @@ def _add_return(
         return
 
     # Fisher scoring. The outline's half-width and its scale err together, and so share the first observation.
-    sway, lidar = TERMS + beam.SWAY, TERMS + lidar
-    by_half = (left + right + 2 * both / (1 - both)) / scale - 1 / half
-    by_scale = -(to_left * left + to_right * right + 2 * half / scale * both / (1 - both)) / scale
+    sway, first = TERMS + beam.SWAY, TERMS + lidar
     edged = on * max(returns[n, OUTLINED], _LEAST_WEIGHT)
     sharpness, rate = edged / (scale * (2 * half + 3 * scale)), _LOGISTIC / (2 * blur)
     _add(
         normal, slope,
-        (RADIUS + k, RADIUS + k + 1, OVAL_C, OVAL_S, OUTLINE, ROUGH, sway, lidar + beam.EDGE, lidar + beam.EDGE_SLOPE,
-         lidar + beam.BLUR, lidar + beam.BLUR_SLOPE),
+        (RADIUS + k, RADIUS + k + 1, OVAL_C, OVAL_S, OUTLINE, ROUGH, sway, first + beam.EDGE, first + beam.EDGE_SLOPE,
+         first + beam.BLUR, first + beam.BLUR_SLOPE),
         (lower, upper, -cos2, -sin2, 1.0, rate, rate * bending, 1.0, reach, rate, rate * reach * reach),
         sharpness, edged * by_half,
     )  # fmt: skip
     _add(
-        normal, slope, (ROUGH, sway, lidar + beam.BLUR, lidar + beam.BLUR_SLOPE),
+        normal, slope, (ROUGH, sway, first + beam.BLUR, first + beam.BLUR_SLOPE),
         (rate, rate * bending, rate, rate * reach * reach), 2.3 * sharpness, edged * (by_scale - by_half),
     )  # fmt: skip
-    _add(
-        normal, slope, (X + k, X + k + 1, Y + k, Y + k + 1), (-uy * lower, -uy * upper, ux * lower, ux * upper),
-        sharpness, edged * (left - right) / scale,
-    )  # fmt: skip
-
-    # Rays are even in angle, so that they lie further apart at a stem that is further off.
-    _add(
-        normal,
-        slope,
-        (X + k, X + k + 1, Y + k, Y + k + 1),
-        (ux * lower, ux * upper, uy * lower, uy * upper),
-        0.0,
-        edged / level,
-    )
+    axis = (X + k, X + k + 1, Y + k, Y + k + 1)
+    _add(normal, slope, axis, (-uy * lower, -uy * upper, ux * lower, ux * upper), sharpness, edged * by_middle)
+    # Rays are even in angle, and so lie further apart at a stem that is further off.
+    _add(normal, slope, axis, (ux * lower, ux * upper, uy * lower, uy * upper), 0.0, edged / level)
 
     core = on * (_LEAST_WEIGHT + 1 / (1 + math.exp(2 * (_CORE_BLURS - (radius - abs(aside)) / blur))))
     by_x, by_y = by_offset * uy - ux, -by_offset * ux - uy
     by_radius, by_longer = front - offset * by_offset - width * by_width, front + offset * by_offset
     _add(
         normal, slope,
-        (X + k, X + k + 1, Y + k, Y + k + 1, RADIUS + k, RADIUS + k + 1, OVAL_C, OVAL_S, DEPTH, lidar + beam.BIAS,
-         lidar + beam.BIAS_SLOPE, lidar + beam.FOOTPRINT),
+        (X + k, X + k + 1, Y + k, Y + k + 1, RADIUS + k, RADIUS + k + 1, OVAL_C, OVAL_S, DEPTH, BULGE,
+         first + beam.BIAS, first + beam.BIAS_SLOPE, first + beam.FOOTPRINT),
         (by_x * lower, by_x * upper, by_y * lower, by_y * upper, by_radius * lower, by_radius * upper,
-         by_longer * cos2 - skew * sin2, by_longer * sin2 + skew * cos2, 1.0, -flat, -level, by_width * blur),
+         by_longer * cos2 - skew * sin2, by_longer * sin2 + skew * cos2, 1.0, bulge, -flat, -level,
+         by_width * footprint_rate),
         core / variance, core * miss / variance,
     )  # fmt: skip
     _add(
-        normal, slope, (ROUGH, sway, lidar + beam.NOISE, lidar + beam.NOISE_SLOPE),
+        normal, slope, (ROUGH, sway, first + beam.NOISE, first + beam.NOISE_SLOPE),
         (1.0, bending, flat * flat, level * level),
         on / (2 * variance**2), on * (miss * miss - variance) / (2 * variance**2),
     )  # fmt: skip

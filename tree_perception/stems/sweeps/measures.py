@@ -10,7 +10,7 @@ from tree_perception.stems import shape
 from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.sweeps import likelihood
 from tree_perception.stems.sweeps.rays import FOOT, ON, THROUGH, UNDER
-from tree_perception.stems.sweeps.sections import Sections, centres
+from tree_perception.stems.sweeps.sections import Sections
 from tree_perception.stems.sweeps.tracks import CAPACITY, StemTracks
 from tree_perception.stems.taper import is_extrapolated
 
@@ -93,7 +93,7 @@ class Measures:
         changed = (np.abs(now - self._seen[stems]) > _GROUND_CHANGE_M).any(axis=1)
         self._seen[stems[changed]] = now[changed]
         growth = state["offered"] / np.where(sections.fitted(stems), sections.offered[stems], _FIRST_RETURNS)
-        ripe = (growth > _GROWTH) | (~changed & (growth > _LAST_GROWTH))
+        ripe = (growth > _GROWTH) | (~changed & ((growth > _LAST_GROWTH) | sections.outdated(stems)))
         ripe |= sections.fitted(stems) & (np.abs(offsets - sections.grounds[stems]) > 4 * _GROUND_CHANGE_M)
         return changed, ripe & (state["outlined"] >= _LEAST_OUTLINE)
 
@@ -106,7 +106,7 @@ class Measures:
         given = self._hard(stems) & (sigmas[:, 0] <= self._most_sigma_m) & (measured.sum(axis=1) >= _LEAST_SECTIONS)
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
-        marks.centres[given, :2] = tracks.feet[stems[given], :2] + centres(sections.terms[stems[given]])
+        marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])
         marks.radii_m[given] = diameters[given, 0] / 2
         rooted = (tracks.spans[stems, 0] < _ROOT_M) | (state["baseline_m"] > _BASELINE_M)
         rooted &= given | (marks.sigmas_m < 0.01)
@@ -123,7 +123,7 @@ class Measures:
         """The sections were fitted to a hard surface: few rays pass through it, and few returns lie inside."""
         tally, counts = self._tracks.tallies[stems], self._sections.counts[stems].sum(axis=1)
         empty = counts[:, likelihood.INSIDE] <= _MOST_INSIDE * counts[:, likelihood.ALL]
-        return self._sections.fitted(stems) & empty & (tally[:, THROUGH] <= _MOST_THROUGH * tally[:, ON])
+        return self._sections.wide_enough(stems) & empty & (tally[:, THROUGH] <= _MOST_THROUGH * tally[:, ON])
 
 
 def ground_offsets(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Floats:

@@ -6,11 +6,12 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.sensors.lidar.beam import Beams, Evidence
+from tree_perception.sensors.lidar.beam import BIAS, BIAS_SLOPE, BLUR, BLUR_SLOPE, RINGS, Beams, Evidence
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps import likelihood
 from tree_perception.stems.sweeps.likelihood import (
     ALL,
+    BULGE,
     DEPTH,
     HEIGHTS_M,
     ON,
@@ -29,16 +30,22 @@ from tree_perception.stems.taper import usual_taper
 
 AT_BREAST = np.array([np.interp(BREAST_HEIGHT_M, HEIGHTS_M, section) for section in np.eye(SECTIONS)])
 RADII = slice(RADIUS, RADIUS + SECTIONS)
+_SIZES = slice(RADIUS, OVAL_S + 1)  # the terms whose covariance is needed
 _REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
 
 _SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape is taken to be, pass by pass
-_MOST_PASSES, _SETTLED_M = 6, 0.002
+_MOST_PASSES, _SETTLED_M, _OUTDATED_M = 8, 0.002, 0.004
 _OUTGROWN, _STRAYED_M = 6.0, 0.08  # in returns, and from the tracked axis: an earlier fit is no start
+_VIEWS = 16
+_LEAST_RESOLVED = 0.015  # as of a radius of twice the blur
+_MOST_BLUR = 0.18  # of its radius, at which a stem's evidence on the beams counts half
 _SHRUNK_M = 0.015
 _CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
-_OUTLINE_M, _DEPTH_M = 0.0015, 0.01  # the latter as dark and bright bark are timed differently
+_OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are timed differently
 _ROUGH_M = 0.007
-_WORTH = 0.6  # of a return against an independent one: those of one sweep share the pose's error
+_LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
+_OVAL_STEMS = 5  # that the ovality of scanned stems counts for
+_WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
 _CLUTTER, _CLUTTER_RETURNS = 0.1, 5  # the share that is expected in a section, and how many returns that counts for
 _CLEAN_SHARE, _CLEAN_RETURNS = 0.8, 60  # for a stem to teach the beams
 _SIZE_STEP = 1.2  # stems of about the same radius share a prior
@@ -56,11 +63,33 @@ class Sections:
         # slopes by the beams' values, which were `_values` in the fit.
         self._variances = np.zeros((CAPACITY, 1 + SECTIONS))
         self._by_beams, self._values = np.zeros((CAPACITY, 1 + SECTIONS, 0)), np.zeros((CAPACITY, 0))
+        self._ovals = np.zeros((CAPACITY, 2))  # squared shares of the radius, and how many of the two terms were seen
         beams.retire(set())
 
     def fitted(self, stems: Ints) -> Mask:
         """Which of `stems` have been."""
         return self._keys[stems] == self._tracks.state["key"][stems]
+
+    def outdated(self, stems: Ints) -> Mask:
+        """Which of `stems` were fitted with beams so unlike today's that a linear correction will not do."""
+        self._make_room()
+        corrections = self._by_beams[stems, 0] * (self._beams.values - self._values[stems])
+        return self.fitted(stems) & (np.abs(corrections).sum(axis=1) > _OUTDATED_M)
+
+    def wide_enough(self, stems: Ints) -> Mask:
+        """Which of `stems` are fitted, and thick enough against the beam's blur for their outline to be a measure."""
+        return self.fitted(stems) & (self._resolved(stems) > _LEAST_RESOLVED)
+
+    def ovality(self) -> float:
+        """How far out of round this stand's stems are, by those that were seen from several sides."""
+        squares, seen = self._ovals.sum(axis=0)
+        return float(np.sqrt((squares + _OVAL_STEMS * shape.OVALITY**2) / (seen + _OVAL_STEMS)))
+
+    def centres(self, stems: Ints) -> Floats:
+        """The axes at breast height (n, 2), from the feet, where the returns put them: with the error of the ranges."""
+        terms, (rays, beams) = self.terms[stems], self._views(stems)
+        shares = (beams[..., BIAS] - terms[:, DEPTH, None]) / np.linalg.norm(rays, axis=2) + beams[..., BIAS_SLOPE]
+        return _centres(terms) + (shares[..., None] * rays).mean(axis=1)
 
     def diameters(self, stems: Ints, count: int = 1 + SECTIONS) -> tuple[Floats, Floats]:
         """The first `count` of the DBH and the sections' diameters, as the beams are now known, and deviations."""
@@ -75,7 +104,7 @@ class Sections:
         """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones."""
         self._make_room()
         state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
-        strayed = np.hypot(*(centres(tracked) - centres(self.terms[stems])).T) > _STRAYED_M
+        strayed = np.hypot(*(_centres(tracked) - self.centres(stems)).T) > _STRAYED_M
         anew = ~self.fitted(stems) | strayed | (state["offered"] > _OUTGROWN * self.offered[stems])
         self.terms[stems[anew]], self.counts[stems[anew]] = tracked[anew], 0.0
         unseen = np.tile(self.counts[stems, :, ON] < _CLUTTER_RETURNS, 2)  # the track may have followed the axis there
@@ -91,13 +120,14 @@ class Sections:
             rings += ring_sums[settled].sum(axis=0)
             stems, grounds, stages = stems[~settled], grounds[~settled], stages[~settled] + 1
         self._beams.learn_rings(*rings)
+        self._beams.weigh()
         self._correct_tracks(fitted)
 
     def _correct_tracks(self, stems: Ints) -> None:
         """A tracked shape that has shrunk to a part of the rim would keep the rest from ever being sampled."""
         shapes, terms = self._tracks.shapes, self.terms[stems]
         tracked, counts = _from_shapes(shapes[stems], self.grounds[stems]), self.counts[stems].sum(axis=1)
-        change = (terms - tracked)[:, :OVAL_C].reshape(-1, 3, SECTIONS) @ AT_BREAST
+        change = np.column_stack([self.centres(stems) - _centres(tracked), (terms - tracked)[:, RADII] @ AT_BREAST])
         shrunk = (change[:, 2] > _SHRUNK_M) & (counts[:, ON] >= _CLEAN_SHARE * counts[:, ALL])
         shapes[stems[shrunk, None], [shape.X, shape.Y, shape.RADIUS]] += change[shrunk]
 
@@ -107,17 +137,20 @@ class Sections:
         stray = counts[..., ALL] - counts[..., ON]
         clutter = (stray + _CLUTTER * _CLUTTER_RETURNS) / (counts[..., ALL] + _CLUTTER_RETURNS)
         sums = likelihood.sums(terms, clutter, beams, tracks.returns, tracks.counts, stems, grounds, slacks_m)
-        normal, slope, (information, usual) = sums.normal, sums.slope, _priors(terms)
+        normal, slope, (information, usual) = sums.normal, sums.slope, _priors(terms, self.ovality())
         information /= _WORTH
+        resolved = self._resolved(stems)
+        usual[:, OUTLINE] = resolved * _ridges(terms)
         information[(terms[:, ROUGH] == 0) & (slope[:, ROUGH] <= 0), ROUGH, ROUGH] *= 1e6  # it would go below zero
 
         # Each stem's own terms are eliminated, which leaves its evidence on the beams (a Schur complement).
         shared, pull = normal[:, :TERMS, TERMS:], slope[:, :TERMS, None] + information @ (usual - terms)[..., None]
-        units = np.broadcast_to(np.eye(TERMS)[:, RADII], (len(stems), TERMS, SECTIONS))
+        units = np.broadcast_to(np.eye(TERMS)[:, _SIZES], (len(stems), TERMS, SECTIONS + 2))
         solved = np.linalg.solve(normal[:, :TERMS, :TERMS] + information, np.concatenate([pull, units, shared], axis=2))
-        change, covariance, by_beams = solved[..., 0], solved[:, RADII, 1 : 1 + SECTIONS], -solved[..., 1 + SECTIONS :]
-        matrices = _WORTH * (normal[:, TERMS:, TERMS:] + shared.transpose(0, 2, 1) @ by_beams)
-        vectors = _WORTH * (slope[:, TERMS:] - (change[:, None] @ shared)[:, 0]) + matrices @ beams.values
+        change, covariance, by_beams = solved[..., 0], solved[:, _SIZES, 1 : SECTIONS + 3], -solved[..., SECTIONS + 3 :]
+        worth = _WORTH * resolved[:, None]
+        matrices = worth[..., None] * (normal[:, TERMS:, TERMS:] + shared.transpose(0, 2, 1) @ by_beams)
+        vectors = worth * (slope[:, TERMS:] - (change[:, None] @ shared)[:, 0]) + matrices @ beams.values
 
         on, seen = sums.counts[..., ON].sum(axis=1), sums.counts[..., ALL].sum(axis=1)
         clean, before = (slacks_m == 0) & (on >= _CLEAN_RETURNS) & (on >= _CLEAN_SHARE * seen), beams.values
@@ -129,11 +162,29 @@ class Sections:
         terms[:, RADII] = np.maximum(terms[:, RADII], shape.LEAST_RADIUS_M)
         terms[:, ROUGH] = np.maximum(terms[:, ROUGH], 0.0)
         self.terms[stems], self.counts[stems], self._values[stems] = terms, sums.counts, beams.values
-        self._variances[stems] = (_REPORTED @ covariance * _REPORTED).sum(axis=2) / _WORTH
+        self._variances[stems] = (_REPORTED @ covariance[:, :SECTIONS, :SECTIONS] * _REPORTED).sum(axis=2) / _WORTH
         self._by_beams[stems] = _REPORTED @ by_beams[:, RADII]
+        unseen = information[:, OVAL_C, OVAL_C] * np.trace(covariance[:, SECTIONS:, SECTIONS:], axis1=1, axis2=2)
+        ovals = (terms[:, OVAL_C:OUTLINE] ** 2).sum(axis=1) / (terms[:, RADII] @ AT_BREAST) ** 2
+        self._ovals[stems] = np.column_stack([ovals, 2 - unseen]) * clean[:, None]
         moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
+        moved += np.abs(resolved * _ridges(terms) - usual[:, OUTLINE])
         settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + self._variances[stems, 0] / 4)
         return settled, _WORTH * sums.rings * clean[:, None, None]
+
+    def _views(self, stems: Ints) -> tuple[Floats, Floats]:
+        """A few of each stem's level rays (n, views, 2), and the terms of the lidar that sent each."""
+        tracks = self._tracks
+        sample = tracks.returns[stems[:, None], np.arange(_VIEWS) * tracks.counts[stems, None] // _VIEWS]
+        beams = np.array([self._beams.terms(lidar) for lidar in range(self._beams.lidars)])
+        return sample[..., shape.RAY : shape.RAY + 2], beams[sample[..., shape.CHANNEL].astype(int) // RINGS]
+
+    def _resolved(self, stems: Ints) -> Floats:
+        """From 0 to 1. The two edges of a stem that is hardly wider than the beam do not behave like a thick one's."""
+        rays, beams = self._views(stems)
+        blurs = (beams[..., BLUR] + beams[..., BLUR_SLOPE] * (rays**2).sum(axis=2)).mean(axis=1)
+        sharp = (_MOST_BLUR * self.terms[stems, RADII] @ AT_BREAST) ** 4
+        return sharp / (sharp + blurs**2)
 
     def _make_room(self) -> None:
         """For the values of a lidar that has not been seen before."""
@@ -143,7 +194,7 @@ class Sections:
             self._by_beams = np.pad(self._by_beams, ((0, 0), (0, 0), (0, more)))
 
 
-def centres(terms: Floats) -> Floats:
+def _centres(terms: Floats) -> Floats:
     """Where the axes are at breast height, (n, 2), from the stems' feet."""
     return terms[:, X:RADIUS].reshape(-1, 2, SECTIONS) @ AT_BREAST
 
@@ -159,14 +210,21 @@ def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
     return terms
 
 
-def _priors(terms: Floats) -> tuple[Floats, Floats]:
+def _ridges(terms: Floats) -> Floats:
+    """Stubs, flakes and lichen widen the outline by about as much as they scatter the returns beyond plain bark."""
+    return np.sqrt(terms[:, ROUGH] + shape.BARK_M**2) - shape.BARK_M
+
+
+def _priors(terms: Floats, ovality: float) -> tuple[Floats, Floats]:
     """The information (stems, TERMS, TERMS) and the mean of what is expected of stems of about this place and size."""
     sizes = np.round(np.log(terms[:, RADII] @ AT_BREAST) / np.log(_SIZE_STEP))
     information, usual = (np.array(part) for part in zip(*map(_prior, sizes.tolist()), strict=True))
-    usual[:, X:RADIUS] = np.repeat(centres(terms), SECTIONS, axis=1)
-    # Stubs, flakes and lichen widen the outline by about as much as they scatter the returns beyond plain bark.
-    usual[:, OUTLINE] = np.sqrt(terms[:, ROUGH] + shape.BARK_M**2) - shape.BARK_M
-    information[:, OUTLINE, OUTLINE] = 1 / (_OUTLINE_M**2 + terms[:, ROUGH] / 4)
+    usual[:, X:RADIUS] = np.repeat(_centres(terms), SECTIONS, axis=1)
+    uneven = (ovality * terms[:, RADII] @ AT_BREAST) ** 2
+    variances = {OVAL_C: uneven, OVAL_S: uneven, BULGE: _BULGING**2 * uneven, DEPTH: _DEPTH_M**2, ROUGH: _ROUGH_M**4}
+    variances[OUTLINE] = _OUTLINE_M**2 + terms[:, ROUGH] / 4 + _LOBES**2 * uneven
+    for term, variance in variances.items():
+        information[:, term, term] = 1 / variance
     return information, usual
 
 
@@ -180,6 +238,5 @@ def _prior(size: float) -> tuple[Floats, Floats]:
     covariance, usual = np.zeros((TERMS, TERMS)), np.zeros(TERMS)
     covariance[X:Y, X:Y] = covariance[Y:RADIUS, Y:RADIUS] = axis
     covariance[RADII, RADII], usual[RADII] = radius**2 * (spread + np.outer(shares, shares)), radius * shares
-    rest = [OVAL_C, OVAL_S, OUTLINE, DEPTH, ROUGH]
-    covariance[rest, rest] = np.square([*[shape.OVALITY * radius] * 2, _OUTLINE_M, _DEPTH_M, _ROUGH_M**2])
+    covariance[OVAL_C:, OVAL_C:] = np.eye(TERMS - OVAL_C)
     return np.linalg.inv(covariance), usual
