@@ -59,7 +59,7 @@ class Edge:
         between = _shift(-origin) @ self.other_from_odom @ _shift(graph.places[self.node])
         lever = np.eye(6)
         lever[3:, :3] = cross_matrix(self.at - graph.places[self.node])
-        noise = gtsam.noiseModel.Gaussian.Covariance(lever * np.roll(self.sigmas, 3) ** 2 @ lever.T)
+        noise: Any = gtsam.noiseModel.Gaussian.Covariance(lever * np.roll(self.sigmas, 3) ** 2 @ lever.T)
         if robust and self.recognised:
             noise = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Cauchy.Create(_OUTLIER_SIGMAS), noise)
         return gtsam.BetweenFactorPose3(self.other, self.node, gtsam.Pose3(between), noise)
