@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -73,3 +75,15 @@ def test_with_few_stems_in_view_a_felling_is_told_from_drift(now, state):
 def test_a_tree_that_is_seen_again_stands_again():
     tree = after([look()] * 3 + [look(0)] * 2 + [look()] * 4)
     assert (tree.state, tree.felled_at_s) == ("standing", None)
+
+
+def test_the_head_that_stays_beside_a_stump_is_no_second_felling():
+    trees = TreeMap(PoseGraph())
+    trees.add(STEM, 0)
+    fellings = Fellings(trees)
+    for second, sweep in enumerate([look()] * 3 + [look(0.2, aside_m=0.6)] * 4 + [look(0)] * 3):
+        if second == 4:
+            trees.add(replace(STEM, key=2, centre=np.array([RANGE_M, 0.6, 1.3]), radius_m=0.1), 0)
+            assert len(trees.by_id) == 2
+        fellings.judge(sweep, np.eye(4), 100.0 + second, earlier_too=False)
+    assert [(tree.id, tree.state) for tree in trees.rows()] == [(1, "felled")]

@@ -30,6 +30,7 @@ _LEFT_SHARE, _LEFT_OVER_STUMP = 0.25, 0.1
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; twice as many for a high stump
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
+_HELD_S, _HELD_M = 6.0, 3.0  # the head, or the tree in it, may stand still so long and so near the stump
 _STOPPED, _PASSED = range(2)
 
 
@@ -38,6 +39,7 @@ class _Evidence:
     """What rays have said of one tree."""
 
     rays: Floats = field(default_factory=lambda: np.zeros((_BANDS, 2)))  # stopped and passed, while it stood
+    mapped_s: float = -math.inf  # when it was first judged
     stood_s: float | None = None  # when it was last seen standing
     doubted_s: float = 0.0  # and first seen otherwise
     doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
@@ -93,7 +95,7 @@ class Fellings:
             else:
                 continue
             if tree.id not in self._evidence:
-                self._evidence[tree.id] = _Evidence(stood_s=stamp_s if live else None)
+                self._evidence[tree.id] = _Evidence(mapped_s=stamp_s, stood_s=stamp_s) if live else _Evidence()
         return judged
 
     def _doubt(self, tree: MappedTree, record: _Evidence, band: int, passed: float, stamp_s: float) -> bool:
@@ -105,7 +107,7 @@ class Fellings:
         if len(record.doubts) < needed * _LOOKS or sum(record.doubts) < needed * _RAYS:
             return False
         record.doubts = []
-        if not any(visit.sighting.rooted for visit in tree.visits):  # never seen well enough to call it a tree
+        if not self._was_a_tree(tree, record):
             self._trees.remove(tree)
             del self._evidence[tree.id]
         elif record.stood_s is None or record.stood_s > record.doubted_s:  # before this shift, or by another clock
@@ -114,6 +116,15 @@ class Fellings:
             within_s = (record.doubted_s - record.stood_s) / 2
             self._trees.set_felled(tree, True, record.stood_s + within_s, within_s)
         return True
+
+    def _was_a_tree(self, tree: MappedTree, record: _Evidence) -> bool:
+        """It was seen well enough, and did not come and go beside a stump just after that one's tree was cut."""
+        if not any(visit.sighting.rooted for visit in tree.visits):
+            return False
+        if record.stood_s is None or record.stood_s - record.mapped_s > _HELD_S:
+            return True
+        cuts_s = [other.felled_at_s for other in self._trees.near(self._trees.merged(tree).centre, _HELD_M)]
+        return not any(cut_s is not None and abs(record.mapped_s - cut_s) < _HELD_S for cut_s in cuts_s)
 
     def _reconsider(self, tree: MappedTree, record: _Evidence, rays: Floats, known: Mask, weak: bool) -> None:
         """A felled tree stands again if rays end where it was missing: for a saved one, at the top that was seen."""

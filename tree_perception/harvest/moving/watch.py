@@ -31,6 +31,7 @@ _BOOM_S, _BOOM_RETURNS = 3.0, 10  # longer if that was surely the boom, which fo
 _BODY_M, _SAME_M_S = 5.0, 0.3  # what is so near and keeps pace so well is the machine itself
 _LEAST_WIDTH_M, _SOLID, _FREE_SHARE = 0.15, 0.7, 0.3
 _SURE_RETURNS, _LEAST_SPAN_M = 5, 0.4  # fewer, or all at one height, may have slipped through foliage before
+_ONE_RETURN_M = 15.0  # and near the sensor more are needed, as if a person gave just one at this range
 _VEHICLE_WIDTH_M = 1.5
 
 Heights = Callable[[Floats], Floats]  # above the ground, of points (n, 3) from the sensor along the axes of odom
@@ -166,7 +167,10 @@ class Watch:
             return False
         if abs(offset) < _BODY_M and abs(track.velocity - complex(*motion.velocity[:2])) < _SAME_M_S:
             return False
-        if len(blob.points) < _SURE_RETURNS or np.ptp(blob.heights) < _LEAST_SPAN_M:
+        if (
+            len(blob.points) < max(_SURE_RETURNS, (_ONE_RETURN_M / abs(offset)) ** 2)
+            or np.ptp(blob.heights) < _LEAST_SPAN_M
+        ):
             return False
         if self._work.draws(blob.centre, track.velocity, self.time_s):
             return False
