@@ -22,6 +22,7 @@ _PROPPED_LEAN, _PROPPED_RISES_M, _TOUCHING_M = 0.3, (1.0, 12.0), 0.45  # the ris
 _BASELINE_M, _ROOT_M = 1.5, 0.5
 _MOST_INSIDE = 0.04  # of its returns, for a stem to be bark and not a sleeve of needles
 _MOST_THROUGH = 0.2
+_SLIVER = 0.7  # of the diameter that the tracked front's curvature gives: a narrower outline may be a shadow's
 _LEAST_OUTLINE = 4  # rays on both sides, without which a sliver of a thick stem looks like a thin one
 _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
 # Sections are fitted when a stem's returns have grown by a factor: a lesser one once its tracked shape has settled.
@@ -104,6 +105,9 @@ class Measures:
         on, near = (sections.counts[stems, :, column] for column in (likelihood.ON, likelihood.ALL))
         measured = (on >= _SECTION_RETURNS) & (on >= _SECTION_SHARE * near) & (sigmas[:, 1:] <= self._most_sigma_m)
         given = self._hard(stems) & (sigmas[:, 0] <= self._most_sigma_m) & (measured.sum(axis=1) >= _LEAST_SECTIONS)
+        kept = np.arange(tracks.returns.shape[1]) < tracks.counts[stems, None]
+        hidden = tracks.returns[stems, :, shape.OUTLINED].mean(axis=1, where=kept) < 0.5  # an edge, in most views
+        given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m))
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
         marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])
