@@ -48,6 +48,7 @@ class LocalMap:
         self.tin = Tin(np.zeros((0, 3)))  # of the last keyframe, about the sensor
         self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
         self._searches = 0
+        self.usual_refuting = 0.15  # stems that a registered sweep refutes, for each one that it bears out
 
     def view(self, returns: Returns, motion: Motion) -> View:
         """Place the returns, and see what they say about each stem."""
@@ -62,6 +63,8 @@ class LocalMap:
 
     def learn(self, view: View) -> None:
         """Refine the known stems and ground."""
+        agreeing, refuting = self.verdicts(view)
+        self.usual_refuting += (refuting / max(agreeing, 1) - self.usual_refuting) / 4
         left = np.ones(len(view.sweep.points), bool)
         left[view.pairs[self.stems.solid(view.stems)[view.pairs[:, 0]], 1]] = False
         self._leftovers.append((Leftover(view.sweep, left), self.ground.learn(view.sweep)))

@@ -65,7 +65,7 @@ class Tracker:
         self.first: tuple[Returns, Motion] | None = (returns, self.motion)  # until its velocity is known
         self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
         self._time_s, self._lidar = 0.0, self._new_lidar()
-        self._vouched = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
+        self._confirmed = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
         self._drift: Floats = np.zeros(2)  # the lean that the vertical has gained in odom, as far as an IMU knows
         self._righted: Floats | None = None
         self.forget()
@@ -124,7 +124,7 @@ class Tracker:
         """Go on from this scan."""
         self._drift = self._drift + fit.curve_rad_m * (fit.motion.position - self.motion.position)[:2]
         self.motion, self._returns, self._with_imu = fit.motion, returns, fit.registered is not None
-        self._lidar.stems_in_use, self._lidar.hold_m, self._vouched = fit.stems, fit.hold_m, False
+        self._lidar.stems_in_use, self._lidar.hold_m, self._confirmed = fit.stems, fit.hold_m, False
         self.first, self._fresh, self._time_s = None, True, self._time_s + (after_s or 1.0)
         self._lidar.time_s = self._time_s
 
@@ -132,7 +132,7 @@ class Tracker:
         """Track another lidar from here on, whose `motion` the last pose gives. It may look where nothing is mapped."""
         covariance = motion.covariance + np.diag(np.append(BETWEEN_LIDARS**2, np.zeros(6)))
         self.motion, self._lidar = replace(motion, covariance=covariance), self._lidars[lidar]
-        self.first, self._vouched = None, True
+        self.first, self._confirmed = None, True
 
     def begin_again(self, first: Returns, motion: Motion) -> None:
         """Make the local map anew from the first scan, now that more is known of its motion."""
@@ -224,7 +224,8 @@ class Tracker:
             return True
         agreeing, refuting = self._local.verdicts(self._local.view(returns, fit.motion))
         if sure:
-            return refuting <= 0.6 * agreeing + 2 and (on_ground or agreeing >= 3 or self._vouched)
+            most = min(0.25 + 2 * self._local.usual_refuting, 0.6)  # planted rows half fit one row off
+            return refuting <= most * agreeing + 2 and (on_ground or agreeing >= 3 or self._confirmed)
         return agreeing >= 3 and refuting <= 0.3 * agreeing
 
     def _guesses(self, returns: Returns, after_s: float | None) -> Iterator[tuple[Motion, bool]]:
