@@ -148,6 +148,9 @@ def assert_saved_trees(trees):
     assert [tree.id for tree in trees] == [saved["id"] for saved in SAVED_TREES]
     for tree, saved in zip(trees, SAVED_TREES, strict=True):
         figures = {name: value for name, value in saved.items() if name != "curve"}
+        # A map stores no volume. That is worked out from the stored sections, by today's taper of real stems.
+        volumes = {name: figures.pop(name) for name in ("volume_m3", "volume_extrapolated_m3")}
+        assert {name: getattr(tree, name) for name in volumes} == pytest.approx(volumes, rel=0.3, abs=0.02)
         assert {name: getattr(tree, name) for name in figures} == pytest.approx(figures, abs=1e-5)
         sections = [(section.height_m, section.diameter_m, section.sigma_m) for section in tree.curve]
         assert np.ravel(sections) == pytest.approx(np.ravel(saved["curve"]), abs=1e-5)
