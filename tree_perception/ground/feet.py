@@ -14,7 +14,7 @@ _CELL_M = 0.5
 _GRADIENT, _ROUGHNESS_M = 1.0, 0.3  # what rises more steeply from another cell hangs in the air
 _WIDEST_FOOT_CELLS = 36
 _LEAST_SHARE = 0.5  # of the low cells that must be feet
-_VOXEL_M, _COMPANY_M, _LEAST_COMPANY = 0.08, 0.4, 5
+_VOXEL_M, _NEAR_M, _LEAST_NEIGHBOURS = 0.08, 0.4, 5
 _STEM_REACH_M, _STEM_LAYERS_M = 0.75, (0.3, 0.8, 1.3, 1.8, 2.3)  # above a foot, each layer holds a return
 
 
@@ -52,6 +52,8 @@ def _have_stems(feet: Floats, points: Floats) -> Mask:
     around = cKDTree(points[:, :2], balanced_tree=False).query_ball_point(feet[:, :2], _STEM_REACH_M)
     rooted = []
     for foot, near in zip(feet, around, strict=True):
-        company = np.count_nonzero(np.linalg.norm(points[near] - foot, axis=1) < _COMPANY_M)
-        rooted.append(company >= _LEAST_COMPANY and np.histogram(points[near, 2] - foot[2], _STEM_LAYERS_M)[0].all())
+        neighbours = np.count_nonzero(np.linalg.norm(points[near] - foot, axis=1) < _NEAR_M)
+        rooted.append(
+            neighbours >= _LEAST_NEIGHBOURS and np.histogram(points[near, 2] - foot[2], _STEM_LAYERS_M)[0].all()
+        )
     return np.array(rooted)

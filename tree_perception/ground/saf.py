@@ -18,7 +18,7 @@ _LEAST_FAN = 1.0  # rad of triangles around a vertex, below which its solid angl
 _STEP_M, _STEP_PER_M = 0.2, 0.5  # bare ground spans this much in a cell, and this much more for each metre of it
 _UPRIGHT_M = 1.5  # returns within this above that span belong to something that stands in the cell
 _LEAST_BARE_SHARE = 0.25  # of the low cells, for the ground to rest on those alone
-_LEAST_COMPANY, _COMPANY_CELLS = 3, 2  # a vertex needs this many others, within this many cells
+_LEAST_NEIGHBOURS, _NEIGHBOUR_CELLS = 3, 2  # a vertex needs this many others, within this many cells
 _SCAN_PASSES = 2
 _MOST_SWEEPS = 12
 
@@ -32,18 +32,18 @@ def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
     ground = within_slope(level, settings)
     # Where a stem or a crown goes on upwards, its lowest return may be just where the view ends.
     bare = np.flatnonzero(ground & (floors.counts[:, 1] == 0))
-    bare = bare[_has_company(lowest[bare], settings.cell_m)]
+    bare = bare[_has_neighbours(lowest[bare], settings.cell_m)]
     kept = bare if len(bare) > _LEAST_BARE_SHARE * ground.sum() else np.flatnonzero(ground)
     return Tin(lowest[kept[filter_solid_angles(level[kept], settings, _SCAN_PASSES)]], settings.longest_side_m)
 
 
-def _has_company(vertices: Floats, cell_m: float) -> Mask:
+def _has_neighbours(vertices: Floats, cell_m: float) -> Mask:
     """Which vertices have others in nearby cells. Ground is seen in runs; a twig over unseen ground is alone."""
     cells = np.floor(vertices[:, :2] / cell_m) @ (1.0, 2.0**26)
     near = np.sort(cells)
-    rows = cells + 2.0**26 * np.arange(-_COMPANY_CELLS, _COMPANY_CELLS + 1)[:, None]
-    counts = near.searchsorted(rows + _COMPANY_CELLS, "right") - near.searchsorted(rows - _COMPANY_CELLS)
-    return counts.sum(axis=0) > _LEAST_COMPANY
+    rows = cells + 2.0**26 * np.arange(-_NEIGHBOUR_CELLS, _NEIGHBOUR_CELLS + 1)[:, None]
+    counts = near.searchsorted(rows + _NEIGHBOUR_CELLS, "right") - near.searchsorted(rows - _NEIGHBOUR_CELLS)
+    return counts.sum(axis=0) > _LEAST_NEIGHBOURS
 
 
 def without_slope(vertices: Floats) -> Floats:

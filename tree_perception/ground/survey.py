@@ -17,16 +17,16 @@ from tree_perception.settings.ground import GroundSettings
 GROUND_CLASS = 2
 Source = Literal["classified", "filtered", "normalised", "absent"]
 
-_LAYER_M = 0.2  # the returns this close above a cell's lowest one vouch for it
+_LAYER_M = 0.2  # the returns this close above a cell's lowest one support it
 _DENSE = 8  # returns in that layer make it a surface
-_PEELS = 3  # candidates taken from the bottom of a cell whose lowest return lies on no surface
-_MOST_PEELS, _WORTH_PEELING = 12, 0.1  # and more of them, while each uncovers a surface in this share of its cells
+_LAYERS = 3  # candidates taken from the bottom of a cell whose lowest return lies on no surface
+_MOST_LAYERS, _WORTH_A_LAYER = 12, 0.1  # and more, while each uncovers a surface in this share of its cells
 _OVERHANG_GRADIENT, _OVERHANG_M = 1.0, 1.5
-_COMPANY, _COMPANY_SPACINGS, _COMPANY_RISE_M = 3, 2.5, 0.3  # others, this near and this level, vouch for a candidate
+_NEIGHBOURS, _NEAR_SPACINGS, _NEAR_RISE_M = 3, 2.5, 0.3  # others, this near and this level, support a candidate
 _NOISE_SHARE = 0.03  # of the firm candidates in a coarse cell may yet be noise, such as a puddle's mirror image
 _COARSEST_M = 16.0  # some ground is seen in every cell of this size
 _GATE_M, _GATE_PER_M = 1.0, 2.0  # new ground lies within this of the coarser TIN, and this for each metre of cell
-_LOOSE_DEPTH = 0.6  # point spacings below the coarser TIN, down to which a candidate needs nothing to vouch for it
+_LOOSE_DEPTH = 0.6  # point spacings below the coarser TIN, down to which a candidate needs nothing to support it
 _LOOSE_FROM = 3.0  # point spacings: cells smaller than this take such candidates too
 _PASSES = 3
 _LEAST_CLASSIFIED = 0.5  # share of the coarse cells that must hold classified ground, for the classes to be used
@@ -51,7 +51,7 @@ class _Candidates:
     """The lowest few points of each cell."""
 
     points: Floats  # (n, 3)
-    firm: Mask  # other returns vouch for it
+    firm: Mask  # other returns support it
     cell_m: float
     spacing_m: float  # between the cells that hold a point
 
@@ -93,12 +93,13 @@ def _candidates(points: Floats, cell_m: float) -> _Candidates:
     gaps = _search_tree(plan).query(plan[:: len(plan) // 1000 + 1], [min(4, len(plan))])[0]
     spacing_m = max(cell_m, float(np.median(gaps)))
     heights, open_cells = points[:, 2].copy(), np.ones(len(plan), np.bool_)
-    taken, dense, cells = [], [], []
+    dense: list[Mask] = []
+    taken, cells = [], []
     covered = np.zeros(len(plan), np.bool_)
-    for peel in range(_MOST_PEELS):
-        if peel >= _PEELS and dense[-1].sum() <= _WORTH_PEELING * len(dense[-1]):
+    for layer in range(_MOST_LAYERS):
+        if layer >= _LAYERS and dense[-1].sum() <= _WORTH_A_LAYER * len(dense[-1]):
             break
-        floors = _floors(points, fine_m, heights) if peel else floors
+        floors = _floors(points, fine_m, heights) if layer else floors
         taken.append(floors.lowest[open_cells])
         dense.append(floors.counts[open_cells, 0] >= _DENSE)
         cells.append(np.flatnonzero(open_cells))
@@ -109,8 +110,8 @@ def _candidates(points: Floats, cell_m: float) -> _Candidates:
     level = without_slope(pool)
     kept = firm | ~_is_noise(level, covered, np.concatenate(cells))
     pool, firm = pool[kept], firm[kept]
-    scaled = level[kept] / (_COMPANY_SPACINGS * spacing_m, _COMPANY_SPACINGS * spacing_m, _COMPANY_RISE_M)
-    firm[~firm] = _search_tree(scaled).query(scaled[~firm], [_COMPANY + 1], distance_upper_bound=1)[0][:, 0] < 1
+    scaled = level[kept] / (_NEAR_SPACINGS * spacing_m, _NEAR_SPACINGS * spacing_m, _NEAR_RISE_M)
+    firm[~firm] = _search_tree(scaled).query(scaled[~firm], [_NEIGHBOURS + 1], distance_upper_bound=1)[0][:, 0] < 1
     return _Candidates(pool, firm | ~firm.any(), fine_m, spacing_m)
 
 

@@ -56,9 +56,9 @@ class Fellings:
     def judge(
         self, sweep: Sweep, map_from_odom: Floats, stamp_s: float, earlier_too: bool, weak: bool = False
     ) -> list[Sighting]:
-        """Hold a keyframe against the trees around it. Returns those that have gone, in odom.
+        """Hold a keyframe against the trees around it. Returns those newly felled, in odom.
 
-        Trees of earlier passes are judged only with `earlier_too`: drift would make them all look gone. With a `weak`
+        Trees of earlier passes are judged only with `earlier_too`: drift would make them all look felled. With a `weak`
         pose, a wider space must be empty.
         """
         if not (judged := self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)):
@@ -71,17 +71,17 @@ class Fellings:
         cuts, passed = _missing_from(rays, earlier, known)
         stopped_rays = rays[..., _STOPPED].sum(axis=1)
 
-        gone = []
+        felled = []
         for k in np.flatnonzero(rays.sum(axis=(1, 2)) >= _LEAST_RAYS).tolist():
             (tree, stem), record = judged[k], evidence[k]
             if tree.felled:
                 self._reconsider(tree, record, rays[k], known[k], weak)
             elif cuts[k] < _BANDS:
-                gone += [stem] * self._doubt(tree, record, int(cuts[k]), float(passed[k]), stamp_s)
+                felled += [stem] * self._doubt(tree, record, int(cuts[k]), float(passed[k]), stamp_s)
             elif stopped_rays[k] and rays[k, record.cut_band * bool(record.doubts) :].sum() >= _LEAST_RAYS:
                 record.doubts, record.stood_s, record.cut_band = [], stamp_s, _BANDS
                 record.rays += rays[k] * (not weak)
-        return gone
+        return felled
 
     def _in_odom(
         self, sweep: Sweep, map_from_odom: Floats, stamp_s: float, earlier_too: bool

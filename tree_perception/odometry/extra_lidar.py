@@ -27,7 +27,7 @@ _LEAST_SHARED, _NEAR_M, _SAME_STEM_M = 8, 2.5, 0.6
 _MOST_ERROR_M, _MOST_ERROR_RAD = 1.5, math.radians(6)
 _COMPARE_M, _COMPARE_S = 0.5, 10.0  # between two comparisons of the maps
 _ALONE_M = 25.0  # of driving without shared stems, after which the mount is taken as given
-_PATIENCE = 5  # scans in a row that do not fit its own map
+_MOST_FAILURES = 5  # scans in a row that do not fit its own map
 _RECENT, _MEMORY = 10, 300  # sweeps that a mount is averaged over, at first and at most
 _NEIGHBOURS_S = 0.25
 # The error that the odometry's own drift can feign, in m and rad along the axes of odom. A smaller one is not believed.
@@ -55,7 +55,7 @@ class ExtraLidar:
         """Follow its own local map, begun where the main lidar's motion puts it. None if the scan does not fit."""
         self._failures, after_s = self._failures + 1, time_s - self.posed_s if time_s > self.posed_s else None
         with suppress(np.linalg.LinAlgError):
-            if self.own is None or self._failures > _PATIENCE:
+            if self.own is None or self._failures > _MOST_FAILURES:
                 self.start_afresh()
                 self.own = Tracker(self._settings, returns, main.pose() @ self.mount, level=False)
                 self._started_at = main.position

@@ -23,7 +23,7 @@ from tree_perception.stems.records import Sighting
 _LATE_S = 1.0  # a stamp further back than this means that the clock was set, or that a bag has looped
 _LEAP_M = 1.0  # and a pose further off than this, after such a stamp, that the recording has leapt
 _LEAST_RETURNS, _CLEAR_M = 300, 2.0
-_PATIENCE = 5  # scans in a row that do not fit, after which odometry starts anew
+_MOST_FAILURES = 5  # scans in a row that do not fit, after which odometry starts anew
 _FRESH_S = 0.25  # for which a pose serves another lidar's scan
 _SHORTEST_S = 1e-3
 
@@ -91,7 +91,7 @@ class ScanStream:
             else:
                 fit = fit or odometry.search(returns, after_s)
         if fit is None:
-            if self._forgetting or self._failures >= _PATIENCE:
+            if self._forgetting or self._failures >= _MOST_FAILURES:
                 return self._start(returns)
             return self._lost(returns, "The scan does not fit the stems and the ground around the last known pose.")
         if after_s is None and math.dist(fit.motion.position, odometry.motion.position) > _LEAP_M:

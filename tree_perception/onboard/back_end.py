@@ -186,12 +186,12 @@ class BackEnd:
         return [without_bias(tree, bias_m) for tree in rows] if bias_m else rows
 
     def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> bool:
-        """True if a tree has gone."""
+        """True if a tree was felled."""
         stand, pose = self.stand, keyframe.pose
         if not (stand.located and keyframe.aligned) or pose.motion.sigma_m > _FELLING_SIGMA_M:
             return False
         map_from_odom = stand.graph.map_from_odom[-1]
-        gone = self._fellings.judge(view.sweep, map_from_odom, pose.stamp_s, stand.placement.tied, keyframe.weak)
-        for stem in gone:
+        felled = self._fellings.judge(view.sweep, map_from_odom, pose.stamp_s, stand.placement.tied, keyframe.weak)
+        for stem in felled:
             stand.terrain.forget(stem.centre[None], stem.radius_m)
-        return bool(gone)
+        return bool(felled)

@@ -161,7 +161,7 @@ class FrontEnd:
         return poses
 
     def correct(self, correction: Correction) -> None:
-        """Take the back end's latest word. If that is of a new map, odom goes on, but nothing seen so far does."""
+        """Take the back end's correction. If that is of a new map, odom goes on, but nothing seen so far does."""
         if correction.map_number != self._correction.map_number:
             self._stream.forget()
             self._begin_map(correction)

@@ -13,7 +13,7 @@ from tree_perception.mapping.keyframe import Keyframe
 
 Value = TypeVar("Value")
 MOST_KEYFRAMES = 20  # that wait; each holds a scan
-IDLE_S = 0.05  # between two calls of `tend` while nothing comes
+IDLE_S = 0.05  # between two calls of `between` while nothing comes
 YIELD_S = 0.05  # the longest that a step waits for the front end to finish a scan
 
 
@@ -24,15 +24,18 @@ class _Request:
 
 
 class Mapper:
-    """Runs `add` for each keyframe and the requests, in the order given, and `tend` between them.
+    """Runs `add` for each keyframe and the requests, in the order given, and calls `between` after each.
 
-    `tend` is told whether more is waiting. What `add` or `tend` raise goes to `failed`.
+    `between` is told whether more is waiting. What `add` or `between` raise goes to `failed`.
     """
 
     def __init__(
-        self, add: Callable[[Keyframe], object], tend: Callable[[bool], object], failed: Callable[[Exception], object]
+        self,
+        add: Callable[[Keyframe], object],
+        between: Callable[[bool], object],
+        failed: Callable[[Exception], object],
     ) -> None:
-        self._add, self._tend, self._failed = add, tend, failed
+        self._add, self._between, self._failed = add, between, failed
         self._queue: deque[Keyframe | _Request] = deque()
         self._wake, self._front_idle, self._stopping = threading.Condition(), threading.Event(), False
         self.merged = 0  # keyframes whose view was given up, because the back end had fallen behind
@@ -91,7 +94,7 @@ class Mapper:
                 self._step(partial(self._add, item))
             elif item is not None:
                 _fulfil(item)
-            self._step(partial(self._tend, bool(self._queue)))
+            self._step(partial(self._between, bool(self._queue)))
 
     def _step(self, work: Callable[[], object]) -> None:
         self._front_idle.wait(YIELD_S)

@@ -49,7 +49,8 @@ def draw_picture(result: Result) -> Image.Image:
     layers: list[Backdrop | None] = [*backdrops(result)[: 2 if result.canopies else 1]] or [None]
     view = _fit_view(result, layers[0], (WIDTH - MARGIN * (len(layers) + 1)) // len(layers))
     height = HEADER + view.size[1] + FOOTER
-    figure = Figure((WIDTH / DPI, height / DPI), DPI, facecolor="none", layout="none")
+    figure = Figure((WIDTH / DPI, height / DPI), DPI, facecolor="none")
+    figure.set_layout_engine("none")
     canvas, picture = FigureCanvasAgg(figure), Image.new("RGB", (WIDTH, height), PAPER)
     _write(figure, MARGIN, height - 38, TITLES[result.kind], size=28)
     _write(figure, MARGIN, height - 72, headline(result), size=17, color=SOFT_INK)

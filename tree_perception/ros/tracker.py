@@ -73,7 +73,7 @@ class Tracker:
         self._arrivals: deque[_Arrival] = deque()
         self.active = self._stopping = self._ground_known = False
         self._trimmed_s, self._merged = time.monotonic(), 0
-        self._mapper = Mapper(self._map, self._tend, self._failed)
+        self._mapper = Mapper(self._map, self._publish_map, self._failed)
         self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
         self._thread.start()
 
@@ -260,7 +260,7 @@ class Tracker:
             self._merged = self._mapper.merged
             self.health.fault("behind", WARN, "Mapping has fallen behind: the grid leaves out some keyframes")
 
-    def _tend(self, busy: bool) -> None:
+    def _publish_map(self, busy: bool) -> None:
         if self.active:
             self._map_topics.publish_next(busy)
         if time.monotonic() > self._trimmed_s + TRIM_EVERY_S and not busy:

@@ -98,4 +98,5 @@ class _Labeller:
         distances, nearest = self._axes.query(points[above], distance_upper_bound=self._reaches.max())
         on_stem = distances <= self._reaches[nearest]
         ids[above[on_stem]], classes[above[on_stem]] = self._axis_ids[nearest[on_stem]], STEM
-        return replace(block, classification=classes), dict(zip(DIMENSIONS, (ids, heights), strict=True))
+        columns: list[np.ndarray] = [ids, heights]
+        return replace(block, classification=classes), dict(zip(DIMENSIONS, columns, strict=True))

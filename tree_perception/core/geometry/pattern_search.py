@@ -14,7 +14,7 @@ from tree_perception.core.compiled import kernel, step
 _REACH = 1.25  # tolerances within which a stem supports a pose that is still rough
 _BASELINES = (48, 200)  # the fewest and the most pairs of source stems to try
 _BASELINE_M = (1.0, 12.0)
-_WITNESSES, _WITNESSES_IN_DOUBT = 12, 32  # stems around a baseline that judge it; more where chance hits are common
+_NEIGHBOURS, _NEIGHBOURS_IN_DOUBT = 12, 32  # stems around a baseline that judge it; more where chance hits are common
 _COMMON_CHANCE = 0.1
 _LEAST_CELL_M = 0.7
 _KEPT = 4  # poses for each baseline
@@ -61,7 +61,7 @@ class Search:
         baselines, radius_m = self._baselines()
         middles = source.xy[baselines].mean(axis=1)
         in_doubt = np.pi * self._reach_m**2 * density_per_m2 > _COMMON_CHANCE
-        count = min(2 + (_WITNESSES_IN_DOUBT if in_doubt else _WITNESSES), len(places))
+        count = min(2 + (_NEIGHBOURS_IN_DOUBT if in_doubt else _NEIGHBOURS), len(places))
         near = source.tree.query(middles, count)[1]
         others = np.argsort((near == baselines[:, :1]) | (near == baselines[:, 1:]), axis=1, kind="stable")
         trials = np.column_stack([baselines, np.take_along_axis(near, others[:, :-2], axis=1)])
@@ -104,8 +104,8 @@ class Search:
     def _baselines(self) -> tuple[Ints, float]:
         """Pairs of source stems about as long as the patch that will judge them is wide, and that patch's radius."""
         xy = self.source.xy
-        lengths, near = self.source.tree.query(xy, min(_WITNESSES + 4, len(xy)))
-        radius_m = max(float(np.median(lengths[:, min(_WITNESSES, len(xy)) - 1])), _BASELINE_M[0])
+        lengths, near = self.source.tree.query(xy, min(_NEIGHBOURS + 4, len(xy)))
+        radius_m = max(float(np.median(lengths[:, min(_NEIGHBOURS, len(xy)) - 1])), _BASELINE_M[0])
         first = np.broadcast_to(np.arange(len(xy))[:, None], near.shape)
         usable = (first < near) & (lengths > 2 * self.limits.tolerance_m)
         misfit = abs(lengths[usable] - np.clip(0.7 * radius_m, *_BASELINE_M))
@@ -164,7 +164,7 @@ def _try_baselines(
     spans: Ints,
     bounds: Floats,
 ) -> Floats:
-    """The best poses (support, cosine, sine, x, y) for each row of `trials`: a baseline's ends, then its witnesses."""
+    """The best poses (support, cosine, sine, x, y) for each row of `trials`: a baseline's ends, then its neighbours."""
     found = np.zeros((len(trials), _KEPT, 5), np.float64)
     for trial in range(len(trials)):
         a, b, weakest = trials[trial, 0], trials[trial, 1], 0

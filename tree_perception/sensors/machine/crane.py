@@ -23,7 +23,7 @@ _STILL_M = 0.15
 _WANDER_M = 0.8  # further than the middle of what is seen of a tree
 _LEAST_MOVES = 2  # one may be a neighbour that took a cluster's place in the view
 _LEFT_BEHIND_M = 1.5  # of driving, over which a part of the machine cannot stay where it is
-_PATIENCE = 6  # keyframes for which a part that has merged with something else is waited for
+_MOST_UNSEEN = 6  # keyframes for which a part that has merged with something else is waited for
 
 
 @dataclass
@@ -68,7 +68,7 @@ class Crane:
                 parts.append(_Part(in_sensor[k], xy[k], xy[k], xy[k], position, own=own, unseen=-1))
         for part in parts:
             part.unseen += 1
-        self._parts = [part for part in parts if part.unseen <= _PATIENCE * part.own]
+        self._parts = [part for part in parts if part.unseen <= _MOST_UNSEEN * part.own]
 
     def returns(self, clusters: Clusters, motion: Motion) -> Mask:
         """Which returns of a sweep are the crane's."""

@@ -99,8 +99,8 @@ def find_stacks(
 
 def _median(values: Floats | Ints) -> float:
     """NumPy's own takes several times as long on so few."""
-    values = np.sort(values)
-    return float(values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def _shape(cluster: Floats, slope: Floats, spread_m: float) -> tuple[float, float, float] | None:
