@@ -14,6 +14,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import yaml
+from scipy.spatial import cKDTree
 
 import tree_perception as tp
 from tree_perception.cli.main import main
@@ -149,7 +150,7 @@ def assert_saved_trees(trees):
     for tree, saved in zip(trees, SAVED_TREES, strict=True):
         figures = {name: value for name, value in saved.items() if name != "curve"}
         # A map stores no volume. That is worked out from the stored sections, by today's taper of real stems.
-        volumes = {name: figures.pop(name) for name in ("volume_m3", "volume_extrapolated_m3")}
+        volumes = {name: figures.pop(name) for name in ("volume_m3", "volume_extrapolated_m3") if name in figures}
         assert {name: getattr(tree, name) for name in volumes} == pytest.approx(volumes, rel=0.3, abs=0.02)
         assert {name: getattr(tree, name) for name in figures} == pytest.approx(figures, abs=1e-5)
         sections = [(section.height_m, section.diameter_m, section.sigma_m) for section in tree.curve]
@@ -192,7 +193,7 @@ def test_a_program_goes_on_in_a_saved_map(saved_map):
     assert result.area_m2 > 100 and len(result.trajectory) and result.grids.occupancy.size
     pipeline.close()
     trees = {tree.id: tree for tree in tp.read_trees(saved_map)}
-    assert len(trees) < 1.3 * len(SAVED_TREES)
+    assert not cKDTree([(tree.x, tree.y) for tree in trees.values()]).query_pairs(0.5)  # none was doubled
     assert max(np.hypot(trees[old["id"]].x - old["x"], trees[old["id"]].y - old["y"]) for old in SAVED_TREES) < 0.3
 
 

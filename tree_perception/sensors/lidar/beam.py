@@ -118,7 +118,8 @@ class Beams:
             return
         way, known = self.covariance[FIRST_LIDAR + EDGE_SLOPE], self.values
         pulls = [way[: len(v)] @ (v - matrix @ known[: len(v)]) for matrix, v in self._by_stem.values()]
-        self._dispersion = max(float(np.square(pulls).sum() / (way @ self._live.matrix @ way)), 1.0)
+        if (expected := way @ self._live.matrix @ way) > 0:  # else only further lidars have seen these stems
+            self._dispersion = max(float(np.square(pulls).sum() / expected), 1.0)
         self.learn({})
 
     def learn_rings(self, misses: Floats, weights: Floats) -> None:
