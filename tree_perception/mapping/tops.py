@@ -70,11 +70,14 @@ def warm_up() -> None:
 def _sent(returns: Floats) -> Floats:
     """The rays in each cell of the view. Few cells of the sky are ever full, but a lidar's rows are alike all round.
 
-    A cell at the edge of the view is only partly swept, and counts as outside.
+    A cell is in the view if returns have come from above and below it: one at the edge is only partly swept.
     """
-    rows, columns = np.pad(returns.max(axis=0), 1), returns.sum(axis=1) > 0.1 * returns.sum(axis=1).max()
+    seen = returns > 0
+    between = np.zeros_like(seen)
+    between[:, 1:-1] = (np.cumsum(seen, axis=1)[:, :-2] > 0) & (np.cumsum(seen[:, ::-1], axis=1)[:, -3::-1] > 0)
+    columns = returns.sum(axis=1) > 0.1 * returns.sum(axis=1).max()
     inside = columns & np.roll(columns, 1) & np.roll(columns, -1)
-    return np.outer(inside, np.minimum(rows[1:-1], 4 * np.minimum(rows[:-2], rows[2:])))
+    return between * np.outer(inside, returns.max(axis=0))
 
 
 @step
