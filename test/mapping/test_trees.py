@@ -51,10 +51,9 @@ def test_a_stump_is_no_new_tree():
     assert [(tree.state, tree.dbh_m) for tree in trees.rows()] == [("felled", 0.2)]
 
 
-def test_a_sliver_that_odometry_has_let_go_is_taken_back():
+def test_a_sliver_that_proves_to_lie_within_its_neighbour_is_taken_back():
     trees = TreeMap(PoseGraph())
-    trees.note_followed(frozenset({1, 2, 3}))
-    for sighting in (stem(1, 0, 0.12, None), stem(2, 0.2, 0.32), stem(3, 5, 0.12, None)):
+    trees.followed = frozenset({1, 2, 3})
+    for sighting in (stem(1, 0, 0.12, None), stem(2, 0.3, 0.32), stem(3, 5, 0.12, None), stem(2, 0.15, 0.32)):
         trees.add(sighting, 0)
-    trees.note_followed(frozenset({2}))
     assert [tree.id for tree in trees.rows()] == [2, 3]

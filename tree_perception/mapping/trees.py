@@ -51,7 +51,7 @@ class TreeMap:
         self.next_id = 1
         self.changed: set[int] = set()
         self.removed: set[int] = set()
-        self._followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
+        self.followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
         self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
         self._index = np.full((256, 3), np.nan)  # by id: x, y and radius in the map frame
 
@@ -63,21 +63,11 @@ class TreeMap:
             if not tree.felled:
                 last.sighting, last.node = _with_better_diameter(sighting, last.sighting), node
                 self._refresh(tree)
+                self._drop_slivers(tree)
             if not tree.felled or _coincide(sighting, last.sighting):
                 return
             last.live = False  # odometry has slid from the stump to a neighbour
         self._attach(visit, self._tree_at(visit) or self.plant(self.next_id))
-
-    def note_followed(self, keys: frozenset[int]) -> None:
-        """Take the stems that odometry follows now. One that it let go as a part of another was no tree of its own."""
-        dropped, self._followed = self._followed - keys, keys
-        for tree, visit in [self._live[key] for key in sorted(dropped) if key in self._live]:
-            x, y, radius_m = self._index[tree.id]
-            touching = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) < self._index[:, 2] + radius_m
-            others = (self.by_id[tree_id] for tree_id in np.flatnonzero(touching).tolist() if tree_id != tree.id)
-            rival = any(v.live and v.sighting.key in keys for other in others for v in other.visits)
-            if rival and len(tree.visits) == 1 and not tree.felled and visit.sighting.dbh_sigma_m is None:
-                self.remove(tree)
 
     def plant(self, tree_id: int, saved: Visit | None = None, felled: bool = False) -> MappedTree:
         """Begin a tree, or restore a saved one."""
@@ -175,6 +165,17 @@ class TreeMap:
                 tree.row, tree.row_moved = _placed(tree.row, self.merged(tree)), False
         return [tree.row for tree in self.by_id.values() if tree.row and not tree.pole]
 
+    def _drop_slivers(self, tree: MappedTree) -> None:
+        """A stem first seen in part may have been followed as two. Of two that overlap, one without a DBH is none."""
+        x, y, radius_m = self._index[tree.id]
+        overlapping = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) < 0.9 * (self._index[:, 2] + radius_m)
+        for other in [self.by_id[k] for k in np.flatnonzero(overlapping).tolist() if k != tree.id]:
+            for sliver in sorted((tree, other), key=lambda one: self._index[one.id, 2]):
+                unmeasured = all(visit.live and visit.sighting.dbh_sigma_m is None for visit in sliver.visits)
+                if unmeasured and not (tree.felled or other.felled):
+                    self.remove(sliver)
+                    return
+
     def _attach(self, visit: Visit, tree: MappedTree) -> None:
         if len(tree.visits) >= _MOST_VISITS:
             best_dbh = min(tree.visits, key=lambda other: other.sighting.dbh_sigma_m or np.inf)
@@ -195,7 +196,7 @@ class TreeMap:
         gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
         near = (self.by_id[tree_id] for tree_id in np.flatnonzero(gaps < _DRIFT_M).tolist())
         for tree in sorted(near, key=lambda tree: (tree.felled, gaps[tree.id])):
-            apart = any(other.live and other.sighting.key in self._followed for other in tree.visits)
+            apart = any(other.live and other.sighting.key in self.followed for other in tree.visits)
             if _coincide(self._in_map(visit), self.merged(tree)) if tree.felled else gaps[tree.id] < 0 or not apart:
                 return tree
         return None

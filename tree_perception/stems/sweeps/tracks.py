@@ -110,11 +110,11 @@ class StemTracks:
 
     def start(self, leftovers: Sequence[seed.Leftover], peaks_xy: Floats, ground: GroundPlanes) -> None:
         """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
-        peaks_xy, sweeps = peaks_xy[self._clear_of_stems(peaks_xy, 0.1)], [sweep for sweep, _ in leftovers]
+        peaks_xy, sweeps = peaks_xy[self._clear_of_stems(peaks_xy, 0.05)], [sweep for sweep, _ in leftovers]
         feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
         seeds = seed.seed_stems(leftovers, feet)
         found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
-        found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.1)]
+        found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.06)]
         stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
         feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
 
@@ -141,6 +141,8 @@ class StemTracks:
         state, tally = self.state[stems], self.tallies[stems]
         self.state["unseen"][stems] += 1
         refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
+        # A fit around both of two twins lets rays through for good, and keeps either from being found.
+        refuted |= (tally[:, THROUGH] > 0.2 * tally[:, ON] + 10) & (state["views"] > 2 * _YOUNG_VIEWS)
         fleeting = state["unseen"] > 2 + 2 * state["views"]
         young = state["views"] < _YOUNG_VIEWS
         return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
