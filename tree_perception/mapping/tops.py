@@ -72,7 +72,7 @@ def _sent(returns: Floats) -> Floats:
 
     A cell is in the view if returns have come from above and below it: one at the edge is only partly swept.
     """
-    seen = returns > 0
+    seen = returns + np.roll(returns, 1, axis=0) + np.roll(returns, -1, axis=0) > 0
     between = np.zeros_like(seen)
     between[:, 1:-1] = (np.cumsum(seen, axis=1)[:, :-2] > 0) & (np.cumsum(seen[:, ::-1], axis=1)[:, -3::-1] > 0)
     columns = returns.sum(axis=1) > 0.1 * returns.sum(axis=1).max()

@@ -13,6 +13,7 @@ from tree_perception.stems.taper import fit_taper
 
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
 _UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
+_NEARLY_M = 0.1
 _MOST_VISITS = 4
 _WORSE = 1.5  # times less certain, for a later diameter not to replace an earlier one
 
@@ -166,13 +167,17 @@ class TreeMap:
         return [tree.row for tree in self.by_id.values() if tree.row and not tree.pole]
 
     def _drop_slivers(self, tree: MappedTree) -> None:
-        """A stem first seen in part may have been followed as two. Of two that overlap, one without a DBH is none."""
+        """A stem first seen in part may have been followed as two.
+
+        One without a DBH is no tree if it overlaps another, or nearly touches it and was let go by odometry.
+        """
         x, y, radius_m = self._index[tree.id]
-        overlapping = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) < 0.9 * (self._index[:, 2] + radius_m)
-        for other in [self.by_id[k] for k in np.flatnonzero(overlapping).tolist() if k != tree.id]:
+        gaps = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) - 0.9 * (self._index[:, 2] + radius_m)
+        for other in [self.by_id[k] for k in np.flatnonzero(gaps < _NEARLY_M).tolist() if k != tree.id]:
             for sliver in sorted((tree, other), key=lambda one: self._index[one.id, 2]):
                 unmeasured = all(visit.live and visit.sighting.dbh_sigma_m is None for visit in sliver.visits)
-                if unmeasured and not (tree.felled or other.felled):
+                let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
+                if unmeasured and (let_go or gaps[other.id] < 0) and not (tree.felled or other.felled):
                     self.remove(sliver)
                     return
 

@@ -14,7 +14,7 @@ from tree_perception.stems.sweeps.sections import Sections
 from tree_perception.stems.sweeps.tracks import CAPACITY, StemTracks
 from tree_perception.stems.taper import is_extrapolated
 
-_LEAST_VIEWS, _LEAST_HITS = 3, 50
+_LEAST_VIEWS, _LEAST_HITS, _LEAST_PLAIN_HITS = 3, 50, 30
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
 _CLEAN_SHARE = 0.8  # of its returns that must lie on a stem of which only the lowest part is in view
 _LEAST_RADIUS_M, _PLACED_M, _PLACED_PER_M = 0.02, 0.06, 0.03
@@ -33,7 +33,8 @@ _GROUND_CHANGE_M, _DBH_CHANGE_M, _SIGMA_CHANGE = 0.04, 0.001, 0.1  # from which 
 def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     """Trees are seen several times, have an empty interior, and go on from the ground to above a person's height."""
     state, tally, (low, high) = tracks.state[stems], tracks.tallies[stems], tracks.spans[stems].T
-    seen = (state["views"] >= _LEAST_VIEWS) & (state["hits"] >= _LEAST_HITS)
+    plain = (state["share"] > _CLEAN_SHARE) & (high - low >= 2 * _LEAST_LENGTH_M)  # nothing else is so long and clean
+    seen = (state["views"] >= _LEAST_VIEWS) & (state["hits"] >= np.where(plain, _LEAST_PLAIN_HITS, _LEAST_HITS))
     tall = (high - low >= _LEAST_LENGTH_M) & (high >= _LEAST_TOP_M)
     tall |= tracks.open_topped(stems) & (low < BREAST_HEIGHT_M) & (state["share"] > _CLEAN_SHARE)
     hanging = tally[:, UNDER] > 0.7 * tally[:, FOOT] + 3
