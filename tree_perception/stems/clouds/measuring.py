@@ -29,6 +29,7 @@ UNMEASURED_RADIUS_M = 0.2
 OUT_OF_ROUND = 0.04  # of the diameter: a stem that its circle misses by more is measured round its outline
 DBH_ZONE_M = 2.0  # above the lowest section: these decide the DBH, and so its shared error
 LEAN_HEIGHT_M = 6.0
+CROWN_FROM_M, LEAST_COVER = 4.0, 0.5  # sections that begin higher must cover this share of their span to give a DBH
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def _tree(number: int, plot: Plot, stem: Stem, crown: Crown, breast: Floats) -> 
     )
     taper = fit_taper(curve, crown.height_m, math.hypot(_shared_sigma_m(stem), _blur_m(plot, stem)))
     dbh = _dbh(taper, breast, gauges(plot)[0].tolerance_m)
+    dbh = None if dbh and dbh.extrapolated and _only_patches_in_crown(stem) else dbh
     taper = taper if dbh else None
     x, y, z = stem.position.tolist()
     lean = (stem.at(stem.ground_z + LEAN_HEIGHT_M)[0] - stem.position) / (LEAN_HEIGHT_M - BREAST_HEIGHT_M)
@@ -122,6 +124,14 @@ def _dbh(taper: Taper | None, breast: Floats, tolerance_m: float) -> Diameter | 
     else:
         return None
     return dbh if dbh.sigma_m <= max(MOST_RELATIVE_SIGMA * dbh.dbh_m, FAIR_SIGMA_M) else None
+
+
+def _only_patches_in_crown(stem: Stem) -> bool:
+    """A circle here and there, high up, may each lie in a sleeve of needles. Bark gives one section after another."""
+    heights_m = [section.centre[2] - stem.ground_z for section in stem.sections]
+    if not stem.gauge or min(heights_m) < CROWN_FROM_M:
+        return False
+    return len(heights_m) * stem.gauge.length_m < LEAST_COVER * (max(heights_m) - min(heights_m) + stem.gauge.length_m)
 
 
 def _blur_m(plot: Plot, stem: Stem) -> float:
