@@ -29,7 +29,7 @@ UNMEASURED_RADIUS_M = 0.2
 OUT_OF_ROUND = 0.04  # of the diameter: a stem that its circle misses by more is measured round its outline
 DBH_ZONE_M = 2.0  # above the lowest section: these decide the DBH, and so its shared error
 LEAN_HEIGHT_M = 6.0
-CROWN_FROM_M, LEAST_COVER = 4.0, 0.5  # sections that begin higher must cover this share of their span to give a DBH
+CROWN_FROM_M, LEAST_RUN = 4.0, 4  # sections that begin higher give a DBH only if so many of them adjoin
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,8 @@ def _only_patches_in_crown(stem: Stem) -> bool:
     heights_m = [section.centre[2] - stem.ground_z for section in stem.sections]
     if not stem.gauge or min(heights_m) < CROWN_FROM_M:
         return False
-    return len(heights_m) * stem.gauge.length_m < LEAST_COVER * (max(heights_m) - min(heights_m) + stem.gauge.length_m)
+    spans_m = np.subtract(heights_m[LEAST_RUN - 1 :], heights_m[: 1 - LEAST_RUN])
+    return not (spans_m < (LEAST_RUN - 0.5) * stem.gauge.length_m).any()
 
 
 def _blur_m(plot: Plot, stem: Stem) -> float:
