@@ -1,6 +1,8 @@
 """`tree-perception run`: the onboard pipeline on a recording, as fast as it can go."""
 
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
 
+GC_THRESHOLD = 200_000
 TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
 
 
@@ -36,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
+    # The compiler and matplotlib make so many lasting objects that collecting among them takes a tenth of a run.
+    gc.set_threshold(GC_THRESHOLD)
+    atexit.register(gc.freeze)
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.sensors.recordings import open_recording
     from tree_perception.sensors.rig.recording import RigRecording
