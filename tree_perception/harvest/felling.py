@@ -31,6 +31,7 @@ _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; tw
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _HELD_S, _HELD_M = 6.0, 3.0  # the head, or the tree in it, may stand still so long and so near the stump
+_BESIDE_M = 0.6
 _STOPPED, _PASSED = range(2)
 
 
@@ -121,9 +122,12 @@ class Fellings:
         """It was seen well enough, and did not come and go beside a stump just after that one's tree was cut."""
         if not any(visit.sighting.rooted for visit in tree.visits):
             return False
+        stem = self._trees.merged(tree)
+        if stem.dbh_sigma_m is None and len(self._trees.standing(stem.centre, _BESIDE_M)) > 1:
+            return False  # a poor fit in the branches of the stem beside it
         if record.stood_s is None or record.stood_s - record.mapped_s > _HELD_S:
             return True
-        cuts_s = [other.felled_at_s for other in self._trees.near(self._trees.merged(tree).centre, _HELD_M)]
+        cuts_s = [other.felled_at_s for other in self._trees.near(stem.centre, _HELD_M)]
         return not any(cut_s is not None and abs(record.mapped_s - cut_s) < _HELD_S for cut_s in cuts_s)
 
     def _reconsider(self, tree: MappedTree, record: _Evidence, rays: Floats, known: Mask, weak: bool) -> None:
