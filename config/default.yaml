@@ -127,7 +127,7 @@
       # Taken off every diameter of a drive. `tally` measures it. (m, -0.1 to 0.1)
       dbh_bias_m: 0.0
       # A diameter that is less certain than this is left empty. (m, 0.002 to 0.2)
-      max_dbh_sigma_m: 0.025
+      max_dbh_sigma_m: 0.03
     thinning:
       # Stems to leave. Zero: no such target. (1/ha, 0 to 20000)
       target_per_ha: 0.0

@@ -91,4 +91,4 @@ class MapSettings(Section):
     save_every_s: float = setting(2.0, "s", "How often that file is brought up to date.", 0.1, 3600)
     window_m: float = setting(160.0, "m", "Side of the square around the machine that live grids cover.", 40, 1000)
     dbh_bias_m: float = setting(0.0, "m", "Taken off every diameter of a drive. `tally` measures it.", -0.1, 0.1)
-    max_dbh_sigma_m: float = setting(0.025, "m", "A diameter that is less certain than this is left empty.", 0.002, 0.2)
+    max_dbh_sigma_m: float = setting(0.03, "m", "A diameter that is less certain than this is left empty.", 0.002, 0.2)

@@ -98,6 +98,8 @@ class Sections:
         radii = self.terms[stems, RADII] @ _REPORTED[:count].T
         radii += (by_beams @ (beams.values - self._values[stems])[..., None])[..., 0]
         variances = self._variances[stems, :count] + (by_beams @ beams.covariance * by_beams).sum(axis=2)
+        # A stem that is plainly out of round is seldom an ellipse, and its unseen side may differ by as much again.
+        variances += (self.terms[stems, OVAL_C:OUTLINE] ** 2).sum(axis=1, keepdims=True)
         return 2 * radii, 2 * np.sqrt(variances)
 
     def fit(self, stems: Ints, grounds: Floats) -> None:
