@@ -123,7 +123,8 @@ class Fellings:
         if not any(visit.sighting.rooted for visit in tree.visits):
             return False
         stem = self._trees.merged(tree)
-        if stem.dbh_sigma_m is None and len(self._trees.standing(stem.centre, _BESIDE_M)) > 1:
+        beside = (self._trees.merged(other) for other in self._trees.near(stem.centre, _BESIDE_M) if not other.felled)
+        if stem.dbh_sigma_m is None and any(other.dbh_sigma_m for other in beside):
             return False  # a poor fit in the branches of the stem beside it
         if record.stood_s is None or record.stood_s - record.mapped_s > _HELD_S:
             return True

@@ -22,6 +22,8 @@ _PROPPED_LEAN, _PROPPED_RISES_M, _TOUCHING_M = 0.3, (1.0, 12.0), 0.45  # the ris
 _BASELINE_M, _ROOT_M = 1.5, 0.5
 _MOST_INSIDE = 0.04  # of its returns, for a stem to be bark and not a sleeve of needles
 _MOST_THROUGH = 0.2
+_FIRM_FIT_M, _NEAR_BREAST_M = 0.015, 0.5
+_LOOSE_FIT_M = 0.022  # a looser fit is often of a part of the stem, and further off than it says
 _SLIVER = 0.7  # of the diameter that the tracked front's curvature gives: a narrower outline may be a shadow's
 _LEAST_OUTLINE = 4  # rays on both sides, without which a sliver of a thick stem looks like a thin one
 _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
@@ -102,10 +104,16 @@ class Measures:
     def _sightings(self, stems: Ints, offsets: Floats) -> list[Sighting]:
         tracks, sections = self._tracks, self._sections
         marks, state = _at_breast(tracks, stems, offsets), tracks.state[stems]
-        diameters, sigmas = sections.diameters(stems)
+        diameters, fit_sigmas = sections.diameters(stems)
+        sigmas = np.hypot(fit_sigmas, sections.unevenness_m(stems)[:, None])
         on, near = (sections.counts[stems, :, column] for column in (likelihood.ON, likelihood.ALL))
         measured = (on >= _SECTION_RETURNS) & (on >= _SECTION_SHARE * near) & (sigmas[:, 1:] <= self._most_sigma_m)
+        measured &= fit_sigmas[:, 1:] <= _LOOSE_FIT_M
         given = self._hard(stems) & (sigmas[:, 0] <= self._most_sigma_m) & (measured.sum(axis=1) >= _LEAST_SECTIONS)
+        # Where breast height was hidden, it is the taper that is uncertain, and the sections must be firm instead.
+        carried = ~measured[:, np.abs(likelihood.HEIGHTS_M - BREAST_HEIGHT_M) < _NEAR_BREAST_M].any(axis=1)
+        firm = (measured & (fit_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
+        given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
         kept = np.arange(tracks.returns.shape[1]) < tracks.counts[stems, None]
         hidden = tracks.returns[stems, :, shape.OUTLINED].mean(axis=1, where=kept) < 0.5  # an edge, in most views
         given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m))

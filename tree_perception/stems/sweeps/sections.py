@@ -98,9 +98,11 @@ class Sections:
         radii = self.terms[stems, RADII] @ _REPORTED[:count].T
         radii += (by_beams @ (beams.values - self._values[stems])[..., None])[..., 0]
         variances = self._variances[stems, :count] + (by_beams @ beams.covariance * by_beams).sum(axis=2)
-        # A stem that is plainly out of round is seldom an ellipse, and its unseen side may differ by as much again.
-        variances += (self.terms[stems, OVAL_C:OUTLINE] ** 2).sum(axis=1, keepdims=True)
         return 2 * radii, 2 * np.sqrt(variances)
+
+    def unevenness_m(self, stems: Ints) -> Floats:
+        """How far each diameter swings around the stem. One that is out of round is seldom a true ellipse."""
+        return 2 * np.hypot(*self.terms[stems, OVAL_C:OUTLINE].T)
 
     def fit(self, stems: Ints, grounds: Floats) -> None:
         """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones."""
