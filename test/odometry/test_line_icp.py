@@ -3,12 +3,11 @@ import pytest
 
 from tree_perception.core.geometry.poses import apply, inverse, rotation_from_vector, transform
 from tree_perception.odometry.line_icp import align_lines
-from tree_perception.stems.lines import StemLines
 
 
 def lines(centres, pose):
     ones = np.ones(len(centres))
-    return StemLines(apply(pose, centres), np.outer(ones, pose[:2, 2] / pose[2, 2]), 1.75 * ones, 0 * ones)
+    return np.column_stack([apply(pose, centres), np.outer(ones, pose[:2, 2] / pose[2, 2]), 1.75 * ones])
 
 
 def test_icp_on_stem_lines_recovers_a_step_despite_false_lines():

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import config, njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -62,7 +63,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context) or self._load_installed(signature, context)
+            # Numba's own method would first import all that it can compile. Running needs only its allocator.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context) or self._load_installed(signature, context)
         except Exception:  # unpickling raises nearly anything
             with suppress(OSError):
                 self.flush()

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import (
     blend,
     cross_matrix,
@@ -36,12 +38,11 @@ class Motion:
         rotation = rotation_from_vector(self.spin * after_s) @ self.rotation if after_s else self.rotation
         return transform(rotation, self.position + self.velocity * after_s)
 
-    def stepped(self, step: Floats) -> "Motion":
-        """The motion after a correction (12,)."""
+    def stepped(self, step: Floats, covariance: Floats | None = None) -> "Motion":
+        """The motion after a correction (12,), which may come with a new covariance."""
         rotation = rotation_from_vector(step[3:6]) @ self.rotation
-        return Motion(
-            rotation, self.position + step[:3], self.velocity + step[6:9], self.spin + step[9:], self.covariance
-        )
+        covariance = self.covariance if covariance is None else covariance
+        return Motion(rotation, self.position + step[:3], self.velocity + step[6:9], self.spin + step[9:], covariance)
 
     def minus(self, other: "Motion") -> Floats:
         """The step (12,) that leads from `other` to this motion."""
@@ -52,16 +53,12 @@ class Motion:
 
     def predicted(self, after_s: float, settings: TrackingSettings) -> "Motion":
         """The motion at constant velocity, with the uncertainty that white-noise acceleration adds."""
-        rates = [settings.acceleration_m_s2] * 3 + [math.radians(settings.turn_acceleration_deg_s2)] * 3
-        density = np.diag(np.square(rates) * _JOLT_S)
-        carry, noise = np.eye(12), np.empty((12, 12))
-        carry[:6, 6:] = after_s * np.eye(6)
-        noise[:6, :6], noise[6:, 6:] = density * abs(after_s) ** 3 / 3, density * abs(after_s)
-        noise[:6, 6:] = noise[6:, :6] = density * math.copysign(after_s**2, after_s) / 2
-        pose = self.pose(after_s)
-        return Motion(pose[:3, :3], pose[:3, 3], self.velocity, self.spin, carry @ self.covariance @ carry.T + noise)
+        rates = float(settings.acceleration_m_s2), math.radians(settings.turn_acceleration_deg_s2)
+        rotation = rotation_from_vector(self.spin * after_s) @ self.rotation
+        covariance = _carried_on(self.covariance, float(after_s), rates)
+        return Motion(rotation, self.position + self.velocity * after_s, self.velocity, self.spin, covariance)
 
-    @property
+    @cached_property
     def sigma_m(self) -> float:
         """The deviation of the position along its least certain direction."""
         return math.sqrt(max(np.linalg.eigvalsh(self.covariance[:3, :3])[-1], 0.0))
@@ -83,7 +80,7 @@ def fused(prior: Motion, measured: Motion) -> Motion:
     """`prior` after a Kalman update by the pose of `measured`."""
     gain = prior.covariance[:, :6] @ np.linalg.inv(prior.covariance[:6, :6] + measured.covariance[:6, :6])
     covariance = prior.covariance - gain @ prior.covariance[:6]
-    return replace(prior.stepped(gain @ measured.minus(prior)[:6]), covariance=(covariance + covariance.T) / 2)
+    return prior.stepped(gain @ measured.minus(prior)[:6], (covariance + covariance.T) / 2)
 
 
 def widened(motion: Motion, shift_m: float, turn_rad: float, speed_m_s: float = 0, spin_rad_s: float = 0) -> Motion:
@@ -98,3 +95,16 @@ def carried(motion: Motion, mount: Floats) -> Motion:
     carry[:3, 3:6] = carry[6:9, 9:] = lever = -cross_matrix(arm)
     rotation, velocity = motion.rotation @ mount[:3, :3], motion.velocity + lever @ motion.spin
     return Motion(rotation, motion.position + arm, velocity, motion.spin, carry @ motion.covariance @ carry.T)
+
+
+@kernel
+def _carried_on(before: Floats, after_s: float, accelerations: tuple[float, float]) -> Floats:
+    after = np.empty((12, 12))
+    for a in range(6):
+        for b in range(6):
+            noise = (a == b) * accelerations[a // 3] ** 2 * _JOLT_S * abs(after_s)
+            rates, mixed = before[a + 6, b + 6], before[a, b + 6] + before[a + 6, b]
+            after[a, b] = before[a, b] + after_s * mixed + after_s**2 * (rates + noise / 3)
+            after[a, b + 6] = after[b + 6, a] = before[a, b + 6] + after_s * (rates + noise / 2)
+            after[a + 6, b + 6] = rates + noise
+    return after

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.window import Window
@@ -27,6 +28,7 @@ _LINES = 128  # bands of elevation, within which neighbouring rays are grouped
 _GATE_M = 0.4
 _ASSUMED_M = 0.7  # deviation of ground that was not seen
 _MEMORY = 200  # samples that a cell remembers
+_UNKNOWN, _NONE = np.array([0.0, np.nan]), 2**62
 
 
 class GroundPlanes:
@@ -77,7 +79,7 @@ class GroundPlanes:
 
     def origin(self, position: Floats) -> Floats:
         """`position` with x and y measured from the corner of the cells."""
-        return position - np.append(self.window.corner, 0.0)
+        return self.window.from_corner(position)
 
 
 @step
@@ -135,33 +137,44 @@ def _assume(cells: Floats, origin: Floats, places: Floats, gradient: Floats) -> 
 
 @kernel
 def _heights(cells: Floats, origin: Floats, points: Floats) -> Floats:
-    heights = np.empty(len(points), np.float32)
+    """`locate` without a branch, which returns in and out of reach would mislead."""
+    heights, (east, north, up) = np.empty(len(points), np.float32), (origin[0], origin[1], origin[2])
+    side = np.uint64(len(cells))
     for n in range(len(points)):
-        i, j, u, v = locate(cells, points[n, 0] + origin[0], points[n, 1] + origin[1])
-        heights[n] = np.nan if i < 0 else points[n, 2] + origin[2] - plane_z(cells, i, j, u, v)
+        x, y = (points[n, 0] + east) / CELL_M, (points[n, 1] + north) / CELL_M
+        i, j = np.uint64(np.int64(x + 1)) - np.uint64(1), np.uint64(np.int64(y + 1)) - np.uint64(1)
+        outside, i, j = max(i, j) >= side, min(i, side - np.uint64(1)), min(j, side - np.uint64(1))
+        u, v = (x - np.int64(i) - 0.5) * CELL_M, (y - np.int64(j) - 0.5) * CELL_M
+        rise = u * cells[i, j, DX] + v * cells[i, j, DY] + _UNKNOWN[np.uint8(outside)]
+        heights[n] = points[n, 2] + up - cells[i, j, Z] - rise
     return heights
 
 
 @kernel
 def _samples(points: Floats, heights: Floats, slack: float) -> Ints:
-    members = np.zeros(_LINES, np.uint8)
-    lowest, lowest_row = np.empty(_LINES), np.empty(_LINES, np.int32)
-    rows, count = np.empty(len(points) // _GROUP + 1, np.int32), 0
-    low, lows = np.empty(len(points) + 1, np.uint32), np.uint64(0)
-    for n in range(len(points)):  # without a branch, which ground and foliage in turn would mislead
-        gate = _GATE_M + slack * (abs(points[n, 0]) + abs(points[n, 1]))
-        low[lows] = n
-        lows += np.uint64((-2 * gate < heights[n]) & (heights[n] < gate))
-    for k in range(lows):
-        n, height = low[k], heights[low[k]]
-        sine = points[n, 2] / math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2)
-        line = min(max(int((sine + 1) * (_LINES / 2)), 0), _LINES - 1)
-        if members[line] == 0 or height < lowest[line]:
-            lowest[line], lowest_row[line] = height, n
-        members[line] += 1
-        if members[line] == _GROUP:
-            members[line], rows[count] = 0, lowest_row[line]
-            count += 1
+    """No loop has a branch, which ground and foliage would mislead: height and row are packed into one integer."""
+    members, lowest = np.zeros(_LINES, np.int64), np.full(_LINES, _NONE)
+    rows, count = np.empty(len(points) // _GROUP + 1, np.int32), np.uint64(0)
+    block, low = np.empty((3, PADDED), np.float32), np.empty(PADDED, np.uint32)
+    for first in range(0, len(points), COLUMNS):
+        lows = np.uint64(0)
+        for n in range(np.uint64(first), np.uint64(min(first + COLUMNS, len(points)))):
+            x, y, z = points[n, 0], points[n, 1], points[n, 2]
+            gate = np.float32(_GATE_M) + np.float32(slack) * (abs(x) + abs(y))
+            low[lows], block[0, lows], block[1, lows] = n, z, x * x + y * y + z * z
+            lows += np.uint64((-gate - gate < heights[n]) & (heights[n] < gate))
+        for k in range(np.int64(lows)):
+            line = (block[0, k] / math.sqrt(block[1, k]) + 1) * (_LINES / 2)
+            block[2, k] = min(line, _LINES - 1.0) if line > 0 else 0.0
+        for k in range(np.int64(lows)):
+            line = np.uint32(block[2, k])
+            least, seen = (
+                min(lowest[line], np.int64(heights[low[k]] * np.float32(2**20)) << 32 | low[k]),
+                members[line] + 1,
+            )
+            rows[count], full = least & (2**32 - 1), seen // _GROUP
+            lowest[line], members[line] = max(least, (2 * full - 1) * _NONE), seen % _GROUP
+            count += np.uint64(full)
     return rows[:count]
 
 

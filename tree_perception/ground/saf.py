@@ -9,10 +9,11 @@ from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.delaunay import Triangulation
 from tree_perception.ground.cells import cell_floors
 from tree_perception.ground.tin import Tin
+from tree_perception.ground.trend import lower_plane
 from tree_perception.settings.ground import GroundSettings
 
 _ROUGHNESS_M = 0.1  # by which ground may stand above the steepest slope from its neighbours
-_TREND_MARGINS_M = (2.0, 1.0, 0.5)  # above the general slope, beyond which a return is left out of its next fit
+_TREND_MARGINS_M = np.array([np.inf, 2.0, 1.0, 0.5])
 _THIN_COSINE = -0.87  # a triangle with an angle over 150 degrees says little about the slope
 _LEAST_FAN = 1.0  # rad of triangles around a vertex, below which its solid angle is not judged
 _STEP_M, _STEP_PER_M = 0.2, 0.5  # bare ground spans this much in a cell, and this much more for each metre of it
@@ -40,22 +41,22 @@ def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
 def _has_neighbours(vertices: Floats, cell_m: float) -> Mask:
     """Which vertices have others in nearby cells. Ground is seen in runs; a twig over unseen ground is alone."""
     cells = np.floor(vertices[:, :2] / cell_m) @ (1.0, 2.0**26)
-    near = np.sort(cells)
-    rows = cells + 2.0**26 * np.arange(-_NEIGHBOUR_CELLS, _NEIGHBOUR_CELLS + 1)[:, None]
-    counts = near.searchsorted(rows + _NEIGHBOUR_CELLS, "right") - near.searchsorted(rows - _NEIGHBOUR_CELLS)
-    return counts.sum(axis=0) > _LEAST_NEIGHBOURS
+    order, counts = np.argsort(cells), np.empty(len(cells), int)
+    near = cells[order]  # a search for sorted values is several times as quick
+    rows = near + 2.0**26 * np.arange(-_NEIGHBOUR_CELLS, _NEIGHBOUR_CELLS + 1)[:, None]
+    counts[order] = sum(
+        near.searchsorted(rows + _NEIGHBOUR_CELLS, "right") - near.searchsorted(rows - _NEIGHBOUR_CELLS)
+    )
+    return counts > _LEAST_NEIGHBOURS
 
 
 def without_slope(vertices: Floats) -> Floats:
     """`vertices` (n, 3) with z measured from the plane that the lower ones follow."""
     if len(vertices) < 3:
         return vertices
-    design = np.column_stack([vertices[:, :2] - vertices[0, :2], np.ones(len(vertices))])
-    rise = vertices[:, 2] - vertices[0, 2]
-    for margin_m in (np.inf, *_TREND_MARGINS_M):
-        weighted = design.T * (rise < margin_m)
-        rise = rise - design @ np.linalg.solve(weighted @ design + 1e-6 * np.eye(3), weighted @ rise)
-    return np.column_stack([vertices[:, :2], rise])
+    apart = np.ascontiguousarray(vertices - vertices[0], np.float64)
+    plane = lower_plane(apart, _TREND_MARGINS_M)
+    return np.column_stack([vertices[:, :2], apart[:, 2] - apart[:, :2] @ plane[:2] - plane[2]])
 
 
 def within_slope(vertices: Floats, settings: GroundSettings) -> Mask:

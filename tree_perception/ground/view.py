@@ -11,12 +11,13 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
+from tree_perception.ground.trend import lower_plane
 from tree_perception.sensors.lidar.sweep import SECTORS, Sweep
 
 _WEDGE = 32  # sectors, about six degrees
 _SAMPLE = 1500
 _STEEPEST_SHARE = 0.25  # of the rays, which mostly end on the ground
-_MARGINS_M = (np.inf, 1.0, 0.5, 0.25, 0.25)  # above the plane, beyond which a return is left out of its next fit
+_MARGINS_M = np.array([np.inf, 1.0, 0.5, 0.25, 0.25])
 _RELIEF_M, _RELIEF_PER_M = 0.7, 0.03  # by which real ground may rise above that plane into the view
 
 
@@ -35,25 +36,24 @@ class ViewFloor:
 def view_floor(sweep: Sweep) -> ViewFloor:
     """The lower edge of the view, and the plane on which the steepest rays end."""
     sample = sweep.points[:: len(sweep.points) // _SAMPLE + 1, :3].astype(np.float64)
-    steepest = np.argsort(sample[:, 2] / (np.hypot(sample[:, 0], sample[:, 1]) + 1e-9))
-    sample = sample[steepest[: math.ceil(_STEEPEST_SHARE * len(sample))]]
-    design, plane = np.column_stack([sample[:, :2], np.ones(len(sample))]), np.zeros(3)
-    for margin_m in _MARGINS_M:
-        weighted = design.T * (sample[:, 2] - design @ plane < margin_m)
-        plane = np.linalg.solve(weighted @ design + 1e-6 * np.eye(3), weighted @ sample[:, 2])
+    count = math.ceil(_STEEPEST_SHARE * len(sample))
+    slopes = sample[:, 2] / np.sqrt(sample[:, 0] ** 2 + sample[:, 1] ** 2 + 1e-18)
+    plane = lower_plane(sample[np.argpartition(slopes, count - 1)[:count]], _MARGINS_M)
     return ViewFloor(plane, _hidden(sweep.points, sweep.starts, plane))
 
 
 @kernel
 def _hidden(points: Floats, starts: Ints, plane: Floats) -> Floats:
     hidden = np.empty(len(points), np.float32)
+    a, b, c = np.float32(plane[0]), np.float32(plane[1]), np.float32(plane[2])
     for first in range(0, SECTORS, _WEDGE):
-        lowest = np.inf  # rise for each level metre
-        for n in range(starts[first], starts[first + _WEDGE]):
-            hidden[n] = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + 1e-9)
-            lowest = min(lowest, points[n, 2] / hidden[n])
-        for n in range(starts[first], starts[first + _WEDGE]):
-            hidden[n] = lowest * hidden[n] - plane[0] * points[n, 0] - plane[1] * points[n, 1] - plane[2]
+        wedge, lowest = range(np.uint64(starts[first]), np.uint64(starts[first + _WEDGE])), np.float32(np.inf)
+        for n in wedge:
+            hidden[n] = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + np.float32(1e-9))
+            if points[n, 2] < lowest * hidden[n]:
+                lowest = points[n, 2] / hidden[n]  # rise for each level metre
+        for n in wedge:
+            hidden[n] = lowest * hidden[n] - a * points[n, 0] - b * points[n, 1] - c
     return hidden
 
 

@@ -14,7 +14,7 @@ from tree_perception.core.geometry.poses import apply, inverse
 from tree_perception.core.motion import Motion
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.mapping.trees import MappedTree, TreeMap, landmarks_of, moved
-from tree_perception.sensors.lidar.sweep import Returns, Sweep, place, rays_towards
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place, rows_beyond
 from tree_perception.stems.records import Sighting
 
 _REACH_M = 22.0
@@ -178,7 +178,7 @@ def _missing_from(rays: Floats, earlier: Floats, known: Mask) -> tuple[Floats, F
 def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, near: float) -> Floats:
     """(n, bands, 2): the rays that ended on or near each stem, and those that passed through its core."""
     points, velocity, rays = sweep.points, sweep.velocity, np.zeros((len(centres), _BANDS, 2))
-    half = _BANDS * _BAND_M / 2
+    half, rows = _BANDS * _BAND_M / 2, np.empty(len(points) + 1, np.uint32)
     for k in range(len(centres)):
         # From the sensor to the axis, half way up the bands.
         rise = _LOWEST_M + half - BREAST_HEIGHT_M
@@ -188,15 +188,14 @@ def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, nea
         )
         z, distance = centres[k, 2] - sweep.position[2] + rise, math.hypot(x, y)
         reach = radii[k] + near + 2 * half * _NEAR_PER_M + half * math.hypot(leans[k, 0], leans[k, 1])
-        first, last = rays_towards(sweep, x, y, reach)
-        for row in range(first, last):
-            n = row if row < len(points) else row - len(points)
+        for row in range(rows_beyond(sweep, x, y, reach, distance - reach - 0.2, rows)):
+            n = rows[row]
             from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
             ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
             length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
             along = ((x - from_x) * ray_x + (y - from_y) * ray_y) / length
             up = from_z + (points[n, 2] - from_z) * along / length - z
-            if length < distance - reach - 0.2 or along < 0 or not -half < up < half:
+            if (along < 0) | (not abs(up) < half):
                 continue
             axis_x, axis_y, band = (
                 x + up * leans[k, 0] - from_x,

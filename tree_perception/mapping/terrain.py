@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.compiled import inlined, kernel
 from tree_perception.core.geometry.window import Window
 from tree_perception.ground.planarized import Planarized
 from tree_perception.ground.planes import locate, plane_z
@@ -36,7 +36,7 @@ class Terrain:
         """Add the returns and rays of a keyframe. Returns whose height is NaN count only as rays."""
         sweep, heights = view.sweep, view.heights
         self.window.follow(sweep.position)
-        cells, origin = self.window.cells, sweep.position - np.append(self.window.corner, 0.0)
+        cells, origin = self.window.cells, self.window.from_corner(sweep.position)
         _copy_ground(cells, self.window.corner - view.corner, view.planes)
         stride = len(heights) // _TRACED_RAYS | 1
         _add_returns(cells, origin, sweep.points, heights, 1 / stride, self._max_step_m)
@@ -60,14 +60,14 @@ def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
                 cells[i, j, GROUND] = plane_z(planes, a, b, u, v)
 
 
-@step
-def _count(cells: Floats, i: int, j: int, kind: int, height: float, weight: float) -> None:
+@inlined
+def _count(cells: Floats, i: np.uint32, j: np.uint32, kind: int, height: float, weight: float) -> None:
     """Count a ray of a `kind` in the layer at `height` above the highest step. The oldest fade."""
-    layer = 0 if height < 0 else min(1 + int(height / LAYER_M), LAYERS - 1)
-    cells[i, j, kind + layer] += weight
-    if cells[i, j, ENDED + layer] + cells[i, j, CROSSED + layer] > _MEMORY:
-        cells[i, j, ENDED + layer] *= 0.75
-        cells[i, j, CROSSED + layer] *= 0.75
+    layer = np.uint8(min(max(1 + height / LAYER_M, 0.0), LAYERS - 1.0))
+    ended = cells[i, j, ENDED + layer] + np.float32(weight * (kind == ENDED))
+    crossed = cells[i, j, CROSSED + layer] + np.float32(weight * (kind == CROSSED))
+    kept = np.float32(0.75 if ended + crossed > _MEMORY else 1.0)
+    cells[i, j, ENDED + layer], cells[i, j, CROSSED + layer] = kept * ended, kept * crossed
 
 
 @kernel
@@ -78,7 +78,7 @@ def _add_returns(
     for n in range(len(points)):
         if not (heights[n] < max_step + (LAYERS - 1) * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
             continue
-        i, j = int((points[n, 0] + origin[0]) / CELL_M), int((points[n, 1] + origin[1]) / CELL_M)
+        i, j = np.uint32((points[n, 0] + origin[0]) / CELL_M), np.uint32((points[n, 1] + origin[1]) / CELL_M)
         z = points[n, 2] + origin[2]
         if heights[n] >= min(max_step, GRASS_M):
             _count(cells, i, j, ENDED, heights[n] - max_step, weight)
@@ -97,7 +97,7 @@ def _add_returns(
 @kernel
 def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, stride: int, max_step: float) -> None:
     """Follow each ray back from its end until it is above the layers."""
-    top = max_step + (LAYERS - 1) * LAYER_M
+    top, (east, north, up) = max_step + (LAYERS - 1) * LAYER_M, (origin[0] / CELL_M, origin[1] / CELL_M, origin[2])
     for n in range(0, len(points), stride):
         length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
@@ -106,12 +106,12 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
         along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the return
         skims = length - _SKIM_M if abs(heights[n]) < SURFACE_M else np.inf
         while along > CELL_M:
-            i, j = int((origin[0] + dx * along) / CELL_M), int((origin[1] + dy * along) / CELL_M)
-            z = origin[2] + dz * along
+            i, j = np.uint32(east + dx * along / CELL_M), np.uint32(north + dy * along / CELL_M)
+            z = up + dz * along
             height = z - cells[i, j, GROUND]
             if height > top + 0.3:
                 break
-            cells[i, j, CLEAR] = min(cells[i, j, CLEAR], z)
+            cells[i, j, CLEAR] = min(cells[i, j, CLEAR], np.float32(z))
             if height < max_step / 2 and along > skims:
                 cells[i, j, SKIMMED] += 1
             if min(max_step, GRASS_M) <= height < top:

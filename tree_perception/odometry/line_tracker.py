@@ -16,7 +16,6 @@ from tree_perception.odometry.records import Aligned, Fit, Tracked
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.circles import fit_circle
-from tree_perception.stems.lines import StemLines
 from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.rld import StemLine, stem_lines
 
@@ -137,11 +136,11 @@ class LineTracker:
         rows[:, :3] += motion.position
         return rows
 
-    def _in_cut(self, rows: Floats) -> StemLines:
+    def _in_cut(self, rows: Floats) -> Floats:
         """The lines from the bottom of the cut to its top."""
         low_m, high_m, ones = self._settings.rld.low_m, self._settings.rld.high_m, np.ones(len(rows))
         centres = rows[:, :3] + ((low_m + high_m) / 2 - BREAST_HEIGHT_M) * np.column_stack([rows[:, 3:5], ones])
-        return StemLines(centres, rows[:, 3:5].copy(), ones * (high_m - low_m) / 2, 0 * ones)
+        return np.column_stack([centres, rows[:, 3:5], ones * (high_m - low_m) / 2])
 
     def _add_to_stems(self, lines: Floats) -> None:
         known = self.landmarks().centres[:, :2]

@@ -4,19 +4,20 @@ An iterated Kalman update: Gauss-Newton steps on the returns, with the predicted
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED, add_products, eliminate, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.compiled import inlined, kernel, step
+from tree_perception.core.geometry.turns import turned_by
 from tree_perception.core.motion import Motion
 from tree_perception.ground import planes
 from tree_perception.ground.planes import GroundPlanes, locate, plane_variance, plane_z
 from tree_perception.odometry.records import Aligned, Fit, Near
-from tree_perception.sensors.lidar.sweep import Moving, Returns, Triple, moving, place, turned
+from tree_perception.sensors.lidar.sweep import Moving, Returns, Sweep, Triple, moving, place, turned
 from tree_perception.stems import shape
-from tree_perception.stems.shape import surface_miss
+from tree_perception.stems.shape import axis_at, section_miss, shape_of
 from tree_perception.stems.sweeps.rays import returns_near
 from tree_perception.stems.sweeps.tracks import StemTracks
 
@@ -24,113 +25,231 @@ _RETURNS_PER_STEM = 24
 _MOST_GROUND = 2000
 _STEM_FLOOR_M = 0.003  # of a stem's surface, however many returns it has had
 _GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
-_STEPS = ((3, 0.7), (1, 0.2), (1, 0.06), (1, 0.0))  # every how many returns are used, and in what share of the gate
+_SLACKS = (0.7, 0.2, 0.06, 0.0)  # the share of the gate within which returns count, step by step
 _WIDTH = 2.5  # deviations at which a return has a quarter of its weight
 _ROUNDS = 6
 _GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
-_UPRIGHT = np.array([2, 3, 4, 8, 9, 10])  # height and tilt, and their rates
-_TINY = 1e-6 * np.eye(6)
+_UPRIGHT, _LEVEL = (2, 3, 4, 8, 9, 10), (0, 1, 5, 6, 7, 11)  # height and tilt, and their rates; and the others
+
+# The rows of a block: a return as it was measured, what it is held against, and then its equation. A stem is there a
+# point of its axis with its lean and its section, and the ground a point of its plane with its gradient. Places are
+# measured from the position of the prior.
+_X, _Y, _Z, _LEAN_X, _LEAN_Y, _VARIANCE, _RADIUS, _OVAL_C, _OVAL_S, _TRUST, _EQUATION = range(4, 15)
+_GRIP = _RADIUS  # the variance of the ground's gradient
 
 
 def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: GroundPlanes, doubt_m: float = 0.0) -> Near:
     """The returns that are within the gate of each stem, or within `doubt_m`, and those that sample the ground."""
-    sweep, usable = place(returns, motion), stems.usable()
-    gates = max(_GATE_M, doubt_m) + _GATE_RAD * np.hypot(*(stems.feet[usable, :2] - motion.position[:2]).T)
-    pairs = returns_near(sweep, stems.feet, stems.shapes, stems.spans, usable, gates, _RETURNS_PER_STEM)
-    samples = ground.samples(sweep, _GATE_RAD)
-    return Near(sweep, pairs, samples[:: len(samples) // _MOST_GROUND + 1])
+    sweep, gate = place(returns, motion), (max(_GATE_M, doubt_m), _GATE_RAD)
+    pairs = returns_near(sweep, stems.feet, stems.shapes, stems.spans, stems.usable(), gate, _RETURNS_PER_STEM)
+    return Near(sweep, pairs, ground.samples(sweep, _GATE_RAD))
 
 
 def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
     """The motion near the prior that puts the returns on the stems and the ground."""
-    returns, prior, motion, near = aligned.returns, aligned.prior, aligned.motion, aligned.near
-    information, corner = np.linalg.inv(prior.covariance), np.append(ground.window.corner, 0.0)
+    prior, motion, near = aligned.prior, aligned.motion, aligned.near
+    change, origin = motion.minus(prior), ground.origin(prior.position)
     near = near if math.dist(prior.position, motion.position) < _GATE_M / 2 else None
-    sought_at = prior if near else motion
+    sought_at = np.zeros(12) if near else change.copy()
     for _ in range(_ROUNDS):
-        sweep, pairs, samples = near or find_near(returns, motion, stems, ground)
-        pairs, samples = np.column_stack([pairs[:, 0], sweep.source[pairs[:, 1]]]), sweep.source[samples]
-        paired = np.bincount(pairs[:, 0], minlength=len(stems.feet))
-        # The returns of one stem share its error, so that together they weigh no more than it is worth.
-        shared = paired * (stems.state["sigma_m"] ** 2 + _STEM_FLOOR_M**2)
-        for stride, slack in _STEPS:
-            state = moving(motion)
-            on_stems, agreed = _stem_rows(
-                returns.points, state, motion.position, stems.feet, stems.shapes, shared, pairs,
-                stride, slack, stems.noise_m, stems.spill_rad,
-            )  # fmt: skip
-            on_ground, on_planes, false_grip = _ground_rows(
-                returns.points, state, motion.position - corner, ground.window.cells, samples, stride, slack
-            )
-            sums = on_stems.T @ on_stems + _without_false_grip(on_ground.T @ on_ground, false_grip)
-            normal = sums[:12, :12] + information
-            motion = motion.stepped(np.linalg.solve(normal, -sums[:12, 12] - information @ motion.minus(prior)))
-        moved, sought_at, near = motion.minus(sought_at), motion, None
+        sweep, pairs, samples = near or find_near(aligned.returns, motion, stems, ground)
+        stride, sigmas = len(samples) // _MOST_GROUND + 1, stems.state["sigma_m"]
+        covariance, in_use, hold_m, on_planes = _round(
+            change, moving(prior), prior.position, prior.covariance, sweep,
+            pairs, stems.feet, stems.shapes, sigmas, stems.noise_m, stems.spill_rad,
+            samples, stride, ground.window.cells, origin,
+        )  # fmt: skip
+        moved, sought_at, near = (change - sought_at).tolist(), change.copy(), None
+        if not math.isfinite(sum(moved)):
+            raise np.linalg.LinAlgError("the returns do not determine a motion")
+        motion = prior.stepped(change, covariance)
         if math.hypot(*moved[:3]) < _GATE_M / 2 and math.hypot(*moved[3:6]) < _GATE_RAD:
             break
-    motion = replace(motion, covariance=np.linalg.inv(normal))
-    hold_m = math.sqrt(np.linalg.inv(sums[:6, :6] + np.eye(6)).diagonal()[:2].max())
-    in_use = int(np.count_nonzero((agreed >= 2) & (agreed > paired / 4)))
-    return Fit(motion, in_use, hold_m, len(samples), on_planes / max(len(samples), 1))
+    sampled = -(-len(samples) // stride)
+    return Fit(motion, in_use, hold_m, sampled, on_planes / max(sampled, 1))
 
 
-def _without_false_grip(sums: Floats, false_grip: float) -> Floats:
-    """The ground's normal equations, less the hold on x, y and heading that comes from mere noise in its gradients."""
-    upright = sums[_UPRIGHT]
-    level = sums - upright.T @ np.linalg.solve(upright[:, _UPRIGHT] + _TINY, upright)
-    return sums - level * min(_GRIP_DOUBT * false_grip / max(level[0, 0] + level[1, 1], 1e-9), 0.999)
+@kernel
+def _round(
+    change: Floats, prior: Moving, position: Floats, covariance: Floats, sweep: Sweep,
+    pairs: Ints, feet: Floats, shapes: Floats, sigmas: Floats, noise: float, spill: float,
+    samples: Ints, stride: int, cells: Floats, origin: Floats,
+) -> tuple[Floats, int, float, float]:  # fmt: skip
+    """Improve the `change` from the prior in place.
+
+    Returns its covariance, the stems in use, how well the returns alone hold x and y, and the samples on the ground.
+    """
+    stem_blocks, paired = len(pairs) // COLUMNS + 1, np.zeros((2, len(feet)), np.int32)
+    blocks = np.empty((stem_blocks + len(samples) // stride // COLUMNS + 1, _EQUATION + 13, PADDED), np.float32)
+    _gather_stems(blocks, position, sweep, pairs, feet, shapes, sigmas, paired[0])
+    sampled = _gather_ground(blocks[stem_blocks:], position, sweep, samples, stride, cells, origin)
+    information, sums, normal = covariance.copy(), np.empty((13, 13)), np.empty((13, 13))
+    for k in range(12):
+        eliminate(information, k)
+    for slack in _SLACKS:
+        state, shift = _stepped(prior, change), (change[0], change[1], change[2])
+        sums[:], on_planes, false_grip = 0.0, 0.0, 0.0
+        for first in range(0, sampled, COLUMNS):
+            block, count = blocks[stem_blocks + first // COLUMNS], min(sampled - first, COLUMNS)
+            agreed, grip = _ground_rows(block, count, state, shift, slack)
+            add_products(block, _EQUATION, 13, count, sums)
+            on_planes, false_grip = on_planes + agreed, false_grip + grip
+        _remove_false_grip(sums, false_grip, normal)
+        for first in range(0, len(pairs), COLUMNS):
+            block, count = blocks[first // COLUMNS], min(len(pairs) - first, COLUMNS)
+            _stem_rows(block, count, state, shift, slack, noise, spill)
+            add_products(block, _EQUATION, 13, count, sums)
+        _solve(sums, information, change, normal)
+    return normal[:12, :12].copy(), _in_use(blocks, pairs, paired), _hold(sums), on_planes
 
 
 @step
-def _fill(rows: Floats, k: int, arm: Triple, normal: Triple, time: float, miss: float, weight: float) -> None:
-    """Row `k`: how `miss` changes with the twelve unknowns, and `miss` itself, all times the root of `weight`."""
-    root = math.sqrt(weight)
-    x, y, z = arm
-    nx, ny, nz = root * normal[0], root * normal[1], root * normal[2]
-    slopes = (nx, ny, nz, y * nz - z * ny, z * nx - x * nz, x * ny - y * nx)
-    for column in range(6):
-        rows[k, column], rows[k, 6 + column] = slopes[column], time * slopes[column]
-    rows[k, 12] = root * miss
+def _stepped(prior: Moving, change: Floats) -> Moving:
+    spin = (prior[9] + change[9], prior[10] + change[10], prior[11] + change[11])
+    velocity = (prior[12] + change[6], prior[13] + change[7], prior[14] + change[8])
+    return turned_by(prior[:9], change[3], change[4], change[5]) + spin + velocity
 
 
-@kernel
-def _stem_rows(
-    points: Floats, state: Moving, position: Floats, feet: Floats, shapes: Floats, shared: Floats, pairs: Ints,
-    stride: int, slack: float, noise: float, spill: float,
-) -> tuple[Floats, Ints]:  # fmt: skip
-    """The rows, and for each stem how many returns agree."""
-    rows, agreed = np.empty((len(pairs) // stride, 13)), np.zeros(len(feet), np.int64)
-    for k in range(len(rows)):
-        s, n = pairs[k * stride, 0], pairs[k * stride, 1]
-        arm, at = turned(points, n, state)
-        x, y = at[0] + position[0] - feet[s, 0], at[1] + position[1] - feet[s, 1]
-        height, reach = at[2] + position[2] - feet[s, 2], math.sqrt(arm[0] ** 2 + arm[1] ** 2)
-        miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, arm[0], arm[1], noise, spill)
-        nz = -nx * shapes[s, shape.LEAN_X] - ny * shapes[s, shape.LEAN_Y]
-        trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + (slack * (_GATE_M + _GATE_RAD * reach)) ** 2)) ** 2
-        _fill(rows, k, arm, (nx, ny, nz), np.float64(points[n, 3]), miss, trust / (variance + shared[s]))
-        agreed[s] += trust > 0.25
-    return rows, agreed
+@step
+def _gather_stems(
+    blocks: Floats, position: Floats, sweep: Sweep, pairs: Ints, feet: Floats, shapes: Floats, sigmas: Floats,
+    paired: Ints,
+) -> None:  # fmt: skip
+    for k in range(len(pairs)):
+        paired[pairs[k, 0]] += 1
+    for k in range(len(pairs)):
+        s, row, block, n = pairs[k, 0], pairs[k, 1], blocks[k // COLUMNS], k % COLUMNS
+        stem, z = shape_of(shapes, s), sweep.points[row, 2] + sweep.position[2]
+        (x, y, radius), t = axis_at(stem, z - feet[s, 2]), z - feet[s, 2] - shape.PIVOT_M
+        for axis in range(4):
+            block[axis, n] = sweep.measured[sweep.source[row], axis]
+        put(block, _X, n, (x + feet[s, 0] - position[0], y + feet[s, 1] - position[1], z - position[2]), 1.0)
+        lean = (stem[shape.LEAN_X] + 2 * t * stem[shape.BEND_X], stem[shape.LEAN_Y] + 2 * t * stem[shape.BEND_Y])
+        # The returns of one stem share its error, so that together they weigh no more than it is worth.
+        shared = paired[s] * (sigmas[s] ** 2 + _STEM_FLOOR_M**2)
+        put(block, _LEAN_X, n, (*lean, shared, radius, stem[shape.OVAL_C], stem[shape.OVAL_S]), 1.0)
 
 
-@kernel
-def _ground_rows(
-    points: Floats, state: Moving, origin: Floats, cells: Floats, samples: Ints, stride: int, slack: float
-) -> tuple[Floats, float, float]:
-    """The rows, how many samples agree, and how much of their grip on x and y the gradients' noise would give."""
-    rows, count, agreed, false_grip = np.empty((len(samples), 13)), 0, 0.0, 0.0
+@step
+def _gather_ground(
+    blocks: Floats, position: Floats, sweep: Sweep, samples: Ints, stride: int, cells: Floats, origin: Floats
+) -> int:
+    count = 0
     for k in range(0, len(samples), stride):
-        arm, at = turned(points, samples[k], state)
-        i, j, u, v = locate(cells, at[0] + origin[0], at[1] + origin[1])
+        row, block, n = samples[k], blocks[count // COLUMNS], count % COLUMNS
+        x, y = (
+            sweep.points[row, 0] + sweep.position[0] - position[0],
+            sweep.points[row, 1] + sweep.position[1] - position[1],
+        )
+        i, j, u, v = locate(cells, x + origin[0], y + origin[1])
         if i < 0:
             continue
-        miss = at[2] + origin[2] - plane_z(cells, i, j, u, v)
+        for axis in range(4):
+            block[axis, n] = sweep.measured[sweep.source[row], axis]
         variance = planes.NOISE_M**2 + cells[i, j, planes.MISFIT] + 4 * plane_variance(cells, i, j, u, v)
-        loose = slack * (_GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
-        trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose)) ** 2
-        weight = trust / (4 * variance + loose * loose)
-        normal = (-cells[i, j, planes.DX], -cells[i, j, planes.DY], 1.0)
-        _fill(rows, count, arm, normal, np.float64(points[samples[k], 3]), miss, weight)
-        count, agreed = count + 1, agreed + (trust > 0.25)
-        false_grip += weight * (cells[i, j, planes.XX] + cells[i, j, planes.YY])
-    return rows[:count], agreed, false_grip
+        put(block, _X, n, (x, y, plane_z(cells, i, j, u, v) - origin[2]), 1.0)
+        grip = cells[i, j, planes.XX] + cells[i, j, planes.YY]
+        put(block, _LEAN_X, n, (cells[i, j, planes.DX], cells[i, j, planes.DY], variance, grip), 1.0)
+        count += 1
+    return count
+
+
+@inlined
+def _from_target(block: Floats, n: int, state: Moving, shift: Triple) -> tuple[Triple, Triple]:
+    """The way to a return from the sensor, and from the point that it is held against."""
+    arm, (x, y, z) = turned(take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n), state)
+    return arm, (
+        x + shift[0] - take(block, _X, n),
+        y + shift[1] - take(block, _Y, n),
+        z + shift[2] - take(block, _Z, n),
+    )
+
+
+@inlined
+def _put_equation(block: Floats, n: int, arm: Triple, normal: Triple, miss: float, root: float) -> None:
+    """How `miss` changes with the twelve unknowns, and `miss` itself, all times the `root` of their weight."""
+    (x, y, z), (nx, ny, nz) = arm, normal
+    slopes = (nx, ny, nz, y * nz - z * ny, z * nx - x * nz, x * ny - y * nx)
+    put(block, _EQUATION, n, slopes, root)
+    put(block, _EQUATION + 6, n, slopes, root * take(block, 3, n))
+    block[_EQUATION + 12, n] = root * miss
+
+
+@inlined
+def _stem_rows(
+    block: Floats, count: int, state: Moving, shift: Triple, slack: float, noise: float, spill: float
+) -> None:
+    for n in range(count):
+        arm, (x, y, z) = _from_target(block, n, state, shift)
+        lean_x, lean_y = take(block, _LEAN_X, n), take(block, _LEAN_Y, n)
+        section = (take(block, _RADIUS, n), take(block, _OVAL_C, n), take(block, _OVAL_S, n))
+        miss, nx, ny, variance = section_miss(section, x - lean_x * z, y - lean_y * z, arm[0], arm[1], noise, spill)
+        loose = slack * (_GATE_M + _GATE_RAD * math.sqrt(arm[0] ** 2 + arm[1] ** 2))
+        trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose))
+        root = trust / math.sqrt(variance + take(block, _VARIANCE, n))
+        _put_equation(block, n, arm, (nx, ny, -nx * lean_x - ny * lean_y), miss, root)
+        block[_TRUST, n] = trust
+
+
+@inlined
+def _ground_rows(block: Floats, count: int, state: Moving, shift: Triple, slack: float) -> tuple[float, float]:
+    """Returns how many samples agree, and how much of their grip on x and y the gradients' noise would give."""
+    agreed = false_grip = 0.0
+    for n in range(count):
+        arm, (x, y, z) = _from_target(block, n, state, shift)
+        dx, dy, variance = take(block, _LEAN_X, n), take(block, _LEAN_Y, n), take(block, _VARIANCE, n)
+        miss, loose = z - dx * x - dy * y, slack * (_GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
+        trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose))
+        root = trust / math.sqrt(4 * variance + loose * loose)
+        _put_equation(block, n, arm, (-dx, -dy, 1.0), miss, root)
+        agreed, false_grip = agreed + (trust > 0.5), false_grip + root * root * take(block, _GRIP, n)
+    return agreed, false_grip
+
+
+@step
+def _remove_false_grip(sums: Floats, false_grip: float, level: Floats) -> None:
+    """Take from the ground's normal equations the hold on x, y and heading that comes from noise in its gradients."""
+    for a in range(13):
+        for b in range(13):
+            level[a, b] = sums[a, b] * (1 + 1e-6 * (a == b)) + 1e-6 * (a == b)  # more than the sums' rounding
+    for k in _UPRIGHT:
+        eliminate(level, k)
+    share = min(_GRIP_DOUBT * false_grip / max(level[0, 0] + level[1, 1], 1e-9), 0.999)
+    for a in _LEVEL:
+        for b in (*_LEVEL, 12):
+            sums[a, b] -= share * level[a, b]
+
+
+@step
+def _solve(sums: Floats, information: Floats, change: Floats, normal: Floats) -> None:
+    """One step of `change`, which leaves its covariance in `normal`."""
+    for a in range(12):
+        normal[a, 12], normal[12, a] = sums[a, 12], 0.0
+        for b in range(12):
+            normal[a, b] = sums[a, b] + information[a, b]
+            normal[a, 12] += information[a, b] * change[b]
+    for k in range(12):
+        eliminate(normal, k)
+    for a in range(12):
+        change[a] -= normal[a, 12]
+        for b in range(a):
+            normal[a, b] = normal[b, a]
+
+
+@step
+def _in_use(blocks: Floats, pairs: Ints, paired: Ints) -> int:
+    """On how many stems a good part of the paired returns lie."""
+    in_use = 0
+    for k in range(len(pairs)):
+        paired[1, pairs[k, 0]] += blocks[k // COLUMNS, _TRUST, k % COLUMNS] > 0.5
+    for s in range(paired.shape[1]):
+        in_use += (paired[1, s] >= 2) & (4 * paired[1, s] > paired[0, s])
+    return in_use
+
+
+@step
+def _hold(sums: Floats) -> float:
+    for k in range(6):
+        sums[k, k] += 1
+        eliminate(sums, k)
+    return math.sqrt(max(sums[0, 0], sums[1, 1]))

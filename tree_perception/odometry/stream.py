@@ -26,6 +26,7 @@ _LEAST_RETURNS, _CLEAR_M = 300, 2.0
 _MOST_FAILURES = 5  # scans in a row that do not fit, after which odometry starts anew
 _FRESH_S = 0.25  # for which a pose serves another lidar's scan
 _SHORTEST_S = 1e-3
+_SPACE = np.array([1, 1, 1, 0], np.float32)  # of a return's four numbers
 
 _BY_OTHER_LIDAR = "The scan gives no pose: going on by another lidar."
 _BY_OUTSIDE = "The scan gives no pose: going on by the machine's own odometry."
@@ -206,4 +207,4 @@ class ScanStream:
 
 def _covered(returns: Returns) -> bool:
     stride = len(returns.points) // 1000 + 1
-    return stride * int((np.linalg.norm(returns.points[::stride, :3], axis=1) > _CLEAR_M).sum()) < _LEAST_RETURNS
+    return stride * int(np.count_nonzero(np.square(returns.points[::stride]) @ _SPACE > _CLEAR_M**2)) < _LEAST_RETURNS

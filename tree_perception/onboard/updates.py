@@ -1,6 +1,6 @@
 """What the onboard pipeline says about one scan."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from tree_perception.odometry.records import Tracked, TrackingState
 
 _SEEKING = "Looking for its place in the map: the stems in view have not been recognised."
 _GUESSED = "The map was not recognised after a loss: positions go on from the last known pose."
+_POSE, _RATES = np.eye(6, 12), np.eye(6, 12, 6)  # of a motion's twelve numbers
 
 
 @dataclass(frozen=True)
@@ -39,17 +40,14 @@ class Obstacles:
 
 def pose_update(stamp_ns: int, middle_s: float, tracked: Tracked, correction: Correction) -> PoseUpdate:
     """The update for a scan whose sweep has its middle `middle_s` after the stamp."""
-    map_from_odom = correction.map_from_odom.copy()
-    update = PoseUpdate(stamp_ns, tracked.state, tracked.reason, map_from_odom=map_from_odom, in_map=correction.located)
+    state, reason, map_from_odom = tracked.state, tracked.reason, correction.map_from_odom.copy()
     if (motion := tracked.motion) is None:
-        return update
+        return PoseUpdate(stamp_ns, state, reason, map_from_odom=map_from_odom, in_map=correction.located)
     if correction.guessed or not correction.located:
-        update = replace(update, state="degraded", reason=_GUESSED if correction.located else _SEEKING)
-    carry = np.hstack([np.eye(6), -middle_s * np.eye(6)])
-    return replace(
-        update,
-        odom_from_sensor=motion.pose(-middle_s) if tracked.pose is None else tracked.pose,
-        covariance=carry @ motion.covariance @ carry.T,
-        velocity=np.concatenate([motion.velocity @ motion.rotation, motion.spin @ motion.rotation]),
-        stems_in_use=tracked.stems_in_use,
+        state, reason = "degraded", _GUESSED if correction.located else _SEEKING
+    pose, carry = motion.pose(-middle_s) if tracked.pose is None else tracked.pose, _POSE - middle_s * _RATES
+    velocity = (np.array([motion.velocity, motion.spin]) @ motion.rotation).ravel()
+    covariance = carry @ motion.covariance @ carry.T
+    return PoseUpdate(
+        stamp_ns, state, reason, pose, map_from_odom, covariance, velocity, tracked.stems_in_use, correction.located
     )

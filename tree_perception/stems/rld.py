@@ -8,7 +8,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
 from tree_perception.settings.drive import RldSettings
-from tree_perception.stems.lines import fit_lines
+from tree_perception.stems.lines import HALF_LENGTH, LEAN_X, SPREAD, fit_lines
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def fit_line(points: Floats, peak_xy: Floats, roi_m: float) -> StemLine | None:
     """The principal axis of `points` (n, 3) in the square around a peak; None if they are few or it lies flat."""
     returns = np.flatnonzero((np.abs(points[:, :2] - peak_xy) <= roi_m).all(axis=1))
     pairs = np.column_stack([np.zeros_like(returns), np.arange(len(returns))]).astype(np.int32)
-    (centre,), (lean,), _, (spread,) = fit_lines(np.require(points[returns], np.float32, "C"), pairs, 1)
+    line = fit_lines(np.require(points[returns], np.float32, "C"), pairs, 1)[0]
+    centre, lean, spread = line[:LEAN_X], line[LEAN_X:HALF_LENGTH], line[SPREAD]
     if math.isnan(spread):
         return None
     return StemLine(centre, np.append(lean, 1) / math.hypot(*lean, 1), float(spread), returns)

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED, add_products, eliminate, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.compiled import inlined, kernel
 from tree_perception.stems.taper import HARVESTED_DBH_M, usual_taper
 
 X, LEAN_X, BEND_X, Y, LEAN_Y, BEND_Y, RADIUS, TAPER, SWELL, OVAL_C, OVAL_S = range(11)
@@ -33,36 +34,54 @@ _INSIDE_SIGMAS = 1.5
 BARK_M = 0.006
 _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
 
-
-@step
-def axis_at(shapes: Floats, s: int, height: float) -> tuple[float, float, float]:
-    """The x, y and mean radius of stem `s` at a height."""
-    t, butt = height - PIVOT_M, 1 / (1 + max(height, 0.0) / 0.6)
-    x = shapes[s, X] + t * (shapes[s, LEAN_X] + t * shapes[s, BEND_X])
-    y = shapes[s, Y] + t * (shapes[s, LEAN_Y] + t * shapes[s, BEND_Y])
-    return x, y, max(shapes[s, RADIUS] + t * shapes[s, TAPER] + shapes[s, SWELL] * butt**3, LEAST_RADIUS_M)
+Shape = tuple[float, ...]  # one stem's terms, which a kernel keeps in registers
+Section = tuple[float, float, float]  # the mean radius at some height, OVAL_C and OVAL_S
+_ROWS = 5  # of a block, before which lie a return's place and its level ray
 
 
-@step
-def surface_miss(
-    shapes: Floats, s: int, x: float, y: float, height: float, ray_x: float, ray_y: float, noise: float, spill: float
+@inlined
+def shape_of(shapes: Floats, s: int) -> Shape:
+    """Row `s` of `shapes`."""
+    return (
+        shapes[s, 0], shapes[s, 1], shapes[s, 2], shapes[s, 3], shapes[s, 4], shapes[s, 5],
+        shapes[s, 6], shapes[s, 7], shapes[s, 8], shapes[s, 9], shapes[s, 10],
+    )  # fmt: skip
+
+
+@inlined
+def axis_at(stem: Shape, height: float) -> tuple[float, float, float]:
+    """The x, y and mean radius of a stem at a height."""
+    t, butt = height - PIVOT_M, 0.6 / (0.6 + max(height, 0.0))
+    x = stem[X] + t * (stem[LEAN_X] + t * stem[BEND_X])
+    y = stem[Y] + t * (stem[LEAN_Y] + t * stem[BEND_Y])
+    return x, y, max(stem[RADIUS] + t * stem[TAPER] + stem[SWELL] * butt**3, LEAST_RADIUS_M)
+
+
+@inlined
+def section_miss(
+    section: Section, x: float, y: float, ray_x: float, ray_y: float, noise: float, spill: float
 ) -> tuple[float, float, float, float]:
-    """How far outside stem `s` a return lies, the level normal there, and the variance of that distance.
+    """How far outside a section a return at (x, y) from its centre lies, the normal there, and the miss's variance.
 
     `ray` is the level way from the sensor to the return, `noise` the deviation of ranges and `spill` the angle by which
     returns reach past an edge. A return behind the axis cannot be the stem's, and counts as being as far outside.
     """
-    centre_x, centre_y, radius = axis_at(shapes, s, height)
-    x, y = x - centre_x, y - centre_y
+    radius, oval_c, oval_s = section
     distance, reach = math.sqrt(x * x + y * y) + 1e-9, math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
     nx, ny = x / distance, y / distance
     edge = min(((x * ray_y - y * ray_x) / (reach * radius)) ** 2, 1.0)
-    radius += shapes[s, OVAL_C] * (nx * nx - ny * ny) + shapes[s, OVAL_S] * 2 * nx * ny
-    miss = distance - radius - spill * reach * edge * edge
-    behind = (x * ray_x + y * ray_y) / reach - 2 * noise
-    if behind > 0:
-        miss = math.copysign(abs(miss) + 2 * behind, miss)
+    miss = distance - radius - oval_c * (nx * nx - ny * ny) - oval_s * 2 * nx * ny - spill * reach * edge * edge
+    miss = math.copysign(abs(miss) + 2 * max((x * ray_x + y * ray_y) / reach - 2 * noise, 0.0), miss)
     return miss, nx, ny, noise * noise * (1 - 0.5 * edge) + BARK_M**2 + (_AIM_RAD**2 + 2 * edge * spill**2) * reach**2
+
+
+@inlined
+def surface_miss(
+    stem: Shape, x: float, y: float, height: float, ray_x: float, ray_y: float, noise: float, spill: float
+) -> tuple[float, float, float, float]:
+    """`section_miss` of a return that is measured from the stem's foot."""
+    centre_x, centre_y, radius = axis_at(stem, height)
+    return section_miss((radius, stem[OVAL_C], stem[OVAL_S]), x - centre_x, y - centre_y, ray_x, ray_y, noise, spill)
 
 
 def radius_terms(heights: Floats) -> Floats:
@@ -93,67 +112,64 @@ def with_priors(x: Floats, y: Floats, lean: Floats, radius: Floats) -> Floats:
     return shapes
 
 
+@kernel
 def refit(
-    shapes: Floats,
-    returns: Floats,
-    counts: Ints,
-    stems: Ints,
-    widths: tuple[float, ...],
-    noise: float,
-    spill: float,
+    shapes: Floats, returns: Floats, counts: Ints, stems: Ints, widths: Floats, noise: float, spill: float
 ) -> tuple[Floats, Floats, Floats]:
     """Fit the `shapes` of `stems` to their kept `returns` in place, one step for each of `widths`.
 
     Returns each stem's covariance, the share of its returns that lie on it, and the share that lie well inside it.
     """
-    diagonal = np.arange(TERMS)
-    for width in widths:
-        normal, slope, share, inside = _normal_equations(shapes, returns, counts, stems, width, noise, spill)
-        now = shapes[stems]
-        radius = now[:, RADIUS, None]
-        information = (_PRIOR_SIGMA * np.where(diagonal > RADIUS, radius, 1.0)) ** -2
-        pull = radius * _PRIOR_SHARE - now
-        pull[:, [X, Y]] = 0
-        normal[:, diagonal, diagonal] += information
-        covariance = np.linalg.inv(normal)
-        now += (covariance @ (slope + information * pull)[..., None])[..., 0]
-        now[:, RADIUS] = np.clip(now[:, RADIUS], np.maximum(radius[:, 0] / 2, LEAST_RADIUS_M), radius[:, 0] * 1.5)
-        shapes[stems] = now
-    return covariance, share, inside
-
-
-@kernel
-def _normal_equations(
-    shapes: Floats, returns: Floats, counts: Ints, stems: Ints, width: float, noise: float, spill: float
-) -> tuple[Floats, Floats, Floats, Floats]:
-    normal, slope = np.zeros((len(stems), TERMS, TERMS)), np.zeros((len(stems), TERMS))
-    share, inside = np.zeros(len(stems)), np.zeros(len(stems))
-    row, sums = np.zeros(TERMS + 1), np.zeros((TERMS, TERMS + 1))
+    covariances, share, inside = np.empty((len(stems), TERMS, TERMS)), np.empty(len(stems)), np.empty(len(stems))
+    block, sums = np.empty((_ROWS + TERMS + 1, PADDED), np.float32), np.empty((TERMS + 1, TERMS + 1))
     for k in range(len(stems)):
-        s, total = stems[k], 0.0
-        sums[:] = 0.0
-        for n in range(counts[s]):
-            x, y, height = np.float64(returns[s, n, 0]), np.float64(returns[s, n, 1]), np.float64(returns[s, n, 2])
-            ray_x, ray_y = np.float64(returns[s, n, RAY]), np.float64(returns[s, n, RAY + 1])
-            miss, nx, ny, variance = surface_miss(shapes, s, x, y, height, ray_x, ray_y, noise, spill)
-            weight = 1 / (1 + (miss * miss / (variance * width * width)) ** 2) ** 2  # a quarter at `width` deviations
-            total += weight
-            inside[k] += (miss < 0 and miss * miss > _INSIDE_SIGMAS**2 * variance) / counts[s]
-            if weight < 0.01:
-                continue
-            t = height - PIVOT_M
-            row[X], row[LEAN_X], row[BEND_X] = nx, nx * t, nx * t * t
-            row[Y], row[LEAN_Y], row[BEND_Y] = ny, ny * t, ny * t * t
-            row[RADIUS], row[TAPER], row[SWELL] = 1.0, t, 1 / (1 + height / 0.6) ** 3
-            row[OVAL_C], row[OVAL_S], row[TERMS] = nx * nx - ny * ny, 2 * nx * ny, miss
-            for a in range(TERMS):
-                weighted = row[a] * weight / variance
-                for b in range(TERMS + 1):
-                    sums[a, b] += weighted * row[b]
-        scale = 1 / (1 + total / _INDEPENDENT_RETURNS)
+        s = stems[k]
+        for width in widths:
+            sums[:], total, within = 0.0, 0.0, 0.0
+            for first in range(0, counts[s], COLUMNS):
+                count = min(counts[s] - first, COLUMNS)
+                for n in range(count):
+                    for row, column in enumerate((0, 1, 2, RAY, RAY + 1)):
+                        block[row, n] = returns[np.uint64(s), np.uint64(first + n), column]
+                weights, insiders = _fill_rows(block, count, shape_of(shapes, s), width, noise, spill)
+                add_products(block, _ROWS, TERMS + 1, count, sums)
+                total, within = total + weights, within + insiders
+            _step(shapes, s, sums, 1 / (1 + total / _INDEPENDENT_RETURNS))
+            share[k], inside[k] = total / max(counts[s], 1), within / max(counts[s], 1)
         for a in range(TERMS):
-            slope[k, a] = scale * sums[a, TERMS]
             for b in range(TERMS):
-                normal[k, a, b] = scale * sums[a, b]
-        share[k] = total / max(counts[s], 1)
-    return normal, slope, share, inside
+                covariances[k, a, b] = sums[a, b]
+    return covariances, share, inside
+
+
+@inlined
+def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: float, spill: float) -> tuple[float, float]:
+    """Each return's slopes and miss. Returns the sum of their weights, and how many lie well inside."""
+    weights = insiders = 0.0
+    for n in range(count):
+        x, y, height = take(block, 0, n), take(block, 1, n), take(block, 2, n)
+        miss, nx, ny, variance = surface_miss(stem, x, y, height, take(block, 3, n), take(block, 4, n), noise, spill)
+        root = 1 / (1 + (miss * miss / (variance * width * width)) ** 2)  # of a weight of a quarter at `width`
+        weights += root * root
+        insiders += (miss < 0) & (miss * miss > _INSIDE_SIGMAS**2 * variance)
+        t, butt = height - PIVOT_M, (0.6 / (0.6 + height)) ** 3
+        row = (nx, nx * t, nx * t * t, ny, ny * t, ny * t * t, 1.0, t, butt, nx * nx - ny * ny, 2 * nx * ny, miss)
+        put(block, _ROWS, n, row, (root >= 0.1) * root / math.sqrt(variance))
+    return weights, insiders
+
+
+@inlined
+def _step(shapes: Floats, s: int, sums: Floats, worth: float) -> None:
+    """Add the priors to the normal equations and solve them, which leaves the covariance in their place."""
+    radius = shapes[s, RADIUS]
+    for a in range(TERMS):
+        for b in range(TERMS + 1):
+            sums[a, b] *= worth
+        information = 1 / (_PRIOR_SIGMA[a] * (radius if a > RADIUS else 1.0)) ** 2
+        sums[a, a] += information
+        sums[a, TERMS] += (a != X) * (a != Y) * information * (radius * _PRIOR_SHARE[a] - shapes[s, a])
+    for a in range(TERMS):
+        eliminate(sums, a)
+    for a in range(TERMS):
+        shapes[s, a] += sums[a, TERMS]
+    shapes[s, RADIUS] = min(max(shapes[s, RADIUS], radius / 2, LEAST_RADIUS_M), radius * 1.5)

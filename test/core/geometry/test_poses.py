@@ -17,14 +17,10 @@ def test_conversions_agree_with_scipy(turn):
     assert abs(poses.quaternion_from_rotation(rotation.as_matrix()) @ rotation.as_quat()) == pytest.approx(1)
 
 
-def test_a_transform_is_recovered_undone_and_blended():
+def test_a_transform_is_undone_and_blended():
     random = np.random.default_rng(0)
     for turn in TURNS[:30]:
-        moved, points = (
-            poses.transform(poses.rotation_from_vector(turn), random.normal(size=3)),
-            random.normal(size=(5, 3)),
-        )
-        assert poses.best_rotation(moved[:3, :3] @ points.T @ points) == pytest.approx(moved[:3, :3])
+        moved = poses.transform(poses.rotation_from_vector(turn), random.normal(size=3))
         assert poses.inverse(moved) @ moved == pytest.approx(np.eye(4))
         half = poses.blend(np.eye(4), moved, 0.5)
         assert half[:3, :3] @ half[:3, :3] == pytest.approx(moved[:3, :3])

@@ -10,6 +10,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 
 UP = np.array([0.0, 0.0, 1.0])
+_IDENTITY = np.eye(4)
 
 
 def cross_matrix(vector: Floats) -> Floats:
@@ -28,9 +29,10 @@ def rotation_from_vector(turn: Floats) -> Floats:
 
 def vector_from_rotation(rotation: Floats) -> Floats:
     """The inverse of `rotation_from_vector`, no longer than pi."""
-    quaternion = quaternion_from_rotation(rotation)
-    sine = math.hypot(*quaternion[:3])
-    return quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine > 1e-12 else 2.0)
+    x, y, z, w = _quaternion(rotation)
+    sine = math.hypot(x, y, z)
+    scale = 2 * math.atan2(sine, w) / sine if sine > 1e-12 else 2.0
+    return np.array([x * scale, y * scale, z * scale])
 
 
 def rotation_from_quaternion(quaternion: Floats) -> Floats:
@@ -40,16 +42,7 @@ def rotation_from_quaternion(quaternion: Floats) -> Floats:
 
 def quaternion_from_rotation(rotation: Floats) -> Floats:
     """The unit quaternion, with w >= 0, of a rotation or of a transform's rotation."""
-    (a, b, c), (d, e, f), (g, h, i) = rotation[:3, :3].tolist()
-    # Each row is the quaternion times one of its own parts. That of the largest part loses least to rounding.
-    rows = (
-        (1 + a - e - i, b + d, c + g, h - f),
-        (b + d, 1 - a + e - i, f + h, c - g),
-        (c + g, f + h, 1 - a - e + i, d - b),
-        (h - f, c - g, d - b, 1 + a + e + i),
-    )
-    row = rows[max(range(4), key=lambda k: rows[k][k])]
-    return np.array(row) / math.copysign(math.hypot(*row), row[3])
+    return np.array(_quaternion(rotation))
 
 
 def rotation_between(start: Floats, end: Floats) -> Floats:
@@ -62,7 +55,7 @@ def rotation_between(start: Floats, end: Floats) -> Floats:
 
 def transform(rotation: Floats, translation: Floats) -> Floats:
     """The transform that rotates, and then translates."""
-    matrix = np.eye(4)
+    matrix = _IDENTITY.copy()
     matrix[:3, :3], matrix[:3, 3] = rotation, translation
     return matrix
 
@@ -84,18 +77,24 @@ def blend(first: Floats, second: Floats, share: float) -> Floats:
     return transform(rotation_from_vector(share * turn) @ first[:3, :3], place)
 
 
-def best_rotation(spread: Floats) -> Floats:
-    """The rotation that takes points nearest to their targets, from the sum (3, 3) of target times source (Kabsch)."""
-    left, _, right = np.linalg.svd(spread)
-    left[:, 2] *= np.sign(np.linalg.det(left @ right))
-    return left @ right
+def _quaternion(rotation: Floats) -> tuple[float, float, float, float]:
+    (a, b, c), (d, e, f), (g, h, i) = rotation[:3, :3].tolist()
+    # Each row is the quaternion times one of its own parts. That of the largest part loses least to rounding.
+    rows = (
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
+    )
+    x, y, z, w = rows[3 if a + e + i > max(a, e, i) else (a, e, i).index(max(a, e, i))]
+    length = math.copysign(math.hypot(x, y, z, w), w)
+    return x / length, y / length, z / length, w / length
 
 
 def _rotation(x: float, y: float, z: float, w: float) -> Floats:
-    return np.array(
-        [
-            [1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)],
-            [2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w)],
-            [2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y)],
-        ]
-    )
+    rows = (
+        1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w),
+        2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w),
+        2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y),
+    )  # fmt: skip
+    return np.array(rows).reshape(3, 3)

@@ -21,6 +21,11 @@ class Window:
         """The least x and y that the raster covers."""
         return self._first * self.cell_m
 
+    def from_corner(self, position: Floats) -> Floats:
+        """`position` (3,) with x and y measured from the corner."""
+        (x, y, z), (i, j) = position.tolist(), self._first.tolist()
+        return np.array([x - i * self.cell_m, y - j * self.cell_m, z])
+
     def follow(self, position: Floats) -> None:
         """Keep `position` near the middle."""
         side = len(self.cells)

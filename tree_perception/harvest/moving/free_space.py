@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED
 from tree_perception.core.arrays import Floats, Ints, Mask
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.compiled import inlined, kernel
 from tree_perception.core.motion import Motion
-from tree_perception.sensors.lidar.sweep import SECTORS, Moving, Returns, moving, sector, turned
+from tree_perception.sensors.lidar.sweep import SECTORS, Moving, Returns, moving, sector, turn_block
 
-_COLUMNS, _ROWS = 512, 64  # about 0.7 by 1.7 degrees
+_AZIMUTHS, _ROWS = 512, 64  # about 0.7 by 1.7 degrees
 _LOWEST_SLOPE, _ROW_SLOPE = -1.15, 0.03
 _EMPTY = 32767
 _MARGIN_CM = 30  # by which rays must pass a place, to show it free
@@ -67,37 +68,48 @@ def warm_up() -> None:
     solidity(image, np.ones((2, 3)), 1.0)
 
 
-@step
+@inlined
 def _pixel(x: float, y: float, z: float) -> tuple[int, int]:
     """The pixel of a place, or -1, and its range."""
     level = math.sqrt(x * x + y * y) + 1e-6
     row = (z / level - _LOWEST_SLOPE) / _ROW_SLOPE
-    pixel = sector(x, y) // (SECTORS // _COLUMNS) * _ROWS + int(row) if 1 <= row < _ROWS - 1 else -1
-    return pixel, int(min(100 * level, _EMPTY - 1))
+    inside = (row >= 1) & (row < _ROWS - 1)
+    pixel = sector(x, y) // (SECTORS // _AZIMUTHS) * _ROWS + np.int32(row if inside else 0.0)
+    return int(pixel) if inside else -1, int(np.int32(min(100 * level, _EMPTY - 1.0)))
 
 
 @kernel
 def _project(returns: Floats, stride: int, state: Moving, within: int) -> tuple[Floats, Ints, Ints]:
-    ranges, rows = np.full(_COLUMNS * _ROWS, _EMPTY, np.int16), np.full(_COLUMNS * _ROWS, -1, np.int16)
-    points, count = np.empty((min(len(returns), _COLUMNS * _ROWS), 3), np.float32), 0
-    for n in range(0, len(returns), stride):
-        x, y, z = turned(returns, n, state)[1]
-        pixel, distance = _pixel(x, y, z)
-        if pixel < 0 or distance >= ranges[pixel]:
-            continue
-        ranges[pixel] = distance
-        if distance < within:
-            if rows[pixel] < 0:
-                rows[pixel] = count
-                count += 1
-            points[rows[pixel], 0], points[rows[pixel], 1], points[rows[pixel], 2] = x, y, z
-    return points[:count], rows, ranges
+    """Range and number of each return are packed into one integer, so that finding the nearest takes no branch."""
+    size, spanned = _AZIMUTHS * _ROWS, COLUMNS * stride
+    blocks, nearest = np.empty((len(returns) // spanned + 1, 5, PADDED), np.float32), np.full(size + 1, _EMPTY << 32)
+    for first in range(0, len(returns), spanned):
+        block = blocks[first // spanned]
+        count = turn_block(block, returns, first, stride, state)
+        for n in range(count):
+            pixel, distance = _pixel(block[0, n], block[1, n], block[2, n])
+            block[3, n], block[4, n] = pixel + 1, distance
+        for n in range(count):
+            after = np.uint32(block[3, n])
+            nearest[after] = min(nearest[after], int(block[4, n]) << 32 | first // stride + n)
+    ranges, rows, numbers = np.empty(size, np.int16), np.empty(size, np.int16), np.empty(size + 1, np.uint32)
+    count = 0
+    for pixel in range(size):
+        ranges[pixel], numbers[np.uint64(count)] = nearest[pixel + 1] >> 32, nearest[pixel + 1] & (2**32 - 1)
+        watched = ranges[pixel] < min(within, _EMPTY)
+        rows[pixel] = watched * (count + 1) - 1
+        count += watched
+    points = np.empty((count, 3), np.float32)
+    for k in range(count):
+        for axis in range(3):
+            points[k, axis] = blocks[numbers[k] // np.uint32(COLUMNS), axis, numbers[k] % np.uint32(COLUMNS)]
+    return points, rows, ranges
 
 
 @kernel
 def _eroded(ranges: Ints) -> Ints:
     """A ray that grazes a stem or slips through foliage then shows nothing free. The outer rows are always empty."""
-    size = _COLUMNS * _ROWS
+    size = _AZIMUTHS * _ROWS
     upright, free = np.full(size + 2 * _ROWS, _EMPTY, np.int16), np.empty(size, np.int16)
     below, above, middle = ranges[:-2], ranges[2:], upright[_ROWS + 1 : size + _ROWS - 1]
     level = ranges[1:-1]

@@ -43,25 +43,28 @@ def _label(points: Floats, heights: Floats, radius: float, top: float, density: 
     """Labels, and for each cluster its count, the sums of x, y and z, and its span."""
     side, layers = int(2 * radius / _CELL_M) + 4, int(top / _LAYER_M) + 3
     counts, labels = np.zeros(side * side * layers, np.int32), np.full(len(points), -1, np.int32)
-    for n in range(len(points)):
-        if GRASS_M < heights[n] < top and points[n, 0] ** 2 + points[n, 1] ** 2 < radius * radius:
-            i, j = int((points[n, 0] + radius) / _CELL_M) + 1, int((points[n, 1] + radius) / _CELL_M) + 1
-            labels[n] = (i * side + j) * layers + int(heights[n] / _LAYER_M) + 1
-            counts[labels[n]] += 1
+    rows, count = np.empty(len(points) + 1, np.uint32), np.uint64(0)
+    for k in range(len(points)):
+        rows[count], near = k, points[k, 0] ** 2 + points[k, 1] ** 2 < radius * radius
+        count += np.uint64((heights[k] > GRASS_M) & (heights[k] < top) & near)
+    rows = rows[:count]
+    for n in rows:
+        i, j = int((points[n, 0] + radius) / _CELL_M) + 1, int((points[n, 1] + radius) / _CELL_M) + 1
+        labels[n] = (i * side + j) * layers + int(heights[n] / _LAYER_M) + 1
+        counts[labels[n]] += 1
 
     marks, queue = np.zeros(len(counts), np.int32), np.empty(len(points), np.int32)  # -1 is dense, 1 the first cluster
-    for n in range(len(points)):
-        if labels[n] >= 0:
-            rays = density * _CELL_M * _LAYER_M / (points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2)
-            if counts[labels[n]] >= max(_LEAST_SHARE * rays, 2):
-                marks[labels[n]] = -1
-    sums, found = np.zeros((len(points) // 2 + 1, 6)), 0
-    for n in range(len(points)):
-        if labels[n] < 0 or marks[labels[n]] != -1:
+    for n in rows:
+        rays = density * _CELL_M * _LAYER_M / (points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2)
+        marks[labels[n]] |= -int(counts[labels[n]] >= max(_LEAST_SHARE * rays, 2.0))
+    sums, found = np.empty((len(rows) // 2 + 1, 6)), 0
+    for n in rows:
+        if marks[labels[n]] != -1:
             continue
         found += 1
         queue[0], marks[labels[n]], waiting = labels[n], found, 1
-        sums[found - 1, 4] = top
+        for column in range(6):
+            sums[found - 1, column] = top * (column == 4)
         while waiting:
             waiting -= 1
             voxel = queue[waiting]
@@ -71,8 +74,8 @@ def _label(points: Floats, heights: Floats, radius: float, top: float, density: 
                 if marks[other] == -1:
                     queue[waiting], marks[other] = other, found
                     waiting += 1
-    for n in range(len(points)):
-        k = marks[labels[n]] - 1 if labels[n] >= 0 else -1
+    for n in rows:
+        k = marks[labels[n]] - 1
         labels[n] = k if k >= 0 and sums[k, 0] >= _LEAST_RETURNS else -1
         if k >= 0:
             for axis in range(3):

@@ -50,7 +50,8 @@ class FrameWatch:
     def note(self, sweep: Scan) -> None:
         """Remember where a whole sweep lay in its frame."""
         if len(sweep.points):
-            self._centres.append(np.median(sweep.points[:: len(sweep.points) // CENTRE_SAMPLES | 1], axis=0))
+            sample = np.sort(sweep.points[:: len(sweep.points) // CENTRE_SAMPLES | 1].T)
+            self._centres.append(sample[:, sample.shape[1] // 2].copy())
 
     @property
     def warnings(self) -> list[str]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.compiled import kernel
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
 from tree_perception.io.columns import TIME_NAMES, Columns, first_of, require_xyz
@@ -44,14 +46,15 @@ def scan_from_columns(
     require_scan_size(columns["x"].size)
     with np.errstate(all="ignore"):
         by_rings = _rows_are_rings(columns["x"], columns["y"])
-        x, y, z = (_flat(columns[axis], np.float32, by_rings) for axis in "xyz")
-        squared_range = x * x + y * y + z * z
-        scale = _metres_per_unit(x, squared_range, unit)
-        valid = (squared_range > 0) & (squared_range < (MAX_RANGE_M / scale) ** 2)  # NaN fails both
-        kept = slice(None) if valid.all() else np.flatnonzero(valid)
-        points = np.stack([x[kept], y[kept], z[kept]], axis=1)
-        if scale != 1:
+        points = np.empty((columns["x"].size, 3), np.float32)
+        for axis, name in enumerate("xyz"):
+            points[:, axis] = _flat(columns[name], np.float32, by_rings) if columns[name].ndim > 1 else columns[name]
+        valid, count, near = _in_range(points, MAX_RANGE_M)
+        if 2 * near <= len(points) and (scale := _metres_per_unit(points, unit)) != 1:
             points *= np.float32(scale)
+            valid, count, _ = _in_range(points, MAX_RANGE_M)
+        kept = slice(None) if count == len(points) else np.flatnonzero(valid)
+        points = points if isinstance(kept, slice) else points.take(kept, axis=0)
         field, times = first_of(columns, TIME_NAMES), None
         if field is not None and len(points):
             native = field.dtype.newbyteorder("=") if field.dtype.kind == "f" else np.int64
@@ -65,13 +68,25 @@ def scan_from_columns(
     )
 
 
-def _metres_per_unit(x: NDArray[Any], squared_range: NDArray[Any], unit: str) -> float:
+@kernel
+def _in_range(points: Floats, most: float) -> tuple[Mask, int, int]:
+    """Which points are returns, how many, and how many of them are near. NaN fails each test."""
+    valid, flat, count, near = np.empty(len(points), np.bool_), points.reshape(-1), 0, 0
+    for n in range(len(points)):
+        square = flat[3 * n] ** 2 + flat[3 * n + 1] ** 2 + flat[3 * n + 2] ** 2
+        valid[n] = (square > 0) & (square < most * most)
+        count, near = count + int(valid[n]), near + int((square > 0) & (square < FURTHEST_USUAL_RANGE_M**2))
+    return valid, count, near
+
+
+def _metres_per_unit(points: Floats, unit: str) -> float:
     """`input.unit` may be meant for a survey, so it counts only for a cloud that cannot be in metres."""
-    sample = slice(None, None, len(x) // RANGE_SAMPLES | 1)
-    returned = (squared_range[sample] > 0) & (squared_range[sample] < np.inf)
-    ranges = np.sort(np.sqrt(squared_range[sample][returned]))
+    sample = points[:: len(points) // RANGE_SAMPLES | 1]
+    ranges = np.sqrt((sample * sample).sum(axis=1))
+    returned = (ranges > 0) & (ranges < np.inf)
+    ranges = np.sort(ranges[returned])
     # Some drivers put a missing return at one great distance, or at one place.
-    if not len(ranges) or not np.ptp(x[sample][returned]) or ranges[len(ranges) // 2] < FURTHEST_USUAL_RANGE_M:
+    if not len(ranges) or not np.ptp(sample[returned, 0]) or ranges[len(ranges) // 2] < FURTHEST_USUAL_RANGE_M:
         return 1
     usual = float(ranges[len(ranges) // 2])
     if ranges[0] < FURTHEST_USUAL_RANGE_M and ranges[-1] < 1.001 * usual:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.compiled import inlined, kernel, step
 from tree_perception.core.geometry.poses import cross_matrix
 from tree_perception.core.motion import Motion
 
@@ -58,10 +59,9 @@ def moving(motion: Motion) -> Moving:
     return (*motion.rotation.ravel().tolist(), *motion.spin.tolist(), *motion.velocity.tolist())
 
 
-@step
-def turned(points: Floats, i: int, state: Moving) -> tuple[Triple, Triple]:
-    """Point `i` along the axes of odom: from where the sensor was at that instant, and from the middle of the sweep."""
-    px, py, pz, time = points[i, 0], points[i, 1], points[i, 2], points[i, 3]
+@inlined
+def turned(px: float, py: float, pz: float, time: float, state: Moving) -> tuple[Triple, Triple]:
+    """A return along the axes of odom: from where the sensor was at that instant, and from the middle of the sweep."""
     x = state[0] * px + state[1] * py + state[2] * pz
     y = state[3] * px + state[4] * py + state[5] * pz
     z = state[6] * px + state[7] * py + state[8] * pz
@@ -80,11 +80,12 @@ def undone_turns(spin: Floats, times_s: Floats) -> Floats:
     return np.linalg.inv(np.eye(3) + times_s * first + times_s**2 * second)
 
 
-@step
+@inlined
 def sector(x: float, y: float) -> int:
     """The sector of a direction. Sectors rise with azimuth, but are of unequal angle, which spares an arc tangent."""
     share = y / (abs(x) + abs(y) + 1e-12)
-    return max(min(int((1 + share if x >= 0 else 3 - share) * (SECTORS // 4)), SECTORS - 1), 0)
+    turn = (2 + math.copysign(1 - share, -x)) * (SECTORS // 4)
+    return int(np.int32(min(turn, SECTORS - 1.0) if turn > 0 else 0.0))
 
 
 @step
@@ -99,24 +100,73 @@ def rays_towards(sweep: Sweep, x: float, y: float, radius: float) -> tuple[int, 
     return sweep.starts[first], sweep.starts[last + 1] + (len(sweep.points) if last < first else 0)
 
 
+@step
+def rows_beyond(sweep: Sweep, x: float, y: float, radius: float, distance: float, rows: Ints) -> int:
+    """Fill `rows` with those `rays_towards` a circle that end beyond a level `distance`. Returns how many.
+
+    In a dense stand few do, and a branch would be mispredicted. `rows` is unsigned, and one longer than the sweep.
+    """
+    points, (first, last) = sweep.points, rays_towards(sweep, x, y, radius)
+    least, count, end = np.float32(max(distance, 0.0) ** 2), np.uint64(0), len(points)
+    for start, stop in ((first, min(last, end)), (0, max(min(last - end, first), 0))):
+        for n in range(np.uint64(start), np.uint64(stop)):
+            rows[count] = n
+            count += np.uint64(points[n, 0] * points[n, 0] + points[n, 1] * points[n, 1] >= least)
+    return int(np.int64(count))
+
+
+@step
+def rows_within(sweep: Sweep, x: float, y: float, radius: float, rows: Ints) -> int:
+    """Like `rows_beyond`, the returns inside the circle."""
+    points, (first, last) = sweep.points, rays_towards(sweep, x, y, radius)
+    (east, north, most), count, end = (np.float32(x), np.float32(y), np.float32(radius**2)), np.uint64(0), len(points)
+    for start, stop in ((first, min(last, end)), (0, max(min(last - end, first), 0))):
+        for n in range(np.uint64(start), np.uint64(stop)):
+            dx, dy, rows[count] = points[n, 0] - east, points[n, 1] - north, n
+            count += np.uint64(dx * dx + dy * dy < most)
+    return int(np.int64(count))
+
+
+@inlined
+def turn_block(block: Floats, points: Floats, first: int, stride: int, state: Moving) -> int:
+    """Fill four rows of a block with the next returns as `Sweep.points` has them. Returns how many there were."""
+    count = min((len(points) - first + stride - 1) // stride, COLUMNS)
+    for n in range(count):
+        for axis in range(4):
+            block[axis, n] = points[np.uint64(first + n * stride), axis]
+    for n in range(count):
+        put(
+            block,
+            0,
+            n,
+            turned(take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n), state)[1],
+            1.0,
+        )
+    return count
+
+
 @kernel
 def _place(points: Floats, state: Moving) -> tuple[Floats, Ints, Ints]:
     """A counting sort. Indices are unsigned, which spares each a test for counting from the end."""
-    count = len(points)
-    placed, sectors = np.empty((count, 3), np.float32), np.empty(count, np.uint16)
+    blocks = np.empty((len(points) // COLUMNS + 1, 5, PADDED), np.float32)
     starts = np.zeros(SECTORS + 2, np.int64)
-    for i in range(count):
-        placed[i, 0], placed[i, 1], placed[i, 2] = turned(points, i, state)[1]
-    for i in range(count):
-        sectors[i] = sector(placed[i, 0], placed[i, 1]) + 1
-    for i in range(count):
-        starts[sectors[i] + np.uint16(1)] += 1
+    for first in range(0, len(points), COLUMNS):
+        block = blocks[first // COLUMNS]
+        count = turn_block(block, points, first, 1, state)
+        for n in range(count):
+            block[4, n] = sector(block[0, n], block[1, n]) + 1
+        for n in range(count):
+            starts[np.uint32(block[4, n] + np.float32(1))] += 1
     for k in range(2, SECTORS + 2):
         starts[k] += starts[k - 1]
-    ordered, source = np.empty((count, 4), np.float32), np.empty(count, np.int32)
-    for i in range(count):
-        row = np.uint64(starts[sectors[i]])
-        starts[sectors[i]] += 1
-        ordered[row, 0], ordered[row, 1], ordered[row, 2] = placed[i, 0], placed[i, 1], placed[i, 2]
-        ordered[row, 3], source[row] = points[i, 3], i
+    ordered, source = np.empty((len(points), 4), np.float32), np.empty(len(points), np.int32)
+    for first in range(0, len(points), COLUMNS):
+        block = blocks[first // COLUMNS]
+        for n in range(min(len(points) - first, COLUMNS)):
+            after = np.uint32(block[4, n])
+            row = np.uint64(starts[after])
+            starts[after] += 1
+            source[row] = first + n
+            for axis in range(4):
+                ordered[row, axis] = block[axis, n]
     return ordered, source, starts[: SECTORS + 1]

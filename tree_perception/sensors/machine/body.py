@@ -37,7 +37,7 @@ class Body:
         self._machine, self._min_range_m = settings.machine, settings.tracking.min_range_m
         self._boxes = np.array(mask_boxes(settings.machine.mask), np.float64).reshape(-1, 6)
         self._share, self._own = np.zeros((_SIDE,) * 3, np.float32), np.zeros((_SIDE,) * 3, bool)
-        self._looks = 0
+        self._looks, self._known = 0, False  # whether any voxel is its own
         self._poses: deque[Floats] = deque(maxlen=_LEAST_LOOKS + 1)
         self._plane: tuple[Floats, float] | None = None
 
@@ -53,7 +53,7 @@ class Body:
             in_main = apply(self._main_from_lidar.astype(np.float32), points)[:, None]
             clear = np.all(np.any((in_main < boxes[:, ::2]) | (in_main > boxes[:, 1::2]), axis=2), axis=1)
             points, offsets, boxes = points[clear], offsets[clear], boxes[:0]
-        kept = _outside(points, offsets, middle_s, self._min_range_m, boxes, self._own)
+        kept = _outside(points, offsets, middle_s, self._min_range_m, boxes, self._own, self._known)
         return Returns(kept, middle_s, scan.lidar)
 
     def heights(self, points: Floats) -> Floats:
@@ -83,6 +83,9 @@ class Body:
         counts = _counts(np.require(scan.points, np.float32, ["C", "W"]), side, up, _ABOVE_M - height_m)
         self._share += ((counts >= _LEAST_RETURNS) - self._share) / np.float32(min(self._looks, _REMEMBERED_LOOKS))
         steady = np.flatnonzero(self._share > (_SHARE if self._looks >= _LEAST_LOOKS else 1))
+        if not (len(steady) or self._known):
+            return nowhere
+        self._known = bool(len(steady))
         voxels = np.column_stack(np.unravel_index(steady, self._own.shape))
         parts = (voxels[~self._own.ravel()[steady]] + 0.5) * _VOXEL_M - _REACH_M
         self._own.fill(False)
@@ -98,19 +101,21 @@ def _voxel(x: float, y: float, z: float) -> tuple[int, int, int]:
 
 
 @kernel
-def _outside(points: Floats, offsets: Floats, middle: float, min_range: float, boxes: Floats, own: Mask) -> Floats:
-    kept, count = np.empty((len(points), 4), np.float32), 0
+def _outside(
+    points: Floats, offsets: Floats, middle: float, min_range: float, boxes: Floats, own: Mask, known: bool
+) -> Floats:
+    kept, count = np.empty((len(points), 4), np.float32), np.uint64(0)
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         square = x * x + y * y + z * z
-        keep = min_range * min_range < square < _MOST_RANGE_M**2
-        if square < 0.99 * _REACH_M**2:
+        keep = (min_range * min_range < square) & (square < _MOST_RANGE_M**2)
+        if known and square < 0.99 * _REACH_M**2:
             keep &= not own[_voxel(x, y, z)]
         for b in range(len(boxes)):
             if boxes[b, 0] <= x <= boxes[b, 1] and boxes[b, 2] <= y <= boxes[b, 3] and boxes[b, 4] <= z <= boxes[b, 5]:
                 keep = False
         kept[count, 0], kept[count, 1], kept[count, 2], kept[count, 3] = x, y, z, offsets[n] - middle
-        count += keep
+        count += np.uint64(keep)
     return kept[:count]
 
 

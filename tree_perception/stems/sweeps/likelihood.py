@@ -6,12 +6,14 @@ blurred edges. Its depth is that of the bark, averaged over the beam's footprint
 
 import math
 from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED, add_products, exponential, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import inlined, kernel
+from tree_perception.core.compiled import inlined, kernel, step
 from tree_perception.sensors.lidar import beam
 from tree_perception.stems.shape import CHANNEL, HIGHEST_M, LEAST_RADIUS_M, OUTLINED, RAY
 from tree_perception.stems.sweeps.rays import NEAR_M
@@ -33,6 +35,59 @@ _ROUGH_RETURNS = 250  # are enough while a fit is still far off
 _LEAST_WEIGHT = 0.01
 _CORE_BLURS = 2.0  # nearer an edge than this, a depth depends on how the lidar times a split pulse
 _OFFSET_STEP, _MOST_OFFSET, _WIDTH_STEP, _MOST_WIDTH = 0.02, 2.0, 0.03, 0.9  # of the table of fronts, in radii
+
+# A block holds returns of one lidar between the same two sections. Its rows: the returns, with what is expected of
+# them; what is looked up in `fronts`, and what that gives; and what each return adds to the counts, rings and axis.
+_X, _Y, _HEIGHT, _RAY_X, _RAY_Y, _RAY_Z, _OUTLINED, _RING_BIAS, _CLUTTER = range(9)
+_OFFSET, _WIDTH, _BLURRED, _FRONT, _BY_OFFSET, _BY_WIDTH, _SPREAD = range(9, 16)
+_ON, _INSIDE, _RING_MISS, _RING_WEIGHT, _PULL = range(16, 21)
+# Then five observations, each with its slopes by these terms, as they are for the lowest section and the first lidar.
+_SWAY, _LIDAR = TERMS + beam.SWAY, TERMS + beam.FIRST_LIDAR
+_AXIS, _BLURS = (X, X + 1, Y, Y + 1), (ROUGH, _SWAY, _LIDAR + beam.BLUR, _LIDAR + beam.BLUR_SLOPE)
+_OBSERVED = (
+    (RADIUS, RADIUS + 1, OVAL_C, OVAL_S, OUTLINE, _LIDAR + beam.EDGE, _LIDAR + beam.EDGE_SLOPE, *_BLURS),
+    _BLURS,
+    _AXIS,
+    (*_AXIS, RADIUS, RADIUS + 1, OVAL_C, OVAL_S, DEPTH, BULGE, _LIDAR + beam.BIAS, _LIDAR + beam.BIAS_SLOPE,
+     _LIDAR + beam.FOOTPRINT),
+    (ROUGH, _SWAY, _LIDAR + beam.NOISE, _LIDAR + beam.NOISE_SLOPE),
+)  # fmt: skip
+_FIRSTS = tuple(accumulate((len(terms) + 1 for terms in _OBSERVED), initial=_PULL + len(_AXIS)))
+_HALF_WIDTH, _SCALE, _MIDDLE, _RANGE, _SCATTER, _ROWS = _FIRSTS
+_TERM_OF_ROW = np.concatenate([np.zeros(_HALF_WIDTH, int), *([*terms, 0] for terms in _OBSERVED)])
+_LARGEST = max(map(len, _OBSERVED)) + 1
+
+
+class _Run(NamedTuple):
+    """What the returns of a block share."""
+
+    k: int  # the section below them
+    lower: tuple[float, ...]  # its x, y and radius
+    upper: tuple[float, ...]
+    stem: tuple[float, ...]  # the terms from OVAL_C on
+    lidar: tuple[float, ...]  # its values
+    sway: float
+    slack: float
+
+
+class _Aim(NamedTuple):
+    """How a ray meets its section."""
+
+    upper: float  # the weight of the section above
+    radius: float
+    along: float  # from the axis to the return, the way of the ray
+    aside: float
+    ux: float
+    uy: float
+    level: float  # length of the ray
+    reach: float
+    longer: float  # by which the radius along the ray exceeds the mean
+    bending: float  # a beam's deflection for each unit of strain, squared
+    swaying: float  # variance of the bark's place
+    blur: float
+    footprint_rate: float  # the slope of the footprint by its term
+    offset: float  # in radii
+    width: float  # of the footprint, in radii
 
 
 class Sums(NamedTuple):
@@ -69,30 +124,13 @@ def _front(table: Floats, offset: float, width: float) -> tuple[float, float, fl
 
 
 @inlined
-def _add(
-    normal: Floats, slope: Floats, columns: tuple[int, ...], row: tuple[float, ...], information: float, score: float
-) -> None:
-    """One observation, whose slopes by the terms in `columns` are `row`."""
-    for a in range(len(columns)):
-        first, weighted = np.uint64(columns[a]), information * row[a]
-        slope[first] += score * row[a]
-        for b in range(len(columns)):
-            normal[first, np.uint64(columns[b])] += weighted * row[b]
-
-
-@inlined
-def _between(terms: Floats, first: int, upper: float) -> float:
-    return float(terms[first] + upper * (terms[first + 1] - terms[first]))
-
-
-@inlined
 def _outline(aside: float, half: float, scale: float) -> tuple[float, float, float, float]:
     """Offsets spread evenly between edges at `-half` and `half`, each blurred by a logistic distribution of `scale`.
 
     Returns the density at `aside`, and the slopes of its logarithm by `half`, by `scale` and by the outline's middle.
     """
     to_left, to_right = (half - aside) / scale, (half + aside) / scale
-    left, right = math.exp(-max(to_left, -30.0)), math.exp(-max(to_right, -30.0))
+    left, right = exponential(-to_left), exponential(-to_right)
     both = min(left * right, 0.99)
     overlap = 2 * both / (1 - both)
     left, right = left / (1 + left), right / (1 + right)  # the chances of lying beyond each edge
@@ -102,94 +140,161 @@ def _outline(aside: float, half: float, scale: float) -> tuple[float, float, flo
 
 
 @inlined
-def _add_return(
-    normal: Floats, slope: Floats, counts: Floats, rings: Floats, terms: Floats, clutter: Floats, values: Floats,
-    ring_biases: Floats, table: Floats, returns: Floats, n: int, ground: float, slack: float,
-) -> None:  # fmt: skip
-    height = max(returns[n, 2] - ground, 0.0)
-    section = min(int(height / SECTION_M), SECTIONS - 1)
-    k = min(max(int(height / SECTION_M - 0.5), 0), SECTIONS - 2)
-    upper = min(max(height / SECTION_M - 0.5 - k, 0.0), 1.0)
-    lower = 1 - upper
-    radius = max(_between(terms, RADIUS + k, upper), LEAST_RADIUS_M)
-    x, y = returns[n, 0] - _between(terms, X + k, upper), returns[n, 1] - _between(terms, Y + k, upper)
+def _aim(block: Floats, n: int, run: _Run) -> _Aim:
+    height, lidar = take(block, _HEIGHT, n), run.lidar
+    upper = min(max(height / SECTION_M - 0.5 - run.k, 0.0), 1.0)
+    x = take(block, _X, n) - run.lower[0] - upper * (run.upper[0] - run.lower[0])
+    y = take(block, _Y, n) - run.lower[1] - upper * (run.upper[1] - run.lower[1])
+    radius = max(run.lower[2] + upper * (run.upper[2] - run.lower[2]), LEAST_RADIUS_M)
+    ray_x, ray_y = take(block, _RAY_X, n), take(block, _RAY_Y, n)
+    level = math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
+    reach, ux, uy = math.sqrt(level * level + take(block, _RAY_Z, n) ** 2), ray_x / level, ray_y / level
+    oval_c, oval_s, _, _, _, rough = run.stem
+    longer, aside = oval_c * (ux * ux - uy * uy) + oval_s * 2 * ux * uy, y * ux - x * uy
+    bending = (height * height / (2 * radius)) ** 2
+    swaying = run.sway * bending + rough + run.slack * run.slack
+    own_blur = lidar[beam.BLUR] + lidar[beam.BLUR_SLOPE] * reach * reach
+    footprint = math.sqrt(lidar[beam.FOOTPRINT] ** 2 * own_blur + swaying)
+    return _Aim(
+        upper, radius, x * ux + y * uy, aside, ux, uy, level, reach, longer, bending, swaying,
+        math.sqrt(own_blur + swaying), lidar[beam.FOOTPRINT] * own_blur / footprint,
+        aside / max(radius - longer, LEAST_RADIUS_M), footprint / radius,
+    )  # fmt: skip
 
-    ring = int(returns[n, CHANNEL])
-    lidar = beam.FIRST_LIDAR + ring // beam.RINGS * beam.TERMS
-    level = math.sqrt(returns[n, RAY] ** 2 + returns[n, RAY + 1] ** 2) + 1e-9
-    reach = math.sqrt(level * level + returns[n, RAY + 2] ** 2)
-    ux, uy, flat = returns[n, RAY] / level, returns[n, RAY + 1] / level, level / reach
-    cos2, sin2 = ux * ux - uy * uy, 2 * ux * uy
-    longer, askew = terms[OVAL_C] * cos2 + terms[OVAL_S] * sin2, terms[OVAL_S] * cos2 - terms[OVAL_C] * sin2
-    bending = (height * height / (2 * radius)) ** 2  # a beam's deflection for each unit of strain, squared
-    swaying = values[beam.SWAY] * bending + terms[ROUGH] + slack * slack
 
-    aside = y * ux - x * uy
-    own_blur = values[lidar + beam.BLUR] + values[lidar + beam.BLUR_SLOPE] * reach * reach
-    blur = math.sqrt(own_blur + swaying)
-    scale = _LOGISTIC * blur
-    half = radius - longer + terms[OUTLINE] + values[lidar + beam.EDGE] + values[lidar + beam.EDGE_SLOPE] * reach
-    half = max(half, LEAST_RADIUS_M)
+@inlined
+def _observe(block: Floats, n: int, run: _Run) -> None:
+    """Fill a return's column, whose fronts have been looked up."""
+    upper, radius, along, aside, ux, uy, level, reach, longer, bending, swaying, blur, footprint_rate, offset, width = (
+        _aim(block, n, run)
+    )
+    (oval_c, oval_s, outline, own_depth, own_bulge, _), lidar = run.stem, run.lidar
+    lower, flat, cos2, sin2, scale = 1 - upper, level / reach, ux * ux - uy * uy, 2 * ux * uy, _LOGISTIC * blur
+    half = max(radius - longer + outline + lidar[beam.EDGE] + lidar[beam.EDGE_SLOPE] * reach, LEAST_RADIUS_M)
     across, by_half, by_scale, by_middle = _outline(aside, half, scale)
 
-    footprint = math.sqrt(values[lidar + beam.FOOTPRINT] ** 2 * own_blur + swaying)
-    footprint_rate = values[lidar + beam.FOOTPRINT] * own_blur / footprint
-    offset, width = aside / max(radius - longer, LEAST_RADIUS_M), footprint / radius
-    front, by_offset, by_width, spread = _front(table, offset, width)
-    spread = _front(table, offset, max(width, blur / radius))[3]
+    front, by_offset, by_width = take(block, _FRONT, n), take(block, _BY_OFFSET, n), take(block, _BY_WIDTH, n)
     skew, bulge = -2 * min(max(offset, -1.0), 1.0), min(offset * offset, 1.0)
-    bias = flat * (values[lidar + beam.BIAS] + values[lidar + beam.BIAS_SLOPE] * reach + ring_biases[ring])
-    depth = (radius + longer) * front + skew * askew + bulge * terms[BULGE] + terms[DEPTH]
-    miss = bias - x * ux - y * uy - depth
-    noise = values[lidar + beam.NOISE] + values[lidar + beam.NOISE_SLOPE] * reach * reach
-    variance = flat * flat * noise + swaying + spread * radius * radius
-    density = (1 - clutter[section]) * across * math.exp(-0.5 * miss * miss / variance) / math.sqrt(math.tau * variance)
-    on = density / (density + clutter[section] / (math.pi * (radius + NEAR_M) ** 2))
-    counts[section, ALL] += 1
-    counts[section, ON] += on
-    counts[section, INSIDE] += abs(offset) < 0.8 and miss < -_INSIDE_SIGMAS * math.sqrt(variance)
-    if on < 0.02:
-        return
+    bias = flat * (lidar[beam.BIAS] + lidar[beam.BIAS_SLOPE] * reach + take(block, _RING_BIAS, n))
+    depth = (radius + longer) * front + skew * (oval_s * cos2 - oval_c * sin2) + bulge * own_bulge + own_depth
+    miss, noise = bias - along - depth, lidar[beam.NOISE] + lidar[beam.NOISE_SLOPE] * reach * reach
+    variance = flat * flat * noise + swaying + take(block, _SPREAD, n) * radius * radius
+    sigma, clutter = math.sqrt(variance), take(block, _CLUTTER, n)
+    density = (1 - clutter) * across * exponential(-0.5 * miss * miss / variance) / (math.sqrt(math.tau) * sigma)
+    on = density / (density + clutter / (math.pi * (radius + NEAR_M) ** 2))
+    put(block, _ON, n, (on, 1.0 * ((abs(offset) < 0.8) & (miss < -_INSIDE_SIGMAS * sigma))), 1.0)
+    on *= on >= 0.02
+    put(block, _RING_MISS, n, (-miss, flat), on * flat / variance)
 
     # Fisher scoring. The outline's half-width and its scale err together, and so share the first observation.
-    sway, first = TERMS + beam.SWAY, TERMS + lidar
-    edged = on * max(returns[n, OUTLINED], _LEAST_WEIGHT)
-    sharpness, rate = edged / (scale * (2 * half + 3 * scale)), _LOGISTIC / (2 * blur)
-    _add(
-        normal, slope,
-        (RADIUS + k, RADIUS + k + 1, OVAL_C, OVAL_S, OUTLINE, ROUGH, sway, first + beam.EDGE, first + beam.EDGE_SLOPE,
-         first + beam.BLUR, first + beam.BLUR_SLOPE),
-        (lower, upper, -cos2, -sin2, 1.0, rate, rate * bending, 1.0, reach, rate, rate * reach * reach),
-        sharpness, edged * by_half,
-    )  # fmt: skip
-    _add(
-        normal, slope, (ROUGH, sway, first + beam.BLUR, first + beam.BLUR_SLOPE),
-        (rate, rate * bending, rate, rate * reach * reach), 2.3 * sharpness, edged * (by_scale - by_half),
-    )  # fmt: skip
-    axis = (X + k, X + k + 1, Y + k, Y + k + 1)
-    _add(normal, slope, axis, (-uy * lower, -uy * upper, ux * lower, ux * upper), sharpness, edged * by_middle)
+    edged, dullness = on * max(take(block, _OUTLINED, n), _LEAST_WEIGHT), scale * (2 * half + 3 * scale)
+    root, rate = math.sqrt(edged / dullness), _LOGISTIC / (2 * blur)
+    blurs = (rate, rate * bending, rate, rate * reach * reach)
+    put(block, _HALF_WIDTH, n, (lower, upper, -cos2, -sin2, 1.0, 1.0, reach, *blurs, by_half * dullness), root)
+    put(block, _SCALE, n, (*blurs, (by_scale - by_half) * dullness / 2.3), math.sqrt(2.3) * root)
+    put(block, _MIDDLE, n, (-uy * lower, -uy * upper, ux * lower, ux * upper, by_middle * dullness), root)
     # Rays are even in angle, and so lie further apart at a stem that is further off.
-    _add(normal, slope, axis, (ux * lower, ux * upper, uy * lower, uy * upper), 0.0, edged / level)
+    put(block, _PULL, n, (ux * lower, ux * upper, uy * lower, uy * upper), edged / level)
 
-    core = on * (_LEAST_WEIGHT + 1 / (1 + math.exp(2 * (_CORE_BLURS - (radius - abs(aside)) / blur))))
+    core = on * (_LEAST_WEIGHT + 1 / (1 + exponential(2 * (_CORE_BLURS - (radius - abs(aside)) / blur))))
     by_x, by_y = by_offset * uy - ux, -by_offset * ux - uy
     by_radius, by_longer = front - offset * by_offset - width * by_width, front + offset * by_offset
-    _add(
-        normal, slope,
-        (X + k, X + k + 1, Y + k, Y + k + 1, RADIUS + k, RADIUS + k + 1, OVAL_C, OVAL_S, DEPTH, BULGE,
-         first + beam.BIAS, first + beam.BIAS_SLOPE, first + beam.FOOTPRINT),
-        (by_x * lower, by_x * upper, by_y * lower, by_y * upper, by_radius * lower, by_radius * upper,
-         by_longer * cos2 - skew * sin2, by_longer * sin2 + skew * cos2, 1.0, bulge, -flat, -level,
-         by_width * footprint_rate),
-        core / variance, core * miss / variance,
+    slopes = (
+        by_x * lower, by_x * upper, by_y * lower, by_y * upper, by_radius * lower, by_radius * upper,
+        by_longer * cos2 - skew * sin2, by_longer * sin2 + skew * cos2, 1.0, bulge, -flat, -level,
+        by_width * footprint_rate, miss,
     )  # fmt: skip
-    _add(
-        normal, slope, (ROUGH, sway, first + beam.NOISE, first + beam.NOISE_SLOPE),
-        (1.0, bending, flat * flat, level * level),
-        on / (2 * variance**2), on * (miss * miss - variance) / (2 * variance**2),
+    put(block, _RANGE, n, slopes, math.sqrt(core) / sigma)
+    scatter = (1.0, bending, flat * flat, level * level, miss * miss - variance)
+    put(block, _SCATTER, n, scatter, math.sqrt(on / 2) / variance)
+
+
+@inlined
+def _fill(block: Floats, count: int, run: _Run, table: Floats) -> None:
+    """Three loops, since the one that looks things up cannot be vectorised."""
+    for n in range(count):
+        aim = _aim(block, n, run)
+        put(block, _OFFSET, n, (aim.offset, aim.width, max(aim.width, aim.blur / aim.radius)), 1.0)
+    for n in range(count):
+        front, by_offset, by_width, _ = _front(table, take(block, _OFFSET, n), take(block, _WIDTH, n))
+        spread = _front(table, take(block, _OFFSET, n), take(block, _BLURRED, n))[3]
+        put(block, _FRONT, n, (front, by_offset, by_width, spread), 1.0)
+    for n in range(count):
+        _observe(block, n, run)
+
+
+@inlined
+def _shared(terms: Floats, k: int, values: Floats, lidar: int, slack: float) -> _Run:
+    first = beam.FIRST_LIDAR + lidar * beam.TERMS
+    return _Run(
+        k, (terms[X + k], terms[Y + k], terms[RADIUS + k]), (terms[X + k + 1], terms[Y + k + 1], terms[RADIUS + k + 1]),
+        (terms[OVAL_C], terms[OVAL_S], terms[OUTLINE], terms[DEPTH], terms[BULGE], terms[ROUGH]),
+        (values[first], values[first + 1], values[first + 2], values[first + 3], values[first + 4], values[first + 5],
+         values[first + 6], values[first + 7], values[first + 8]),
+        values[beam.SWAY], slack,
     )  # fmt: skip
-    rings[0, ring] -= on * miss * flat / variance
-    rings[1, ring] += on * flat * flat / variance
+
+
+@step
+def _sort(returns: Floats, kept: int, stride: int, ground: float, runs: Ints, lengths: Ints) -> None:
+    """List the returns of each lidar and pair of sections in a row of `runs`."""
+    for run in range(len(lengths)):
+        lengths[run] = 0
+    for n in range(0, kept, stride):
+        k = min(max(int((returns[n, 2] - ground) / SECTION_M - 0.5), 0), SECTIONS - 2)
+        run = int(returns[n, CHANNEL]) // beam.RINGS * SECTIONS + k
+        runs[run, lengths[run]] = n
+        lengths[run] += 1
+
+
+@step
+def _gather(block: Floats, returns: Floats, rows: Ints, ground: float, clutter: Floats, ring_biases: Floats) -> None:
+    for n in range(len(rows)):
+        row = rows[n]
+        height = max(returns[row, 2] - ground, 0.0)
+        block[_X, n], block[_Y, n], block[_HEIGHT, n] = returns[row, 0], returns[row, 1], height
+        for axis in range(3):
+            block[_RAY_X + axis, n] = returns[row, RAY + axis]
+        block[_OUTLINED, n], block[_RING_BIAS, n] = returns[row, OUTLINED], ring_biases[int(returns[row, CHANNEL])]
+        block[_CLUTTER, n] = clutter[min(int(height / SECTION_M), SECTIONS - 1)]
+
+
+@step
+def _tally(block: Floats, returns: Floats, rows: Ints, counts: Floats, rings: Floats) -> None:
+    for n in range(len(rows)):
+        section, ring = min(int(block[_HEIGHT, n] / SECTION_M), SECTIONS - 1), int(returns[rows[n], CHANNEL])
+        counts[section, ALL] += 1
+        counts[section, ON] += block[_ON, n]
+        counts[section, INSIDE] += block[_INSIDE, n]
+        rings[0, ring] += block[_RING_MISS, n]
+        rings[1, ring] += block[_RING_WEIGHT, n]
+
+
+@inlined
+def _term(row: int, k: int, lidar: int) -> int:
+    term = int(_TERM_OF_ROW[row])
+    return term + (k if term < OVAL_C else lidar * beam.TERMS if term >= _LIDAR else 0)
+
+
+@step
+def _add(block: Floats, count: int, k: int, lidar: int, products: Floats, normal: Floats, slope: Floats) -> None:
+    for observation in range(len(_FIRSTS) - 1):
+        first = _FIRSTS[observation]
+        size = _FIRSTS[observation + 1] - first - 1
+        for a in range(size + 1):
+            for b in range(size + 1):
+                products[a, b] = 0.0
+        add_products(block, first, size + 1, count, products)
+        for a in range(size):
+            term = _term(first + a, k, lidar)
+            slope[term] += products[a, size]
+            for b in range(size):
+                normal[term, _term(first + b, k, lidar)] += products[a, b]
+    for a in range(len(_AXIS)):
+        pull = np.float32(0)
+        for n in range(count):
+            pull += block[_PULL + a, n]
+        slope[_AXIS[a] + k] += pull
 
 
 @kernel
@@ -197,14 +302,22 @@ def _sums(
     terms: Floats, clutter: Floats, values: Floats, ring_biases: Floats, table: Floats, returns: Floats, kept: Ints,
     stems: Ints, grounds: Floats, slacks: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
-    size = TERMS + len(values)
+    size, lidars = TERMS + len(values), len(values) // beam.TERMS
     normal, slope = np.zeros((len(stems), size, size)), np.zeros((len(stems), size))
     counts, rings = np.zeros((len(stems), SECTIONS, 3)), np.zeros((len(stems), 2, len(ring_biases)))
-    for k in range(len(stems)):
-        own = (normal[k], slope[k], counts[k], rings[k], terms[k], clutter[k])
-        sample = returns[stems[k]]
-        for n in range(0, kept[stems[k]], 1 + (kept[stems[k]] // _ROUGH_RETURNS if slacks[k] else 0)):
-            _add_return(*own, values, ring_biases, table, sample, n, grounds[k], slacks[k])
+    block, products = np.empty((_ROWS, PADDED), np.float32), np.empty((_LARGEST, _LARGEST))
+    runs, lengths = np.empty((lidars * SECTIONS, returns.shape[1]), np.uint32), np.empty(lidars * SECTIONS, np.int64)
+    for s in range(len(stems)):
+        sample, stride = returns[stems[s]], 1 + (kept[stems[s]] // _ROUGH_RETURNS if slacks[s] else 0)
+        _sort(sample, kept[stems[s]], stride, grounds[s], runs, lengths)
+        for run in range(len(runs)):
+            lidar, k = divmod(run, SECTIONS)
+            for first in range(0, lengths[run], COLUMNS):
+                rows = runs[run, first : min(first + COLUMNS, lengths[run])]
+                _gather(block, sample, rows, grounds[s], clutter[s], ring_biases)
+                _fill(block, len(rows), _shared(terms[s], k, values, lidar, slacks[s]), table)
+                _tally(block, sample, rows, counts[s], rings[s])
+                _add(block, len(rows), k, lidar, products, normal[s], slope[s])
     return normal, slope, counts, rings
 
 

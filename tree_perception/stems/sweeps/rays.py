@@ -6,8 +6,8 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
-from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, axis_at, surface_miss
+from tree_perception.sensors.lidar.sweep import Sweep, rows_beyond, rows_within
+from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
 # OVER pass above the highest part that was seen. Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as
@@ -22,22 +22,11 @@ _AIM_M, _AIM_RAD = 0.008, 0.001  # how far inside the edge a ray must pass to co
 
 
 @step
-def _bounds(shapes: Floats, s: int, low: float, high: float) -> tuple[float, float, float]:
+def _bounds(stem: Shape, low: float, high: float) -> tuple[float, float, float]:
     """A level circle, about the foot, that holds the stem between two heights."""
-    low_x, low_y, radius = axis_at(shapes, s, low)
-    high_x, high_y, _ = axis_at(shapes, s, high)
+    low_x, low_y, radius = axis_at(stem, low)
+    high_x, high_y, _ = axis_at(stem, high)
     return (low_x + high_x) / 2, (low_y + high_y) / 2, radius + 0.02 + math.hypot(high_x - low_x, high_y - low_y) / 2
-
-
-@step
-def _reaching(points: Floats, first: int, last: int, distance: float, rows: Ints) -> int:
-    """Fill `rows` with those that lie beyond `distance`. In a dense stand few do, and this loop has no branch."""
-    least, count, end = np.float32(max(distance, 0.0) ** 2), np.uint64(0), len(points)
-    for start, stop in ((first, min(last, end)), (0, max(min(last - end, first), 0))):
-        for n in range(np.uint64(start), np.uint64(stop)):
-            rows[count] = n
-            count += np.uint64(points[n, 0] * points[n, 0] + points[n, 1] * points[n, 1] >= least)
-    return int(np.int64(count))
 
 
 @kernel
@@ -54,14 +43,16 @@ def tally_rays(
     reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
     for k in range(len(stems)):
         s = stems[k]
+        stem = shape_of(shapes, s)
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
         low, high = max(spans[s, 0] - 1.5, LOWEST_M), min(spans[s, 1] + 1.5, HIGHEST_M)
-        middle_x, middle_y, reach = _bounds(shapes, s, _FOOT_LOW_M, high)
+        middle_x, middle_y, reach = _bounds(stem, _FOOT_LOW_M, high)
         middle_x, middle_y = middle_x + x, middle_y + y
         distance = math.sqrt(middle_x**2 + middle_y**2)
-        first, last = rays_towards(sweep, middle_x, middle_y, reach + _BESIDE_M)
         tallies[k, LOW] = HIGHEST_M
-        for row in range(_reaching(points, first, last, distance - _FLANK_M - drift, reaching)):
+        for row in range(
+            rows_beyond(sweep, middle_x, middle_y, reach + _BESIDE_M, distance - _FLANK_M - drift, reaching)
+        ):
             n = reaching[row]
             from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
             ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
@@ -71,7 +62,7 @@ def tally_rays(
             height = points[n, 2] - z
             if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < (reach + NEAR_M) ** 2:
                 miss, _, _, variance = surface_miss(
-                    shapes, s, points[n, 0] - x, points[n, 1] - y, height, ray_x, ray_y, noise, spill
+                    stem, points[n, 0] - x, points[n, 1] - y, height, ray_x, ray_y, noise, spill
                 )
                 on = miss * miss < _ON_SIGMAS**2 * variance
                 tallies[k, FOOT] += on and _FOOT_LOW_M < height < _FOOT_HIGH_M
@@ -87,7 +78,7 @@ def tally_rays(
             height = from_z + (points[n, 2] - from_z) * along / length - z
             if along < 0 or not _FOOT_LOW_M < height < high:
                 continue
-            centre_x, centre_y, radius = axis_at(shapes, s, height)
+            centre_x, centre_y, radius = axis_at(stem, height)
             centre_x, centre_y = centre_x + x - from_x, centre_y + y - from_y
             leftward = (centre_x * ray_y - centre_y * ray_x) / length
             aside = abs(leftward)
@@ -106,29 +97,28 @@ def tally_rays(
 
 @kernel
 def returns_near(
-    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, gates: Floats, most: int
+    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, gate: tuple[float, float], most: int
 ) -> Ints:
-    """Pairs (stem, row of the sweep): for each stem, an even sample of at most `most` returns within its gate."""
+    """Pairs (stem, row of the sweep): for each stem, an even sample of at most `most` returns near it.
+
+    `gate` says how near: in metres, and in addition as an angle from the sensor.
+    """
     points = sweep.points
-    pairs, found, count = np.empty((len(stems) * most, 2), np.int32), np.empty(len(points), np.int32), 0
-    for k in range(len(stems)):
-        s, near = stems[k], 0
+    pairs, found, count = np.empty((len(stems) * most, 2), np.int32), np.empty(len(points) + 1, np.uint32), 0
+    for s in stems:
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
-        low, high = max(spans[s, 0], LOWEST_M + gates[k] / 2), spans[s, 1]
-        middle_x, middle_y, reach = _bounds(shapes, s, low, high)
-        middle_x, middle_y, reach = middle_x + x, middle_y + y, reach + gates[k]
-        first, last = rays_towards(sweep, middle_x, middle_y, reach)
-        for row in range(first, last):
-            n = row if row < len(points) else row - len(points)
-            if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < reach * reach:
-                height = points[n, 2] - z
-                centre_x, centre_y, radius = axis_at(shapes, s, height)
-                apart = (points[n, 0] - x - centre_x) ** 2 + (points[n, 1] - y - centre_y) ** 2
-                if low < height < high and apart < (radius + gates[k]) ** 2:
-                    found[near] = n
-                    near += 1
+        stem, margin, near = shape_of(shapes, s), gate[0] + gate[1] * math.sqrt(x * x + y * y), 0
+        low, high = max(spans[s, 0], LOWEST_M + margin / 2), spans[s, 1]
+        middle_x, middle_y, reach = _bounds(stem, low, high)
+        for k in range(rows_within(sweep, middle_x + x, middle_y + y, reach + margin, found)):
+            n = found[k]
+            height = points[n, 2] - z
+            centre_x, centre_y, radius = axis_at(stem, height)
+            apart = (points[n, 0] - x - centre_x) ** 2 + (points[n, 1] - y - centre_y) ** 2
+            found[np.uint64(near)] = n
+            near += (low < height) & (height < high) & (apart < (radius + margin) ** 2)
         taken = min(near, most)
         for j in range(taken):
-            pairs[count, 0], pairs[count, 1] = s, found[(2 * j + 1) * near // (2 * taken)]
+            pairs[count, 0], pairs[count, 1] = s, found[int((j + 0.5) * near / taken)]
             count += 1
     return pairs[:count]

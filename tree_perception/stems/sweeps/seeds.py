@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tree_perception.core.algebra import take
 from tree_perception.core.arrays import Floats, Ints, Mask
-from tree_perception.core.compiled import kernel
-from tree_perception.sensors.lidar.sweep import Sweep, rays_towards
+from tree_perception.core.compiled import kernel, step
+from tree_perception.sensors.lidar.sweep import Sweep, rows_within
 from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 
 _AROUND_M = 0.6
@@ -19,7 +20,7 @@ _LOW_M, _HIGH_M, _LAYER_M = 0.5, HIGHEST_M, 0.25
 _LENGTH_M = 6.0  # above the lowest return, beyond which the crown would outvote the stem
 _LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
 _MOST_RETURNS, _LEAST_RETURNS = 400, 8
-_TRIALS = 30
+_TRIALS = 32
 _ON_LINE_M, _CLOSE_M = 0.08, 0.2
 _BARE_SHARE = 0.55  # of the crowding in the barest layer
 _STEEPEST_LEAN = 0.45
@@ -52,7 +53,8 @@ def seed_stems(leftovers: Sequence[Leftover], feet: Floats) -> Floats:
 @kernel
 def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
     seeds = np.full((len(seen), 7), np.nan)
-    near, layers = np.empty((_MOST_RETURNS, 3), np.float32), np.zeros(_LAYERS)
+    near = np.empty((_MOST_RETURNS, 3), np.float32)
+    lines, votes = np.zeros((4, _TRIALS), np.float32), np.empty((_LAYERS + 1, _TRIALS), np.float32)
     for k in range(len(seen)):
         ux, uy, lowest, count = ways[k, 0], ways[k, 1], _HIGH_M, 0
         for n in range(min(seen[k], _MOST_RETURNS)):
@@ -62,13 +64,13 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
             count += gathered[k, n, 2] < lowest + _LENGTH_M
         if count < _LEAST_RETURNS:
             continue
-        side, side_lean, depth, depth_lean = _agreed_line(near, count, layers)
+        side, side_lean, depth, depth_lean = _agreed_line(near, count, lines, votes)
         count = _bare_layers(near, count, (side, side_lean, depth, depth_lean))
-        radius, low, high, on_line = 0.6 * _ON_LINE_M, _HIGH_M, _LOW_M, 0.0
+        radius, low, high, on_line, layers = 0.6 * _ON_LINE_M, _HIGH_M, _LOW_M, 0.0, 0
         for _ in range(4):  # the band widens until it holds the stem's whole width
             on_line = t1 = t2 = s1 = st = s2 = d1 = dt = 0.0
             low, high = _HIGH_M, _LOW_M
-            layers[:] = 0.0
+            layers = 0  # a bit for each
             for n in range(count):
                 t = near[n, 2] - PIVOT_M
                 s, d = near[n, 0] - side - side_lean * t, near[n, 1] - depth - depth_lean * t
@@ -76,7 +78,7 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
                     on_line, t1, t2 = on_line + 1, t1 + t, t2 + t * t
                     s1, st, s2, d1, dt = s1 + s, st + s * t, s2 + s * s, d1 + d, dt + d * t
                     low, high = min(low, near[n, 2]), max(high, near[n, 2])
-                    layers[int((near[n, 2] - _LOW_M) / _LAYER_M)] = 1.0
+                    layers |= 1 << int((near[n, 2] - _LOW_M) / _LAYER_M)
             if on_line < _LEAST_RETURNS:
                 break
             length = t2 - t1 * t1 / on_line + 1.0
@@ -84,7 +86,9 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
             side, depth = side + (s1 - side_turn * t1) / on_line, depth + (d1 - depth_turn * t1) / on_line
             side_lean, depth_lean = side_lean + side_turn, depth_lean + depth_turn
             radius = math.sqrt(3 * max((s2 - s1 * s1 / on_line - side_turn**2 * length) / on_line, 1e-4))
-        if on_line < _LEAST_RETURNS or layers.sum() < _LEAST_LAYERS or high - low < _LEAST_LENGTH_M:
+        for _ in range(_LEAST_LAYERS - 1):
+            layers &= layers - 1  # which drops the lowest
+        if on_line < _LEAST_RETURNS or not layers or high - low < _LEAST_LENGTH_M:
             continue
         beside = 0  # returns in a band as large again, which a stem leaves emptier and foliage does not
         for n in range(count):
@@ -103,14 +107,13 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
 @kernel
 def _gather(sweep: Sweep, left: Mask, feet: Floats, ways: Floats, near: Floats, seen: Ints) -> None:
     """Add to `near` the side, depth and height of an even sample of the returns around each foot."""
-    points = sweep.points
+    points, rows = sweep.points, np.empty(len(sweep.points) + 1, np.uint32)
     for k in range(len(feet)):
         x, y, z, ux, uy, count = feet[k, 0], feet[k, 1], feet[k, 2], ways[k, 0], ways[k, 1], seen[k]
-        first, last = rays_towards(sweep, x, y, _AROUND_M)
-        for row in range(first, last):
-            n = row if row < len(points) else row - len(points)
+        for row in range(rows_within(sweep, x, y, _AROUND_M, rows)):
+            n = rows[row]
             dx, dy, height = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
-            if dx * dx + dy * dy < _AROUND_M**2 and _LOW_M <= height < _HIGH_M and left[n]:
+            if (height >= _LOW_M) & (height < _HIGH_M) & left[n]:
                 slot = count if count < _MOST_RETURNS else (((count * 2654435761) % 2**32) * (count + 1)) >> 32
                 count += 1
                 if slot < _MOST_RETURNS:
@@ -137,30 +140,37 @@ def _bare_layers(near: Floats, count: int, line: tuple[float, float, float, floa
     return kept
 
 
-@kernel
-def _agreed_line(near: Floats, count: int, layers: Floats) -> tuple[float, float, float, float]:
-    """Side and depth at the pivot height, each with its lean. A layer counts by the root of its returns."""
-    best, line, draw = 0.0, (0.0, 0.0, 0.0, 0.0), 1
-    trials = 0
+@step
+def _agreed_line(near: Floats, count: int, lines: Floats, votes: Floats) -> tuple[float, float, float, float]:
+    """Side and depth at the pivot height, each with its lean. A layer counts by the root of its returns.
+
+    Each column of `lines` and `votes` is a trial, so that the inner loops vectorise.
+    """
+    trials, draw = 0, 1
     for _ in range(6 * _TRIALS):
         draw = (draw * 1103515245 + 12345) % 2**31
         a, b = (draw >> 4) % count, (draw >> 17) % count
         rise = near[b, 2] - near[a, 2]
         side_lean, depth_lean = (near[b, 0] - near[a, 0]) / rise, (near[b, 1] - near[a, 1]) / rise
-        if abs(rise) < _LEAST_LENGTH_M or side_lean**2 + depth_lean**2 > _STEEPEST_LEAN**2:
-            continue
-        side, depth = near[a, 0] + side_lean * (PIVOT_M - near[a, 2]), near[a, 1] + depth_lean * (PIVOT_M - near[a, 2])
-        layers[:] = 0.0
-        for n in range(count):
-            t = near[n, 2] - PIVOT_M
-            if (near[n, 0] - side - side_lean * t) ** 2 + (near[n, 1] - depth - depth_lean * t) ** 2 < _ON_LINE_M**2:
-                layers[int((near[n, 2] - _LOW_M) / _LAYER_M)] += 1
-        score = 0.0
-        for layer in range(_LAYERS):
-            score += math.sqrt(layers[layer])
-        if score > best:
-            best, line = score, (side, side_lean, depth, depth_lean)
-        trials += 1
+        lines[0, trials], lines[1, trials] = near[a, 0] + side_lean * (PIVOT_M - near[a, 2]), side_lean
+        lines[2, trials], lines[3, trials] = near[a, 1] + depth_lean * (PIVOT_M - near[a, 2]), depth_lean
+        trials += (abs(rise) >= _LEAST_LENGTH_M) & (side_lean**2 + depth_lean**2 <= _STEEPEST_LEAN**2)
         if trials == _TRIALS:
             break
+    for layer in range(_LAYERS + 1):
+        for k in range(votes.shape[1]):
+            votes[layer, k] = 0
+    for n in range(count):
+        side, depth, t = near[n, 0], near[n, 1], near[n, 2] - np.float32(PIVOT_M)
+        row = np.uint8((near[n, 2] - _LOW_M) / _LAYER_M)
+        for k in range(votes.shape[1]):
+            apart = (side - lines[0, k] - lines[1, k] * t) ** 2 + (depth - lines[2, k] - lines[3, k] * t) ** 2
+            votes[row, k] += np.float32(apart < np.float32(_ON_LINE_M**2))
+    for layer in range(_LAYERS):
+        for k in range(votes.shape[1]):
+            votes[_LAYERS, k] += math.sqrt(votes[layer, k])
+    best, line = 0.0, (0.0, 0.0, 0.0, 0.0)
+    for k in range(trials):
+        if votes[_LAYERS, k] > best:
+            best, line = votes[_LAYERS, k], (take(lines, 0, k), take(lines, 1, k), take(lines, 2, k), take(lines, 3, k))
     return line

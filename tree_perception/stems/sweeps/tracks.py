@@ -72,6 +72,7 @@ class StemTracks:
         self.tallies = np.zeros((CAPACITY, LOW))
         self.returns = np.zeros((CAPACITY, _KEPT_RETURNS, shape.RETURN_TERMS), np.float32)
         self.counts = np.zeros(CAPACITY, np.int64)
+        self._usable: Ints | None = None  # until the stems change
 
     def alive(self) -> Ints:
         """The slots in use."""
@@ -91,8 +92,10 @@ class StemTracks:
 
     def usable(self) -> Ints:
         """The slots that registration can rely on."""
-        stems = self.alive()
-        return stems[self.solid(stems) & ((self.spans[stems, 1] > _LEAST_TOP_M) | self.open_topped(stems))]
+        if self._usable is None:
+            stems = self.alive()
+            self._usable = stems[self.solid(stems) & ((self.spans[stems, 1] > _LEAST_TOP_M) | self.open_topped(stems))]
+        return self._usable
 
     def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
@@ -101,7 +104,7 @@ class StemTracks:
     def learn(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         """Add a registered sweep's tallies and returns, and refit the stems that have gained enough."""
         self._add(sweep, stems, tallies, pairs)
-        self.sweeps += 1
+        self.sweeps, self._usable = self.sweeps + 1, None
         state = self.state[stems]
         due = state["offered"] > state["fitted"] * (1 + _REFIT_GROWTH)
         young = state["views"] <= _YOUNG_VIEWS
@@ -133,7 +136,7 @@ class StemTracks:
         self.tallies[stems] = sum(self.tally(sweep, stems)[0][:, :LOW] for sweep in sweeps[::-2])
         stems = stems[self.solid(stems) & ~self._implausible(stems)]
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
-        self.next_key += len(stems)
+        self.next_key, self._usable = self.next_key + len(stems), None
 
     def failed(self) -> Ints:
         """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
@@ -190,7 +193,7 @@ class StemTracks:
 
     def drop(self, stems: Ints) -> None:
         """Free these slots."""
-        self.state["key"][stems] = 0
+        self.state["key"][stems], self._usable = 0, None
 
     def open_topped(self, stems: Ints) -> Mask:
         """Which of `stems` may go on above what was seen of them, as when the view ends on rising ground."""
@@ -232,7 +235,7 @@ class StemTracks:
         if not len(stems):
             return
         covariances, share, inside = shape.refit(
-            self.shapes, self.returns, self.counts, stems, widths, self.noise_m, self.spill_rad
+            self.shapes, self.returns, self.counts, stems, np.array(widths), self.noise_m, self.spill_rad
         )
         self.covariances[stems], self.state["share"][stems] = covariances, share
         self.state["inside"][stems] = inside
