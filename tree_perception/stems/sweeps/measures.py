@@ -97,7 +97,8 @@ class Measures:
         changed = (np.abs(now - self._seen[stems]) > _GROUND_CHANGE_M).any(axis=1)
         self._seen[stems[changed]] = now[changed]
         growth = state["offered"] / np.where(sections.fitted(stems), sections.offered[stems], _FIRST_RETURNS)
-        ripe = (growth > _GROWTH) | (~changed & ((growth > _LAST_GROWTH) | sections.outdated(stems)))
+        ripe = (growth > _GROWTH) | sections.resized(stems)
+        ripe |= ~changed & ((growth > _LAST_GROWTH) | sections.outdated(stems))
         ripe |= sections.fitted(stems) & (np.abs(offsets - sections.grounds[stems]) > 4 * _GROUND_CHANGE_M)
         return changed, ripe & (state["outlined"] >= _LEAST_OUTLINE)
 
@@ -114,8 +115,7 @@ class Measures:
         carried = ~measured[:, np.abs(likelihood.HEIGHTS_M - BREAST_HEIGHT_M) < _NEAR_BREAST_M].any(axis=1)
         firm = (measured & (fit_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
-        kept = np.arange(tracks.returns.shape[1]) < tracks.counts[stems, None]
-        hidden = tracks.returns[stems, :, shape.OUTLINED].mean(axis=1, where=kept) < 0.5  # an edge, in most views
+        hidden = sections.sample(stems)[..., shape.OUTLINED].mean(axis=1) < 0.5  # an edge, in most views
         given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m))
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 

@@ -36,13 +36,14 @@ _REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
 _SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape is taken to be, pass by pass
 _MOST_PASSES, _SETTLED_M, _OUTDATED_M = 8, 0.002, 0.004
 _OUTGROWN, _STRAYED_M = 6.0, 0.08  # in returns, and from the tracked axis: an earlier fit is no start
-_VIEWS = 16
+_VIEWS = 32
 _LEAST_RESOLVED = 0.015  # as of a radius of twice the blur
 _MOST_BLUR = 0.18  # of its radius, at which a stem's evidence on the beams counts half
 _SHRUNK_M = 0.015
 _CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
 _OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are timed differently
-_ROUGH_M = 0.007
+_ROUGH_M, _RIDGE_M = 0.007, 0.015
+_RESIZED = 0.15  # of the tracked radius
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
 _OVAL_STEMS = 5  # that the ovality of scanned stems counts for
 _WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
@@ -58,7 +59,7 @@ class Sections:
         self._tracks, self._beams = tracks, beams
         self.terms, self.counts = np.zeros((CAPACITY, TERMS)), np.zeros((CAPACITY, SECTIONS, 3))
         self._keys, self.offered = np.zeros(CAPACITY, np.int64), np.zeros(CAPACITY)
-        self.grounds = np.zeros(CAPACITY)  # like `offered`, as it was in the fit
+        self.grounds, self._tracked = np.zeros(CAPACITY), np.zeros(CAPACITY)  # and radii, as they were in the fit
         # Of the radius at breast height, and then of each section's: the variance if the beams were known, and the
         # slopes by the beams' values, which were `_values` in the fit.
         self._variances = np.zeros((CAPACITY, 1 + SECTIONS))
@@ -75,6 +76,17 @@ class Sections:
         self._make_room()
         corrections = self._by_beams[stems, 0] * (self._beams.values - self._values[stems])
         return self.fitted(stems) & (np.abs(corrections).sum(axis=1) > _OUTDATED_M)
+
+    def resized(self, stems: Ints) -> Mask:
+        """Which of `stems` are tracked as much thicker or thinner than when they were fitted, as after half a view."""
+        return self.fitted(stems) & (
+            abs(self._tracked[stems] / self._tracks.shapes[stems, shape.RADIUS] - 1) > _RESIZED
+        )
+
+    def sample(self, stems: Ints) -> Floats:
+        """A few of each stem's kept returns, (n, views, terms)."""
+        tracks = self._tracks
+        return tracks.returns[stems[:, None], np.arange(_VIEWS) * tracks.counts[stems, None] // _VIEWS]
 
     def wide_enough(self, stems: Ints) -> Mask:
         """Which of `stems` are fitted, and thick enough against the beam's blur for their outline to be a measure."""
@@ -101,8 +113,8 @@ class Sections:
         return 2 * radii, 2 * np.sqrt(variances)
 
     def unevenness_m(self, stems: Ints) -> Floats:
-        """How far each diameter swings around the stem. One that is out of round is seldom a true ellipse."""
-        return 2 * np.hypot(*self.terms[stems, OVAL_C:OUTLINE].T)
+        """The deviation of each diameter around the stem. One that is out of round is seldom a true ellipse."""
+        return np.sqrt(2) * np.hypot(*self.terms[stems, OVAL_C:OUTLINE].T)
 
     def fit(self, stems: Ints, grounds: Floats) -> None:
         """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones."""
@@ -126,6 +138,7 @@ class Sections:
         self._beams.learn_rings(*rings)
         self._beams.weigh()
         self._correct_tracks(fitted)
+        self._tracked[fitted] = self._tracks.shapes[fitted, shape.RADIUS]
 
     def _correct_tracks(self, stems: Ints) -> None:
         """A tracked shape that has shrunk to a part of the rim would keep the rest from ever being sampled."""
@@ -178,8 +191,7 @@ class Sections:
 
     def _views(self, stems: Ints) -> tuple[Floats, Floats]:
         """A few of each stem's level rays (n, views, 2), and the terms of the lidar that sent each."""
-        tracks = self._tracks
-        sample = tracks.returns[stems[:, None], np.arange(_VIEWS) * tracks.counts[stems, None] // _VIEWS]
+        sample = self.sample(stems)
         beams = np.array([self._beams.terms(lidar) for lidar in range(self._beams.lidars)])
         return sample[..., shape.RAY : shape.RAY + 2], beams[sample[..., shape.CHANNEL].astype(int) // RINGS]
 
@@ -215,8 +227,8 @@ def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
 
 
 def _ridges(terms: Floats) -> Floats:
-    """Stubs, flakes and lichen widen the outline by about as much as they scatter the returns beyond plain bark."""
-    return np.sqrt(terms[:, ROUGH] + shape.BARK_M**2) - shape.BARK_M
+    """By how much stubs, flakes and lichen widen the outline: the variance that they add, over their height."""
+    return terms[:, ROUGH] / _RIDGE_M
 
 
 def _priors(terms: Floats, ovality: float) -> tuple[Floats, Floats]:

@@ -29,7 +29,7 @@ from tree_perception.stems.sweeps.rays import (
 
 CAPACITY = 1024
 FORGET_M = REACH_M + 4
-_KEPT_RETURNS = 1024
+_KEPT_RETURNS = 2048
 _REFIT_GROWTH = 0.4  # share of new returns after which a stem is fitted again
 _FADE = 0.75  # of a tally, with each sweep that adds to it
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
