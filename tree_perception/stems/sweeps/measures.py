@@ -28,7 +28,7 @@ _SLIVER = 0.7  # of the diameter that the tracked front's curvature gives: a nar
 _LEAST_OUTLINE = 4  # rays on both sides, without which a sliver of a thick stem looks like a thin one
 _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
 # Sections are fitted when a stem's returns have grown by a factor: a lesser one once its tracked shape has settled.
-_FIRST_RETURNS, _GROWTH, _LAST_GROWTH = 30, 3.0, 1.6
+_FIRST_RETURNS, _GROWTH, _LAST_GROWTH, _SLIVER_GROWTH = 30, 3.0, 1.6, 1.25
 _GROUND_CHANGE_M, _DBH_CHANGE_M, _SIGMA_CHANGE = 0.04, 0.001, 0.1  # from which a stem is reported again
 
 
@@ -97,7 +97,7 @@ class Measures:
         changed = (np.abs(now - self._seen[stems]) > _GROUND_CHANGE_M).any(axis=1)
         self._seen[stems[changed]] = now[changed]
         growth = state["offered"] / np.where(sections.fitted(stems), sections.offered[stems], _FIRST_RETURNS)
-        ripe = (growth > _GROWTH) | sections.resized(stems)
+        ripe = (growth > _GROWTH) | sections.resized(stems) | (sections.slivers(stems) & (growth > _SLIVER_GROWTH))
         ripe |= ~changed & ((growth > _LAST_GROWTH) | sections.outdated(stems))
         ripe |= sections.fitted(stems) & (np.abs(offsets - sections.grounds[stems]) > 4 * _GROUND_CHANGE_M)
         return changed, ripe & (state["outlined"] >= _LEAST_OUTLINE)
@@ -116,7 +116,7 @@ class Measures:
         firm = (measured & (fit_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
         hidden = sections.sample(stems)[..., shape.OUTLINED].mean(axis=1) < 0.5  # an edge, in most views
-        given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m))
+        given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
         marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])

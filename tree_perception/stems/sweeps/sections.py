@@ -30,6 +30,7 @@ from tree_perception.stems.taper import usual_taper
 
 AT_BREAST = np.array([np.interp(BREAST_HEIGHT_M, HEIGHTS_M, section) for section in np.eye(SECTIONS)])
 RADII = slice(RADIUS, RADIUS + SECTIONS)
+_TRACKED_RADII = slice(shape.RADIUS, shape.SWELL + 1)
 _SIZES = slice(RADIUS, OVAL_S + 1)  # the terms whose covariance is needed
 _REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
 
@@ -43,7 +44,7 @@ _SHRUNK_M = 0.015
 _CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
 _OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are timed differently
 _ROUGH_M, _RIDGE_M = 0.007, 0.015
-_RESIZED = 0.15  # of the tracked radius
+_RESIZED, _SLIVER = 0.15, 0.55  # of the tracked radius
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
 _OVAL_STEMS = 5  # that the ovality of scanned stems counts for
 _WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
@@ -83,6 +84,11 @@ class Sections:
             abs(self._tracked[stems] / self._tracks.shapes[stems, shape.RADIUS] - 1) > _RESIZED
         )
 
+    def slivers(self, stems: Ints) -> Mask:
+        """Which of `stems` were fitted as far thinner than they are tracked: perhaps to a strip between two shadows."""
+        tracked = shape.radius_terms(BREAST_HEIGHT_M + self.grounds[stems]) * self._tracks.shapes[stems, _TRACKED_RADII]
+        return self.fitted(stems) & (self.terms[stems, RADII] @ AT_BREAST < _SLIVER * tracked.sum(axis=1))
+
     def sample(self, stems: Ints) -> Floats:
         """A few of each stem's kept returns, (n, views, terms)."""
         tracks = self._tracks
@@ -121,7 +127,8 @@ class Sections:
         self._make_room()
         state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
         strayed = np.hypot(*(_centres(tracked) - self.centres(stems)).T) > _STRAYED_M
-        anew = ~self.fitted(stems) | strayed | (state["offered"] > _OUTGROWN * self.offered[stems])
+        anew = ~self.fitted(stems) | strayed | self.slivers(stems)
+        anew |= (state["offered"] > _OUTGROWN * self.offered[stems])
         self.terms[stems[anew]], self.counts[stems[anew]] = tracked[anew], 0.0
         unseen = np.tile(self.counts[stems, :, ON] < _CLUTTER_RETURNS, 2)  # the track may have followed the axis there
         self.terms[stems, :RADIUS] = np.where(unseen, tracked[:, :RADIUS], self.terms[stems, :RADIUS])
