@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.core.errors import InputError
+from tree_perception.core.memory import reuse_freed_memory
 from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     # The compiler and matplotlib make so many lasting objects that collecting among them takes a tenth of a run.
     gc.set_threshold(GC_THRESHOLD)
     atexit.register(gc.freeze)
+    reuse_freed_memory()
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.sensors.recordings import open_recording
     from tree_perception.sensors.rig.recording import RigRecording

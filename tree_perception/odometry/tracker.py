@@ -35,6 +35,7 @@ _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring st
 _COASTING_S = 0.5  # for which the last velocity says something
 _DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
 _LEAST_GROUND, _LEAST_GROUND_SHARE = 50, 0.6
+_HELD_TILT = math.radians(3)  # returns along one line can be laid on any ground, and then prove nothing
 _LEANING_STAND = math.radians(4)  # with an IMU, odom is righted only beyond this: the back end levels the map
 
 
@@ -220,6 +221,7 @@ class Tracker:
         on_ground = fit.ground_samples >= _LEAST_GROUND
         if not fit.motion.sigma_m < _LOST_M or (on_ground and fit.ground_share < _LEAST_GROUND_SHARE):
             return False
+        on_ground &= fit.motion.covariance[3, 3] + fit.motion.covariance[4, 4] < _HELD_TILT**2
         if sure and fit.stems >= max(0.75 * self._lidar.stems_in_use, _FEW_STEMS):
             return True
         agreeing, refuting = self._local.verdicts(self._local.view(returns, fit.motion))

@@ -11,7 +11,7 @@ from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.front_end import FrontEnd
 from tree_perception.onboard.updates import Obstacles, PoseUpdate
-from tree_perception.onboard.warm_up import load_libraries, warm_up_readings, warm_up_scans
+from tree_perception.onboard.warm_up import UNAIDED_SCANS, load_libraries, warm_up_readings, warm_up_scans
 from tree_perception.settings import Settings
 
 
@@ -27,9 +27,10 @@ class DrivePipeline:
         """Compile or load all that a scan may need, so that the first real one is not late."""
         unsaved = self.settings.model_copy(update={"map": self.settings.map.model_copy(update={"file": ""})})
         spare = DrivePipeline(unsaved)
-        for reading in warm_up_readings():
-            spare.add(reading)
-        for scan in warm_up_scans():
+        for number, scan in enumerate(warm_up_scans()):
+            if number == UNAIDED_SCANS:
+                for reading in warm_up_readings():
+                    spare.add(reading)
             spare.process(scan)
             spare.obstacles()
         spare.result()

@@ -13,7 +13,9 @@ from tree_perception.harvest import felling
 from tree_perception.harvest.moving import free_space
 from tree_perception.mapping import tops
 from tree_perception.sensors.gnss.anchoring import fit_anchor
+from tree_perception.sensors.lidar.scans import scan_from_columns
 
+UNAIDED_SCANS = 3  # before the IMU comes
 _HEIGHT_M, _RADIUS_M = 2.5, 0.15
 
 
@@ -21,8 +23,9 @@ def warm_up_scans() -> Iterator[Scan]:
     """A drive through a small stand, with a gap."""
     stems = np.random.default_rng(0).uniform(-14, 14, (40, 2))
     stems = stems[np.abs(stems[:, 1]) > 1.5]
-    for stamp_s in [*np.arange(8) * 0.1, 3.0]:
-        yield Scan(round(stamp_s * 1e9), _scan(stems - [1.5 * stamp_s, 0]))
+    for stamp_s in [*np.arange(10) * 0.1, 3.0]:
+        columns = dict(zip("xyz", _scan(stems - [1.5 * stamp_s, 0]).T, strict=True))
+        yield Scan(round(stamp_s * 1e9), scan_from_columns(columns, 0).points)
 
 
 def warm_up_readings() -> Iterator[Reading]:

@@ -11,6 +11,7 @@ from uuid import uuid4
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.memory import reuse_freed_memory
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
 from tree_perception.onboard.back_end import BackEnd
@@ -118,6 +119,7 @@ class PerceptionNode(LifecycleNode):
             require_writable(Path(settings.node.output).expanduser())
         pipeline = DrivePipeline(settings)
         self.get_logger().info("Getting ready. The first start after installing compiles, for about a minute.")
+        reuse_freed_memory()
         pipeline.warm_up()
         gc.collect()
         gc.freeze()  # a full collection through the compiler's objects would take as long as a scan

@@ -1,12 +1,10 @@
 """The node's two threads: the front end answers the newest scan, and the back end keeps and publishes the map."""
 
-import ctypes
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -14,6 +12,7 @@ from typing import TypeVar
 from rclpy.node import Node
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.memory import return_free_memory
 from tree_perception.core.readings import ImuSample, Mount, Reading, SensorStatus
 from tree_perception.core.records import Result, Scan
 from tree_perception.mapping.keyframe import Keyframe
@@ -265,7 +264,7 @@ class Tracker:
             self._map_topics.publish_next(busy)
         if time.monotonic() > self._trimmed_s + TRIM_EVERY_S and not busy:
             self._trimmed_s = time.monotonic()
-            _return_free_memory()
+            return_free_memory()
 
     def _failed(self, error: Exception) -> None:
         self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")
@@ -280,9 +279,3 @@ class Tracker:
             self.health.fault("cloud", WARN, f"Skipped a bad cloud: {error}")
             return None
         return scan
-
-
-def _return_free_memory() -> None:
-    """glibc keeps the holes that a scan's arrays leave between the map's small records, and they add up."""
-    with suppress(AttributeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)

@@ -43,7 +43,9 @@ def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     placed_m = _PLACED_M + _PLACED_PER_M * np.maximum(low - shape.PIVOT_M, 0)  # a foot out of view is less certain
     seen &= tracks.covariances[stems, shape.X, shape.X] + tracks.covariances[stems, shape.Y, shape.Y] < placed_m**2
     hanging |= _hung_up(tracks, stems, seen)
-    return seen & tall & ~hanging & tracks.solid(stems) & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
+    solid = tracks.solid(stems)
+    own = ~tracks.slivers(stems, solid & (state["views"] >= _LEAST_VIEWS))
+    return seen & tall & ~hanging & solid & own & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
 
 
 def _hung_up(tracks: StemTracks, stems: Ints, seen: Mask) -> Mask:

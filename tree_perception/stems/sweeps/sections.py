@@ -128,7 +128,7 @@ class Sections:
         state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
         strayed = np.hypot(*(_centres(tracked) - self.centres(stems)).T) > _STRAYED_M
         anew = ~self.fitted(stems) | strayed | self.slivers(stems)
-        anew |= (state["offered"] > _OUTGROWN * self.offered[stems])
+        anew |= state["offered"] > _OUTGROWN * self.offered[stems]
         self.terms[stems[anew]], self.counts[stems[anew]] = tracked[anew], 0.0
         unseen = np.tile(self.counts[stems, :, ON] < _CLUTTER_RETURNS, 2)  # the track may have followed the axis there
         self.terms[stems, :RADIUS] = np.where(unseen, tracked[:, :RADIUS], self.terms[stems, :RADIUS])

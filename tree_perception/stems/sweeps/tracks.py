@@ -37,6 +37,7 @@ _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
 _NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
+_PARTED_M = 0.06  # between the bark of two stems
 
 _STATE = np.dtype(
     [
@@ -135,6 +136,9 @@ class StemTracks:
         self._refit(stems, _FIRST_WIDTHS)
         self.tallies[stems] = sum(self.tally(sweep, stems)[0][:, :LOW] for sweep in sweeps[::-2])
         stems = stems[self.solid(stems) & ~self._implausible(stems)]
+        if len(stems):  # the rim of a known stem that is tracked too thin would be taken from it
+            both = np.append(stems, self.alive())
+            stems = stems[~self.slivers(both, self.solid(both))[: len(stems)]]
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
         self.next_key, self._usable = self.next_key + len(stems), None
 
@@ -150,21 +154,32 @@ class StemTracks:
         young = state["views"] < _YOUNG_VIEWS
         return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
 
+    def slivers(self, stems: Ints, settled: Mask) -> Mask:
+        """Twins part somewhere. Of two `settled` stems that touch all along, the thinner is a strip of the other."""
+        one, other = self._neighbours(stems, _PARTED_M)
+        thinner = self.shapes[stems[one], shape.RADIUS] < self.shapes[stems[other], shape.RADIUS]
+        one, other = (end[thinner & settled[one] & settled[other]] for end in (one, other))
+        first, second = stems[one], stems[other]
+        top = np.minimum(self.spans[first, 1], self.spans[second, 1])[:, None] - shape.PIVOT_M
+        _, lean, bend = (self.shapes[first] - self.shapes[second])[:, : shape.RADIUS].reshape(-1, 2, 3).transpose(2, 0, 1)
+        apart = np.hypot(*(self.centres(first) - self.centres(second) + top * (lean + top * bend)).T)
+        touching = apart < self.shapes[first, shape.RADIUS] + self.shapes[second, shape.RADIUS] + _PARTED_M
+        return np.bincount(one[touching], minlength=len(stems)) > 0
+
     def _repeated(self, stems: Ints) -> Mask:
-        """Twins part somewhere. Of two that overlap all along, one is a sliver of the other, begun from half a view."""
-        state, radius = self.state[stems], self.shapes[stems, shape.RADIUS]
-        x, y, reach = np.column_stack([self.centres(stems), radius]).astype(np.float32).T
+        """Slivers, and of two that overlap before both have settled, the one with fewer returns."""
+        state = self.state[stems]
+        settled, rank = self.solid(stems) & (state["views"] > 2 * _YOUNG_VIEWS), state["hits"] - 1e-9 * state["key"]
+        repeated, (one, other) = self.slivers(stems, settled), self._neighbours(stems, 0.0, 0.8)
+        repeated[one[~(settled[one] & settled[other]) & (rank[one] < rank[other])]] = True
+        return repeated
+
+    def _neighbours(self, stems: Ints, gap_m: float, share: float = 1.0) -> tuple[Ints, Ints]:
+        """Pairs, both ways round, that are at most `gap_m` apart at the pivot height, with a `share` of their radii."""
+        reach = share * self.shapes[stems, shape.RADIUS] + gap_m / 2
+        x, y, reach = np.column_stack([self.centres(stems), reach]).astype(np.float32).T
         one, other = np.nonzero((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < (reach[:, None] + reach) ** 2)
-        one, other = one[one != other], other[one != other]
-        apart = self.centres(stems[one]) - self.centres(stems[other])
-        parting = (self.shapes[stems[one]] - self.shapes[stems[other]])[:, [shape.LEAN_X, shape.LEAN_Y]]
-        top = np.minimum(self.spans[stems[one], 1], self.spans[stems[other], 1])[:, None] - shape.PIVOT_M
-        touching = radius[one] + radius[other]
-        settled = (self.solid(stems) & (state["views"] > 2 * _YOUNG_VIEWS))[[one, other]].all(axis=0)
-        sliver = settled & (np.hypot(*(apart + top * parting).T) < touching) & (radius[one] < radius[other])
-        rank = state["hits"] - 1e-9 * state["key"]
-        lesser = ~settled & (np.hypot(*apart.T) < 0.8 * touching) & (rank[one] < rank[other])
-        return np.isin(np.arange(len(stems)), one[sliver | lesser])
+        return one[one != other], other[one != other]
 
     def distant(self, position: Floats) -> Ints:
         """The slots of the stems that the machine has left behind."""
