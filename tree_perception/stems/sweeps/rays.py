@@ -6,7 +6,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, rows_beyond, rows_within
+from tree_perception.sensors.lidar.sweep import Sweep, rays_towards, rows_beyond, rows_within
 from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
@@ -93,6 +93,30 @@ def tally_rays(
         pairs[kept, 0], pairs[kept, 1] = pairs[k, 0], pairs[k, 1]
         kept += not twins
     return tallies, pairs[:kept]
+
+
+@kernel
+def stopped_beside(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints) -> Floats:
+    """For each of `stems`, how many of the rays next to it, on the left and on the right, end before they are past."""
+    points, stopped = sweep.points, np.zeros((len(stems), 2))
+    for k in range(len(stems)):
+        s = stems[k]
+        stem, (low, high) = shape_of(shapes, s), spans[s]
+        x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
+        middle_x, middle_y, reach = _bounds(stem, low, high)
+        first, last = rays_towards(sweep, middle_x + x, middle_y + y, reach + _BESIDE_M)
+        for row in range(first, last):
+            n = row if row < len(points) else row - len(points)
+            from_x, from_y = sweep.velocity[0] * points[n, 3], sweep.velocity[1] * points[n, 3]
+            ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
+            length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
+            along = ((middle_x + x - from_x) * ray_x + (middle_y + y - from_y) * ray_y) / length
+            height = points[n, 2] * along / length - z
+            centre_x, centre_y, radius = axis_at(stem, height)
+            leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) / length
+            beside = (radius < abs(leftward)) & (abs(leftward) < radius + _BESIDE_M) & (low < height) & (height < high)
+            stopped[k, int(leftward < 0)] += beside & (length < along - radius - NEAR_M)
+    return stopped
 
 
 @kernel

@@ -24,6 +24,7 @@ from tree_perception.stems.sweeps.rays import (
     RIGHT,
     THROUGH,
     UNDER,
+    stopped_beside,
     tally_rays,
 )
 
@@ -161,7 +162,9 @@ class StemTracks:
         one, other = (end[thinner & settled[one] & settled[other]] for end in (one, other))
         first, second = stems[one], stems[other]
         top = np.minimum(self.spans[first, 1], self.spans[second, 1])[:, None] - shape.PIVOT_M
-        _, lean, bend = (self.shapes[first] - self.shapes[second])[:, : shape.RADIUS].reshape(-1, 2, 3).transpose(2, 0, 1)
+        _, lean, bend = (
+            (self.shapes[first] - self.shapes[second])[:, : shape.RADIUS].reshape(-1, 2, 3).transpose(2, 0, 1)
+        )
         apart = np.hypot(*(self.centres(first) - self.centres(second) + top * (lean + top * bend)).T)
         touching = apart < self.shapes[first, shape.RADIUS] + self.shapes[second, shape.RADIUS] + _PARTED_M
         return np.bincount(one[touching], minlength=len(stems)) > 0
@@ -228,7 +231,7 @@ class StemTracks:
 
     def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         offered = self.state["offered"].copy()
-        _keep(sweep, self.feet, stems, pairs, _outlined(tallies), self.returns, self.counts, offered)
+        _keep(sweep, self.feet, stems, pairs, self._outlined(sweep, stems, tallies), self.returns, self.counts, offered)
         self.state["offered"], self.lidars = offered, max(self.lidars, sweep.lidar + 1)
         # Old evidence fades only as new comes in: a hidden stem keeps what it has.
         fade = np.ones((len(stems), LOW))
@@ -246,6 +249,17 @@ class StemTracks:
         self.spans[stems, 0] = np.minimum(self.spans[stems, 0], tallies[:, LOW])
         self.spans[stems, 1] = np.maximum(self.spans[stems, 1], tallies[:, HIGH])
 
+    def _outlined(self, sweep: Sweep, stems: Ints, tallies: Floats) -> Floats:
+        """From 0 to 1: about as many rays pass on each side of a stem, unless something hides one of its edges.
+
+        A ray that passes into the open gives no return, so it is those that are stopped which tell.
+        """
+        passed = tallies[:, [LEFT, RIGHT]]
+        doubtful = (_alike(passed) < 1) & (tallies[:, ON] > 0)
+        stopped = stopped_beside(sweep, self.feet, self.shapes, self.spans, stems[doubtful])
+        passed[doubtful] = (passed[doubtful] + stopped).max(axis=1, keepdims=True) - stopped
+        return _alike(passed)
+
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
         if not len(stems):
             return
@@ -258,9 +272,7 @@ class StemTracks:
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
 
 
-def _outlined(tallies: Floats) -> Floats:
-    """From 0 to 1: about as many rays pass on each side of a stem, unless something hides one of its edges."""
-    sides = tallies[:, [LEFT, RIGHT]]
+def _alike(sides: Floats) -> Floats:
     return np.clip((sides.min(axis=1) + 0.5) / (sides.max(axis=1) + 1) * 2.5 - 0.75, 0.0, 1.0)
 
 
