@@ -6,7 +6,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, rays_towards, rows_beyond, rows_within
+from tree_perception.sensors.lidar.sweep import Sweep, rows_before, rows_beyond, rows_within
 from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
@@ -17,6 +17,7 @@ NEAR_M = 0.1  # outside the surface, within which a return is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
 _BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or behind
 _ON_SIGMAS = 2.0
+_ENOUGH_STOPPED = 40  # rays that end before a stem; of more, a sample is taken
 _BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went on
 _AIM_M, _AIM_RAD = 0.008, 0.001  # how far inside the edge a ray must pass to count
 
@@ -97,25 +98,25 @@ def tally_rays(
 
 @kernel
 def stopped_beside(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints) -> Floats:
-    """For each of `stems`, how many of the rays next to it, on the left and on the right, end before they are past."""
-    points, stopped = sweep.points, np.zeros((len(stems), 2))
+    """For each of `stems`, how many of the rays next to it, on the left and on the right, end before it."""
+    points, stopped, rows = sweep.points, np.zeros((len(stems), 2)), np.empty(len(sweep.points) + 1, np.uint32)
     for k in range(len(stems)):
         s = stems[k]
-        stem, (low, high) = shape_of(shapes, s), spans[s]
+        stem, low, high = shape_of(shapes, s), spans[s, 0], spans[s, 1]
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
         middle_x, middle_y, reach = _bounds(stem, low, high)
-        first, last = rays_towards(sweep, middle_x + x, middle_y + y, reach + _BESIDE_M)
-        for row in range(first, last):
-            n = row if row < len(points) else row - len(points)
+        count = rows_before(sweep, middle_x + x, middle_y + y, reach + _BESIDE_M, low + z, rows)
+        distance, stride = math.sqrt((middle_x + x) ** 2 + (middle_y + y) ** 2), count // _ENOUGH_STOPPED | 1
+        for row in range(0, count, stride):
+            n = rows[row]
             from_x, from_y = sweep.velocity[0] * points[n, 3], sweep.velocity[1] * points[n, 3]
             ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
-            length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
-            along = ((middle_x + x - from_x) * ray_x + (middle_y + y - from_y) * ray_y) / length
-            height = points[n, 2] * along / length - z
+            shrink = 1 / math.sqrt(ray_x * ray_x + ray_y * ray_y)
+            height = points[n, 2] * distance * shrink - z
             centre_x, centre_y, radius = axis_at(stem, height)
-            leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) / length
-            beside = (radius < abs(leftward)) & (abs(leftward) < radius + _BESIDE_M) & (low < height) & (height < high)
-            stopped[k, int(leftward < 0)] += beside & (length < along - radius - NEAR_M)
+            leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) * shrink
+            beside = (radius < abs(leftward)) & (abs(leftward) < radius + _BESIDE_M) & (height < high)
+            stopped[k, int(leftward < 0)] += stride * beside
     return stopped
 
 

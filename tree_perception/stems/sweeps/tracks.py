@@ -39,6 +39,7 @@ _NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
 _PARTED_M = 0.06  # between the bark of two stems
+_MOST_NEIGHBOURS = 8
 
 _STATE = np.dtype(
     [
@@ -179,10 +180,9 @@ class StemTracks:
 
     def _neighbours(self, stems: Ints, gap_m: float, share: float = 1.0) -> tuple[Ints, Ints]:
         """Pairs, both ways round, that are at most `gap_m` apart at the pivot height, with a `share` of their radii."""
-        reach = share * self.shapes[stems, shape.RADIUS] + gap_m / 2
-        x, y, reach = np.column_stack([self.centres(stems), reach]).astype(np.float32).T
-        one, other = np.nonzero((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < (reach[:, None] + reach) ** 2)
-        return one[one != other], other[one != other]
+        centres = self.centres(stems)
+        pairs = _overlapping(centres, share * self.shapes[stems, shape.RADIUS] + gap_m / 2, np.argsort(centres[:, 0]))
+        return pairs[:, 0], pairs[:, 1]
 
     def distant(self, position: Floats) -> Ints:
         """The slots of the stems that the machine has left behind."""
@@ -274,6 +274,24 @@ class StemTracks:
 
 def _alike(sides: Floats) -> Floats:
     return np.clip((sides.min(axis=1) + 0.5) / (sides.max(axis=1) + 1) * 2.5 - 0.75, 0.0, 1.0)
+
+
+@kernel
+def _overlapping(centres: Floats, radii: Floats, by_x: Ints) -> Ints:
+    """Pairs of discs, both ways round; a few for each at most."""
+    pairs, count, widest = np.empty((_MOST_NEIGHBOURS * len(radii), 2), np.int64), 0, 0.0
+    for radius in radii:
+        widest = max(widest, radius)
+    for k in range(len(by_x)):
+        for j in range(k + 1, len(by_x)):
+            a, b = by_x[k], by_x[j]
+            dx, dy = centres[b, 0] - centres[a, 0], centres[b, 1] - centres[a, 1]
+            if dx > radii[a] + widest:
+                break
+            if dx * dx + dy * dy < (radii[a] + radii[b]) ** 2 and count < len(pairs):
+                pairs[count, 0], pairs[count, 1], pairs[count + 1, 0], pairs[count + 1, 1] = a, b, b, a
+                count += 2
+    return pairs[:count]
 
 
 @kernel
