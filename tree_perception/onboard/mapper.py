@@ -14,7 +14,7 @@ from tree_perception.mapping.keyframe import Keyframe
 Value = TypeVar("Value")
 MOST_KEYFRAMES = 20  # that wait; each holds a scan
 IDLE_S = 0.05  # between two calls of `between` while nothing comes
-YIELD_S = 0.05  # the longest that a step waits for the front end to finish a scan
+YIELD_S = 0.12  # the longest that a step waits for the front end to finish a scan
 
 
 @dataclass(frozen=True)
