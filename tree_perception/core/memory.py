@@ -8,7 +8,7 @@ _LARGEST_ARRAY = 32 << 20  # bytes; the most that glibc accepts
 
 
 def reuse_freed_memory() -> None:
-    """Keep a scan's arrays for the next scan. Given back each time, their pages cost a fault each."""
+    """Keep the memory of one scan, or block, for the next. Given back each time, their pages cost a fault each."""
     with suppress(AttributeError):
         library = ctypes.CDLL(None)
         library.mallopt(_MMAP_THRESHOLD, _LARGEST_ARRAY)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.cluster.hierarchy import fclusterdata
 
-from tree_perception.core.geometry.voxels import Voxels, clusters, groups, spans, thinned
+from tree_perception.core.geometry.voxels import Voxels, clusters, groups, key_order, spans, thinned, voxel_keys
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -18,6 +18,13 @@ def test_clusters_are_the_points_whose_voxels_touch(seed):
     points = np.random.default_rng(seed).uniform(-5, 5, (120, 3))
     labels = fclusterdata(np.floor(points), 1.01, "distance", "chebyshev")
     assert {tuple(cluster) for cluster in clusters(points, 1.0)} == {tuple(group) for group in groups(labels)}
+
+
+@pytest.mark.parametrize("reach_m", [0.1, 3, 1e6])
+def test_keys_are_put_in_their_stable_order_however_far_apart(reach_m):
+    points = np.random.default_rng(0).uniform(-reach_m, reach_m, (3000, 3))
+    keys = voxel_keys(np.vstack([points, points[::3]]), 1.0)
+    assert np.array_equal(key_order(keys), np.argsort(keys, kind="stable"))
 
 
 def test_voxels_know_their_means_and_nothing_is_no_error():

@@ -27,6 +27,16 @@ def voxel_keys(points: Floats, size_m: Size) -> Ints:
     return _keys(points, np.array(np.broadcast_to(size_m, 3), np.float64))
 
 
+def key_order(keys: Ints) -> Ints:
+    """The stable order of `voxel_keys`. Sorting values is several times as quick as sorting indices."""
+    bits = len(keys).bit_length()
+    if not len(packed := _with_rows(keys, bits)):
+        return np.argsort(keys, kind="stable")
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
+
+
 def thinned(points: Floats, size_m: Size) -> Mask:
     """Marks the first of `points` (n, 3) in each voxel."""
     slots = np.full(1 << (len(points) * 3 // 2 + 1).bit_length(), -1, np.int64)
@@ -60,7 +70,8 @@ class Voxels:
 
     def __init__(self, points: Floats, size_m: Size) -> None:
         self.size_m = np.broadcast_to(size_m, 3)
-        self.keys, self.of_point = np.unique(voxel_keys(points, size_m), return_inverse=True)
+        keys = voxel_keys(points, size_m)
+        self.keys, self.of_point = _numbered(keys, key_order(keys))
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -78,16 +89,8 @@ class Voxels:
     @cached_property
     def graph(self) -> csr_matrix:
         """The distance between every two voxels that share a face, an edge or a corner; each pair once."""
-        firsts, seconds, lengths = [], [], []
-        for step in _FORWARD_STEPS:
-            wanted = self.keys + step @ _STRIDES
-            found = np.minimum(np.searchsorted(self.keys, wanted), len(self) - 1).astype(np.int32)
-            first = np.flatnonzero(self.keys[found] == wanted).astype(np.int32)
-            firsts.append(first)
-            seconds.append(found[first])
-            lengths.append(np.full(len(first), np.linalg.norm(step * self.size_m)))
-        pairs = np.concatenate(firsts), np.concatenate(seconds)
-        return coo_matrix((np.concatenate(lengths), pairs), (len(self), len(self))).tocsr()
+        lengths = np.linalg.norm(_FORWARD_STEPS * self.size_m, axis=1)
+        return csr_matrix(_neighbours(self.keys, _FORWARD_STEPS @ _STRIDES, lengths), (len(self), len(self)))
 
     def regions(self) -> Ints:
         """(m,) the number of the contiguous region that each voxel belongs to."""
@@ -107,6 +110,47 @@ def _keys(points: Floats, size_m: Floats) -> Ints:
         for axis in range(3):
             keys[n] = (keys[n] << _BITS) + math.floor(points[n, axis] / size_m[axis]) + _HALF
     return keys
+
+
+@kernel
+def _with_rows(keys: Ints, bits: int) -> Ints:
+    """Each key as a place in the box around them all, with its row in the lowest `bits`. Empty if that overflows."""
+    mask, west, east, south, north, low, high = 2 * _HALF - 1, 2 * _HALF, 0, 2 * _HALF, 0, 2 * _HALF, 0
+    for key in keys:
+        x, y, z = key >> 2 * _BITS, key >> _BITS & mask, key & mask
+        west, south, low = min(west, x), min(south, y), min(low, z)
+        east, north, high = max(east, x), max(north, y), max(high, z)
+    rows, layers = north - south + 1, high - low + 1
+    packed = np.empty(len(keys) * ((east - west + 1.0) * rows * layers < 2.0 ** (62 - bits)), np.int64)
+    for n in range(len(packed)):
+        x, y, z = keys[n] >> 2 * _BITS, keys[n] >> _BITS & mask, keys[n] & mask
+        packed[n] = (((x - west) * rows + y - south) * layers + z - low) << bits | n
+    return packed
+
+
+@kernel
+def _numbered(keys: Ints, order: Ints) -> tuple[Ints, Ints]:
+    """The distinct keys, and the place of each key among them."""
+    distinct, places, count = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0
+    for n in order:
+        count += count == 0 or keys[n] != distinct[count - 1]
+        distinct[count - 1], places[n] = keys[n], count - 1
+    return distinct[:count].copy(), places
+
+
+@kernel
+def _neighbours(keys: Ints, steps: Ints, lengths: Floats) -> tuple[Floats, Ints, Ints]:
+    """A sparse matrix by rows: the `lengths` of those `steps` from each of the sorted `keys` that lead to another."""
+    starts, found = np.zeros(len(keys) + 1, np.int32), np.empty(len(keys) * len(steps) + 1, np.int32)
+    values, ahead, count = np.empty(len(found)), np.zeros(len(steps), np.int64), 0
+    for n in range(len(keys)):
+        for k in range(len(steps)):
+            while ahead[k] < len(keys) - 1 and keys[ahead[k]] < keys[n] + steps[k]:
+                ahead[k] += 1
+            found[count], values[count] = ahead[k], lengths[k]
+            count += keys[ahead[k]] == keys[n] + steps[k]
+        starts[n + 1] = count
+    return values[:count].copy(), found[:count].copy(), starts
 
 
 @kernel

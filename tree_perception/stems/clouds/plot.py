@@ -9,7 +9,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
-from tree_perception.core.geometry.voxels import voxel_keys
+from tree_perception.core.geometry.voxels import key_order, voxel_keys
 
 if TYPE_CHECKING:
     from tree_perception.stems.clouds.profile import ScanProfile
@@ -21,7 +21,7 @@ _ANY_Z = 5e4  # as far as the index reaches
 
 def index_order(points: Floats) -> Ints:
     """The order of `points` (n, 3) in which a `Plot` holds them without a copy."""
-    return np.argsort(voxel_keys(points, _INDEX_M), kind="stable")
+    return key_order(voxel_keys(points, _INDEX_M))
 
 
 class Plot:
@@ -34,7 +34,7 @@ class Plot:
         self, points: Floats, heights_m: Floats, profile: "ScanProfile", intensity: Floats | None = None
     ) -> None:
         keys = voxel_keys(points, _INDEX_M)
-        order = slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+        order = slice(None) if (keys[1:] >= keys[:-1]).all() else key_order(keys)
         self._keys = keys[order]
         zero, x, y = voxel_keys(np.vstack([np.zeros(3), np.diag(_INDEX_M)[:2]]), _INDEX_M).tolist()
         self._lattice = np.array([zero, x - zero, y - zero])

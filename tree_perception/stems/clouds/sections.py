@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel
 from tree_perception.stems.circles import Circle, find_circle, fit_circle
 from tree_perception.stems.clouds.plot import Candidate, Plot
 
@@ -117,9 +118,18 @@ def _is_stem(circle: Circle, returns: Floats, gauge: Gauge) -> bool:
     """Hollow, and upright through the section."""
     if not is_hollow(circle, gauge.tolerance_m):
         return False
-    misses = np.hypot(returns[:, 0] - circle.x, returns[:, 1] - circle.y) - circle.radius_m
-    heights = returns[np.abs(misses) <= gauge.tolerance_at(circle.radius_m), 2]
-    return len(heights) > 0 and heights.std() >= LEAST_HEIGHT_SPREAD * gauge.length_m
+    spread_m = _height_spread(returns, circle.x, circle.y, circle.radius_m, gauge.tolerance_at(circle.radius_m))
+    return spread_m >= LEAST_HEIGHT_SPREAD * gauge.length_m
+
+
+@kernel
+def _height_spread(returns: Floats, x: float, y: float, radius: float, tolerance: float) -> float:
+    """The deviation of the heights of the returns on a rim."""
+    count = total = squares = 0.0
+    for n in range(len(returns)):
+        on = 1.0 * (abs(math.sqrt((returns[n, 0] - x) ** 2 + (returns[n, 1] - y) ** 2) - radius) <= tolerance)
+        count, total, squares = count + on, total + on * returns[n, 2], squares + on * returns[n, 2] ** 2
+    return math.sqrt(max(squares * count - total * total, 0.0)) / max(count, 1.0)
 
 
 def _tilt(returns: Floats, circle: Circle, tolerance_m: float) -> Floats:

@@ -117,5 +117,5 @@ def _shape(cluster: Floats, slope: Floats, spread_m: float) -> tuple[float, floa
         misfit = MAD_SIGMAS * _median(np.abs(misses))
         tolerance = max(3 * misfit, 0.01)
     unrolled = np.column_stack([radius_m * np.angle(around), offsets[:, 2]])
-    beside = cKDTree(unrolled).query(unrolled, [2])[1][:, 0]
+    beside = cKDTree(unrolled, balanced_tree=False, compact_nodes=False).query(unrolled, [2])[1][:, 0]
     return radius_m, misfit, MAD_SIGMAS * _median(np.abs(misses - misses[beside])) / math.sqrt(2)

@@ -139,9 +139,10 @@ def _followed(
     while True:
         recent = sections[-LOCAL_SECTIONS:]
         mean, slope = _line(np.array([section.centre for section in recent]), slope)
+        way = np.array([slope[0], slope[1], 1.0])
         radii = sorted(section.radius_m for section in recent[-3:])
         last = recent[-1].centre
-        last = (last + mean + (last[2] - mean[2]) * np.append(slope, 1)) / 2
+        last = (last + mean + (last[2] - mean[2]) * way) / 2
         # A lone section earns little trust: sought far and wide, some circle always turns up.
         longest = min(LONGEST_GAP_M * (2 if step_m < 0 else 1), (len(sections) + 1) * abs(step_m))
         for steps in range(1, int(max(longest / abs(step_m), 2)) + 1):
@@ -150,7 +151,7 @@ def _followed(
                 return sections
             radius = max(radii[len(radii) // 2] - TAPER_PER_M * rise, radii[0] / 2)
             gate = GATE_M + min(GATE_PER_M * abs(rise), 0.15) + gauge.tolerance_m
-            if found := next_section(plot, last + rise * np.append(slope, 1), slope, radius, gate, gauge):
+            if found := next_section(plot, last + rise * way, slope, radius, gate, gauge):
                 sections.append(found)
                 break
         else:
@@ -206,7 +207,7 @@ def _ground_under(plot: Plot, axis: Floats) -> float:
 
 def _line(points: Floats, prior_slope: Floats) -> tuple[Floats, Floats]:
     """The mean (3,) of `points` (n, 3) and their slope (2,), which stays near the prior while they span little."""
-    mean = points.mean(axis=0)
+    mean = np.add.reduce(points) / len(points)
     offsets = points - mean
     rises = offsets[:, 2]
     return mean, (rises @ offsets[:, :2] + SLOPE_PRIOR_M2 * prior_slope) / (rises @ rises + SLOPE_PRIOR_M2)

@@ -30,8 +30,8 @@ def detect(plot: Plot, settings: SurveySettings) -> Detection:
         link = coarseness * max(SHORTEST_LINK_M, LINK_SPACINGS * plot.spacing_m)
         layers = []
         for height in own.lowest_m + own.step_m * np.arange(own.count):
-            points = plot.points[plot.between(height - half, height + half)]
-            points = points[thinned(points, (link / 6, link / 6, link))]
+            points = plot.points.take(plot.between(height - half, height + half), axis=0)
+            points = points.compress(thinned(points, (link / 6, link / 6, link)), axis=0)
             joined = (points[cluster] for cluster in clusters(points * (1, 1, 0), link, LEAST_RETURNS))
             parts = [part for cluster in joined for part in _bounded(cluster, settings.usual_dbh_m)]
             layers.append([ring for part in parts for ring in _rings(part, tolerance, settings.usual_dbh_m / 2)])
@@ -46,16 +46,17 @@ def _bounded(cluster: Floats, most_m: float) -> Iterator[Floats]:
     """Parts no wider than the thickest stem. A wider cluster is cut across where it is thinnest, near its middle."""
     if len(cluster) < LEAST_RETURNS:
         return
-    extents = np.ptp(cluster[:, :2], axis=0)
+    plan = np.ascontiguousarray(cluster[:, :2].T)
+    extents = plan.max(axis=1) - plan.min(axis=1)
     if extents.max() <= most_m:
         yield cluster
         return
-    along = cluster[:, extents.argmax()]
+    along = plan[extents.argmax()]
     counts, edges = np.histogram(along, 16)
     thinnest = 4 + counts[4:12].argmin()
     before = along < (edges[thinnest] + edges[thinnest + 1]) / 2
-    yield from _bounded(cluster[before], most_m)
-    yield from _bounded(cluster[~before], most_m)
+    yield from _bounded(cluster.compress(before, axis=0), most_m)
+    yield from _bounded(cluster.compress(~before, axis=0), most_m)
 
 
 def _rings(cluster: Floats, tolerance_m: float, most_m: float) -> Iterator[Floats]:
