@@ -33,13 +33,11 @@ def density_peaks(xy: Floats, settings: RldSettings, from_sensor: bool = True) -
     """The peaks of the RLD of `xy` (n, 2 or more). With `from_sensor`, the origin is where the sensor stood."""
     if not len(xy):
         return Peaks(np.zeros((0, 2)), np.zeros(0))
-    x, y, cell = xy[:, 0], xy[:, 1], settings.cell_m
+    (x, y), cell = np.ascontiguousarray(xy[:, :2].T, np.float64), settings.cell_m
     reach = math.ceil(3 * settings.smoothing_m / cell)
-    corner = (np.floor(np.array([x.min(), y.min()], np.float64) / cell) - reach - 1) * cell
-    cells_x, cells_y = ((x - corner[0]) / cell).astype(np.int64), ((y - corner[1]) / cell).astype(np.int64)
-    shape = (int(cells_x.max()) + reach + 2, int(cells_y.max()) + reach + 2)
-    weights = np.minimum(np.hypot(x, y) / settings.full_range_m, 1) if from_sensor else np.ones(len(x))
-    counts = np.asarray(np.bincount(cells_x * shape[1] + cells_y, weights, math.prod(shape)), np.float64).reshape(shape)
+    corner = (np.floor(np.array([x.min(), y.min()]) / cell) - reach - 1) * cell
+    counts = np.zeros(((np.array([x.max(), y.max()]) - corner) / cell).astype(int) + reach + 2)
+    _count(x, y, corner, float(cell), float(settings.full_range_m * from_sensor), counts)
 
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * cell / settings.smoothing_m) ** 2)
     inner = settings.ring_inner_m / cell
@@ -75,6 +73,15 @@ def _offsets(inner: float, outer: float) -> Ints:
     radii = np.hypot(steps[:, 0], steps[:, 1])
     order = np.argsort(radii, kind="stable")
     return steps[order[(radii[order] >= inner) & (radii[order] <= outer)]]
+
+
+@kernel
+def _count(x: Floats, y: Floats, corner: Floats, cell: float, full_range: float, counts: Floats) -> None:
+    """Returns nearer than `full_range` lie closer together, and count for less."""
+    for n in range(len(x)):
+        distance = math.sqrt(x[n] * x[n] + y[n] * y[n])
+        weight = distance / full_range if distance < full_range else 1.0
+        counts[int((x[n] - corner[0]) / cell), int((y[n] - corner[1]) / cell)] += weight
 
 
 @kernel
