@@ -105,7 +105,7 @@ class StandMap:
 
     def add_sightings(self, keyframe: Keyframe) -> None:
         """Take the stems that odometry has measured since the last keyframe."""
-        self.trees.followed = keyframe.followed
+        self.trees.note_followed(keyframe.followed)
         for sighting in keyframe.sightings:
             if self.located:
                 self.trees.add(sighting, self.graph.latest)

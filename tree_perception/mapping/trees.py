@@ -68,7 +68,15 @@ class TreeMap:
             if not tree.felled or _coincide(sighting, last.sighting):
                 return
             last.live = False  # odometry has slid from the stump to a neighbour
-        self._attach(visit, self._tree_at(visit) or self.plant(self.next_id))
+        self._attach(visit, tree := self._tree_at(visit) or self.plant(self.next_id))
+        self._drop_slivers(tree)
+
+    def note_followed(self, keys: frozenset[int]) -> None:
+        """Take the keys that odometry follows now. One that it has let go may have been a sliver."""
+        gone, self.followed = self.followed - keys, keys
+        for key in sorted(gone):
+            if known := self._live.get(key):
+                self._drop_slivers(known[0])
 
     def plant(self, tree_id: int, saved: Visit | None = None, felled: bool = False) -> MappedTree:
         """Begin a tree, or restore a saved one."""
@@ -169,7 +177,7 @@ class TreeMap:
     def _drop_slivers(self, tree: MappedTree) -> None:
         """A stem first seen in part may have been followed as two.
 
-        One without a DBH is no tree if it overlaps another, or nearly touches it and was let go by odometry.
+        One without a DBH is no tree if it overlaps another, or nearly touches it and is far thinner or was let go.
         """
         x, y, radius_m = self._index[tree.id]
         gaps = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) - 0.9 * (self._index[:, 2] + radius_m)
@@ -177,7 +185,8 @@ class TreeMap:
             for sliver in sorted((tree, other), key=lambda one: self._index[one.id, 2]):
                 unmeasured = all(visit.live and visit.sighting.dbh_sigma_m is None for visit in sliver.visits)
                 let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
-                if unmeasured and (let_go or gaps[other.id] < 0) and not (tree.felled or other.felled):
+                slight = 3 * self._index[sliver.id, 2] < radius_m + self._index[other.id, 2]
+                if unmeasured and (let_go or slight or gaps[other.id] < 0) and not (tree.felled or other.felled):
                     self.remove(sliver)
                     return
 

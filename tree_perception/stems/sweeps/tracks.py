@@ -163,11 +163,11 @@ class StemTracks:
         one, other = (end[thinner & settled[one] & settled[other]] for end in (one, other))
         first, second = stems[one], stems[other]
         top = np.minimum(self.spans[first, 1], self.spans[second, 1])[:, None] - shape.PIVOT_M
-        _, lean, bend = (
-            (self.shapes[first] - self.shapes[second])[:, : shape.RADIUS].reshape(-1, 2, 3).transpose(2, 0, 1)
-        )
+        unlike = self.shapes[first] - self.shapes[second]
+        lean, bend = unlike[:, [shape.LEAN_X, shape.LEAN_Y]], unlike[:, [shape.BEND_X, shape.BEND_Y]]
         apart = np.hypot(*(self.centres(first) - self.centres(second) + top * (lean + top * bend)).T)
-        touching = apart < self.shapes[first, shape.RADIUS] + self.shapes[second, shape.RADIUS] + _PARTED_M
+        thin, thick = self.shapes[first, shape.RADIUS], self.shapes[second, shape.RADIUS]
+        touching = (apart < thin + thick + _PARTED_M) | (2 * thin < thick)  # the lean of so thin a strip says little
         return np.bincount(one[touching], minlength=len(stems)) > 0
 
     def _repeated(self, stems: Ints) -> Mask:
