@@ -22,10 +22,10 @@ SECTION_M = 0.5
 SECTIONS = round(HIGHEST_M / SECTION_M)
 HEIGHTS_M = (np.arange(SECTIONS) + 0.5) * SECTION_M
 # A stem's terms: each section's centre and radius; the ovality; by how much its own bark moves the outline and the
-# depth, and bends the front; and the variance that its roughness adds.
+# depth, and bends the front; the variance that its roughness adds; and how much more than the stand it sways.
 X, Y, RADIUS = 0, SECTIONS, 2 * SECTIONS
-OVAL_C, OVAL_S, OUTLINE, DEPTH, BULGE, ROUGH = range(3 * SECTIONS, 3 * SECTIONS + 6)
-TERMS = ROUGH + 1
+OVAL_C, OVAL_S, OUTLINE, DEPTH, BULGE, ROUGH, OWN_SWAY = range(3 * SECTIONS, 3 * SECTIONS + 7)
+TERMS = OWN_SWAY + 1
 # Counts for each section: returns, those that are the stem's, and those well inside it.
 ALL, ON, INSIDE = range(3)
 
@@ -64,7 +64,7 @@ class _Run(NamedTuple):
     k: int  # the section below them
     lower: tuple[float, ...]  # its x, y and radius
     upper: tuple[float, ...]
-    stem: tuple[float, ...]  # the terms from OVAL_C on
+    stem: tuple[float, ...]  # the terms from OVAL_C to ROUGH
     lidar: tuple[float, ...]  # its values
     sway: float
     slack: float
@@ -231,7 +231,7 @@ def _shared(terms: Floats, k: int, values: Floats, lidar: int, slack: float) -> 
         (terms[OVAL_C], terms[OVAL_S], terms[OUTLINE], terms[DEPTH], terms[BULGE], terms[ROUGH]),
         (values[first], values[first + 1], values[first + 2], values[first + 3], values[first + 4], values[first + 5],
          values[first + 6], values[first + 7], values[first + 8]),
-        values[beam.SWAY], slack,
+        max(values[beam.SWAY] + terms[OWN_SWAY], 0.0), slack,
     )  # fmt: skip
 
 
@@ -331,4 +331,7 @@ def sums(
     returns' frame, and `slacks_m` how far off the terms may still be.
     """
     lidars = (beams.values, beams.ring_biases_m, fronts())
-    return Sums(*_sums(terms, clutter, *lidars, returns, kept, stems, grounds, slacks_m))
+    normal, slope, counts, rings = _sums(terms, clutter, *lidars, returns, kept, stems, grounds, slacks_m)
+    normal[:, OWN_SWAY], slope[:, OWN_SWAY] = normal[:, _SWAY], slope[:, _SWAY]
+    normal[:, :, OWN_SWAY] = normal[:, :, _SWAY]
+    return Sums(normal, slope, counts, rings)

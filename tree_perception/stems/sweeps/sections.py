@@ -6,7 +6,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.sensors.lidar.beam import BIAS, BIAS_SLOPE, BLUR, BLUR_SLOPE, RINGS, Beams, Evidence
+from tree_perception.sensors.lidar.beam import BIAS, BIAS_SLOPE, BLUR, BLUR_SLOPE, RINGS, SWAY, Beams, Evidence
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps import likelihood
 from tree_perception.stems.sweeps.likelihood import (
@@ -18,6 +18,7 @@ from tree_perception.stems.sweeps.likelihood import (
     OUTLINE,
     OVAL_C,
     OVAL_S,
+    OWN_SWAY,
     RADIUS,
     ROUGH,
     SECTIONS,
@@ -46,6 +47,7 @@ _OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are ti
 _ROUGH_M, _RIDGE_M = 0.007, 0.015
 _RESIZED, _SLIVER = 0.15, 0.55  # of the tracked radius
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
+_LEAST_SWAY = 1e-11
 _OVAL_STEMS = 5  # that the ovality of scanned stems counts for
 _WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
 _CLUTTER, _CLUTTER_RETURNS = 0.1, 5  # the share that is expected in a section, and how many returns that counts for
@@ -161,7 +163,11 @@ class Sections:
         stray = counts[..., ALL] - counts[..., ON]
         clutter = (stray + _CLUTTER * _CLUTTER_RETURNS) / (counts[..., ALL] + _CLUTTER_RETURNS)
         sums = likelihood.sums(terms, clutter, beams, tracks.returns, tracks.counts, stems, grounds, slacks_m)
-        normal, slope, (information, usual) = sums.normal, sums.slope, _priors(terms, self.ovality())
+        normal, slope, (information, usual) = (
+            sums.normal,
+            sums.slope,
+            _priors(terms, self.ovality(), beams.values[SWAY]),
+        )
         information /= _WORTH
         resolved = self._resolved(stems)
         usual[:, OUTLINE] = resolved * _ridges(terms)
@@ -185,6 +191,7 @@ class Sections:
         terms += change
         terms[:, RADII] = np.maximum(terms[:, RADII], shape.LEAST_RADIUS_M)
         terms[:, ROUGH] = np.maximum(terms[:, ROUGH], 0.0)
+        terms[:, OWN_SWAY] = np.maximum(terms[:, OWN_SWAY], -beams.values[SWAY])
         self.terms[stems], self.counts[stems], self._values[stems] = terms, sums.counts, beams.values
         self._variances[stems] = (_REPORTED @ covariance[:, :SECTIONS, :SECTIONS] * _REPORTED).sum(axis=2) / _WORTH
         self._by_beams[stems] = _REPORTED @ by_beams[:, RADII]
@@ -238,7 +245,7 @@ def _ridges(terms: Floats) -> Floats:
     return terms[:, ROUGH] / _RIDGE_M
 
 
-def _priors(terms: Floats, ovality: float) -> tuple[Floats, Floats]:
+def _priors(terms: Floats, ovality: float, sway: float) -> tuple[Floats, Floats]:
     """The information (stems, TERMS, TERMS) and the mean of what is expected of stems of about this place and size."""
     sizes = np.round(np.log(terms[:, RADII] @ AT_BREAST) / np.log(_SIZE_STEP))
     information, usual = (np.array(part) for part in zip(*map(_prior, sizes.tolist()), strict=True))
@@ -246,6 +253,7 @@ def _priors(terms: Floats, ovality: float) -> tuple[Floats, Floats]:
     uneven = (ovality * terms[:, RADII] @ AT_BREAST) ** 2
     variances = {OVAL_C: uneven, OVAL_S: uneven, BULGE: _BULGING**2 * uneven, DEPTH: _DEPTH_M**2, ROUGH: _ROUGH_M**4}
     variances[OUTLINE] = _OUTLINE_M**2 + terms[:, ROUGH] / 4 + _LOBES**2 * uneven
+    variances[OWN_SWAY] = sway**2 + _LEAST_SWAY**2  # a stem in shelter, or seen along the wind, shows none
     for term, variance in variances.items():
         information[:, term, term] = 1 / variance
     return information, usual
