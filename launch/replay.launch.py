@@ -17,7 +17,7 @@ def play(context):
 
     options = [value("bag"), "--clock", "--rate", value("rate")]
     options += ["--topic", value("bag_topic")] if value("bag_topic") else []
-    options += [f"--{name}" for name in ("loop", "tf") if switched_on(name)]
+    options += [f"--{name}" for name in ("loop", "tf", "sensors") if switched_on(name)]
     # With RViz open there is still something to look at when the bag has ended.
     afterwards = [] if switched_on("rviz") else [Shutdown()]
     return [node("replay_node", "velodyne_points", arguments=options, on_exit=afterwards)]
@@ -31,6 +31,7 @@ def generate_launch_description():
             argument("rate", "1.0", "Speed, against that of the recording"),
             argument("loop", "false", "Start again at the end"),
             argument("tf", "false", "Also play the bag's /tf and /tf_static"),
+            argument("sensors", "false", "Also play the bag's IMU, GNSS and further lidars"),
             include("onboard", use_sim_time="true"),
             OpaqueFunction(function=play),
         ]

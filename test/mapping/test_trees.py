@@ -53,7 +53,17 @@ def test_a_stump_is_no_new_tree():
 
 def test_a_sliver_that_proves_to_lie_within_its_neighbour_is_taken_back():
     trees = TreeMap(PoseGraph())
-    trees.followed = frozenset({1, 2, 3})
+    trees.note_followed(frozenset({1, 2, 3}))
     for sighting in (stem(1, 0, 0.12, None), stem(2, 0.3, 0.32), stem(3, 5, 0.12, None), stem(2, 0.15, 0.32)):
         trees.add(sighting, 0)
     assert [tree.id for tree in trees.rows()] == [2, 3]
+
+
+def test_a_strip_that_nearly_touches_a_stem_goes_when_odometry_lets_it_go():
+    trees = TreeMap(PoseGraph())
+    trees.note_followed(frozenset({1, 2, 3, 4}))
+    for sighting in (stem(1, 0, 0.2), stem(2, 0.2, 0.14, None), stem(3, 5, 0.2), stem(4, 5.18, 0.08, None)):
+        trees.add(sighting, 0)
+    assert [tree.id for tree in trees.rows()] == [1, 2, 3]
+    trees.note_followed(frozenset({1, 3}))
+    assert [tree.id for tree in trees.rows()] == [1, 3]

@@ -1,13 +1,15 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from rclpy.serialization import serialize_message
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Imu, NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
+from tree_perception.core.readings import Fix, ImuSample, Mount
 from tree_perception.ros.messages import link
 from tree_perception.sim.bags import serialized, write_bag
 from tree_perception.sim.score import score_folders
@@ -55,6 +57,20 @@ def test_the_mount_is_replayed_on_request(ros, sweeps, tmp_path):
         bag.write(bag.connections[1], sweeps[9].stamp_ns, serialized(sweeps[9]))
     replay = ros.start("replay", "/cab/bag_replay", tmp_path / "bag", "--tf", "--loop", "--no-wait")
     assert replay.latest(TFMessage, "/tf_static") == mount
+    assert replay.command.interrupt() == 0
+
+
+def test_the_other_sensors_are_replayed_on_request(ros, sweeps, tmp_path):
+    contents = [Mount("velodyne", "rear", np.eye(4))]
+    for sweep in sweeps[:3]:
+        contents += [ImuSample(sweep.stamp_ns, np.zeros(3), np.ones(3)), Fix(sweep.stamp_ns, 61.5, 24.0), sweep]
+        contents += [replace(sweep, points=sweep.points[::2], frame_id="rear")]
+    write_bag(contents, tmp_path / "bag", "/points")
+    replay = ros.start("replay", "/all/bag_replay", tmp_path / "bag", "--sensors", "--loop", "--no-wait")
+    topics = [(Imu, "/all/imu"), (NavSatFix, "/all/fix"), (PointCloud2, "/rear_points")]
+    samples, fixes, clouds = (replay.listen(*topic) for topic in topics)
+    replay.wait(lambda: samples and fixes and clouds, "each sensor")
+    assert (samples[0].linear_acceleration.z, fixes[0].latitude, clouds[0].header.frame_id) == (1, 61.5, "rear")
     assert replay.command.interrupt() == 0
 
 

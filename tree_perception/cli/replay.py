@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loop", action="store_true", help="start again at the end")
     parser.add_argument("--clock", action="store_true", help="publish /clock, for use_sim_time")
     parser.add_argument("--tf", action="store_true", help="also play a ROS 2 bag's /tf and /tf_static")
+    parser.add_argument("--sensors", action="store_true", help="also play its IMU, GNSS and further lidars")
     parser.add_argument("--no-wait", action="store_true", help="do not wait for a subscriber")
     parser.epilog = "The clouds go out on velodyne_points, whatever the bag calls them."
 
@@ -32,5 +33,5 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.ros.replay_node import Playback, ReplayNode
     from tree_perception.ros.running import run_node
 
-    playback = Playback(args.rate, args.loop, args.clock, args.tf, wait=not args.no_wait)
-    return run_node(lambda: ReplayNode(args.source, settings.input, playback), args.ros_args)
+    playback = Playback(args.rate, args.loop, args.clock, args.tf, not args.no_wait, args.sensors)
+    return run_node(lambda: ReplayNode(args.source, settings, playback), args.ros_args)

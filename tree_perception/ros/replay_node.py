@@ -10,11 +10,12 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.publisher import Publisher
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Imu, NavSatFix, PointCloud2
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.bags import Bag, Topic
@@ -23,13 +24,22 @@ from tree_perception.ros import messages
 from tree_perception.ros.compat import HAS_TF
 from tree_perception.ros.standins import STATIC, TFMessage
 from tree_perception.sensors.recordings import open_recording
-from tree_perception.settings.input import InputSettings
+from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE
+from tree_perception.sensors.rig.recording import RigRecording
+from tree_perception.settings import Settings
 
 Entry = tuple[int, Publisher, Any]  # when it was recorded, and what to publish where
 LOOK_EVERY_S = 0.1
 SETTLE_S = 0.5  # a subscriber is seen a moment before it can hear
 LONGEST_PAUSE_S = 10.0  # a clock that was set while recording is not waited for
 LAST_ACKNOWLEDGEMENT = Duration(seconds=5)
+# For each type: its class, the queue's depth, and the topic that the perception node listens to unless it is told one.
+SENSORS = {
+    CLOUD_TYPE: (PointCloud2, 10, ""),
+    IMU_TYPE: (Imu, 400, "imu"),
+    FIX_TYPE: (NavSatFix, 10, "fix"),
+    ODOMETRY_TYPE: (Odometry, 100, ""),
+}
 
 
 @dataclass(frozen=True)
@@ -41,23 +51,33 @@ class Playback:
     clock: bool = False  # publish /clock
     tf: bool = False  # also play the bag's /tf and /tf_static
     wait: bool = True  # for a subscriber other than RViz
+    sensors: bool = False  # also play the other sensors that `run` would use, and their mounts
 
 
 class ReplayNode(Node):
     """Publishes on `velodyne_points`. A ROS 2 bag's clouds go out as recorded; all else as x, y, z and `time`."""
 
-    def __init__(self, source: Path, settings: InputSettings, playback: Playback) -> None:
-        self._recording, self._playback = open_recording(source, settings), playback
+    def __init__(self, source: Path, settings: Settings, playback: Playback) -> None:
+        self._recording, self._playback = open_recording(source, settings.input), playback
         self._bag = Bag(self._recording.path) if self._recording.topic else None
+        sensors = RigRecording(self._recording, settings).topics if playback.sensors else []
         super().__init__("bag_replay")
         self._clouds = self.create_publisher(PointCloud2, "velodyne_points", 10)
         self._time = self.create_publisher(Clock, "/clock", 10) if playback.clock else None
-        self._transforms: dict[str, Publisher] = {}
+        self._others: dict[str, Publisher] = {}  # by the bag's topic
         if playback.tf:
             if not HAS_TF:
                 raise InputError("--tf needs tf2_msgs, which `make` generates")
-            self._transforms["/tf"] = self.create_publisher(TFMessage, "/tf", 100)
-            self._transforms["/tf_static"] = self.create_publisher(TFMessage, "/tf_static", STATIC)
+            self._others["/tf"] = self.create_publisher(TFMessage, "/tf", 100)
+        if playback.tf or (sensors and HAS_TF):
+            self._others["/tf_static"] = self.create_publisher(TFMessage, "/tf_static", STATIC)
+        for topic in sensors:
+            if topic.type in SENSORS:
+                kind, depth, name = SENSORS[topic.type]
+                self._others[topic.name] = self.create_publisher(kind, name or topic.name, depth)
+                self.get_logger().info(f"Playing {topic.name} on {self._others[topic.name].topic_name}")
+            else:
+                self.get_logger().warning(f"{topic.name} is left out: a further lidar is played only from clouds")
         self._stop, self._thread = threading.Event(), ThreadPoolExecutor(1)
 
     @property
@@ -115,15 +135,19 @@ class ReplayNode(Node):
         topic = self._bag.choose_topic(self._recording.topic)
         first = next(self._bag.messages(topic), None)
         ros2 = first is not None and first.encoding == "cdr"
-        if self._transforms and not ros2:
+        if self._playback.tf and not ros2:
             raise InputError(f"{self._bag.path}: --tf needs a ROS 2 bag")
-        transforms = [self._raw(t, self._transforms[t.name]) for t in self._bag.topics if t.name in self._transforms]
-        clouds = self._raw(topic, self._clouds) if ros2 and topic.type == CLOUD_TYPE else self._decoded()
-        return heapq.merge(*transforms, clouds, key=itemgetter(0))
+        if self._others and not ros2:
+            self.get_logger().warning("Only the main lidar is played: the other sensors need a ROS 2 bag")
+        others = [other for other in self._bag.topics if other.name in self._others and ros2]
+        if ros2 and topic.type == CLOUD_TYPE:
+            return self._raw([topic, *others], self._others | {topic.name: self._clouds})
+        return heapq.merge(self._raw(others, self._others), self._decoded(), key=itemgetter(0))
 
-    def _raw(self, topic: Topic, publisher: Publisher) -> Iterator[Entry]:
+    def _raw(self, topics: list[Topic], publishers: dict[str, Publisher]) -> Iterator[Entry]:
         assert self._bag is not None
-        return ((message.received_ns, publisher, bytes(message.data)) for message in self._bag.messages(topic))
+        for message in self._bag.messages(*topics) if topics else ():
+            yield message.received_ns, publishers[message.topic], bytes(message.data)
 
     def _decoded(self) -> Iterator[Entry]:
         for scan in self._recording:

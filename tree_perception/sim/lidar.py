@@ -96,6 +96,7 @@ LIDARS = {
     "hdl32": _MIXED,
     "vlp16": replace(_NOISY, beams=16, firings=1800, elevations_deg=(-15, 15), divergence=0.003),
     "os0": replace(_SHORT, beams=64, firings=1024, elevations_deg=(-45, 45), divergence=0.0061, aperture_m=0.005),
+    "os1": replace(_MIXED, beams=128, firings=1024, elevations_deg=(-21.2, 21.2), divergence=0.0031, aperture_m=0.01),
     "xt32": replace(_FINE, firings=2000, elevations_deg=(-16, 15), divergence=0.0007, aperture_m=0.008),
     "mid360": replace(
         _SHORT, beams=4, firings=5000, elevations_deg=(-7, 52), divergence=0.004, aperture_m=0.01, repeats=False
