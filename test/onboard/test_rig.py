@@ -15,6 +15,7 @@ from tree_perception.cli.main import main
 from tree_perception.core.geometry.poses import inverse, rotation_from_vector, transform, vector_from_rotation
 from tree_perception.core.readings import GRAVITY_M_S2, Fix, ImuSample, Mount, OutsidePose
 from tree_perception.core.records import Scan, tree_values
+from tree_perception.mapping.placement import Placement
 from tree_perception.mapping.store import read_trees
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_result
@@ -22,7 +23,7 @@ from tree_perception.settings.loading import load_settings
 from tree_perception.sim.bags import write_bag
 from tree_perception.sim.lidar import Sweep
 from tree_perception.sim.motion import Gait
-from tree_perception.sim.rig import Gnss, Imu, SecondLidar, Wheels
+from tree_perception.sim.rig import Gnss, Imu, SecondLidar, Wheels, on_earth
 from tree_perception.sim.score import score
 from tree_perception.sim.world import Stand
 
@@ -51,7 +52,7 @@ class Site:
             self.updates.append(pipeline.process(entry)) if isinstance(entry, Scan) else pipeline.add(entry)
         result = pipeline.result()
         pipeline.close()
-        return result, score(self.truth, result)
+        return result, score(self.truth, result) if len(result.trajectory) else {}
 
     def covered(self, entries, start_s, end_s):
         for entry in entries:
@@ -198,6 +199,28 @@ def test_fixes_put_the_results_and_the_saved_map_on_the_earth(site, tmp_path):
     later = [entry for entry in site.entries(until_s=6) if site.time_s(entry) > 5]
     resumed, _ = site.run(later, *settings)
     assert site.updates[-1].in_map and resumed.anchor.heading_rad == result.anchor.heading_rad
+
+
+def test_a_fix_says_where_to_look_in_a_saved_map(site, tmp_path, monkeypatch):
+    site.run(site.entries("gnss"), saved := f"map.file={tmp_path / 'map.sqlite'}")
+    monkeypatch.setattr(Placement, "_anywhere", lambda *_: None)  # as in a stand that is alike all over
+    for sensors in ((), ("gnss",)):
+        site.run([e for e in site.entries(*sensors, until_s=7) if isinstance(e, Mount) or site.time_s(e) > 5], saved)
+        assert site.updates[-1].in_map == bool(sensors)
+
+
+def test_trees_are_kept_by_their_place_on_the_earth_once_the_map_has_one(site, tmp_path):
+    latitude, longitude, _ = on_earth(np.array([12.0, 4.0, 0.0]), site.drive.heading).ravel()
+    (file := tmp_path / "keep.geojson").write_text(json.dumps({"type": "Point", "coordinates": [longitude, latitude]}))
+    settings = "thinning.target_per_ha=200", f"thinning.keep_file={file}"
+    result = site.run(site.entries("gnss"), *settings)[0]
+    apart_m = np.linalg.norm(
+        tree_values(result.trees, "x", "y") - result.anchor.to_map([latitude, longitude, 0])[0, :2], axis=1
+    )
+    kept = np.array([tree.advice_reason == "marked to keep" for tree in result.trees])
+    assert kept[apart_m < 2.8].all() and kept.any() and not kept[apart_m > 3.2].any()
+    unplaced = site.run(site.entries(until_s=3), *settings)[0]
+    assert warned(unplaced, "needs a map that GNSS has placed") and not any(tree.advice for tree in unplaced.trees)
 
 
 def test_a_receiver_that_is_stuck_places_nothing_and_does_no_harm(site, alone):

@@ -27,12 +27,13 @@ def around(place, radius_m):
 def harvest(trial, simulate):
     """One stop, at which the cab slews to a tree and it goes. Beside the run: the head's returns among obstacles."""
     drive, run, on_head, felled_at_s = simulate(length_m=10, gait=Gait(1.0, fellings=1)), trial(), [], None
+    [cut] = drive.motion.felled_at_s
     for number, (scan, pose) in enumerate(drive.scans()):
         run.feed([(scan, pose)])
         head = np.array([5.5 + 2 * np.sin(0.04 * (number + 1)), -0.3])
         on_head.append(near(run.pipeline.obstacles().points, head, 0.35))
         if felled_at_s is None and any(tree.state == "felled" for tree in run.pipeline.trees()):
-            felled_at_s = (number + 1) / 10
+            felled_at_s, run.at_stump = (number + 1) / 10, run.cells(around(drive.world.trees[cut].base, 0.15))
     return drive, run, np.array(on_head), felled_at_s
 
 
@@ -41,7 +42,7 @@ def test_a_felled_tree_is_noticed_within_seconds_and_no_other(harvest):
     figures, [(tree, cut_s)] = score(drive.truth(), run.pipeline.result()), drive.motion.felled_at_s.items()
     assert (figures["felled_found"], figures["felled_false"]) == (1, 0)
     assert 0 < felled_at_s - cut_s < 5
-    assert run.cells(drive.world.trees[tree].base)[0] != OCCUPIED
+    assert OCCUPIED not in run.at_stump and run.cells(drive.world.trees[tree].base)[0] != OCCUPIED
 
 
 def test_the_slewing_cab_is_tracked_and_the_crane_is_no_tree_or_obstacle(harvest):
