@@ -64,6 +64,15 @@ def test_advice_comes_as_the_machine_drives_and_names_a_next_tree(worked):
     assert guidance.standing.stems_per_ha > guidance.planned.stems_per_ha and guidance.last_road_m is None
 
 
+def test_no_next_tree_is_named_behind_a_lidar_that_looks_ahead(trial, simulate):
+    drive, run, ahead_m = simulate(length_m=20, gait=Gait(1.5), lidar={"fov_deg": 120}), trial(TARGET), []
+    for entry in drive.scans():
+        [update], grip = run.feed([entry]), run.pipeline.guidance().map_from_grip
+        if grip is not None:
+            ahead_m.append(np.linalg.solve(update.map_from_odom @ update.odom_from_sensor, grip)[0, 3])
+    assert len(ahead_m) > 20 and min(ahead_m) > -3.5
+
+
 def test_advice_is_kept_with_the_map_for_as_long_as_the_settings_are(worked, trial, tmp_path):
     pipeline, path = worked[1].pipeline, tmp_path / "stand.sqlite"
     given = [tree.advice_reason for tree in pipeline.result().trees]

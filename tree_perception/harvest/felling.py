@@ -32,6 +32,7 @@ _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _HELD_S, _HELD_M = 6.0, 3.0  # the head, or the tree in it, may stand still so long and so near the stump
 _BESIDE_M = 0.6
+_IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
 _STOPPED, _PASSED = range(2)
 
 
@@ -83,6 +84,11 @@ class Fellings:
                 record.doubts, record.stood_s, record.cut_band = [], stamp_s, _BANDS
                 record.rays += rays[k] * (not weak)
         return felled
+
+    def in_view(self, tree_id: int, stamp_s: float) -> bool:
+        """Whether a tree was seen standing a moment ago, so that its felling would be seen too."""
+        record = self._evidence.get(tree_id)
+        return bool(record and record.stood_s is not None and abs(stamp_s - record.stood_s) <= _IN_VIEW_S)
 
     def _in_odom(
         self, sweep: Sweep, map_from_odom: Floats, stamp_s: float, earlier_too: bool

@@ -46,7 +46,7 @@ class BackEnd:
         if self._settings.thinning.wanted:
             from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
 
-            self.adviser = Adviser(self._settings, stand, self._rows)
+            self.adviser = Adviser(self._settings, stand, self._fellings, self._rows)
         self._path, self._recent, self._times = SensorPath(), RecentReturns(), StageTimes()
         self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -np.inf
         self._view: Planarized | None = None

@@ -44,10 +44,11 @@ class _View:
     enlargement: int  # how many times their true size stems are drawn
 
 
-def draw_picture(result: Result) -> Image.Image:
-    """One panel, or two for a change: before and after."""
+def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
+    """One panel, or two for a change: before and after. It shows all, or else what lies between `corners` (2, 2)."""
     layers: list[Backdrop | None] = [*backdrops(result)[: 2 if result.canopies else 1]] or [None]
-    view = _fit_view(result, layers[0], (WIDTH - MARGIN * (len(layers) + 1)) // len(layers))
+    corners = _corners(result, layers[0]) if corners is None else corners
+    view = _fit_view(corners, len(result.trees), (WIDTH - MARGIN * (len(layers) + 1)) // len(layers))
     height = HEADER + view.size[1] + FOOTER
     figure = Figure((WIDTH / DPI, height / DPI), DPI, facecolor="none")
     figure.set_layout_engine("none")
@@ -71,7 +72,7 @@ def draw_picture(result: Result) -> Image.Image:
     return picture
 
 
-def _fit_view(result: Result, layer: Backdrop | None, width: int) -> _View:
+def _corners(result: Result, layer: Backdrop | None) -> Floats:
     places = [tree_values(result.trees, "x", "y")]
     if result.trajectory is not None:
         places.append(np.reshape(result.trajectory, (-1, 8))[:, 1:3])
@@ -79,12 +80,16 @@ def _fit_view(result: Result, layer: Backdrop | None, width: int) -> _View:
         corner = np.array([layer.left_m, layer.bottom_m])
         places.append(np.stack([corner + BORDER_M, corner + np.multiply(layer.image.size, layer.cell_m) - BORDER_M]))
     xy = np.vstack(places) if any(map(len, places)) else np.zeros((1, 2))
-    low, high = xy.min(axis=0) - BORDER_M, xy.max(axis=0) + BORDER_M
+    return np.array([xy.min(axis=0) - BORDER_M, xy.max(axis=0) + BORDER_M])
+
+
+def _fit_view(corners: Floats, trees: int, width: int) -> _View:
+    low, high = corners
     (across_m, up_m), centre = high - low, (low + high) / 2
     size = width, int(np.clip(width * up_m / across_m, *MAP_HEIGHTS))
     scale = min(size[0] / across_m, size[1] / up_m)
     # Stems are enlarged enough to compare them, but not so that they merge.
-    spacing = math.sqrt(size[0] * size[1] / max(len(result.trees), 1))
+    spacing = math.sqrt(size[0] * size[1] / max(trees, 1))
     enlargement = max(1, round(min(TYPICAL_STEM_PIXELS, spacing / 4) / (TYPICAL_DBH_M * scale)))
     half_m = np.divide(size, 2 * scale)
     return _View(centre - half_m, centre + half_m, scale, size, enlargement)

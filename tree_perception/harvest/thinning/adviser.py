@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree, tree_values
+from tree_perception.harvest.felling import Fellings
 from tree_perception.harvest.thinning import keep, roads
 from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
@@ -33,7 +34,8 @@ _NO_PLACE = "No thinning advice is given: thinning.keep_file needs a map that GN
 class Adviser:
     """For one map. `rows` gives its trees, with their latitude and longitude where those are known."""
 
-    def __init__(self, settings: Settings, stand: StandMap, rows: Callable[[], list[Tree]]) -> None:
+    def __init__(self, settings: Settings, stand: StandMap, fellings: Fellings, rows: Callable[[], list[Tree]]) -> None:
+        self._fellings = fellings
         self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
         self._planner, self._road = Planner(thinning, settings.machine.reach_m), roads.Road(stand.graph)
         self._keep = keep.shapes_in_map(thinning.keep)
@@ -53,7 +55,7 @@ class Adviser:
         path = self._road.in_map()
         if self._pace.due(keyframe.pose.motion, keyframe.time_s) or felling:
             self._plan(path, patient=True)
-        self._guide(path)
+        self._guide(path, keyframe.pose.stamp_s)
 
     def finish(self) -> None:
         """Advise on all that is known now."""
@@ -122,7 +124,7 @@ class Adviser:
         dbh_m = np.maximum(2 * np.array([stem.radius_m for stem in seen]) - self._settings.map.dbh_bias_m, 0.01)
         return Stems(np.array(ids, int), xy, dbh_m, np.array([tree.felled for tree in mapped], bool), sure, kept)
 
-    def _guide(self, path: Floats) -> None:
+    def _guide(self, path: Floats, stamp_s: float) -> None:
         thinning, here, planner = self._settings.thinning, path[-1], self._planner
         last, last_road_m = self.guidance, roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
         guidance = Guidance(last_road_m=last_road_m, warning=_NO_PLACE * self._waiting)
@@ -130,6 +132,7 @@ class Adviser:
             stems, grids = self._planned
             on_road: Mask = np.array([planner.reasons.get(k) is Reason.ROAD for k in stems.ids.tolist()], bool)
             to_cut = planner.to_cut(stems) & ~stems.kept
+            to_cut[to_cut] = [self._fellings.in_view(k, stamp_s) for k in stems.ids[to_cut].tolist()]
             chosen = choose_next(stems, to_cut, on_road, here, grids, self._settings, last.next_tree)
             if tree := self._stand.trees.by_id.get(chosen or -1):
                 grip = grip_pose(self._stand.trees.merged(tree), here, thinning.grip_height_m)
