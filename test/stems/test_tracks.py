@@ -5,6 +5,7 @@ from tree_perception.core.motion import Motion
 from tree_perception.sensors.lidar.sweep import Returns, place
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
+from tree_perception.stems.sweeps import twins
 from tree_perception.stems.sweeps.tracks import StemTracks
 
 SENSOR_M = 2.0
@@ -20,23 +21,27 @@ def tracks_of(*stems):
     return tracks, slots
 
 
-def sweep_of(*columns):
-    """Of upright cylinders, each its x, y and radius. A ray that meets none gives no return."""
-    azimuths, rises = np.meshgrid(np.arange(-0.1, 0.1, 0.002), np.linspace(-0.14, 0.28, 20))
+def sweep_of(*columns, view_end_rad=0.1):
+    """Of level ground and upright cylinders, each its x, y and radius. A ray that meets none gives no return."""
+    azimuths, rises = np.meshgrid(np.arange(-0.1, view_end_rad, 0.002), np.linspace(-0.5, 0.28, 36))
     ways, (x, y, radius) = np.column_stack([np.cos(azimuths.ravel()), np.sin(azimuths.ravel())]), np.array(columns).T
     along = ways @ [x, y]
     inside = radius**2 - x * x - y * y + along**2
     ranges = np.where(inside > 0, along - np.sqrt(abs(inside)), np.inf).min(axis=1)
+    ranges = np.minimum(ranges, np.where(rises.ravel() < -0.2, SENSOR_M / abs(rises.ravel()), np.inf))
     hit = np.isfinite(ranges)
     points = np.column_stack([ways, rises.ravel(), np.zeros(len(ways))])[hit] * ranges[hit, None]
     return place(Returns(points.astype(np.float32), 0.0), Motion(np.eye(3)))
 
 
 @pytest.mark.parametrize(
-    ("other", "outlined"), [((20, 0.45, 0.25), True), ((5, 0.14, 0.08), False)], ids=["behind", "in front"]
+    ("other", "view_end_rad", "outlined"),
+    [((20, 0.45, 0.25), 0.1, True), ((5, 0.14, 0.08), 0.1, False), ((20, -0.45, 0.25), 0.008, False)],
+    ids=["a stem behind", "a stem in front", "the end of the view"],
 )
-def test_an_edge_is_hidden_by_what_stands_before_it_and_not_by_the_open_air_behind_it(other, outlined):
-    (tracks, slots), sweep = tracks_of((10, 0, 0.15, 0)), sweep_of((10, 0, 0.15), other)
+def test_what_hides_an_edge(other, view_end_rad, outlined):
+    tracks, slots = tracks_of((10, 0, 0.15, 0))
+    sweep = sweep_of((10, 0, 0.15), other, view_end_rad=view_end_rad)
     tracks.learn(sweep, slots, *tracks.tally(sweep, slots))
     kept = tracks.returns[0, : tracks.counts[0], shape.OUTLINED]
     assert len(kept) > 100 and kept == pytest.approx(float(outlined), abs=0.1)
@@ -45,8 +50,8 @@ def test_an_edge_is_hidden_by_what_stands_before_it_and_not_by_the_open_air_behi
 @pytest.mark.parametrize(
     ("second", "sliver"),
     [
-        ((10, 0.21, 0.08, 0), True),
-        ((10, 0.21, 0.08, 0.05), False),
+        ((10, 0.2, 0.08, 0), True),
+        ((10, 0.2, 0.08, 0.05), False),
         ((10, 0.17, 0.04, 0.05), True),
         ((10, 0.3, 0.08, 0), False),
     ],
@@ -55,3 +60,18 @@ def test_an_edge_is_hidden_by_what_stands_before_it_and_not_by_the_open_air_behi
 def test_a_strip_beside_a_stem_is_told_from_a_twin(second, sliver):
     tracks, slots = tracks_of((10, 0, 0.11, 0), second, (4, 3, 0.05, 0))
     assert tracks.slivers(slots, np.ones(3, bool)).tolist() == [False, sliver, False]
+
+
+@pytest.mark.parametrize("columns", [[(8, -0.09, 0.08), (8, 0.08, 0.07)], [(8, 0, 0.15)]], ids=["twins", "one stem"])
+def test_a_shape_around_two_stems_is_split(columns):
+    points = sweep_of(*columns).points[:, :3]
+    points = points[points[:, 2] > 0.5 - SENSOR_M]
+    returns = np.column_stack([points - (8, 0, -SENSOR_M), points, np.zeros((len(points), 2))]).astype(np.float32)
+    whole = shape.with_priors(0, 0, np.zeros(2), np.array([0.16]))
+    share = shape.refit(whole, returns[None], np.array([len(returns)]), np.arange(1), np.full(3, 2.5), 0.01, 0.0)[1][0]
+    found = twins.split(whole[0], share, returns, 0.01, 0.0)
+    if len(columns) == 1:
+        assert found is None
+    else:
+        stems = np.array(sorted(found[0][:, [shape.Y, shape.RADIUS]].tolist()))
+        assert stems == pytest.approx(np.array(columns)[:, 1:], abs=0.01)

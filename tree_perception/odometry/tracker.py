@@ -172,6 +172,7 @@ class Tracker:
         local.learn(view)
         planarized = planarize(view.sweep, local.tin, local.ground)
         local.stems.adapt_noise()
+        local.stems.split_twins()
         local.stems.drop(local.stems.failed())
         local.stems.drop(local.stems.distant(self.motion.position))
         local.find_stems(view.sweep)

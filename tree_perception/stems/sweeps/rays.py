@@ -6,7 +6,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, rows_before, rows_beyond, rows_within
+from tree_perception.sensors.lidar.sweep import Sweep, rays_towards, rows_before, rows_beyond, rows_within
 from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
@@ -96,9 +96,16 @@ def tally_rays(
     return tallies, pairs[:kept]
 
 
+@step
+def _rays_at(sweep: Sweep, x: float, y: float, aside: float) -> int:
+    """How many returns there are, at any height, so many radians to the left of the way to x and y."""
+    first, last = rays_towards(sweep, x - aside * y, y + aside * x, _BESIDE_M / 4)
+    return last - first
+
+
 @kernel
 def stopped_beside(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints) -> Floats:
-    """For each of `stems`, how many of the rays next to it, on the left and on the right, end before it."""
+    """For each of `stems`, how many of the rays next to it, on the left and on the right, end before it or are not sent."""
     points, stopped, rows = sweep.points, np.zeros((len(stems), 2)), np.empty(len(sweep.points) + 1, np.uint32)
     for k in range(len(stems)):
         s = stems[k]
@@ -107,6 +114,10 @@ def stopped_beside(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, st
         middle_x, middle_y, reach = _bounds(stem, low, high)
         count = rows_before(sweep, middle_x + x, middle_y + y, reach + _BESIDE_M, low + z, rows)
         distance, stride = math.sqrt((middle_x + x) ** 2 + (middle_y + y) ** 2), count // _ENOUGH_STOPPED | 1
+        aside = (axis_at(stem, low)[2] + _BESIDE_M / 2) / distance
+        left = _rays_at(sweep, middle_x + x, middle_y + y, aside)
+        right = _rays_at(sweep, middle_x + x, middle_y + y, -aside)
+        stopped[k, 0], stopped[k, 1] = right * (3 * left < right), left * (3 * right < left)  # where the view ends
         for row in range(0, count, stride):
             n = rows[row]
             from_x, from_y = sweep.velocity[0] * points[n, 3], sweep.velocity[1] * points[n, 3]

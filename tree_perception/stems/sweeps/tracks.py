@@ -12,6 +12,7 @@ from tree_perception.sensors.lidar.sweep import Sweep
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps import seeds as seed
+from tree_perception.stems.sweeps import twins
 from tree_perception.stems.sweeps.rays import (
     FLANK,
     FOOT,
@@ -38,8 +39,9 @@ _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
 _NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
-_PARTED_M = 0.06  # between the bark of two stems
+_TOUCHING_M, _PARTED_M = 0.02, 0.06  # between the bark of two stems; the latter if one is far thinner
 _MOST_NEIGHBOURS = 8
+_TWIN_RETURNS, _TWIN_INSIDE, _TWIN_MISFIT = 300, 0.04, 0.08  # the last in its share, below that of the other stems
 
 _STATE = np.dtype(
     [
@@ -54,6 +56,8 @@ _STATE = np.dtype(
         ("sigma_m", np.float64),  # of its surface
         ("outlined", np.float64),  # rays that have passed its less seen side, while others passed the other
         ("unseen", np.int64),  # keyframes since a return was on it
+        ("doubted", np.int64),  # how many returns it had been offered when it was last tried as two
+        ("twin", np.bool_),  # it is one of two that were fitted together
     ]
 )
 
@@ -144,6 +148,29 @@ class StemTracks:
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
         self.next_key, self._usable = self.next_key + len(stems), None
 
+    def split_twins(self) -> None:
+        """Follow as two stems each one that many of its returns lie inside, if two fit them better."""
+        state = self.state
+        seen = (state["key"] > 0) & (state["offered"] > _TWIN_RETURNS)
+        if not seen.any():
+            return
+        doubtful = seen & ~state["twin"] & (state["offered"] > 2 * state["doubted"]) & (state["inside"] > _TWIN_INSIDE)
+        doubtful &= state["share"] < np.median(state["share"][seen]) - _TWIN_MISFIT
+        for s, free in zip(np.flatnonzero(doubtful), np.flatnonzero(state["key"] == 0), strict=False):
+            state["doubted"][s], returns = state["offered"][s], self.returns[s, : self.counts[s]].copy()
+            if not (found := twins.split(self.shapes[s], state["share"][s], returns, self.noise_m, self.spill_rad)):
+                continue
+            both, (shapes, second) = np.array([s, free]), found
+            for values in (state, self.feet, self.spans, self._first_seen_from):
+                values[free] = values[s]
+            for slot, own in zip(both, (returns[~second], returns[second]), strict=True):
+                self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
+            self.shapes[both], self.tallies[both] = shapes, 0
+            state["offered"][both], state["twin"][both] = self.counts[both], True
+            state["key"][free], state["views"][free], self.next_key = self.next_key, 0, self.next_key + 1
+            self._refit(both, _LATER_WIDTHS)
+            self._usable = None
+
     def failed(self) -> Ints:
         """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
         stems = self.alive()
@@ -167,7 +194,8 @@ class StemTracks:
         lean, bend = unlike[:, [shape.LEAN_X, shape.LEAN_Y]], unlike[:, [shape.BEND_X, shape.BEND_Y]]
         apart = np.hypot(*(self.centres(first) - self.centres(second) + top * (lean + top * bend)).T)
         thin, thick = self.shapes[first, shape.RADIUS], self.shapes[second, shape.RADIUS]
-        touching = (apart < thin + thick + _PARTED_M) | (2 * thin < thick)  # the lean of so thin a strip says little
+        gaps = np.maximum(apart, np.hypot(*(self.centres(first) - self.centres(second)).T)) - thin - thick
+        touching = (gaps < _TOUCHING_M) | (2 * thin < thick)  # the lean of so thin a strip says little
         return np.bincount(one[touching], minlength=len(stems)) > 0
 
     def _repeated(self, stems: Ints) -> Mask:
@@ -182,7 +210,8 @@ class StemTracks:
         """Pairs, both ways round, that are at most `gap_m` apart at the pivot height, with a `share` of their radii."""
         centres = self.centres(stems)
         pairs = _overlapping(centres, share * self.shapes[stems, shape.RADIUS] + gap_m / 2, np.argsort(centres[:, 0]))
-        return pairs[:, 0], pairs[:, 1]
+        one, other = pairs[~self.state["twin"][stems[pairs]].all(axis=1)].T
+        return one, other
 
     def distant(self, position: Floats) -> Ints:
         """The slots of the stems that the machine has left behind."""
