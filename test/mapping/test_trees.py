@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,6 +24,13 @@ def test_a_much_firmer_sighting_takes_back_a_diameter_that_it_contradicts():
     trees = TreeMap(PoseGraph())
     trees.add(stem(1, dbh_m=0.1, sigma_m=0.01), 0)
     trees.add(stem(1, 0.05, 0.24, None, 0.003), 0)
+    assert [tree.dbh_m for tree in trees.rows()] == [None]
+
+
+def test_a_diameter_from_one_side_is_taken_back_when_the_stem_proves_uneven():
+    trees = TreeMap(PoseGraph())
+    trees.add(stem(1), 0)
+    trees.add(replace(stem(1, dbh_sigma_m=None), uneven=True), 0)
     assert [tree.dbh_m for tree in trees.rows()] == [None]
 
 

@@ -235,9 +235,10 @@ def _coincide(one: Sighting, other: Sighting) -> bool:
 def _with_better_diameter(later: Sighting, earlier: Sighting) -> Sighting:
     """A later sighting has all the returns of the earlier one, but foliage or a neighbour may have spoilt its fit.
 
-    One that is much firmer and says otherwise has shown the earlier diameter to be that of a sliver.
+    One that is much firmer and says otherwise has shown the earlier diameter to be that of a sliver. One that
+    finds the stem uneven has shown it to be that of one side.
     """
-    if earlier.dbh_sigma_m is None or (later.dbh_sigma_m or np.inf) < _WORSE * earlier.dbh_sigma_m:
+    if earlier.dbh_sigma_m is None or later.uneven or (later.dbh_sigma_m or np.inf) < _WORSE * earlier.dbh_sigma_m:
         return later
     if _WORSE * later.sigma_m < earlier.sigma_m and abs(later.radius_m - earlier.radius_m) > 2 * earlier.dbh_sigma_m:
         return later

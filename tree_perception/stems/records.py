@@ -22,6 +22,7 @@ class Sighting:
     dbh_extrapolated: bool = False  # the diameter rests on sections at other heights alone
     height_m: float | None = None  # of the top above the ground, where it was seen
     pole: bool = False  # the crown's place was in view, and empty
+    uneven: bool = False  # it is well seen, and too far out of round to have a DBH
 
 
 def moved(sighting: Sighting, change: Floats) -> Sighting:

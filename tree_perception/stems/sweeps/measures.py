@@ -119,6 +119,7 @@ class Measures:
         given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
         hidden = sections.sample(stems)[..., shape.OUTLINED].mean(axis=1) < 0.5  # an edge, in most views
         given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
+        uneven = self._hard(stems) & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
         marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])
@@ -130,6 +131,7 @@ class Measures:
                 key, marks.centres[k], marks.leans[k], float(marks.radii_m[k]), float(marks.sigmas_m[k]),
                 float(sigmas[k, 0]) if given[k] else None, curves[k, measured[k] & given[k]], bool(rooted[k]),
                 dbh_extrapolated=bool(given[k]) and is_extrapolated(likelihood.HEIGHTS_M[measured[k]]),
+                uneven=bool(uneven[k]),
             )
             for k, key in enumerate(state["key"].tolist())
         ]  # fmt: skip
