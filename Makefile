@@ -26,15 +26,17 @@ export BAG TOPIC OUT
 # uv writes no bytecode, and without any each process would compile every library anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick install lint kernels bytecode
+.PHONY: demo test prepared quick install lint kernels bytecode
 
 demo: install
 	@$(BIN)/python tools/demo.py --out "$$OUT" $${BAG:+--bag "$$BAG"} $${TOPIC:+--topic "$$TOPIC"}
 
 # One worker more than two cores, since the tests of the nodes mostly wait.
-test: .venv/.project $(WHEEL_ROS) .venv/.dev
-	@$(MAKE) $(SIDE_BY_SIDE) kernels lint $(TF)
+test: prepared
 	$(PYTEST) -n 3 $(PYTEST_ARGS)
+
+prepared: .venv/.project $(WHEEL_ROS) .venv/.dev
+	@$(MAKE) $(SIDE_BY_SIDE) kernels lint $(TF)
 
 quick: .venv/.project $(WHEEL_ROS) .venv/.dev
 	$(PYTEST) -n 2 -m "not slow" $(PYTEST_ARGS)

@@ -24,14 +24,14 @@ def node(ros):
     return node
 
 
-def riegl_scan(survey, station, heading_deg, step_deg):
+def riegl_scan(survey, station, heading_deg, step_deg, repeats=1):
     """The message of a scan in the scanner's own frame, and the function that takes its points to the world."""
     cloud = survey.tripod([station], step_deg, reach_m=50)
     place, turn = survey.stations[0], Rotation.from_euler("ZX", [heading_deg, 0.5], degrees=True).as_matrix()
     points = np.zeros(len(cloud.points), [(name, "<f4") for name in "xyzr"])
     points["x"], points["y"], points["z"] = ((cloud.points - place) @ turn).T
     points["r"] = 10 * np.log10(cloud.intensity / 1600)
-    return serialized(Sweep(0, points, "riegl_vz_socs")), lambda xyz: xyz @ turn.T + place
+    return serialized(Sweep(0, points.repeat(repeats), "riegl_vz_socs")), lambda xyz: xyz @ turn.T + place
 
 
 def feet(markers):
@@ -45,8 +45,8 @@ def test_it_has_all_that_the_first_release_had(node):
 
 def test_two_scan_positions_give_one_tree_list(node, records, tmp_path):
     survey = SimulatedSurvey(OPEN_PINE, half_m=14, margin_m=4)
-    first, to_world = riegl_scan(survey, (-5, 0), 0, step_deg=0.087)
-    second, second_to_world = riegl_scan(survey, (5, 0), 130, step_deg=0.087)
+    first, to_world = riegl_scan(survey, (-5, 0), 0, step_deg=0.17, repeats=4)
+    second, second_to_world = riegl_scan(survey, (5, 0), 130, step_deg=0.17, repeats=4)
     assert min(len(first), len(second)) > 50e6
     node.driver.publish(first)
     node.driver.publish(second)
