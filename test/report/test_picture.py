@@ -43,3 +43,11 @@ def test_a_change_shows_each_tree_before_and_after_at_survey_coordinates(change)
 def test_a_result_without_trees_or_rasters_is_drawn_empty(drive):
     assert not len(places(Result("survey", []), picture.STANDING)[0])
     assert len(places(replace(drive, grids=None, trajectory=None), picture.STANDING)[0])
+
+
+def test_the_footer_has_a_legend_and_a_scale_bar_that_is_true(drive):
+    footer = np.asarray(picture.draw_picture(drive))[-picture.FOOTER :]
+    assert (footer == ImageColor.getrgb(picture.FELLED)).all(axis=2).sum() > 50
+    bar_pixels = (footer[:, picture.WIDTH * 3 // 4 :].max(axis=2) < 128).sum(axis=1).max()
+    metres = bar_pixels / (np.ptp(places(drive, picture.PATH)[0][:, 1]) / 10)
+    assert min(abs(metres / length - 1) for length in (1, 2, 5)) < 0.08

@@ -77,3 +77,13 @@ def test_a_beam_that_the_stems_do_not_show_is_warned_of():
     beams = Beams(TrackingSettings())
     beams.learn({1: evidence(beams, 0, beam.NOISE, 0.02**2, 1e-6)})
     assert "near and far" in doubts(beams.report())[0] and not doubts(taught().report())
+
+
+def test_the_wind_is_forgotten_with_the_stems_that_showed_it():
+    beams = Beams(TrackingSettings())
+    row = np.eye(len(beams.values))[beam.SWAY] / 1e-9
+    beams.learn({1: Evidence(np.outer(row, row), row * 30)})
+    assert beams.values[beam.SWAY] == pytest.approx(3e-8, rel=0.05)
+    beams.retire(set())
+    beams.learn({2: Evidence(np.outer(row, row), 0 * row)})
+    assert beams.values[beam.SWAY] < 3e-9

@@ -208,3 +208,11 @@ def test_damaged_clouds_among_good_ones_are_read_or_refused(scene, tmp_path, fuz
             assert sweep.offsets_s is None or (abs(sweep.offsets_s) < 3).sum() == len(sweep.points)
 
     fuzz(path, read)
+
+
+def test_a_log_is_told_each_kind_of_warning_once(scene):
+    stream, told = SweepStream(InputSettings()), []
+    for n in range(20):
+        stream.add(cloud(scene.records(), scene.start_ns + n * SWEEP_NS))
+        told += stream.new_warnings()
+    assert len(told) == 1 and "no times" in told[0]
