@@ -120,3 +120,16 @@ def test_advice_is_shown_with_its_reason(show, tab, drive):
     tab.locator("#list tbody tr").first.click()
     assert "cut: crowded" in tab.inner_text("#tree") and "advice: cut" in tab.inner_text("#legend")
     assert "31% of the basal area" in tab.inner_text("#stand")
+
+
+def test_on_a_phone_the_panels_fill_the_width_and_the_charts_can_be_read(show, tab, drive):
+    desktop = tab.viewport_size
+    tab.set_viewport_size({"width": 390, "height": 800})
+    try:
+        page = show(drive)
+        widths = page.locator("main > section:visible").evaluate_all("all => all.map(e => e.offsetWidth)")
+        heights = page.locator("svg text").evaluate_all("all => all.map(e => e.getBoundingClientRect().height)")
+        assert set(widths) == {366} and min(heights) > 10
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+    finally:
+        tab.set_viewport_size(desktop)

@@ -2,6 +2,7 @@
 
 // Axes from zero. Returns the SVG element, and functions from data to its coordinates.
 function axes({ width, height, xMax, yMax, xLabel, yLabel, wholeY = false }) {
+  width = Math.min(width, innerWidth - 56); // a chart that is scaled down to a phone has no legible text
   const [left, right, top, bottom] = [44, width - 14, 24, height - 36];
   const x = (value) => left + (value / xMax) * (right - left);
   const y = (value) => bottom - (value / yMax) * (bottom - top);
