@@ -105,7 +105,7 @@ def _rays_at(sweep: Sweep, x: float, y: float, aside: float) -> int:
 
 @kernel
 def stopped_beside(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints) -> Floats:
-    """For each of `stems`, how many of the rays next to it, on the left and on the right, end before it or are not sent."""
+    """For each of `stems`, how many of the rays next to it, left and right, end before it or are not sent."""
     points, stopped, rows = sweep.points, np.zeros((len(stems), 2)), np.empty(len(sweep.points) + 1, np.uint32)
     for k in range(len(stems)):
         s = stems[k]
