@@ -26,7 +26,7 @@ export BAG TOPIC OUT
 # uv writes no bytecode, and without any each process would compile every library anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test prepared quick install lint kernels bytecode
+.PHONY: demo test prepared quick install lint kernels survey-kernels bytecode
 
 demo: install
 	@$(BIN)/python tools/demo.py --out "$$OUT" $${BAG:+--bag "$$BAG"} $${TOPIC:+--topic "$$TOPIC"}
@@ -36,7 +36,7 @@ test: prepared
 	$(PYTEST) -n 3 $(PYTEST_ARGS)
 
 prepared: .venv/.project $(WHEEL_ROS) .venv/.dev
-	@$(MAKE) $(SIDE_BY_SIDE) kernels lint $(TF)
+	@$(MAKE) $(SIDE_BY_SIDE) kernels lint $(TF) survey-kernels
 
 quick: .venv/.project $(WHEEL_ROS) .venv/.dev
 	$(PYTEST) -n 2 -m "not slow" $(PYTEST_ARGS)
@@ -51,6 +51,10 @@ lint: .venv/.dev
 
 kernels: .venv/.project
 	@$(BIN)/tree-perception compile
+
+# Beside the others, and once rather than in each of the tests' workers.
+survey-kernels: .venv/.project
+	@$(BIN)/python -c 'import tree_perception.cli.compile as c, tree_perception as tp; c.compile_surveys(tp.Settings())'
 
 # Some libraries ship files that are not meant to compile.
 bytecode: .venv/.project

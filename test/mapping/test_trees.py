@@ -30,7 +30,7 @@ def test_a_much_firmer_sighting_takes_back_a_diameter_that_it_contradicts():
 def test_a_diameter_from_one_side_is_taken_back_when_the_stem_proves_uneven():
     trees = TreeMap(PoseGraph())
     trees.add(stem(1), 0)
-    trees.add(replace(stem(1, dbh_sigma_m=None), uneven=True), 0)
+    trees.add(replace(stem(1, dbh_sigma_m=None), revokes_dbh=True), 0)
     assert [tree.dbh_m for tree in trees.rows()] == [None]
 
 
@@ -66,6 +66,15 @@ def test_a_sliver_that_proves_to_lie_within_its_neighbour_is_taken_back():
     for sighting in (stem(1, 0, 0.12, None), stem(2, 0.3, 0.32), stem(3, 5, 0.12, None), stem(2, 0.15, 0.32)):
         trees.add(sighting, 0)
     assert [tree.id for tree in trees.rows()] == [2, 3]
+
+
+@pytest.mark.parametrize(("sigma_m", "ids"), [(0.004, [1, 2]), (0.02, [1])])
+def test_a_stem_without_a_diameter_is_no_tree_while_it_may_overlap_its_neighbour(sigma_m, ids):
+    trees = TreeMap(PoseGraph())
+    trees.note_followed(frozenset({1, 2}))
+    trees.add(stem(1, 0, 0.2), 0)
+    trees.add(stem(2, 0.2, 0.14, None, sigma_m), 0)
+    assert [tree.id for tree in trees.rows()] == ids
 
 
 def test_a_strip_that_nearly_touches_a_stem_goes_when_odometry_lets_it_go():

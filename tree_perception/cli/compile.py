@@ -20,18 +20,19 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Take made-up data down the paths that the settings choose. What is compiled already is only loaded."""
     from tree_perception.onboard.pipeline import DrivePipeline
 
-    print("Compiling. That takes about a minute after an install or an upgrade.", flush=True)
+    print("Compiling. That takes a minute or two after an install or an upgrade.", flush=True)
     started = time.monotonic()
     compileall.compile_dir(Path(__file__).parents[1], quiet=2)
     no_file = settings.map.model_copy(update={"file": ""})  # a running node may have it open
     DrivePipeline(settings.model_copy(update={"map": no_file})).warm_up()
     if args.surveys:
-        _detect_in_small_plot(settings)
+        compile_surveys(settings)
     print(f"Compiled in {time.monotonic() - started:.0f} s")
     return 0
 
 
-def _detect_in_small_plot(settings: "Settings") -> None:
+def compile_surveys(settings: "Settings") -> None:
+    """Find the trees of a small plot."""
     import numpy as np
 
     from tree_perception.core.records import Cloud

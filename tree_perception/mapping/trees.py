@@ -177,7 +177,7 @@ class TreeMap:
     def _drop_slivers(self, tree: MappedTree) -> None:
         """A stem first seen in part may have been followed as two.
 
-        One without a DBH is no tree if it overlaps another, or nearly touches it and is far thinner or was let go.
+        One without a DBH is no tree if it may overlap another, or nearly touches it and is far thinner or was let go.
         """
         x, y, radius_m = self._index[tree.id]
         gaps = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) - 0.9 * (self._index[:, 2] + radius_m)
@@ -186,7 +186,8 @@ class TreeMap:
                 unmeasured = all(visit.live and visit.sighting.dbh_sigma_m is None for visit in sliver.visits)
                 let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
                 slight = 3 * self._index[sliver.id, 2] < radius_m + self._index[other.id, 2]
-                if unmeasured and (let_go or slight or gaps[other.id] < 0) and not (tree.felled or other.felled):
+                overlaps = gaps[other.id] < 3 * min(visit.sighting.sigma_m for visit in sliver.visits)
+                if unmeasured and (let_go or slight or overlaps) and not (tree.felled or other.felled):
                     self.remove(sliver)
                     return
 
@@ -235,10 +236,9 @@ def _coincide(one: Sighting, other: Sighting) -> bool:
 def _with_better_diameter(later: Sighting, earlier: Sighting) -> Sighting:
     """A later sighting has all the returns of the earlier one, but foliage or a neighbour may have spoilt its fit.
 
-    One that is much firmer and says otherwise has shown the earlier diameter to be that of a sliver. One that
-    finds the stem uneven has shown it to be that of one side.
+    One that is much firmer and says otherwise has shown the earlier diameter to be that of a sliver.
     """
-    if earlier.dbh_sigma_m is None or later.uneven or (later.dbh_sigma_m or np.inf) < _WORSE * earlier.dbh_sigma_m:
+    if earlier.dbh_sigma_m is None or later.revokes_dbh or (later.dbh_sigma_m or np.inf) < _WORSE * earlier.dbh_sigma_m:
         return later
     if _WORSE * later.sigma_m < earlier.sigma_m and abs(later.radius_m - earlier.radius_m) > 2 * earlier.dbh_sigma_m:
         return later

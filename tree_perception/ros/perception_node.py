@@ -118,7 +118,7 @@ class PerceptionNode(LifecycleNode):
         if settings.node.output:
             require_writable(Path(settings.node.output).expanduser())
         pipeline = DrivePipeline(settings)
-        self.get_logger().info("Getting ready. The first start after installing compiles, for about a minute.")
+        self.get_logger().info("Getting ready. The first start after installing compiles, for a minute or two.")
         reuse_freed_memory()
         pipeline.warm_up()
         gc.collect()

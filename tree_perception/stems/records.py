@@ -22,7 +22,7 @@ class Sighting:
     dbh_extrapolated: bool = False  # the diameter rests on sections at other heights alone
     height_m: float | None = None  # of the top above the ground, where it was seen
     pole: bool = False  # the crown's place was in view, and empty
-    uneven: bool = False  # it is well seen, and too far out of round to have a DBH
+    revokes_dbh: bool = False  # an earlier one was of a part: the stem is far out of round, or wider than its outline
 
 
 def moved(sighting: Sighting, change: Floats) -> Sighting:

@@ -108,7 +108,10 @@ class Measures:
         tracks, sections = self._tracks, self._sections
         marks, state = _at_breast(tracks, stems, offsets), tracks.state[stems]
         diameters, fit_sigmas = sections.diameters(stems)
-        sigmas = np.hypot(fit_sigmas, sections.unevenness_m(stems)[:, None])
+        # Where an edge was hidden in most views, an outline that is narrower than the tracked front may be a shadow's.
+        hidden = 1 - sections.sample(stems)[..., shape.OUTLINED].mean(axis=1)
+        shaded_m = hidden * (hidden > 0.5) * np.maximum(2 * marks.radii_m - diameters[:, 0], 0) * sections.fitted(stems)
+        sigmas = np.hypot(fit_sigmas, np.hypot(sections.unevenness_m(stems), shaded_m)[:, None])
         on, near = (sections.counts[stems, :, column] for column in (likelihood.ON, likelihood.ALL))
         measured = (on >= _SECTION_RETURNS) & (on >= _SECTION_SHARE * near) & (sigmas[:, 1:] <= self._most_sigma_m)
         measured &= fit_sigmas[:, 1:] <= _LOOSE_FIT_M
@@ -117,9 +120,9 @@ class Measures:
         carried = ~measured[:, np.abs(likelihood.HEIGHTS_M - BREAST_HEIGHT_M) < _NEAR_BREAST_M].any(axis=1)
         firm = (measured & (fit_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
-        hidden = sections.sample(stems)[..., shape.OUTLINED].mean(axis=1) < 0.5  # an edge, in most views
-        given &= ~(hidden & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
-        uneven = self._hard(stems) & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
+        given &= ~((hidden > 0.5) & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
+        revokes = self._hard(stems) & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
+        revokes |= shaded_m > fit_sigmas[:, 0]
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
         marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])
@@ -131,7 +134,7 @@ class Measures:
                 key, marks.centres[k], marks.leans[k], float(marks.radii_m[k]), float(marks.sigmas_m[k]),
                 float(sigmas[k, 0]) if given[k] else None, curves[k, measured[k] & given[k]], bool(rooted[k]),
                 dbh_extrapolated=bool(given[k]) and is_extrapolated(likelihood.HEIGHTS_M[measured[k]]),
-                uneven=bool(uneven[k]),
+                revokes_dbh=bool(revokes[k]),
             )
             for k, key in enumerate(state["key"].tolist())
         ]  # fmt: skip
