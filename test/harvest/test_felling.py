@@ -87,3 +87,15 @@ def test_the_head_that_stays_beside_a_stump_is_no_second_felling():
             assert len(trees.by_id) == 2
         fellings.judge(sweep, np.eye(4), 100.0 + second, earlier_too=False)
     assert [(tree.id, tree.state) for tree in trees.rows()] == [(1, "felled")]
+
+
+@pytest.mark.parametrize("sigma_m", [0.008, 0.002])
+def test_a_second_fit_that_leans_past_the_stem_does_not_fell_it(sigma_m):
+    trees = TreeMap(PoseGraph())
+    trees.add(STEM, 0)
+    fellings = Fellings(trees)
+    for second in range(12):
+        if second == 3:
+            trees.add(replace(STEM, key=2, lean=np.array([0.0, 0.25]), sigma_m=sigma_m), 0)
+        fellings.judge(look(), np.eye(4), 100.0 + second, earlier_too=False)
+    assert [tree.state for tree in trees.rows()] == ["standing"]

@@ -31,7 +31,7 @@ _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; tw
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _HELD_S, _HELD_M = 6.0, 3.0  # the head, or the tree in it, may stand still so long and so near the stump
-_BESIDE_M = 0.6
+_BESIDE_M, _FIRMER = 0.6, 2.0
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
 _STOPPED, _PASSED = range(2)
 
@@ -46,6 +46,15 @@ class _Evidence:
     doubted_s: float = 0.0  # and first seen otherwise
     doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
     cut_band: int = _BANDS  # the lowest that it was missing from
+    key: int | None = None  # of the sighting along whose axis the rays were counted
+
+    def axis(self, sightings: list[Sighting]) -> Sighting:
+        """Another fit may lean past the stem. So it takes over only if it is far firmer, and the count begins anew."""
+        best = min(sightings, key=lambda sighting: sighting.sigma_m * (1 if sighting.key == self.key else _FIRMER))
+        if self.key not in (None, best.key):
+            self.rays[:] = 0
+        self.key = best.key
+        return best
 
 
 class Fellings:
@@ -95,14 +104,12 @@ class Fellings:
     ) -> list[tuple[MappedTree, Sighting]]:
         judged, odom_from_map = [], inverse(map_from_odom)
         for tree in self._trees.near(apply(map_from_odom, sweep.position), _REACH_M):
-            if live := [visit.sighting for visit in tree.visits if visit.live]:
-                judged.append((tree, min(live, key=lambda sighting: sighting.sigma_m)))
-            elif earlier_too:
-                judged.append((tree, moved(self._trees.merged(tree), odom_from_map)))
-            else:
+            if not (live := [visit.sighting for visit in tree.visits if visit.live]) and not earlier_too:
                 continue
             if tree.id not in self._evidence:
                 self._evidence[tree.id] = _Evidence(mapped_s=stamp_s, stood_s=stamp_s) if live else _Evidence()
+            stem = self._evidence[tree.id].axis(live) if live else moved(self._trees.merged(tree), odom_from_map)
+            judged.append((tree, stem))
         return judged
 
     def _doubt(self, tree: MappedTree, record: _Evidence, band: int, passed: float, stamp_s: float) -> bool:
