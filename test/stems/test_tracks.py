@@ -65,11 +65,11 @@ def test_a_strip_beside_a_stem_is_told_from_a_twin(second, sliver):
 @pytest.mark.parametrize("columns", [[(8, -0.09, 0.08), (8, 0.08, 0.07)], [(8, 0, 0.15)]], ids=["twins", "one stem"])
 def test_a_shape_around_two_stems_is_split(columns):
     points = sweep_of(*columns).points[:, :3]
-    points = points[points[:, 2] > 0.5 - SENSOR_M]
+    points = np.tile(points[points[:, 2] > 0.5 - SENSOR_M], (3, 1))
     returns = np.column_stack([points - (8, 0, -SENSOR_M), points, np.zeros((len(points), 2))]).astype(np.float32)
     whole = shape.with_priors(0, 0, np.zeros(2), np.array([0.16]))
     share = shape.refit(whole, returns[None], np.array([len(returns)]), np.arange(1), np.full(3, 2.5), 0.01, 0.0)[1][0]
-    found = twins.split(whole[0], share, returns, 0.01, 0.0)
+    found = twins.split(whole[0], share, 0.95, returns, 0.01, 0.0)
     if len(columns) == 1:
         assert found is None
     else:

@@ -233,6 +233,10 @@ def _coincide(one: Sighting, other: Sighting) -> bool:
     return math.dist(one.centre[:2], other.centre[:2]) < min(one.radius_m, other.radius_m) + doubt_m
 
 
+def _agree(one: Sighting, other: Sighting) -> bool:
+    return 2 * abs(one.radius_m - other.radius_m) <= 3 * math.hypot(one.dbh_sigma_m or 0, other.dbh_sigma_m or 0)
+
+
 def _with_better_diameter(later: Sighting, earlier: Sighting) -> Sighting:
     """A later sighting has all the returns of the earlier one, but foliage or a neighbour may have spoilt its fit.
 
@@ -293,6 +297,8 @@ def _merged(sightings: list[Sighting]) -> Sighting:
     best = replace(sightings[marks.sigmas_m.argmin()], centre=centre, lean=lean)
     if not (measured := [s for s in sightings if s.dbh_sigma_m]):
         return best
+    firmest = min(measured, key=lambda s: s.sigma_m)
+    measured = [s for s in measured if _agree(s, firmest)]  # another was of a strip of the stem, or of its twin
     sigmas = np.array([s.dbh_sigma_m for s in measured])
     radius = float(np.average([s.radius_m for s in measured], weights=sigmas**-2))
     sections = np.vstack([s.curve for s in measured])

@@ -41,7 +41,7 @@ _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), 
 _YOUNG_VIEWS = 4
 _TOUCHING_M, _PARTED_M = 0.02, 0.06  # between the bark of two stems; the latter if one is far thinner
 _MOST_NEIGHBOURS = 8
-_TWIN_RETURNS, _TWIN_INSIDE, _TWIN_MISFIT = 300, 0.04, 0.08  # the last in its share, below that of the other stems
+_TWIN_RETURNS, _TWIN_INSIDE, _TWIN_MISFIT = 300, 0.025, 0.05  # the last in its share, below that of the other stems
 
 _STATE = np.dtype(
     [
@@ -155,10 +155,12 @@ class StemTracks:
         if not seen.any():
             return
         doubtful = seen & ~state["twin"] & (state["offered"] > 2 * state["doubted"]) & (state["inside"] > _TWIN_INSIDE)
-        doubtful &= state["share"] < np.median(state["share"][seen]) - _TWIN_MISFIT
+        usual = float(np.median(state["share"][seen]))
+        doubtful &= state["share"] < usual - _TWIN_MISFIT
         for s, free in zip(np.flatnonzero(doubtful), np.flatnonzero(state["key"] == 0), strict=False):
             state["doubted"][s], returns = state["offered"][s], self.returns[s, : self.counts[s]].copy()
-            if not (found := twins.split(self.shapes[s], state["share"][s], returns, self.noise_m, self.spill_rad)):
+            found = twins.split(self.shapes[s], state["share"][s], usual, returns, self.noise_m, self.spill_rad)
+            if not found:
                 continue
             both, (shapes, second) = np.array([s, free]), found
             for values in (state, self.feet, self.spans, self._first_seen_from):
@@ -167,7 +169,7 @@ class StemTracks:
                 self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
             self.shapes[both], self.tallies[both] = shapes, 0
             state["offered"][both], state["twin"][both] = self.counts[both], True
-            state["key"][free], state["views"][free], self.next_key = self.next_key, 0, self.next_key + 1
+            state["key"][free], self.next_key = self.next_key, self.next_key + 1
             self._refit(both, _LATER_WIDTHS)
             self._usable = None
 

@@ -1,6 +1,7 @@
 """Whether the returns that one shape was fitted around are those of two stems that touch."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,38 +10,67 @@ from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.stems import shape
 
 _WIDTHS = np.array([4.0, 3.0, 2.5, 2.5])
-_ROUNDS = 3
+_ROUNDS = 4
+_CUTS = (-0.6, 0.0, 0.6)  # where the returns are first parted along their length, in deviations from their middle
 _PART = 0.55  # of the radius around both, that each begins with
-_LEAST_PART, _LEAST_RADIUS_M = 0.15, 0.035  # of the returns, and of each stem
-# Of the returns that lie on the two, and more than on the one. Two also fit one blurred stem better, by up to a tenth.
-_LEAST_SHARE, _LEAST_GAIN = 0.88, 0.13
+_LEAST_PART, _LEAST_RADIUS_M = 0.1, 0.03  # of the returns, and of each stem
+# Two also fit one blurred stem better. So they must leave only this much of its misfit, and fit as other stems do.
+_MOST_MISFIT, _AS_USUAL = 0.38, 0.01
+_MANY_RETURNS, _THICK_M = 1000, 0.09  # the former are needed unless one of the two has the latter radius
 _APART = 0.9  # of their radii, at breast height
 
 
-def split(whole: Floats, share: float, returns: Floats, noise: float, spill: float) -> tuple[Floats, Mask] | None:
-    """Two shapes (2, TERMS), and which of the `returns` are the second's. None unless they fit far better than one."""
+def split(
+    whole: Floats, share: float, usual_share: float, returns: Floats, noise: float, spill: float
+) -> tuple[Floats, Mask] | None:
+    """Two shapes (2, TERMS), and which of the `returns` are the second's. None unless they fit far better than one.
+
+    `share` of the returns lie on the `whole`, and `usual_share` do on a stem of this stand.
+    """
+    if len(returns) < _MANY_RETURNS and whole[shape.RADIUS] < _THICK_M:
+        return None
+    sample = returns[:: max(len(returns) // _MANY_RETURNS, 1)]
+    fits = [fit for start in _starts(whole, sample) if (fit := _fit_two(*start, sample, noise, spill))]
+    if not fits:
+        return None
+    shapes, best = max(fits, key=lambda fit: fit[1])
+    better = 1 - best < _MOST_MISFIT * (1 - share) and best > usual_share - _AS_USUAL
+    sure = len(returns) >= _MANY_RETURNS or shapes[:, shape.RADIUS].max() > _THICK_M
+    return (shapes, _nearer_second(shapes, returns)) if better and sure else None
+
+
+def _starts(whole: Floats, returns: Floats) -> Iterator[tuple[Floats, Mask]]:
+    """First guesses of the two shapes, and of the second's returns. One twin often hides most of the other."""
     offsets = returns[:, :2] - _axis(whole, returns[:, 2])[0]
-    offsets -= (middle := offsets.mean(axis=0))
-    (xx, xy), (_, yy) = (offsets.T @ offsets).tolist()
+    centred = offsets - offsets.mean(axis=0)
+    (xx, xy), (_, yy) = (centred.T @ centred).tolist()
     turn = math.atan2(2 * xy, xx - yy) / 2
-    second = offsets @ (math.cos(turn), math.sin(turn)) > 0
-    ray, radius = returns[:, shape.RAY : shape.RAY + 2].mean(axis=0), _PART * whole[shape.RADIUS]
-    fronts = np.array([offsets[~second].mean(axis=0), offsets[second].mean(axis=0)]) + middle
-    x, y = (whole[[shape.X, shape.Y]] + fronts + 0.7 * radius * ray / np.linalg.norm(ray)).T
-    shapes = shape.with_priors(x, y, whole[[shape.LEAN_X, shape.LEAN_Y]], np.full(2, radius))
+    along, ray = centred @ (math.cos(turn), math.sin(turn)), returns[:, shape.RAY : shape.RAY + 2].mean(axis=0)
+    for cut in _CUTS:
+        second, radii = along > cut * along.std(), _PART * whole[shape.RADIUS] * np.array([1 + cut / 2, 1 - cut / 2])
+        if second.any() and not second.all():
+            fronts = np.array([offsets[~second].mean(axis=0), offsets[second].mean(axis=0)])
+            x, y = (whole[[shape.X, shape.Y]] + fronts + 0.7 * radii[:, None] * ray / np.linalg.norm(ray)).T
+            yield shape.with_priors(x, y, whole[[shape.LEAN_X, shape.LEAN_Y]], radii), second
+
+
+def _fit_two(shapes: Floats, second: Mask, returns: Floats, noise: float, spill: float) -> tuple[Floats, float] | None:
+    """The shapes, and the share of the returns that lie on them. None unless they end as two stems."""
     parts = np.empty((2, *returns.shape), np.float32)
-    for _ in range(_ROUNDS):
+    for later in range(_ROUNDS):
+        second = _nearer_second(shapes, returns) if later else second
         counts = np.bincount(second, minlength=2)
         if counts.min() < _LEAST_PART * len(returns):
             return None
         parts[0, : counts[0]], parts[1, : counts[1]] = returns[~second], returns[second]
         shares = shape.refit(shapes, parts, counts, np.arange(2), _WIDTHS, noise, spill)[1]
-        (one, one_m), (other, other_m) = (_axis(stem, np.array([BREAST_HEIGHT_M])) for stem in shapes)
-        if math.dist(one[0], other[0]) < _APART * (one_m[0] + other_m[0]):
-            return None
-        second = _misses(shapes[1], returns) < _misses(shapes[0], returns)
-    fits = shares @ counts / len(returns) > max(_LEAST_SHARE, share + _LEAST_GAIN)
-    return (shapes, second) if fits and shapes[:, shape.RADIUS].min() >= _LEAST_RADIUS_M else None
+    (one, one_m), (other, other_m) = (_axis(stem, np.array([BREAST_HEIGHT_M])) for stem in shapes)
+    two = math.dist(one[0], other[0]) > _APART * (one_m[0] + other_m[0])
+    return (shapes, shares @ counts / len(returns)) if two and shapes[:, shape.RADIUS].min() > _LEAST_RADIUS_M else None
+
+
+def _nearer_second(shapes: Floats, returns: Floats) -> Mask:
+    return _misses(shapes[1], returns) < _misses(shapes[0], returns)
 
 
 def _axis(stem: Floats, heights: Floats) -> tuple[Floats, Floats]:
