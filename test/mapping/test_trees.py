@@ -37,7 +37,7 @@ def test_a_diameter_from_one_side_is_taken_back_when_the_stem_proves_uneven():
 @pytest.mark.parametrize(("other_m", "dbh_m"), [(0.33, 0.335), (0.13, 0.34)])
 def test_two_passes_are_averaged_only_if_they_agree(other_m, dbh_m):
     trees = TreeMap(PoseGraph())
-    for sighting in (stem(1, dbh_m=other_m, sigma_m=0.01), stem(2, dbh_m=0.34)):
+    for sighting in (stem(1, dbh_m=other_m, sigma_m=0.002), stem(2, dbh_m=0.34)):
         trees.add(sighting, 0)
         trees.leave(None)
     assert [tree.dbh_m for tree in trees.rows()] == pytest.approx([dbh_m])

@@ -62,6 +62,13 @@ def test_a_strip_beside_a_stem_is_told_from_a_twin(second, sliver):
     assert tracks.slivers(slots, np.ones(3, bool)).tolist() == [False, sliver, False]
 
 
+@pytest.mark.parametrize(("second", "sliver"), [((10, 0.2, 0.08, 0), False), ((10, 0.12, 0.04, 0), True)])
+def test_twins_may_touch_but_not_sink_into_each_other(second, sliver):
+    tracks, slots = tracks_of((10, 0, 0.11, 0), second)
+    tracks.state["twin"][slots] = True
+    assert tracks.slivers(slots, np.ones(2, bool)).tolist() == [False, sliver]
+
+
 @pytest.mark.parametrize("columns", [[(8, -0.09, 0.08), (8, 0.08, 0.07)], [(8, 0, 0.15)]], ids=["twins", "one stem"])
 def test_a_shape_around_two_stems_is_split(columns):
     points = sweep_of(*columns).points[:, :3]

@@ -297,7 +297,7 @@ def _merged(sightings: list[Sighting]) -> Sighting:
     best = replace(sightings[marks.sigmas_m.argmin()], centre=centre, lean=lean)
     if not (measured := [s for s in sightings if s.dbh_sigma_m]):
         return best
-    firmest = min(measured, key=lambda s: s.sigma_m)
+    firmest = min(measured, key=lambda s: (s.dbh_sigma_m or 0) / s.radius_m)
     measured = [s for s in measured if _agree(s, firmest)]  # another was of a strip of the stem, or of its twin
     sigmas = np.array([s.dbh_sigma_m for s in measured])
     radius = float(np.average([s.radius_m for s in measured], weights=sigmas**-2))

@@ -212,7 +212,10 @@ class StemTracks:
         """Pairs, both ways round, that are at most `gap_m` apart at the pivot height, with a `share` of their radii."""
         centres = self.centres(stems)
         pairs = _overlapping(centres, share * self.shapes[stems, shape.RADIUS] + gap_m / 2, np.argsort(centres[:, 0]))
-        one, other = pairs[~self.state["twin"][stems[pairs]].all(axis=1)].T
+        # Twins may touch. But one of them that proves to be a strip in the other's bark is no twin.
+        thin, thick = np.sort(self.shapes[stems[pairs], shape.RADIUS], axis=1).T
+        sunk = np.hypot(*(centres[pairs[:, 0]] - centres[pairs[:, 1]]).T) < twins.APART * (thin + thick)
+        one, other = pairs[~self.state["twin"][stems[pairs]].all(axis=1) | (sunk & (2 * thin < thick))].T
         return one, other
 
     def distant(self, position: Floats) -> Ints:

@@ -17,7 +17,7 @@ _LEAST_PART, _LEAST_RADIUS_M = 0.1, 0.03  # of the returns, and of each stem
 # Two also fit one blurred stem better. So they must leave only this much of its misfit, and fit as other stems do.
 _MOST_MISFIT, _AS_USUAL = 0.38, 0.01
 _MANY_RETURNS, _THICK_M = 1000, 0.09  # the former are needed unless one of the two has the latter radius
-_APART = 0.9  # of their radii, at breast height
+APART = 0.9  # of their radii, at breast height
 
 
 def split(
@@ -65,7 +65,7 @@ def _fit_two(shapes: Floats, second: Mask, returns: Floats, noise: float, spill:
         parts[0, : counts[0]], parts[1, : counts[1]] = returns[~second], returns[second]
         shares = shape.refit(shapes, parts, counts, np.arange(2), _WIDTHS, noise, spill)[1]
     (one, one_m), (other, other_m) = (_axis(stem, np.array([BREAST_HEIGHT_M])) for stem in shapes)
-    two = math.dist(one[0], other[0]) > _APART * (one_m[0] + other_m[0])
+    two = math.dist(one[0], other[0]) > APART * (one_m[0] + other_m[0])
     return (shapes, shares @ counts / len(returns)) if two and shapes[:, shape.RADIUS].min() > _LEAST_RADIUS_M else None
 
 
