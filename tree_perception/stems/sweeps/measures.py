@@ -110,8 +110,9 @@ class Measures:
         diameters, fit_sigmas = sections.diameters(stems)
         # Where an edge was hidden in most views, an outline that is narrower than the tracked front may be a shadow's.
         hidden = 1 - sections.sample(stems)[..., shape.OUTLINED].mean(axis=1)
-        shaded_m = hidden * (hidden > 0.5) * np.maximum(2 * marks.radii_m - diameters[:, 0], 0) * sections.fitted(stems)
-        sigmas = np.hypot(fit_sigmas, np.hypot(sections.unevenness_m(stems), shaded_m)[:, None])
+        narrower_m = hidden * (2 * marks.radii_m - diameters[:, 0])
+        shaded = sections.fitted(stems) & (hidden > 0.5) & (narrower_m > fit_sigmas[:, 0])
+        sigmas = np.hypot(fit_sigmas, np.hypot(sections.unevenness_m(stems), shaded * narrower_m)[:, None])
         on, near = (sections.counts[stems, :, column] for column in (likelihood.ON, likelihood.ALL))
         measured = (on >= _SECTION_RETURNS) & (on >= _SECTION_SHARE * near) & (sigmas[:, 1:] <= self._most_sigma_m)
         measured &= fit_sigmas[:, 1:] <= _LOOSE_FIT_M
@@ -121,8 +122,7 @@ class Measures:
         firm = (measured & (fit_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
         given &= ~((hidden > 0.5) & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
-        revokes = self._hard(stems) & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
-        revokes |= shaded_m > fit_sigmas[:, 0]
+        uneven = self._hard(stems) & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
         marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])
@@ -134,7 +134,7 @@ class Measures:
                 key, marks.centres[k], marks.leans[k], float(marks.radii_m[k]), float(marks.sigmas_m[k]),
                 float(sigmas[k, 0]) if given[k] else None, curves[k, measured[k] & given[k]], bool(rooted[k]),
                 dbh_extrapolated=bool(given[k]) and is_extrapolated(likelihood.HEIGHTS_M[measured[k]]),
-                revokes_dbh=bool(revokes[k]),
+                revokes_dbh=bool(uneven[k] or shaded[k]),
             )
             for k, key in enumerate(state["key"].tolist())
         ]  # fmt: skip

@@ -66,7 +66,8 @@ def _fit_two(shapes: Floats, second: Mask, returns: Floats, noise: float, spill:
         shares = shape.refit(shapes, parts, counts, np.arange(2), _WIDTHS, noise, spill)[1]
     (one, one_m), (other, other_m) = (_axis(stem, np.array([BREAST_HEIGHT_M])) for stem in shapes)
     two = math.dist(one[0], other[0]) > APART * (one_m[0] + other_m[0])
-    return (shapes, shares @ counts / len(returns)) if two and shapes[:, shape.RADIUS].min() > _LEAST_RADIUS_M else None
+    two &= shapes[:, shape.RADIUS].min() > _LEAST_RADIUS_M
+    return (shapes, float(shares @ counts) / len(returns)) if two else None
 
 
 def _nearer_second(shapes: Floats, returns: Floats) -> Mask:
