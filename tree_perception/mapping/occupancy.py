@@ -17,7 +17,8 @@ DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, 
 _STEP_CELLS = 4  # within which a rise counts as a step
 _LEAST_RETURNS = 3  # on a surface that blocks the way
 _LEAST_RAYS, _LEAST_CROSSING, _WELL_CROSSED = 8, 4, 24
-_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.8, 0.2, 0.08, 0.02  # of a cell's rays, those that end there
+# Of a cell's rays, those that end there. A stem of 10 cm on a corner stops a fifth at most, and fewer if it leans.
+_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.8, 0.15, 0.08, 0.02
 _LEAST_COVER = 0.2  # of a footprint that must be known for its slope
 
 
