@@ -42,8 +42,6 @@ STEM_COLUMNS = {
     "DBH, cm": ("dbh_rmse_m", 100, 2),
     "within 2 sigma, %": ("dbh_within_2_sigma", 100, 0),
     "curve, cm": ("curve_rmse_m", 100, 2),
-    "lean, deg": ("lean_rmse_deg", 1, 2),
-    "volume, %": ("volume_relative_rmse", 100, 0),
 }
 
 
