@@ -17,7 +17,6 @@ ONBOARD = [
     "pydantic>=2.6",
     "pyyaml>=6",
     "pillow>=10.1",
-    "matplotlib>=3.6",
     "tqdm>=4.60",
     "zstandard>=0.19",
     "lz4>=4",

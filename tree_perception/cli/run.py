@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
-    # The compiler and matplotlib make so many lasting objects that collecting among them takes a tenth of a run.
+    # The compiler makes so many lasting objects that collecting among them takes a tenth of a run.
     gc.set_threshold(GC_THRESHOLD)
     atexit.register(gc.freeze)
     reuse_freed_memory()

@@ -18,6 +18,7 @@ from tree_perception.io.geopackage import write_geopackage
 from tree_perception.io.paths import printable
 from tree_perception.io.projection import Projection, projection
 from tree_perception.report.page import report_html
+from tree_perception.report.picture import draw_picture
 from tree_perception.report.summary import summarise
 from tree_perception.settings import Settings
 
@@ -84,14 +85,8 @@ def _write(
         _write_rasters(staging, result, placed)
         for name, write in (extras or {}).items():
             write(staging / name)
-        _write_picture(staging / "picture.png", result)
+        draw_picture(result).save(staging / "picture.png", compress_level=3)
         (staging / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")
-
-
-def _write_picture(path: Path, result: Result) -> None:
-    from tree_perception.report.picture import draw_picture  # with matplotlib, which is slow to import
-
-    draw_picture(result).save(path, compress_level=3)
 
 
 def _write_rasters(folder: Path, result: Result, placed: Projection | None) -> None:
