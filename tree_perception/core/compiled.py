@@ -4,12 +4,13 @@ import os
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from llvmlite.binding import ffi
 from numba import config, njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
@@ -64,8 +65,9 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             # Numba's own method would first import all that it can compile. Running needs only its allocator.
-            rtsys.initialize(context)
-            return self._load_overload(signature, context) or self._load_installed(signature, context)
+            with _untimed_llvm():
+                rtsys.initialize(context)
+                return self._load_overload(signature, context) or self._load_installed(signature, context)
         except Exception:  # unpickling raises nearly anything
             with suppress(OSError):
                 self.flush()
@@ -83,6 +85,18 @@ class _Cache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):  # a full disk, or an index that could not be mended, costs only the next start
             super().save_overload(signature, compiled)
+
+
+@contextmanager
+def _untimed_llvm() -> Iterator[None]:
+    """Numba reports each call of LLVM to its own profiler, which is a third of the time of loading a kernel."""
+    reporters = getattr(getattr(ffi.lib, "_lock", None), "_cblist", [])
+    held = reporters[:]
+    reporters.clear()
+    try:
+        yield
+    finally:
+        reporters.extend(held)
 
 
 def _baked_in(function: Any, visited: set[Any]) -> Iterator[str]:

@@ -61,7 +61,7 @@ class Motion:
     @cached_property
     def sigma_m(self) -> float:
         """The deviation of the position along its least certain direction."""
-        return math.sqrt(max(np.linalg.eigvalsh(self.covariance[:3, :3])[-1], 0.0))
+        return math.sqrt(max(_largest_eigenvalue(self.covariance[:3, :3].tolist()), 0.0))
 
 
 def uncertain(pose: Floats, shift_m: float, turn_rad: float, like: Motion | None = None) -> Motion:
@@ -95,6 +95,18 @@ def carried(motion: Motion, mount: Floats) -> Motion:
     carry[:3, 3:6] = carry[6:9, 9:] = lever = -cross_matrix(arm)
     rotation, velocity = motion.rotation @ mount[:3, :3], motion.velocity + lever @ motion.spin
     return Motion(rotation, motion.position + arm, velocity, motion.spin, carry @ motion.covariance @ carry.T)
+
+
+def _largest_eigenvalue(symmetric: list[list[float]]) -> float:
+    """Of a 3 x 3 matrix, by the trigonometric solution of its cubic. Calling LAPACK takes ten times as long."""
+    (a, _, _), (d, b, _), (e, f, c) = symmetric
+    mean = (a + b + c) / 3
+    a, b, c = a - mean, b - mean, c - mean
+    spread = math.sqrt((a * a + b * b + c * c + 2 * (d * d + e * e + f * f)) / 6)
+    if not (cube := spread * spread * spread):
+        return mean
+    determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
+    return mean + 2 * spread * math.cos(math.acos(min(max(determinant / (2 * cube), -1.0), 1.0)) / 3)
 
 
 @kernel

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from tree_perception.core.arrays import Floats
-from tree_perception.ground.planes import ZZ, GroundPlanes
 from tree_perception.ground.tin import Tin
 from tree_perception.sensors.lidar.sweep import Sweep
 
@@ -14,11 +13,7 @@ class Planarized:
 
     sweep: Sweep
     heights: Floats  # (n,) of the sweep's returns above the ground; NaN where that is unknown
-    tin: Tin  # about the sensor
+    tin: Tin  # the latest, which may be an earlier keyframe's
+    tin_origin: Floats  # (3,) in odom
     planes: Floats  # the height and gradient in each cell of `GroundPlanes`
     corner: Floats  # (2,) of those cells, in odom
-
-
-def planarize(sweep: Sweep, tin: Tin, ground: GroundPlanes) -> Planarized:
-    """`sweep` above the ground as it is known now."""
-    return Planarized(sweep, ground.heights(sweep), tin, ground.window.cells[..., :ZZ].copy(), ground.window.corner)

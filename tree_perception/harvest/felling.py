@@ -31,7 +31,8 @@ _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; tw
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _HELD_S, _HELD_M = 6.0, 3.0  # the head, or the tree in it, may stand still so long and so near the stump
-_BESIDE_M, _FIRMER = 0.6, 2.0
+_BESIDE_M = 0.6
+_FIRMER = 2.0  # times as well placed, for another sighting to give the axis
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
 _STOPPED, _PASSED = range(2)
 
@@ -50,7 +51,9 @@ class _Evidence:
 
     def axis(self, sightings: list[Sighting]) -> Sighting:
         """Another fit may lean past the stem. So it takes over only if it is far firmer, and the count begins anew."""
-        best = min(sightings, key=lambda sighting: sighting.sigma_m * (1 if sighting.key == self.key else _FIRMER))
+        best = sightings[0]
+        if len(sightings) > 1:
+            best = min(sightings, key=lambda sighting: sighting.sigma_m * (1 if sighting.key == self.key else _FIRMER))
         if self.key not in (None, best.key):
             self.rays[:] = 0
         self.key = best.key
@@ -80,18 +83,18 @@ class Fellings:
         tops_m = np.array([stem.curve[-1, 0] if len(stem.curve) else 0.0 for _, stem in judged])
         known = _known_bands(earlier, tops_m) & (marks.radii_m >= _STUMP_RADIUS_M)[:, None]
         cuts, passed = _missing_from(rays, earlier, known)
-        stopped_rays = rays[..., _STOPPED].sum(axis=1)
+        in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays * (not weak)
+        from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].any(axis=1).tolist()
 
         felled = []
-        for k in np.flatnonzero(rays.sum(axis=(1, 2)) >= _LEAST_RAYS).tolist():
+        for k in np.flatnonzero(from_band_up[:, 0] >= _LEAST_RAYS).tolist():
             (tree, stem), record = judged[k], evidence[k]
             if tree.felled:
                 self._reconsider(tree, record, rays[k], known[k], weak)
             elif cuts[k] < _BANDS:
                 felled += [stem] * self._doubt(tree, record, int(cuts[k]), float(passed[k]), stamp_s)
-            elif stopped_rays[k] and rays[k, record.cut_band * bool(record.doubts) :].sum() >= _LEAST_RAYS:
-                record.doubts, record.stood_s, record.cut_band = [], stamp_s, _BANDS
-                record.rays += rays[k] * (not weak)
+            elif struck[k] and (not record.doubts or from_band_up[k, record.cut_band :].max(initial=0) >= _LEAST_RAYS):
+                record.doubts, record.stood_s, record.cut_band, record.rays = [], stamp_s, _BANDS, summed[k].copy()
         return felled
 
     def in_view(self, tree_id: int, stamp_s: float) -> bool:

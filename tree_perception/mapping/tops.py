@@ -28,6 +28,7 @@ _MOST_BRANCHING, _LEAST_BLUNT = 0.25, 0.35  # of a pole: layers with returns off
 # For each layer: returns on the stem, elsewhere in the column, and in the ring around that; the highest in the column;
 # and from the looks with a free view, the rays sent at the column and the returns on the stem.
 STEM, COLUMN, RING, HIGHEST, RAYS, STRUCK = range(6)
+_UNSEEN = np.zeros((_LAYERS, 6), np.float32)
 
 
 class Tops:
@@ -45,16 +46,18 @@ class Tops:
         self._looked_from[sweep.lidar], rotation = sweep.position, np.ascontiguousarray(rotation)
         rays = np.maximum(self._rays.get(sweep.lidar, 0), _count_rays(sweep.points, rotation))
         self._rays[sweep.lidar], live = rays, trees.live()
-        self._columns = {tree.id: self._columns.get(tree.id, np.zeros((_LAYERS, 6), np.float32)) for tree, _ in live}
-        near = [(tree, seen) for tree, seen in live if math.dist(seen.centre[:2], sweep.position[:2]) < _REACH_M]
+        self._columns = {tree.id: self._columns.get(tree.id, _UNSEEN) for tree, _ in live}
+        here = sweep.position[:2].tolist()
+        near = [(tree, seen) for tree, seen in live if math.dist(seen.centre.tolist()[:2], here) < _REACH_M]
         if not near:
             return
         marks, columns = landmarks_of([seen for _, seen in near]), np.array([self._columns[t.id] for t, _ in near])
         _look(sweep, rotation, _sent(rays), marks.centres - sweep.position, marks.leans, marks.radii_m, columns)
-        for (tree, _), column, (height_m, pole) in zip(near, columns, _tops(columns, marks.radii_m), strict=True):
+        tops = _tops(columns, marks.radii_m).tolist()
+        for (tree, _), column, (height_m, pole) in zip(near, columns, tops, strict=True):
             self._columns[tree.id] = column
             if height_m > 0:
-                trees.set_top(tree, float(height_m), bool(pole))
+                trees.set_top(tree, height_m, bool(pole))
             elif tree.height_m and column[int(tree.height_m / _LAYER_M) + 2 :, : COLUMN + 1].sum() > 2:
                 trees.set_top(tree, None, False)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.records import StemSection, Tree
+from tree_perception.mapping.discs import Disc, Discs
 from tree_perception.mapping.pose_graph import PoseGraph
 from tree_perception.stems.records import Landmarks, Sighting, moved
 from tree_perception.stems.taper import fit_taper
@@ -54,7 +55,7 @@ class TreeMap:
         self.removed: set[int] = set()
         self.followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
         self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
-        self._index = np.full((256, 3), np.nan)  # by id: x, y and radius in the map frame
+        self._discs = Discs()  # in the map frame
 
     def add(self, sighting: Sighting, node: int) -> None:
         """Bring a stem of the current pass up to date, or give it to the tree that stands there, or to a new one."""
@@ -82,8 +83,6 @@ class TreeMap:
         """Begin a tree, or restore a saved one."""
         self.by_id[tree_id] = tree = MappedTree(tree_id, [saved] if saved else [], felled)
         self.next_id = max(self.next_id, tree_id + 1)
-        if tree_id >= len(self._index):
-            self._index = np.vstack([self._index, np.full((tree_id + 1, 3), np.nan)])
         if saved:
             tree.height_m, tree.pole = saved.sighting.height_m, saved.sighting.pole
             self._refresh(tree)
@@ -112,7 +111,7 @@ class TreeMap:
         for visit in tree.visits:
             self._live.pop(visit.sighting.key, None)
         del self.by_id[tree.id]
-        self._index[tree.id] = np.nan
+        self._discs.discard(tree.id)
         self.changed.discard(tree.id)
         self.removed.add(tree.id)
 
@@ -140,13 +139,12 @@ class TreeMap:
 
     def near(self, xy: Floats, radius_m: float) -> list[MappedTree]:
         """The trees around a place in the map frame."""
-        apart = (self._index[:, 0] - xy[0]) ** 2 + (self._index[:, 1] - xy[1]) ** 2
-        return [self.by_id[tree_id] for tree_id in np.flatnonzero(apart <= radius_m**2).tolist()]
+        return [self.by_id[tree_id] for tree_id in self._discs.within(float(xy[0]), float(xy[1]), radius_m)]
 
     def standing(self, xy: Floats, radius_m: float) -> Floats:
         """Rows of x, y and radius of the standing trees around a place in the map frame."""
         trees = [tree for tree in self.near(xy, radius_m) if not tree.felled]
-        discs = self._index[[tree.id for tree in trees]]
+        discs = np.array([self._discs[tree.id] for tree in trees]).reshape(-1, 3)
         discs[:, 2] += [_UNMEASURED_M * all(v.sighting.dbh_sigma_m is None for v in tree.visits) for tree in trees]
         return discs
 
@@ -161,7 +159,8 @@ class TreeMap:
         """All that is known of a tree, in the map frame."""
         if tree.merged is None:
             merged = _merged([self._in_map(visit) for visit in tree.visits])
-            tree.merged = replace(merged, height_m=tree.height_m, pole=tree.pole)
+            known = (merged.height_m, merged.pole) == (tree.height_m, tree.pole)
+            tree.merged = merged if known else replace(merged, height_m=tree.height_m, pole=tree.pole)
         return tree.merged
 
     def rows(self) -> list[Tree]:
@@ -179,13 +178,13 @@ class TreeMap:
 
         One without a DBH is no tree if it may overlap another, or nearly touches it and is far thinner or was let go.
         """
-        x, y, radius_m = self._index[tree.id]
-        gaps = np.hypot(self._index[:, 0] - x, self._index[:, 1] - y) - 0.9 * (self._index[:, 2] + radius_m)
-        for other in [self.by_id[k] for k in np.flatnonzero(gaps < _NEARLY_M).tolist() if k != tree.id]:
-            for sliver in sorted((tree, other), key=lambda one: self._index[one.id, 2]):
+        discs = self._discs
+        gaps = discs.gaps(discs[tree.id], 0.9, _NEARLY_M)
+        for other in [self.by_id[k] for k in gaps if k != tree.id]:
+            for sliver in sorted((tree, other), key=lambda one: discs[one.id][2]):
                 unmeasured = all(visit.live and visit.sighting.dbh_sigma_m is None for visit in sliver.visits)
                 let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
-                slight = 3 * self._index[sliver.id, 2] < radius_m + self._index[other.id, 2]
+                slight = 3 * discs[sliver.id][2] < discs[tree.id][2] + discs[other.id][2]
                 overlaps = gaps[other.id] < 3 * min(visit.sighting.sigma_m for visit in sliver.visits)
                 if unmeasured and (let_go or slight or overlaps) and not (tree.felled or other.felled):
                     self.remove(sliver)
@@ -206,10 +205,8 @@ class TreeMap:
 
         A stem stands, so a felled tree is the same one only if it is at the very place, and no standing one may be.
         """
-        x, y, _ = self._graph.to_map(visit.node, visit.sighting.centre)
-        index = self._index[:before]
-        gaps = np.hypot(index[:, 0] - x, index[:, 1] - y) - 0.8 * (index[:, 2] + visit.sighting.radius_m)
-        near = (self.by_id[tree_id] for tree_id in np.flatnonzero(gaps < _DRIFT_M).tolist())
+        gaps = self._discs.gaps(self._disc(visit), 0.8, _DRIFT_M)
+        near = (self.by_id[tree_id] for tree_id in gaps if before is None or tree_id < before)
         for tree in sorted(near, key=lambda tree: (tree.felled, gaps[tree.id])):
             apart = any(other.live and other.sighting.key in self.followed for other in tree.visits)
             if _coincide(self._in_map(visit), self.merged(tree)) if tree.felled else gaps[tree.id] < 0 or not apart:
@@ -217,11 +214,14 @@ class TreeMap:
         return None
 
     def _refresh(self, tree: MappedTree) -> None:
-        best = min(tree.visits, key=lambda visit: visit.sighting.sigma_m)
-        self._index[tree.id, :2] = self._graph.to_map(best.node, best.sighting.centre)[:2]
-        self._index[tree.id, 2] = best.sighting.radius_m
+        self._discs.put(tree.id, self._disc(min(tree.visits, key=lambda visit: visit.sighting.sigma_m)))
         tree.merged = tree.row = None
         self.changed.add(tree.id)
+
+    def _disc(self, visit: Visit) -> Disc:
+        (a, b, c, east), (d, e, f, north), *_ = self._graph.map_from_odom[visit.node].tolist()
+        x, y, z = visit.sighting.centre.tolist()
+        return a * x + b * y + c * z + east, d * x + e * y + f * z + north, visit.sighting.radius_m
 
     def _in_map(self, visit: Visit) -> Sighting:
         return moved(visit.sighting, self._graph.map_from_odom[visit.node])

@@ -9,7 +9,7 @@ from tree_perception.core.geometry.poses import apply
 from tree_perception.core.motion import Motion, uncertain
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.ground.planarized import Planarized, planarize
+from tree_perception.ground.planarized import Planarized
 from tree_perception.odometry.line_icp import LEAST_LINES, PAIRING_M, align_lines
 from tree_perception.odometry.local_map import LocalMap
 from tree_perception.odometry.records import Aligned, Fit, Tracked
@@ -91,7 +91,7 @@ class LineTracker:
             return None
         sweep, local = place(self._returns, self.motion), self._local
         local.find_ground(sweep)
-        return planarize(sweep, local.tin, local.ground)
+        return local.planarized(sweep)
 
     def forget(self) -> None:
         """Begin the trees anew from the scan just tracked."""

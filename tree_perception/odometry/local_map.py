@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import UP, rotation_between
 from tree_perception.core.motion import Motion
-from tree_perception.ground.planes import REACH_M, GroundPlanes
+from tree_perception.ground.planarized import Planarized
+from tree_perception.ground.planes import REACH_M, ZZ, GroundPlanes
 from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
 from tree_perception.ground.view import view_floor
@@ -45,7 +47,7 @@ class LocalMap:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
-        self.tin = Tin(np.zeros((0, 3)))  # of the last keyframe, about the sensor
+        self.tin, self._tin_origin = Tin(np.zeros((0, 3))), np.zeros(3)  # the latest, about the sensor as it was
         self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
         self._searches = 0
         self.usual_refuting = 0.15  # stems that a registered sweep refutes, for each one that it bears out
@@ -92,9 +94,14 @@ class LocalMap:
         """Extend the ground by the SAF TIN of a keyframe."""
         floor = view_floor(sweep)
         over_ground, under_view = floor.split(sweep, REACH_M + 2)
-        self.tin = solid_angle_tin(over_ground, self._settings.ground)
+        self.tin, self._tin_origin = solid_angle_tin(over_ground, self._settings.ground), sweep.position
         self.ground.start_from(self.tin, sweep.position)
         self.ground.assume(under_view, floor.plane[:2], sweep.position)
+
+    def planarized(self, sweep: Sweep) -> Planarized:
+        """`sweep` above the ground as it is known now."""
+        planes, corner = self.ground.window.cells[..., :ZZ].copy(), self.ground.window.corner
+        return Planarized(sweep, self.ground.heights(sweep), self.tin, self._tin_origin, planes, corner)
 
     def find_stems(self, latest: Sweep) -> None:
         """Begin new stems at the density peaks of the cut of the sweeps learnt since the last time.
@@ -109,15 +116,21 @@ class LocalMap:
         ]
         self._leftovers.clear()
         self._searches += 1
-        here = latest.position
-        cut = np.vstack([self._cut(*some, heights) + (some.sweep.position - here)[:2] for some, heights in pool])
-        self.stems.start([some for some, _ in pool], density_peaks(cut, self._settings.rld).xy + here[:2], self.ground)
+        here, rld, cuts = latest.position[:2], self._settings.rld, []
+        for (sweep, left), heights in pool:
+            hidden_m, shift = view_floor(sweep).hidden_m, sweep.position[:2] - here
+            cuts.append(_cut(sweep.points, left, heights, hidden_m, float(rld.low_m), float(rld.high_m), shift))
+        self.stems.start([some for some, _ in pool], density_peaks(np.hstack(cuts).T, rld).xy + here, self.ground)
 
-    def _cut(self, sweep: Sweep, left: Mask, heights: Floats) -> Floats:
-        """The x and y of the returns `left` in the cut, whose top rises where the view begins high above the ground."""
-        rld = self._settings.rld
-        top = rld.high_m + np.maximum(view_floor(sweep).hidden_m - _CUT_HIDDEN_M, 0)
-        return np.compress(left & (heights > rld.low_m) & (heights < top), sweep.points, axis=0)[:, :2]
+
+@kernel
+def _cut(points: Floats, left: Mask, heights: Floats, hidden: Floats, low: float, high: float, shift: Floats) -> Floats:
+    """Rows of x and y of the returns `left` in the cut, whose top rises where the view begins high above the ground."""
+    cut, count = np.empty((2, len(points) + 1)), np.uint64(0)
+    for n in range(len(points)):
+        cut[0, count], cut[1, count] = points[n, 0] + shift[0], points[n, 1] + shift[1]
+        count += np.uint64(left[n] & (heights[n] > low) & (heights[n] < high + max(hidden[n] - _CUT_HIDDEN_M, 0.0)))
+    return cut[:, :count]
 
 
 def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> LocalMap:

@@ -26,6 +26,7 @@ _MOST_GROUND = 2000
 _STEM_FLOOR_M = 0.003  # of a stem's surface, however many returns it has had
 _GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
 _SLACKS = (0.7, 0.2, 0.06, 0.0)  # the share of the gate within which returns count, step by step
+_SLIGHT, _SWEPT_S = 0.04, 0.05  # after a step within this share of the gate, even at a sweep's ends, the last follows
 _WIDTH = 2.5  # deviations at which a return has a quarter of its weight
 _ROUNDS = 6
 _GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
@@ -86,7 +87,10 @@ def _round(
     information, sums, normal = covariance.copy(), np.empty((13, 13)), np.empty((13, 13))
     for k in range(12):
         eliminate(information, k)
+    settled = False
     for slack in _SLACKS:
+        if settled and slack:
+            continue
         state, shift = _stepped(prior, change), (change[0], change[1], change[2])
         sums[:], on_planes, false_grip = 0.0, 0.0, 0.0
         for first in range(0, sampled, COLUMNS):
@@ -99,7 +103,7 @@ def _round(
             block, count = blocks[first // COLUMNS], min(len(pairs) - first, COLUMNS)
             _stem_rows(block, count, state, shift, slack, noise, spill)
             add_products(block, _EQUATION, 13, count, sums)
-        _solve(sums, information, change, normal)
+        settled = _solve(sums, information, change, normal)
     return normal[:12, :12].copy(), _in_use(blocks, pairs, paired), _hold(sums), on_planes
 
 
@@ -221,8 +225,8 @@ def _remove_false_grip(sums: Floats, false_grip: float, level: Floats) -> None:
 
 
 @step
-def _solve(sums: Floats, information: Floats, change: Floats, normal: Floats) -> None:
-    """One step of `change`, which leaves its covariance in `normal`."""
+def _solve(sums: Floats, information: Floats, change: Floats, normal: Floats) -> bool:
+    """One step of `change`, which leaves its covariance in `normal`. True if the step was slight."""
     for a in range(12):
         normal[a, 12], normal[12, a] = sums[a, 12], 0.0
         for b in range(12):
@@ -234,6 +238,11 @@ def _solve(sums: Floats, information: Floats, change: Floats, normal: Floats) ->
         change[a] -= normal[a, 12]
         for b in range(a):
             normal[a, b] = normal[b, a]
+    shift, turn = 0.0, 0.0
+    for a in range(3):
+        shift += normal[a, 12] ** 2 + (_SWEPT_S * normal[a + 6, 12]) ** 2
+        turn += normal[a + 3, 12] ** 2 + (_SWEPT_S * normal[a + 9, 12]) ** 2
+    return bool(shift / _GATE_M**2 + turn / _GATE_RAD**2 < _SLIGHT**2)
 
 
 @step

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import inverse
 from tree_perception.core.motion import Motion, carried
 from tree_perception.core.records import Scan
@@ -26,7 +27,7 @@ _LEAST_RETURNS, _CLEAR_M = 300, 2.0
 _MOST_FAILURES = 5  # scans in a row that do not fit, after which odometry starts anew
 _FRESH_S = 0.25  # for which a pose serves another lidar's scan
 _SHORTEST_S = 1e-3
-_SPACE = np.array([1, 1, 1, 0], np.float32)  # of a return's four numbers
+
 
 _BY_OTHER_LIDAR = "The scan gives no pose: going on by another lidar."
 _BY_OUTSIDE = "The scan gives no pose: going on by the machine's own odometry."
@@ -60,7 +61,7 @@ class ScanStream:
         self._stamps_ns[scan.lidar], self._middle_ns = scan.stamp_ns, scan.stamp_ns + round(returns.middle_s * 1e9)
         if not self.rig.admit(scan.lidar, scan.frame_id, self._time_s):
             return Tracked(None, self._state)
-        if _covered(returns):
+        if not _reach_out(returns.points):
             return self._lost(returns, "The scan has hardly any returns from afar: is the sensor's window covered?")
         if scan.lidar and (aside := self._aside(returns)):
             return aside
@@ -205,6 +206,11 @@ class ScanStream:
         return self._coasting
 
 
-def _covered(returns: Returns) -> bool:
-    stride = len(returns.points) // 1000 + 1
-    return stride * int(np.count_nonzero(np.square(returns.points[::stride]) @ _SPACE > _CLEAR_M**2)) < _LEAST_RETURNS
+@kernel
+def _reach_out(points: Floats) -> bool:
+    far = 0
+    for n in range(len(points)):
+        far += points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2 > _CLEAR_M**2
+        if far >= _LEAST_RETURNS:
+            return True
+    return False

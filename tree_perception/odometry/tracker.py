@@ -11,7 +11,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP, rotation_between, transform
 from tree_perception.core.motion import Motion, fused, uncertain
 from tree_perception.core.pace import Pace
-from tree_perception.ground.planarized import Planarized, planarize
+from tree_perception.ground.planarized import Planarized
 from tree_perception.odometry.line_icp import PAIRING_M
 from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
@@ -45,6 +45,7 @@ class _Lidar:
 
     learning: Pace
     keyframes: Pace
+    tins: Pace
     scans: int = 0
     stems_in_use: int = 0
     hold_m: float = 0.0
@@ -168,9 +169,11 @@ class Tracker:
         if not lidar.keyframes.due(self.motion, self._time_s):
             local.learn(view)
             return None
-        local.find_ground(view.sweep)
+        # A TIN only begins the planes at the rim of the view. But while stems are few, much rests on those.
+        if lidar.tins.due(self.motion, self._time_s) or lidar.stems_in_use < _MANY_STEMS:
+            local.find_ground(view.sweep)
         local.learn(view)
-        planarized = planarize(view.sweep, local.tin, local.ground)
+        planarized = local.planarized(view.sweep)
         local.stems.adapt_noise()
         local.stems.split_twins()
         local.stems.drop(local.stems.failed())
@@ -206,7 +209,9 @@ class Tracker:
 
     def _new_lidar(self) -> _Lidar:
         keyframe_m = self._settings.tracking.keyframe_m
-        return _Lidar(Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0))
+        return _Lidar(
+            Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(3 * keyframe_m, 15.0, 4.0)
+        )
 
     def _right(self) -> None:
         before = self.motion

@@ -111,11 +111,11 @@ class BackEnd:
         return self.stand.grids(np.array([middle - half_m, middle + half_m]))
 
     def ground_mesh(self) -> Mesh | None:
-        """The TIN of the last keyframe, in the map frame."""
+        """The latest TIN, in the map frame."""
         if self._view is None or not self.stand.located:
             return None
         mesh, map_from_odom = self._view.tin.mesh(), self.stand.graph.map_from_odom[-1]
-        return replace(mesh, vertices=apply(map_from_odom, mesh.vertices + self._view.sweep.position))
+        return replace(mesh, vertices=apply(map_from_odom, mesh.vertices + self._view.tin_origin))
 
     def path(self) -> Floats:
         """Rows of t x y z qx qy qz qw: the sensor in the map frame at each tracked scan, with loops closed."""

@@ -60,7 +60,7 @@ class FrontEnd:
         self._correction, self.log = correction, DriveLog()
         self._stream.beams.resume(correction.properties.get("lidars"))
         self._stretch, self._poses, self._had_view = 0, list[ScanPose](), False
-        self._measuring, self._seeking = Pace(2.0, 180.0, 1.5), Pace(np.inf, 180.0, _SEEK_S)
+        self._measuring, self._seeking = Pace(2.0, 180.0, 3.0), Pace(np.inf, 180.0, _SEEK_S)
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
         self._lookout = Lookout(self._settings)

@@ -80,7 +80,7 @@ class DrivePipeline:
         return self.back.grids()
 
     def ground_mesh(self) -> Mesh | None:
-        """The TIN of the last keyframe, in the map frame."""
+        """The latest TIN, in the map frame."""
         return self.back.ground_mesh()
 
     def path(self) -> Floats:

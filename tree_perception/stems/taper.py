@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import BREAST_HEIGHT_M, StemSection
 
 # Diameters over that at 1.1 m, as harvester heads measured them. The stems are taken to have had a DBH of 20 cm.
@@ -78,9 +78,9 @@ def usual_taper(heights_m: Floats, dbh_m: float) -> tuple[Floats, Floats]:
     return shares, of_logs * np.outer(shares, shares)
 
 
-def is_extrapolated(heights_m: Floats) -> bool:
-    """Whether a DBH from sections at `heights_m` rests on other heights alone."""
-    return not (np.abs(heights_m - BREAST_HEIGHT_M) <= MEASURED_WITHIN_M).any()
+def near_breast(heights_m: Floats) -> Mask:
+    """A DBH is extrapolated unless it rests on a section at one of these."""
+    return np.abs(heights_m - BREAST_HEIGHT_M) <= MEASURED_WITHIN_M
 
 
 def fit_taper(
@@ -116,7 +116,7 @@ def fit_taper(
     power = 2 * min(max(float(curve[1]), FORM_RANGE[0]), FORM_RANGE[1]) + 1
     broken_off = max(tip - max(height_m or tip, high), 0.0) / (tip - high)
     top = top_area * (tip - high) / power * (1 - broken_off**power)
-    return Taper(dbh, sigma, butt + seen + top, butt + top, is_extrapolated(heights))
+    return Taper(dbh, sigma, butt + seen + top, butt + top, not near_breast(heights).any())
 
 
 def _measured_volume(rows: list[tuple[float, float, float]]) -> tuple[float, float]:

@@ -47,7 +47,7 @@ Report = dict[str, float]
 
 
 class Evidence(NamedTuple):
-    """A Gaussian over the first `len(vector)` values, in information form."""
+    """A Gaussian over the values, in information form."""
 
     matrix: Floats
     vector: Floats
@@ -96,6 +96,8 @@ class Beams:
             self.values = np.append(self.values, self._usual)
             self.ring_biases_m = np.append(self.ring_biases_m, np.zeros(RINGS))
             self._ring_weights = np.append(self._ring_weights, np.zeros(RINGS))
+            self._by_stem = {key: _widened(evidence) for key, evidence in self._by_stem.items()}
+            self._live, self._past = _widened(self._live), _widened(self._past)
             self.learn({})
 
     def learn(self, by_stem: dict[int, Evidence | None]) -> None:
@@ -103,8 +105,8 @@ class Beams:
         old = [self._by_stem.pop(key) for key in by_stem if key in self._by_stem]
         new = {key: evidence for key, evidence in by_stem.items() if evidence is not None}
         self._by_stem |= new
-        self._live = self._sum([self._live, _scaled(self._sum(old), -1), *new.values()])
-        matrix, vector = _scaled(self._sum([self._live, self._past]), 1 / self._dispersion)
+        self._live = _sum([self._live, *new.values(), *([_scaled(_sum(old), -1)] if old else [])])
+        matrix, vector = _scaled(_sum([self._live, self._past]), 1 / self._dispersion)
         priors = np.hstack([[[0.0], [_STRAIN**2]], *(self._prior(lidar) for lidar in range(self.lidars))])
         least, most = np.hstack([[[0.0], [_MOST_STRAIN**2]], *[_BOUNDS] * self.lidars])
         prior, scale = priors  # the terms' sizes differ by many orders, so each is taken in its prior's deviations
@@ -117,7 +119,8 @@ class Beams:
         if len(self._by_stem) < _LEAST_STEMS:
             return
         way, known = self.covariance[FIRST_LIDAR + EDGE_SLOPE], self.values
-        pulls = [way[: len(v)] @ (v - matrix @ known[: len(v)]) for matrix, v in self._by_stem.values()]
+        matrices, vectors = (np.array(parts) for parts in zip(*self._by_stem.values(), strict=True))
+        pulls = (vectors - matrices @ known) @ way
         if (expected := way @ self._live.matrix @ way) > 0:  # else only further lidars have seen these stems
             self._dispersion = max(float(np.square(pulls).sum() / expected), 1.0)
         self.learn({})
@@ -139,8 +142,9 @@ class Beams:
     def retire(self, followed: set[int]) -> None:
         """Keep what the stems that are no longer `followed` said of the lidars, but not of the wind."""
         gone = [self._by_stem.pop(key) for key in list(self._by_stem) if key not in followed]
-        self._live, self._past_stems = self._sum(list(self._by_stem.values())), self._past_stems + len(gone)
-        matrix, vector = self._sum([_scaled(self._past, math.exp(-len(gone) / _REMEMBERED_STEMS)), *gone])
+        self._live = _sum([_scaled(self._live, 0), *self._by_stem.values()])
+        self._past_stems += len(gone)
+        matrix, vector = _sum([_scaled(self._past, math.exp(-len(gone) / _REMEMBERED_STEMS)), *gone])
         vector -= matrix[SWAY] * self.values[SWAY]
         matrix[SWAY], matrix[:, SWAY], vector[SWAY] = 0.0, 0.0, 0.0
         self._past = Evidence(matrix, vector)
@@ -190,14 +194,6 @@ class Beams:
                 prior[1, [EDGE, EDGE_SLOPE]] = np.minimum(prior[1, [EDGE, EDGE_SLOPE]], sigmas)
         return prior
 
-    def _sum(self, parts: list[Evidence]) -> Evidence:
-        matrix, vector = np.zeros((len(self.values),) * 2), np.zeros(len(self.values))
-        for part in parts:
-            known = len(part.vector)
-            matrix[:known, :known] += part.matrix
-            vector[:known] += part.vector
-        return Evidence(matrix, vector)
-
 
 def doubts(reports: list[Report]) -> list[str]:
     """A warning for each lidar whose effect on diameters the drive has not shown."""
@@ -213,6 +209,15 @@ def doubts(reports: list[Report]) -> list[str]:
 def _deviation(terms: Floats, variance: int) -> float:
     """At the quoted range, from a variance's term and its slope, which follows it."""
     return math.sqrt(terms[variance] + terms[variance + 1] * QUOTED_AT_M**2)
+
+
+def _sum(parts: list[Evidence]) -> Evidence:
+    return Evidence(*(np.array(values).sum(axis=0) for values in zip(*parts, strict=True)))
+
+
+def _widened(evidence: Evidence) -> Evidence:
+    """With nothing on one more lidar."""
+    return Evidence(np.pad(evidence.matrix, (0, TERMS)), np.pad(evidence.vector, (0, TERMS)))
 
 
 def _scaled(evidence: Evidence, factor: float) -> Evidence:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
@@ -46,19 +47,15 @@ def scan_from_columns(
     require_scan_size(columns["x"].size)
     with np.errstate(all="ignore"):
         by_rings = _rows_are_rings(columns["x"], columns["y"])
-        points = np.empty((columns["x"].size, 3), np.float32)
-        for axis, name in enumerate("xyz"):
-            points[:, axis] = _flat(columns[name], np.float32, by_rings) if columns[name].ndim > 1 else columns[name]
-        valid, count, near = _in_range(points, MAX_RANGE_M)
-        if 2 * near <= len(points) and (scale := _metres_per_unit(points, unit)) != 1:
-            points *= np.float32(scale)
-            valid, count, _ = _in_range(points, MAX_RANGE_M)
-        kept = slice(None) if count == len(points) else np.flatnonzero(valid)
-        points = points if isinstance(kept, slice) else points.take(kept, axis=0)
+        places = _side_by_side(columns, by_rings)
+        points, kept, near = _returns(places, 1.0, MAX_RANGE_M)
+        if 2 * near <= columns["x"].size and (scale := _metres_per_unit(places[..., ::-1].reshape(-1, 3), unit)) != 1:
+            points, kept, _ = _returns(places, float(scale), MAX_RANGE_M)
         field, times = first_of(columns, TIME_NAMES), None
         if field is not None and len(points):
             native = field.dtype.newbyteorder("=") if field.dtype.kind == "f" else np.int64
-            times = point_times.from_field(_flat(field, native, by_rings)[kept], stamp_ns, received_ns)
+            flat = _flat(field, native, by_rings)
+            times = point_times.from_field(flat if len(kept) == len(flat) else flat.take(kept), stamp_ns, received_ns)
     if times is None:
         return SentScan(stamp_ns or received_ns, points, None, frame_id, received_ns=received_ns)
     timed = points if times.kept is None else points[times.kept]
@@ -68,15 +65,37 @@ def scan_from_columns(
     )
 
 
+def _side_by_side(columns: Columns, transpose: bool) -> Floats:
+    """z, y and x along the last of three axes: as a rule, a view of the message's bytes.
+
+    Being backwards and read-only, it is of one type for any cloud, so that `_returns` is compiled once.
+    """
+    x, y, z = axes = [np.atleast_2d(columns[name]) for name in "xyz"]
+    first, second, third = (axis.ctypes.data for axis in axes)
+    in_a_row = x.strides == y.strides == z.strides and second - first == third - second == 4
+    if in_a_row and x.dtype == y.dtype == z.dtype == np.float32:
+        places = as_strided(x, (*x.shape, 3), (*x.strides, 4))
+    else:
+        places = np.stack([axis.astype(np.float32) for axis in axes], axis=2)
+    places = (places.swapaxes(0, 1) if transpose else places)[..., ::-1]
+    places.flags.writeable = False
+    return places
+
+
 @kernel
-def _in_range(points: Floats, most: float) -> tuple[Mask, int, int]:
-    """Which points are returns, how many, and how many of them are near. NaN fails each test."""
-    valid, flat, count, near = np.empty(len(points), np.bool_), points.reshape(-1), 0, 0
-    for n in range(len(points)):
-        square = flat[3 * n] ** 2 + flat[3 * n + 1] ** 2 + flat[3 * n + 2] ** 2
-        valid[n] = (square > 0) & (square < most * most)
-        count, near = count + int(valid[n]), near + int((square > 0) & (square < FURTHEST_USUAL_RANGE_M**2))
-    return valid, count, near
+def _returns(places: Floats, scale: float, most: float) -> tuple[Floats, Ints, int]:
+    """The points that are returns, their numbers, and how many of them are near. NaN fails each test."""
+    rows, columns, _ = places.shape
+    points, kept = np.empty((rows * columns + 1, 3), np.float32), np.empty(rows * columns + 1, np.int64)
+    factor, count, near = np.float32(scale), np.uint64(0), 0
+    for row in range(rows):
+        for n in range(columns):
+            x, y, z = factor * places[row, n, 2], factor * places[row, n, 1], factor * places[row, n, 0]
+            points[count, 0], points[count, 1], points[count, 2], kept[count] = x, y, z, row * columns + n
+            square = x * x + y * y + z * z
+            count += np.uint64((square > 0) & (square < np.float32(most * most)))
+            near += (square > 0) & (square < np.float32(FURTHEST_USUAL_RANGE_M**2))
+    return points[:count], kept[:count], near
 
 
 def _metres_per_unit(points: Floats, unit: str) -> float:

@@ -1,5 +1,7 @@
 """Which of the stems near the machine are trees, and what they measure."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
@@ -12,7 +14,7 @@ from tree_perception.stems.sweeps import likelihood
 from tree_perception.stems.sweeps.rays import FOOT, ON, THROUGH, UNDER
 from tree_perception.stems.sweeps.sections import Sections
 from tree_perception.stems.sweeps.tracks import CAPACITY, StemTracks
-from tree_perception.stems.taper import is_extrapolated
+from tree_perception.stems.taper import near_breast
 
 _LEAST_VIEWS, _LEAST_HITS, _LEAST_PLAIN_HITS = 3, 50, 30
 _LEAST_LENGTH_M, _LEAST_TOP_M = 1.3, 2.3  # the latter is more than a person
@@ -22,7 +24,7 @@ _PROPPED_LEAN, _PROPPED_RISES_M, _TOUCHING_M = 0.3, (1.0, 12.0), 0.45  # the ris
 _BASELINE_M, _ROOT_M = 1.5, 0.5
 _MOST_INSIDE = 0.04  # of its returns, for a stem to be bark and not a sleeve of needles
 _MOST_THROUGH = 0.2
-_FIRM_FIT_M, _NEAR_BREAST_M = 0.015, 0.5
+_FIRM_FIT_M = 0.015
 _LOOSE_FIT_M = 0.022  # a looser fit is often of a part of the stem, and further off than it says
 _SLIVER = 0.7  # of the diameter that the tracked front's curvature gives: a narrower outline may be a shadow's
 _LEAST_OUTLINE = 4  # rays on both sides, without which a sliver of a thick stem looks like a thin one
@@ -111,33 +113,34 @@ class Measures:
         # Where an edge was hidden in most views, an outline that is narrower than the tracked front may be a shadow's.
         hidden = 1 - sections.sample(stems)[..., shape.OUTLINED].mean(axis=1)
         narrower_m = hidden * (2 * marks.radii_m - diameters[:, 0])
-        shaded = sections.fitted(stems) & (hidden > 0.5) & (narrower_m > fit_sigmas[:, 0])
+        half_seen, hard = hidden > 0.5, self._hard(stems)
+        shaded = sections.fitted(stems) & half_seen & (narrower_m > fit_sigmas[:, 0])
         sigmas = np.hypot(fit_sigmas, np.hypot(sections.unevenness_m(stems), shaded * narrower_m)[:, None])
         on, near = (sections.counts[stems, :, column] for column in (likelihood.ON, likelihood.ALL))
         measured = (on >= _SECTION_RETURNS) & (on >= _SECTION_SHARE * near) & (sigmas[:, 1:] <= self._most_sigma_m)
         measured &= fit_sigmas[:, 1:] <= _LOOSE_FIT_M
-        given = self._hard(stems) & (sigmas[:, 0] <= self._most_sigma_m) & (measured.sum(axis=1) >= _LEAST_SECTIONS)
+        given = hard & (sigmas[:, 0] <= self._most_sigma_m) & (measured.sum(axis=1) >= _LEAST_SECTIONS)
         # Where breast height was hidden, it is the taper that is uncertain, and the sections must be firm instead.
-        carried = ~measured[:, np.abs(likelihood.HEIGHTS_M - BREAST_HEIGHT_M) < _NEAR_BREAST_M].any(axis=1)
+        carried = ~measured[:, near_breast(likelihood.HEIGHTS_M)].any(axis=1)
         firm = (measured & (fit_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         given &= (fit_sigmas[:, 0] <= _LOOSE_FIT_M) | (carried & firm)
-        given &= ~((hidden > 0.5) & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
-        uneven = self._hard(stems) & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
+        given &= ~(half_seen & (diameters[:, 0] < _SLIVER * 2 * marks.radii_m)) & ~sections.slivers(stems)
+        uneven = hard & (fit_sigmas[:, 0] <= _FIRM_FIT_M) & (sigmas[:, 0] > self._most_sigma_m)
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
 
         marks.centres[given, :2] = tracks.feet[stems[given], :2] + sections.centres(stems[given])
         marks.radii_m[given] = diameters[given, 0] / 2
         rooted = (tracks.spans[stems, 0] < _ROOT_M) | (state["baseline_m"] > _BASELINE_M)
         rooted &= given | (marks.sigmas_m < 0.01)
-        return [
-            Sighting(
-                key, marks.centres[k], marks.leans[k], float(marks.radii_m[k]), float(marks.sigmas_m[k]),
-                float(sigmas[k, 0]) if given[k] else None, curves[k, measured[k] & given[k]], bool(rooted[k]),
-                dbh_extrapolated=bool(given[k]) and is_extrapolated(likelihood.HEIGHTS_M[measured[k]]),
-                revokes_dbh=bool(uneven[k] or shaded[k]),
-            )
-            for k, key in enumerate(state["key"].tolist())
-        ]  # fmt: skip
+        measured &= given[:, None]
+        ends, curves = np.cumsum(measured.sum(axis=1)).tolist(), curves[measured]
+        columns = (
+            state["key"].tolist(), marks.centres, marks.leans, marks.radii_m.tolist(), marks.sigmas_m.tolist(),
+            np.where(given, sigmas[:, 0], np.array(None)), [curves[a:b].copy() for a, b in pairwise([0, *ends])],
+            rooted.tolist(), (given & carried).tolist(),
+        )  # fmt: skip
+        rows = zip((uneven | shaded).tolist(), *columns, strict=True)
+        return [Sighting(*row, revokes_dbh=revokes) for revokes, *row in rows]
 
     def _hard(self, stems: Ints) -> Mask:
         """The sections were fitted to a hard surface: few rays pass through it, and few returns lie inside."""

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, PADDED, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, rays_towards, rows_before, rows_beyond, rows_within
+from tree_perception.core.compiled import inlined, kernel, step
+from tree_perception.sensors.lidar.sweep import Sweep, Triple, rays_towards, rows_before, rows_beyond, rows_within
 from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
 # OVER pass above the highest part that was seen. Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as
 # far off. LOW and HIGH are the heights between which returns lie on it.
 ON, NEAR, THROUGH, LEFT, RIGHT, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(11)
+_NO_SAY, _CLOSE = 11, 16  # a column for the other rays; and what is added to that of a return near the stem
 NEAR_M = 0.1  # outside the surface, within which a return is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
 _BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or behind
@@ -30,6 +32,37 @@ def _bounds(stem: Shape, low: float, high: float) -> tuple[float, float, float]:
     return (low_x + high_x) / 2, (low_y + high_y) / 2, radius + 0.02 + math.hypot(high_x - low_x, high_y - low_y) / 2
 
 
+@inlined
+def _passing(
+    block: Floats, count: int, stem: Shape, foot: Triple, bounds: Triple, heights: Triple, velocity: Triple
+) -> None:
+    """Put into the block's fifth row the column in which each ray counts unless it ends on the stem or near it.
+
+    `heights` are the stem's span, and the highest at which rays count.
+    """
+    (x, y, z), (middle_x, middle_y, reach), (lowest, highest, high) = foot, bounds, heights
+    nearest = math.sqrt(middle_x**2 + middle_y**2) - _FLANK_M
+    for n in range(count):
+        end_x, end_y, end_z, time = take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n)
+        from_x, from_y, from_z = velocity[0] * time, velocity[1] * time, velocity[2] * time
+        ray_x, ray_y = end_x - from_x, end_y - from_y
+        length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
+        along = ((middle_x - from_x) * ray_x + (middle_y - from_y) * ray_y) / length
+        height = from_z + (end_z - from_z) * along / length - z
+        centre_x, centre_y, radius = axis_at(stem, height)
+        leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) / length
+        aside, counts = abs(leftward), (length >= nearest) & (along >= 0) & (height > _FOOT_LOW_M) & (height < high)
+        through = (aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius)) & (
+            length > along + radius + _BEYOND_M
+        )
+        beside = (radius < aside) & (aside < radius + _BESIDE_M) & (lowest < height) & (height < highest)
+        level = 1.0 * UNDER if height < _FOOT_HIGH_M else 1.0 * THROUGH if height < highest else 1.0 * OVER
+        side = 1.0 * FLANK if length < along + _FLANK_M else 1.0 * LEFT if leftward > 0 else 1.0 * RIGHT
+        close = (length >= nearest) & ((end_x - middle_x) ** 2 + (end_y - middle_y) ** 2 < (reach + NEAR_M) ** 2)
+        column = level if counts & through else side if counts & beside else 1.0 * _NO_SAY
+        block[4, n] = column + (1.0 * _CLOSE if close else 0.0)
+
+
 @kernel
 def tally_rays(
     sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, noise: float, spill: float
@@ -38,62 +71,48 @@ def tally_rays(
 
     `feet` are in odom. `spans` are the heights between which a stem is known; returns count a little beyond them.
     """
-    points, velocity = sweep.points, sweep.velocity
-    tallies, pairs, count = np.zeros((len(stems), HIGH + 1)), np.empty((len(points), 2), np.int32), 0
+    points, velocity = sweep.points, (sweep.velocity[0], sweep.velocity[1], sweep.velocity[2])
+    tallies, pairs, count = np.zeros((len(stems), _NO_SAY + 1)), np.empty((len(points), 2), np.int32), 0
     lies_on, claimed = np.empty(len(points), np.bool_), np.zeros(len(points), np.bool_)  # by pair, and by return
     reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
+    block = np.empty((5, PADDED), np.float32)
     for k in range(len(stems)):
         s = stems[k]
         stem = shape_of(shapes, s)
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
         low, high = max(spans[s, 0] - 1.5, LOWEST_M), min(spans[s, 1] + 1.5, HIGHEST_M)
         middle_x, middle_y, reach = _bounds(stem, _FOOT_LOW_M, high)
-        middle_x, middle_y = middle_x + x, middle_y + y
-        distance = math.sqrt(middle_x**2 + middle_y**2)
-        tallies[k, LOW] = HIGHEST_M
-        for row in range(
-            rows_beyond(sweep, middle_x, middle_y, reach + _BESIDE_M, distance - _FLANK_M - drift, reaching)
-        ):
-            n = reaching[row]
-            from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
-            ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
-            length = math.sqrt(ray_x * ray_x + ray_y * ray_y)
-            if length < distance - _FLANK_M:
-                continue
-            height = points[n, 2] - z
-            if (points[n, 0] - middle_x) ** 2 + (points[n, 1] - middle_y) ** 2 < (reach + NEAR_M) ** 2:
-                miss, _, _, variance = surface_miss(
-                    stem, points[n, 0] - x, points[n, 1] - y, height, ray_x, ray_y, noise, spill
-                )
-                on = miss * miss < _ON_SIGMAS**2 * variance
-                tallies[k, FOOT] += on and _FOOT_LOW_M < height < _FOOT_HIGH_M
-                if miss < NEAR_M and low < height < high and count < len(pairs):
-                    pairs[count, 0], pairs[count, 1], lies_on[count] = k, n, on
-                    claimed[n] |= on
-                    count += 1
-                    tallies[k, ON if on else NEAR] += 1
-                    if on:
-                        tallies[k, LOW], tallies[k, HIGH] = min(tallies[k, LOW], height), max(tallies[k, HIGH], height)
-                    continue
-            along = ((middle_x - from_x) * ray_x + (middle_y - from_y) * ray_y) / length
-            height = from_z + (points[n, 2] - from_z) * along / length - z
-            if along < 0 or not _FOOT_LOW_M < height < high:
-                continue
-            centre_x, centre_y, radius = axis_at(stem, height)
-            centre_x, centre_y = centre_x + x - from_x, centre_y + y - from_y
-            leftward = (centre_x * ray_y - centre_y * ray_x) / length
-            aside = abs(leftward)
-            if aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius) and length > along + radius + _BEYOND_M:
-                tallies[k, UNDER if height < _FOOT_HIGH_M else THROUGH if height < spans[s, 1] else OVER] += 1
-            elif radius < aside < radius + _BESIDE_M and spans[s, 0] < height < spans[s, 1]:
-                tallies[k, FLANK if length < along + _FLANK_M else LEFT if leftward > 0 else RIGHT] += 1
+        bounds, tallies[k, LOW] = (middle_x + x, middle_y + y, reach), HIGHEST_M
+        nearest = math.sqrt(bounds[0] ** 2 + bounds[1] ** 2) - _FLANK_M - drift
+        rays = rows_beyond(sweep, bounds[0], bounds[1], reach + _BESIDE_M, nearest, reaching)
+        for first in range(0, rays, COLUMNS):
+            filled = min(rays - first, COLUMNS)
+            for n in range(filled):
+                for axis in range(4):
+                    block[axis, n] = points[reaching[np.uint64(first + n)], axis]
+            _passing(block, filled, stem, (x, y, z), bounds, (spans[s, 0], spans[s, 1], high), velocity)
+            for n in range(filled):
+                column = np.uint8(block[4, n])
+                if column >= _CLOSE:
+                    end_x, end_y, height, time = block[0, n], block[1, n], block[2, n] - z, block[3, n]
+                    ray_x, ray_y = end_x - velocity[0] * time, end_y - velocity[1] * time
+                    miss, _, _, variance = surface_miss(stem, end_x - x, end_y - y, height, ray_x, ray_y, noise, spill)
+                    on = miss * miss < _ON_SIGMAS**2 * variance
+                    tallies[k, FOOT] += on & (height > _FOOT_LOW_M) & (height < _FOOT_HIGH_M)
+                    if (miss < NEAR_M) & (low < height) & (height < high) & (count < len(pairs)):
+                        pairs[count, 0], pairs[count, 1], lies_on[count] = k, reaching[first + n], on
+                        claimed[reaching[first + n]] |= on
+                        count, column = count + 1, np.uint8(ON if on else NEAR)
+                        tallies[k, LOW] = min(tallies[k, LOW], height if on else HIGHEST_M)
+                        tallies[k, HIGH] = max(tallies[k, HIGH], height if on else 0.0)
+                tallies[k, np.uint8(column % _CLOSE)] += 1
     kept = 0
     for k in range(count):  # a return on a twin is not this stem's clutter
         twins = claimed[pairs[k, 1]] and not lies_on[k]
         tallies[pairs[k, 0], NEAR] -= twins
         pairs[kept, 0], pairs[kept, 1] = pairs[k, 0], pairs[k, 1]
         kept += not twins
-    return tallies, pairs[:kept]
+    return tallies[:, :_NO_SAY], pairs[:kept]
 
 
 @step

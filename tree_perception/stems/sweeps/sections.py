@@ -1,7 +1,5 @@
 """The sections of stems and the beams of the lidars, fitted together to the returns that each stem has kept."""
 
-from functools import cache
-
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
@@ -11,13 +9,11 @@ from tree_perception.stems import shape
 from tree_perception.stems.sweeps import likelihood
 from tree_perception.stems.sweeps.likelihood import (
     ALL,
-    BULGE,
     DEPTH,
     HEIGHTS_M,
     ON,
     OUTLINE,
     OVAL_C,
-    OVAL_S,
     OWN_SWAY,
     RADIUS,
     ROUGH,
@@ -26,13 +22,10 @@ from tree_perception.stems.sweeps.likelihood import (
     X,
     Y,
 )
+from tree_perception.stems.sweeps.solving import AT_BREAST, RADII, WORTH, axis_at_breast, solve
 from tree_perception.stems.sweeps.tracks import CAPACITY, StemTracks
-from tree_perception.stems.taper import usual_taper
 
-AT_BREAST = np.array([np.interp(BREAST_HEIGHT_M, HEIGHTS_M, section) for section in np.eye(SECTIONS)])
-RADII = slice(RADIUS, RADIUS + SECTIONS)
 _TRACKED_RADII = slice(shape.RADIUS, shape.SWELL + 1)
-_SIZES = slice(RADIUS, OVAL_S + 1)  # the terms whose covariance is needed
 _REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
 
 _SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape is taken to be, pass by pass
@@ -42,17 +35,11 @@ _VIEWS = 32
 _LEAST_RESOLVED = 0.015  # as of a radius of twice the blur
 _MOST_BLUR = 0.18  # of its radius, at which a stem's evidence on the beams counts half
 _SHRUNK_M = 0.015
-_CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
-_OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are timed differently
-_ROUGH_M, _RIDGE_M = 0.007, 0.015
+_RIDGE_M = 0.015
 _RESIZED, _SLIVER = 0.15, 0.55  # of the tracked radius
-_LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
-_LEAST_SWAY = 1e-11
 _OVAL_STEMS = 5  # that the ovality of scanned stems counts for
-_WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
 _CLUTTER, _CLUTTER_RETURNS = 0.1, 5  # the share that is expected in a section, and how many returns that counts for
 _CLEAN_SHARE, _CLEAN_RETURNS = 0.8, 60  # for a stem to teach the beams
-_SIZE_STEP = 1.2  # stems of about the same radius share a prior
 
 
 class Sections:
@@ -94,7 +81,8 @@ class Sections:
     def sample(self, stems: Ints) -> Floats:
         """A few of each stem's kept returns, (n, views, terms)."""
         tracks = self._tracks
-        return tracks.returns[stems[:, None], np.arange(_VIEWS) * tracks.counts[stems, None] // _VIEWS]
+        rows = stems[:, None] * tracks.returns.shape[1] + np.arange(_VIEWS) * tracks.counts[stems, None] // _VIEWS
+        return tracks.returns.reshape(-1, shape.RETURN_TERMS).take(rows, axis=0)
 
     def wide_enough(self, stems: Ints) -> Mask:
         """Which of `stems` are fitted, and thick enough against the beam's blur for their outline to be a measure."""
@@ -109,7 +97,7 @@ class Sections:
         """The axes at breast height (n, 2), from the feet, where the returns put them: with the error of the ranges."""
         terms, (rays, beams) = self.terms[stems], self._views(stems)
         shares = (beams[..., BIAS] - terms[:, DEPTH, None]) / np.linalg.norm(rays, axis=2) + beams[..., BIAS_SLOPE]
-        return _centres(terms) + (shares[..., None] * rays).mean(axis=1)
+        return axis_at_breast(terms) + (shares[..., None] * rays).mean(axis=1)
 
     def diameters(self, stems: Ints, count: int = 1 + SECTIONS) -> tuple[Floats, Floats]:
         """The first `count` of the DBH and the sections' diameters, as the beams are now known, and deviations."""
@@ -128,7 +116,7 @@ class Sections:
         """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones."""
         self._make_room()
         state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
-        strayed = np.hypot(*(_centres(tracked) - self.centres(stems)).T) > _STRAYED_M
+        strayed = np.hypot(*(axis_at_breast(tracked) - self.centres(stems)).T) > _STRAYED_M
         anew = ~self.fitted(stems) | strayed | self.slivers(stems)
         anew |= state["offered"] > _OUTGROWN * self.offered[stems]
         self.terms[stems[anew]], self.counts[stems[anew]] = tracked[anew], 0.0
@@ -153,7 +141,9 @@ class Sections:
         """A tracked shape that has shrunk to a part of the rim would keep the rest from ever being sampled."""
         shapes, terms = self._tracks.shapes, self.terms[stems]
         tracked, counts = _from_shapes(shapes[stems], self.grounds[stems]), self.counts[stems].sum(axis=1)
-        change = np.column_stack([self.centres(stems) - _centres(tracked), (terms - tracked)[:, RADII] @ AT_BREAST])
+        change = np.column_stack(
+            [self.centres(stems) - axis_at_breast(tracked), (terms - tracked)[:, RADII] @ AT_BREAST]
+        )
         shrunk = (change[:, 2] > _SHRUNK_M) & (counts[:, ON] >= _CLEAN_SHARE * counts[:, ALL])
         shapes[stems[shrunk, None], [shape.X, shape.Y, shape.RADIUS]] += change[shrunk]
 
@@ -163,56 +153,43 @@ class Sections:
         stray = counts[..., ALL] - counts[..., ON]
         clutter = (stray + _CLUTTER * _CLUTTER_RETURNS) / (counts[..., ALL] + _CLUTTER_RETURNS)
         sums = likelihood.sums(terms, clutter, beams, tracks.returns, tracks.counts, stems, grounds, slacks_m)
-        normal, slope, (information, usual) = (
-            sums.normal,
-            sums.slope,
-            _priors(terms, self.ovality(), beams.values[SWAY]),
-        )
-        information /= _WORTH
         resolved = self._resolved(stems)
-        usual[:, OUTLINE] = resolved * _ridges(terms)
-        information[(terms[:, ROUGH] == 0) & (slope[:, ROUGH] <= 0), ROUGH, ROUGH] *= 1e6  # it would go below zero
-
-        # Each stem's own terms are eliminated, which leaves its evidence on the beams (a Schur complement).
-        shared, pull = normal[:, :TERMS, TERMS:], slope[:, :TERMS, None] + information @ (usual - terms)[..., None]
-        units = np.broadcast_to(np.eye(TERMS)[:, _SIZES], (len(stems), TERMS, SECTIONS + 2))
-        solved = np.linalg.solve(normal[:, :TERMS, :TERMS] + information, np.concatenate([pull, units, shared], axis=2))
-        change, covariance, by_beams = solved[..., 0], solved[:, _SIZES, 1 : SECTIONS + 3], -solved[..., SECTIONS + 3 :]
-        worth = _WORTH * resolved[:, None]
-        matrices = worth[..., None] * (normal[:, TERMS:, TERMS:] + shared.transpose(0, 2, 1) @ by_beams)
-        vectors = worth * (slope[:, TERMS:] - (change[:, None] @ shared)[:, 0]) + matrices @ beams.values
+        ridges_m = resolved * _ridges(terms)
+        solved, worth = solve(sums, terms, ridges_m, self.ovality(), beams.values[SWAY]), WORTH * resolved[:, None]
+        matrices = worth[..., None] * solved.matrix
+        vectors = worth * solved.slope + matrices @ beams.values
 
         on, seen = sums.counts[..., ON].sum(axis=1), sums.counts[..., ALL].sum(axis=1)
         clean, before = (slacks_m == 0) & (on >= _CLEAN_RETURNS) & (on >= _CLEAN_SHARE * seen), beams.values
         keys = self._keys[stems].tolist()
         beams.learn({key: Evidence(matrices[k], vectors[k]) if clean[k] else None for k, key in enumerate(keys)})
-        change = change + by_beams @ (beams.values - before)
+        change = solved.change + solved.by_beams @ (beams.values - before)
 
         terms += change
         terms[:, RADII] = np.maximum(terms[:, RADII], shape.LEAST_RADIUS_M)
         terms[:, ROUGH] = np.maximum(terms[:, ROUGH], 0.0)
         terms[:, OWN_SWAY] = np.maximum(terms[:, OWN_SWAY], -beams.values[SWAY])
         self.terms[stems], self.counts[stems], self._values[stems] = terms, sums.counts, beams.values
-        self._variances[stems] = (_REPORTED @ covariance[:, :SECTIONS, :SECTIONS] * _REPORTED).sum(axis=2) / _WORTH
-        self._by_beams[stems] = _REPORTED @ by_beams[:, RADII]
-        unseen = information[:, OVAL_C, OVAL_C] * np.trace(covariance[:, SECTIONS:, SECTIONS:], axis1=1, axis2=2)
+        self._variances[stems] = (_REPORTED @ solved.covariance * _REPORTED).sum(axis=2)
+        self._by_beams[stems] = _REPORTED @ solved.by_beams[:, RADII]
         ovals = (terms[:, OVAL_C:OUTLINE] ** 2).sum(axis=1) / (terms[:, RADII] @ AT_BREAST) ** 2
-        self._ovals[stems] = np.column_stack([ovals, 2 - unseen]) * clean[:, None]
+        self._ovals[stems] = np.column_stack([ovals, solved.oval_seen]) * clean[:, None]
         moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
-        moved += np.abs(resolved * _ridges(terms) - usual[:, OUTLINE])
+        moved += np.abs(resolved * _ridges(terms) - ridges_m)
         settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + self._variances[stems, 0] / 4)
-        return settled, _WORTH * sums.rings * clean[:, None, None]
+        return settled, WORTH * sums.rings * clean[:, None, None]
 
     def _views(self, stems: Ints) -> tuple[Floats, Floats]:
         """A few of each stem's level rays (n, views, 2), and the terms of the lidar that sent each."""
         sample = self.sample(stems)
         beams = np.array([self._beams.terms(lidar) for lidar in range(self._beams.lidars)])
-        return sample[..., shape.RAY : shape.RAY + 2], beams[sample[..., shape.CHANNEL].astype(int) // RINGS]
+        lidars = sample[..., shape.CHANNEL].astype(int) // RINGS if len(beams) > 1 else np.zeros((1, 1), int)
+        return sample[..., shape.RAY : shape.RAY + 2], beams[lidars]
 
     def _resolved(self, stems: Ints) -> Floats:
         """From 0 to 1. The two edges of a stem that is hardly wider than the beam do not behave like a thick one's."""
         rays, beams = self._views(stems)
-        blurs = (beams[..., BLUR] + beams[..., BLUR_SLOPE] * (rays**2).sum(axis=2)).mean(axis=1)
+        blurs = (beams[..., BLUR] + beams[..., BLUR_SLOPE] * (rays[..., 0] ** 2 + rays[..., 1] ** 2)).mean(axis=1)
         sharp = (_MOST_BLUR * self.terms[stems, RADII] @ AT_BREAST) ** 4
         return sharp / (sharp + blurs**2)
 
@@ -222,11 +199,6 @@ class Sections:
         if more := len(self._beams.values) - self._values.shape[1]:
             self._values = np.pad(self._values, ((0, 0), (0, more)))
             self._by_beams = np.pad(self._by_beams, ((0, 0), (0, 0), (0, more)))
-
-
-def _centres(terms: Floats) -> Floats:
-    """Where the axes are at breast height, (n, 2), from the stems' feet."""
-    return terms[:, X:RADIUS].reshape(-1, 2, SECTIONS) @ AT_BREAST
 
 
 def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
@@ -243,31 +215,3 @@ def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
 def _ridges(terms: Floats) -> Floats:
     """By how much stubs, flakes and lichen widen the outline: the variance that they add, over their height."""
     return terms[:, ROUGH] / _RIDGE_M
-
-
-def _priors(terms: Floats, ovality: float, sway: float) -> tuple[Floats, Floats]:
-    """The information (stems, TERMS, TERMS) and the mean of what is expected of stems of about this place and size."""
-    sizes = np.round(np.log(terms[:, RADII] @ AT_BREAST) / np.log(_SIZE_STEP))
-    information, usual = (np.array(part) for part in zip(*map(_prior, sizes.tolist()), strict=True))
-    usual[:, X:RADIUS] = np.repeat(_centres(terms), SECTIONS, axis=1)
-    uneven = (ovality * terms[:, RADII] @ AT_BREAST) ** 2
-    variances = {OVAL_C: uneven, OVAL_S: uneven, BULGE: _BULGING**2 * uneven, DEPTH: _DEPTH_M**2, ROUGH: _ROUGH_M**4}
-    variances[OUTLINE] = _OUTLINE_M**2 + terms[:, ROUGH] / 4 + _LOBES**2 * uneven
-    variances[OWN_SWAY] = sway**2 + _LEAST_SWAY**2  # a stem in shelter, or seen along the wind, shows none
-    for term, variance in variances.items():
-        information[:, term, term] = 1 / variance
-    return information, usual
-
-
-@cache
-def _prior(size: float) -> tuple[Floats, Floats]:
-    radius, t = _SIZE_STEP**size, HEIGHTS_M - shape.PIVOT_M
-    axis = 1 + np.outer(t, t) * shape.LEAN**2 + np.outer(t * t, t * t) * shape.BEND**2
-    apart = np.abs(t[:, None] - t) / _CROOK_LENGTH_M
-    axis += _CROOK_M**2 * (1 + apart) * np.exp(-apart)
-    shares, spread = usual_taper(HEIGHTS_M, 2 * radius)
-    covariance, usual = np.zeros((TERMS, TERMS)), np.zeros(TERMS)
-    covariance[X:Y, X:Y] = covariance[Y:RADIUS, Y:RADIUS] = axis
-    covariance[RADII, RADII], usual[RADII] = radius**2 * (spread + np.outer(shares, shares)), radius * shares
-    covariance[OVAL_C:, OVAL_C:] = np.eye(TERMS - OVAL_C)
-    return np.linalg.inv(covariance), usual

@@ -12,10 +12,11 @@ import numpy as np
 from tree_perception.core.algebra import take
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, rows_within
+from tree_perception.sensors.lidar.sweep import Sweep
 from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 
-_AROUND_M = 0.6
+_AROUND_M, _CELL_M = 0.6, 0.35
+_SPANNED = int(2 * _AROUND_M / _CELL_M) + 2  # cells, by the circle around a foot
 _LOW_M, _HIGH_M, _LAYER_M = 0.5, HIGHEST_M, 0.25
 _LENGTH_M = 6.0  # above the lowest return, beyond which the crown would outvote the stem
 _LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
@@ -45,8 +46,13 @@ def seed_stems(leftovers: Sequence[Leftover], feet: Floats) -> Floats:
     ways = feet[:, :2] - np.mean([sweep.position[:2] for sweep, _ in leftovers], axis=0)
     ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-9
     near, seen = np.empty((len(feet), _MOST_RETURNS, 3), np.float32), np.zeros(len(feet), np.int64)
-    for sweep, left in leftovers:
-        _gather(sweep, left, feet - sweep.position, ways, near, seen)
+    if len(feet):
+        corner = feet.min(axis=0) - [_AROUND_M + _CELL_M, _AROUND_M + _CELL_M, 0]
+        size = ((feet.max(axis=0) - corner + _AROUND_M)[:2] / _CELL_M).astype(int) + 2
+        firsts = np.full(size, -1, np.int32)
+        entries = _listed(feet - corner, firsts)
+        for sweep, left in leftovers:
+            _gather(sweep.points, left, sweep.position - corner, feet - corner, firsts, entries, ways, near, seen)
     return _seeds(near, seen, ways)
 
 
@@ -105,20 +111,41 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
 
 
 @kernel
-def _gather(sweep: Sweep, left: Mask, feet: Floats, ways: Floats, near: Floats, seen: Ints) -> None:
-    """Add to `near` the side, depth and height of an even sample of the returns around each foot."""
-    points, rows = sweep.points, np.empty(len(sweep.points) + 1, np.uint32)
+def _listed(feet: Floats, firsts: Ints) -> Ints:
+    """Give each cell the first of a chain of entries, one for each foot near it: the foot, and the next entry."""
+    entries, count = np.empty((len(feet) * _SPANNED**2, 2), np.int32), 0
     for k in range(len(feet)):
-        x, y, z, ux, uy, count = feet[k, 0], feet[k, 1], feet[k, 2], ways[k, 0], ways[k, 1], seen[k]
-        for row in range(rows_within(sweep, x, y, _AROUND_M, rows)):
-            n = rows[row]
-            dx, dy, height = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
-            if (height >= _LOW_M) & (height < _HIGH_M) & left[n]:
-                slot = count if count < _MOST_RETURNS else (((count * 2654435761) % 2**32) * (count + 1)) >> 32
+        for i in range(int((feet[k, 0] - _AROUND_M) / _CELL_M), int((feet[k, 0] + _AROUND_M) / _CELL_M) + 1):
+            for j in range(int((feet[k, 1] - _AROUND_M) / _CELL_M), int((feet[k, 1] + _AROUND_M) / _CELL_M) + 1):
+                entries[count, 0], entries[count, 1], firsts[i, j] = k, firsts[i, j], count
                 count += 1
+    return entries
+
+
+@kernel
+def _gather(
+    points: Floats, left: Mask, origin: Floats, feet: Floats, firsts: Ints, entries: Ints, ways: Floats,
+    near: Floats, seen: Ints,
+) -> None:  # fmt: skip
+    """Add to `near` the side, depth and height of an even sample of the returns around each foot."""
+    east, north, up = origin[0], origin[1], origin[2]
+    rows, chains, count = np.empty(len(points) + 1, np.uint32), np.empty(len(points) + 1, np.int32), np.uint64(0)
+    for n in range(len(points)):  # the cells at the rim are empty
+        i = np.uint32(min(max((points[n, 0] + east) / _CELL_M, 0.0), firsts.shape[0] - 1.0))
+        j = np.uint32(min(max((points[n, 1] + north) / _CELL_M, 0.0), firsts.shape[1] - 1.0))
+        rows[count], chains[count] = n, firsts[i, j]
+        count += np.uint64(left[n] & (firsts[i, j] >= 0))
+    for row in range(count):
+        n, entry = rows[row], chains[row]
+        while entry >= 0:
+            k, entry = np.uint32(entries[np.uint32(entry), 0]), entries[np.uint32(entry), 1]
+            dx, dy = points[n, 0] + east - feet[k, 0], points[n, 1] + north - feet[k, 1]
+            height, ux, uy, offered = points[n, 2] + up - feet[k, 2], ways[k, 0], ways[k, 1], seen[k]
+            if (dx * dx + dy * dy < _AROUND_M**2) & (height >= _LOW_M) & (height < _HIGH_M):
+                slot = offered if offered < _MOST_RETURNS else (((offered * 2654435761) % 2**32) * (offered + 1)) >> 32
+                seen[k] += 1
                 if slot < _MOST_RETURNS:
                     near[k, slot, 0], near[k, slot, 1], near[k, slot, 2] = dy * ux - dx * uy, dx * ux + dy * uy, height
-        seen[k] = count
 
 
 @kernel

@@ -259,9 +259,9 @@ class StemTracks:
 
     def _clear_of_stems(self, xy: Floats, margin_m: float) -> Mask:
         stems = self.alive()
-        centres = self.centres(stems)
-        apart = (xy[:, :1] - centres[:, 0]) ** 2 + (xy[:, 1:] - centres[:, 1]) ** 2
-        return (apart > (self.shapes[stems, shape.RADIUS] + margin_m) ** 2).all(axis=1)
+        return _clear(
+            *map(np.ascontiguousarray, (xy, self.centres(stems))), self.shapes[stems, shape.RADIUS] + margin_m
+        )
 
     def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         offered = self.state["offered"].copy()
@@ -308,6 +308,17 @@ class StemTracks:
 
 def _alike(sides: Floats) -> Floats:
     return np.clip((sides.min(axis=1) + 0.5) / (sides.max(axis=1) + 1) * 2.5 - 0.75, 0.0, 1.0)
+
+
+@kernel
+def _clear(xy: Floats, centres: Floats, radii: Floats) -> Mask:
+    clear = np.empty(len(xy), np.bool_)
+    for n in range(len(xy)):
+        inside = False
+        for k in range(len(radii)):
+            inside |= (xy[n, 0] - centres[k, 0]) ** 2 + (xy[n, 1] - centres[k, 1]) ** 2 <= radii[k] ** 2
+        clear[n] = not inside
+    return clear
 
 
 @kernel
