@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.cli.progress import progress_bar
-from tree_perception.core.memory import reuse_freed_memory
+from tree_perception.core.memory import collecting_seldom, reuse_freed_memory
 
 if TYPE_CHECKING:
     from tree_perception.core.records import Result
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@collecting_seldom()
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Read the clouds as one survey, find its trees and write the result folder."""
     from tree_perception.io.surveys import read_survey, survey_files

@@ -1,8 +1,6 @@
 """`tree-perception run`: the onboard pipeline on a recording, as fast as it can go."""
 
 import argparse
-import atexit
-import gc
 import signal
 import sys
 import threading
@@ -16,7 +14,7 @@ from typing import TYPE_CHECKING
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.core.errors import InputError
-from tree_perception.core.memory import reuse_freed_memory
+from tree_perception.core.memory import collecting_seldom, reuse_freed_memory
 from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
@@ -24,7 +22,6 @@ if TYPE_CHECKING:
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
 
-GC_THRESHOLD = 200_000
 TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
 
 
@@ -38,11 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
 
 
+@collecting_seldom()
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
-    # The compiler makes so many lasting objects that collecting among them takes a tenth of a run.
-    gc.set_threshold(GC_THRESHOLD)
-    atexit.register(gc.freeze)
     reuse_freed_memory()
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.sensors.recordings import open_recording

@@ -1,10 +1,26 @@
-"""What glibc's allocator is told. With another C library, these do nothing."""
+"""What Python's collector and glibc's allocator are told. Another C library is told nothing."""
 
+import atexit
 import ctypes
-from contextlib import suppress
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
 _LARGEST_ARRAY = 32 << 20  # bytes; the most that glibc accepts
+_NEW_OBJECTS = 200_000  # between two collections
+
+
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """The compiler makes so many lasting objects that collecting among them would take a tenth of a run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_NEW_OBJECTS)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def reuse_freed_memory() -> None:

@@ -84,7 +84,7 @@ class Fellings:
         known = _known_bands(earlier, tops_m) & (marks.radii_m >= _STUMP_RADIUS_M)[:, None]
         cuts, passed = _missing_from(rays, earlier, known)
         in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays * (not weak)
-        from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].any(axis=1).tolist()
+        from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
 
         felled = []
         for k in np.flatnonzero(from_band_up[:, 0] >= _LEAST_RAYS).tolist():

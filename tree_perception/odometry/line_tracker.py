@@ -36,7 +36,7 @@ class LineTracker:
     def __init__(self, settings: Settings, returns: Returns, start: Floats) -> None:
         self._settings, self._next_key = settings, 1
         self.motion = uncertain(start, 1e-3, 1e-4)
-        self._keyframes = Pace(settings.tracking.keyframe_m, 12.0, np.inf)
+        self.idle, self._keyframes = True, Pace(settings.tracking.keyframe_m, 12.0, np.inf)
         self._mapping = Pace(settings.tracking.keyframe_m, 12.0, 0.9)
         self._local, self._time_s, self._stems = LocalMap(settings), 0.0, list[_Stem]()
         self._returns, self._new = returns.frozen_in_time(), True
@@ -87,7 +87,8 @@ class LineTracker:
         self._add_to_stems(self._lines)
         if self._keyframes.due(self.motion, self._time_s):
             self._reference = self._in_cut(self._lines)
-        if not self._mapping.due(self.motion, self._time_s):
+        self.idle = not self._mapping.due(self.motion, self._time_s)
+        if self.idle:
             return None
         sweep, local = place(self._returns, self.motion), self._local
         local.find_ground(sweep)
@@ -100,6 +101,10 @@ class LineTracker:
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""
         return self._local.ground.heights(sweep)
+
+    def measure(self) -> bool:
+        """Its sightings need no work beforehand."""
+        return True
 
     def sightings(self) -> list[Sighting]:
         """The stems that have been seen several times, and again since the last call."""

@@ -47,7 +47,8 @@ class LocalMap:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
-        self.tin, self._tin_origin = Tin(np.zeros((0, 3))), np.zeros(3)  # the latest, about the sensor as it was
+        self.tin = Tin(np.zeros((0, 3)))  # the latest, about the sensor as it was
+        self._tin_origin: Floats = np.zeros(3)
         self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
         self._searches = 0
         self.usual_refuting = 0.15  # stems that a registered sweep refutes, for each one that it bears out
@@ -103,14 +104,16 @@ class LocalMap:
         planes, corner = self.ground.window.cells[..., :ZZ].copy(), self.ground.window.corner
         return Planarized(sweep, self.ground.heights(sweep), self.tin, self._tin_origin, planes, corner)
 
+    @property
+    def search_is_due(self) -> bool:
+        """A stem far off or behind foliage has too few returns in one sweep, so while many are known, several wait."""
+        return len(self._leftovers) >= _POOLED_SWEEPS or len(self.stems.usable()) < _MANY_STEMS or self._searches <= 2
+
     def find_stems(self, latest: Sweep) -> None:
         """Begin new stems at the density peaks of the cut of the sweeps learnt since the last time.
 
-        A stem far off or behind foliage has too few returns in one sweep, so while known stems are many, this waits
-        for several. Their returns are left out, or a twin would share its neighbour's peak for ever.
+        The returns of known stems are left out, or a twin would share its neighbour's peak for ever.
         """
-        if len(self._leftovers) < _POOLED_SWEEPS and len(self.stems.usable()) >= _MANY_STEMS and self._searches > 2:
-            return
         pool = list(self._leftovers) or [
             (Leftover(latest, np.ones(len(latest.points), bool)), self.ground.heights(latest))
         ]

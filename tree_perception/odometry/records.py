@@ -69,6 +69,7 @@ class Odometry(Protocol):
     """Follows the sensor in odom, which is level and never jumps."""
 
     motion: Motion  # of the last scan that got a pose
+    idle: bool  # `learn` had little to do for that scan
 
     def outcome(self) -> Tracked:
         """That pose, and how far it can be trusted."""
@@ -96,6 +97,9 @@ class Odometry(Protocol):
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""
+
+    def measure(self) -> bool:
+        """Do a part of the work of `sightings`. True once all is done."""
 
     def sightings(self) -> list[Sighting]:
         """The confirmed stems whose measurement has changed since the last call."""

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _FEW_STEMS = 6  # with fewer the state is degraded
 _FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
 _MANY_STEMS, _ENOUGH_RETURNS = 25, 12_000  # with so many, so few returns register a scan as well as all would
 _FIRST_SCANS = 5  # which are all learnt from
+_LEARNT_PER_S = 750_000  # returns of each lidar, at most: a little more than one of 32 beams sends
 _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
 _COASTING_S = 0.5  # for which the last velocity says something
 _DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
@@ -50,6 +52,7 @@ class _Lidar:
     stems_in_use: int = 0
     hold_m: float = 0.0
     time_s: float = 0.0  # of its last pose
+    learnt_s: float = -math.inf
 
 
 class Tracker:
@@ -70,6 +73,7 @@ class Tracker:
         self._confirmed = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
         self._drift: Floats = np.zeros(2)  # the lean that the vertical has gained in odom, as far as an IMU knows
         self._righted: Floats | None = None
+        self.idle = True
         self.forget()
         self._lidar.stems_in_use = len(self._local.stems.usable())
         self._lidar.hold_m = 0.0 if self._lidar.stems_in_use >= _FEW_STEMS else np.inf
@@ -83,6 +87,7 @@ class Tracker:
 
     def _begin_map(self, returns: Returns) -> None:
         self._local, self._structure = map_of_one_scan(returns, self.motion, self._settings), Structure()
+        self._chores: list[Callable[[], None]] = []  # one for each scan that is not learnt from
         self._measures = Measures(self._local.stems, self._beams, self._settings.map.max_dbh_sigma_m)
 
     def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
@@ -161,16 +166,29 @@ class Tracker:
         """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""
         fresh, self._fresh, local, lidar = self._fresh, False, self._local, self._lidar
         lidar.scans += fresh
-        if not fresh or not (lidar.learning.due(self.motion, self._time_s) or lidar.scans <= _FIRST_SCANS):
+        self.idle = not (fresh and self._worth_learning(lidar))
+        if self.idle:
+            if fresh and self._chores:
+                self.idle = False
+                self._chores.pop(0)()
             return None
         if self._rights and self._righting.due(self.motion, self._time_s) and not self.first:
             self._right()
-        view = local.view(self._returns, self.motion)
+        view, lidar.learnt_s = local.view(self._returns, self.motion), self._time_s
         if not lidar.keyframes.due(self.motion, self._time_s):
             local.learn(view)
             return None
-        # A TIN only begins the planes at the rim of the view. But while stems are few, much rests on those.
-        if lidar.tins.due(self.motion, self._time_s) or lidar.stems_in_use < _MANY_STEMS:
+        if self.first:  # the local map has just been made from this very scan
+            planarized = local.planarized(view.sweep)
+            self._structure.remember(view.sweep, planarized.heights)
+            return planarized
+        while self._chores:
+            self._chores.pop(0)()
+        # While stems are many, the search for more and for the ground at the rim of the view can wait for later scans.
+        urgent = lidar.stems_in_use < _MANY_STEMS or lidar.scans <= _FIRST_SCANS
+        if lidar.tins.due(self.motion, self._time_s) and not urgent:
+            self._chores.append(partial(local.find_ground, view.sweep))
+        elif urgent:
             local.find_ground(view.sweep)
         local.learn(view)
         planarized = local.planarized(view.sweep)
@@ -178,13 +196,20 @@ class Tracker:
         local.stems.split_twins()
         local.stems.drop(local.stems.failed())
         local.stems.drop(local.stems.distant(self.motion.position))
-        local.find_stems(view.sweep)
+        if urgent and local.search_is_due:
+            local.find_stems(view.sweep)
+        elif local.search_is_due:
+            self._chores.append(partial(local.find_stems, view.sweep))
         self._structure.remember(view.sweep, planarized.heights)
         return planarized
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""
         return self._local.ground.heights(sweep)
+
+    def measure(self) -> bool:
+        """Do a part of the work of `sightings`. True once all is done."""
+        return self._measures.advance(self._local.ground)
 
     def sightings(self) -> list[Sighting]:
         """The confirmed stems whose shape, or the ground under them, has changed since the last call."""
@@ -206,6 +231,10 @@ class Tracker:
     @property
     def _loosely_held(self) -> bool:
         return self._lidar.hold_m > _FIRM_M and self._lidar.stems_in_use < _FEW_STEMS
+
+    def _worth_learning(self, lidar: _Lidar) -> bool:
+        affordable = len(self._returns.points) < _LEARNT_PER_S * (self._time_s - lidar.learnt_s)
+        return (affordable and lidar.learning.due(self.motion, self._time_s)) or lidar.scans <= _FIRST_SCANS
 
     def _new_lidar(self) -> _Lidar:
         keyframe_m = self._settings.tracking.keyframe_m

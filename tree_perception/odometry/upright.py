@@ -26,12 +26,13 @@ def find_up(points: Floats) -> Floats | None:
     above = near @ normal + height_m
     axes = rotation_between(normal, UP)
     standing = thinned(near[(above > 1) & (above < 8)], 0.15) @ axes.T
-    standing = np.ascontiguousarray(standing[:: len(standing) // 4000 + 1])
+    standing = standing[:: len(standing) // 4000 + 1]
+    in_cells = np.ascontiguousarray(standing.T / _CELL_M, np.float32)
     lean = np.zeros(2)
     for span, steps in ((math.tan(_STEEPEST_RAD), 29), (0.06, 9)):
         ticks = np.linspace(-span, span, steps)
         leans = lean + np.column_stack([np.repeat(ticks, steps), np.tile(ticks, steps)])
-        sharpness = _sharpness(standing, leans)
+        sharpness = _sharpness(in_cells, leans)
         if steps > 9 and (len(standing) < 100 or sharpness.max() < _LEAST_CONTRAST * np.median(sharpness)):
             return normal
         lean = leans[sharpness.argmax()]
@@ -40,13 +41,21 @@ def find_up(points: Floats) -> Floats | None:
 
 @kernel
 def _sharpness(points: Floats, leans: Floats) -> Floats:
-    """For each lean, how many pairs of points fall in one cell when seen along it."""
-    sharpness, counts = np.zeros(len(leans)), np.zeros((_SIDE, _SIDE), np.uint16)
+    """For each lean, how many pairs of points (3, n), in cells, fall in one cell when seen along it."""
+    sharpness, counts = np.empty(len(leans)), np.empty(_SIDE * _SIDE, np.uint16)
+    cells, middle = np.empty(points.shape[1], np.uint16), np.float32(_SIDE // 2)
     for k in range(len(leans)):
-        counts[:] = 0
-        for n in range(len(points)):
-            i = int((points[n, 0] - leans[k, 0] * points[n, 2]) / _CELL_M + _SIDE // 2) % _SIDE
-            j = int((points[n, 1] - leans[k, 1] * points[n, 2]) / _CELL_M + _SIDE // 2) % _SIDE
-            sharpness[k] += counts[i, j]
-            counts[i, j] += 1
+        a, b, pairs = np.float32(leans[k, 0]), np.float32(leans[k, 1]), 0
+        for n in range(len(cells)):
+            i, j = (
+                np.int32(points[0, n] - a * points[2, n] + middle),
+                np.int32(points[1, n] - b * points[2, n] + middle),
+            )
+            cells[n] = (i & (_SIDE - 1)) * _SIDE + (j & (_SIDE - 1))
+        for n in range(len(counts)):
+            counts[n] = 0
+        for cell in cells:
+            pairs += counts[cell]
+            counts[cell] += 1
+        sharpness[k] = pairs
     return sharpness

@@ -25,6 +25,7 @@ from tree_perception.sensors.machine.body import Body
 from tree_perception.sensors.machine.crane import Crane
 from tree_perception.settings import Settings
 
+_MOST_BUSY_SCANS = 6
 _SEEK_S = 0.3  # between two keyframes while the back end looks for the machine's place
 
 
@@ -59,7 +60,8 @@ class FrontEnd:
     def _begin_map(self, correction: Correction) -> None:
         self._correction, self.log = correction, DriveLog()
         self._stream.beams.resume(correction.properties.get("lidars"))
-        self._stretch, self._poses, self._had_view = 0, list[ScanPose](), False
+        self._stretch, self._poses, self._busy_scans = 0, list[ScanPose](), 0
+        self._to_measure = False
         self._measuring, self._seeking = Pace(2.0, 180.0, 3.0), Pace(np.inf, 180.0, _SEEK_S)
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
@@ -121,15 +123,18 @@ class FrontEnd:
 
     def learn(self) -> Keyframe | None:
         """Add the scan just tracked to the local map. Returns a keyframe if one is due."""
-        if (posed := self._posed) is None:
+        if not ((posed := self._posed) and (odometry := self._stream.odometry)):
             return None
         self.moving_things()
         motion = self._stream.motion()
         with self.log.timing("stems and ground"):
             view = posed.odometry.learn()
-            had_view, self._had_view = self._had_view, view is not None
-            # Measuring waits for a scan without a view's work, if there are any.
-            measuring = (view is None or had_view) and self._measuring.due(motion, self._time_s)
+            # Measuring waits for a scan without other work, if one comes soon.
+            self._busy_scans = 0 if posed.odometry.idle else self._busy_scans + 1
+            free = not self._busy_scans or self._busy_scans > _MOST_BUSY_SCANS
+            self._to_measure |= free and self._measuring.due(motion, self._time_s)
+            measuring = free and self._to_measure and odometry.measure()
+            self._to_measure &= not measuring
             seeking = not self._located and self._seeking.due(motion, self._time_s)
             keyframe = self.keyframe(measuring) if view or measuring or seeking else None
             return self._lookout.cleared(self._with_view(keyframe, posed, view)) if keyframe and view else keyframe

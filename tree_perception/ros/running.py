@@ -1,7 +1,6 @@
 """A node's life as a process: from the ROS arguments to a clean exit on Ctrl-C."""
 
 import faulthandler
-import gc
 import signal
 import threading
 from collections.abc import Callable, Sequence
@@ -14,10 +13,10 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.memory import collecting_seldom
 from tree_perception.ros.errors import explain, traceback_of
 
 WAKE_S = 0.2
-GC_THRESHOLD_AT_START = 200_000  # objects. Nearly all that starting makes is kept, so collecting it is wasted time
 
 
 class Runnable(Protocol):
@@ -51,19 +50,17 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
         rclpy.init(args=["tree-perception", *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
         raise InputError(f"ROS could not start{' with these arguments' * bool(ros_arguments)}: {error}") from error
-    usual_thresholds = gc.get_threshold()
-    gc.set_threshold(GC_THRESHOLD_AT_START)
     try:
-        node: Any = create()
+        with collecting_seldom():
+            node: Any = create()
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         try:
-            with suppress(KeyboardInterrupt):
+            with suppress(KeyboardInterrupt), collecting_seldom():
                 starting = True
                 if not stop.is_set():
                     node.start()
                 starting = False
-            gc.set_threshold(*usual_thresholds)
             while not (stop.is_set() or node.finished):
                 try:
                     executor.spin_once(WAKE_S)

@@ -1,4 +1,4 @@
-"""The node's two threads: the front end answers the newest scan, and the back end keeps and publishes the map."""
+"""The node's two threads: the front end answers the scans, and the back end keeps and publishes the map."""
 
 import threading
 import time
@@ -38,6 +38,8 @@ from tree_perception.settings import Settings
 Value = TypeVar("Value")
 QUIET_S = 0.3  # longer than the time between scans
 SAME_SWEEP_S = 0.04  # between two stamps: no lidar turns so fast
+PATIENCE_S, MOST_WAITING = 0.125, 3  # so that a fast lidar loses no scan to one long step
+MOST_HURRIED = 3  # scans in a row
 TRIM_EVERY_S = 90.0
 UNNAMED_FRAME = "lidar"
 MOST_READINGS = 2000  # that wait for the next scan
@@ -52,7 +54,7 @@ class _Arrival:
 
 
 class Tracker:
-    """Clouds in, topics out. A waiting cloud gives way to its lidar's next, unless both are parts of sweeps."""
+    """Clouds in, topics out. A cloud that has waited long gives way to its lidar's next."""
 
     def __init__(self, node: Node, settings: Settings, pipeline: DrivePipeline) -> None:
         self._node, self._input, self._front, self._back = node, settings.input, pipeline.front, pipeline.back
@@ -71,7 +73,7 @@ class Tracker:
         self._wake, self._front_in_use = threading.Condition(), threading.Lock()
         self._arrivals: deque[_Arrival] = deque()
         self.active = self._stopping = self._ground_known = False
-        self._trimmed_s, self._merged = time.monotonic(), 0
+        self._trimmed_s, self._merged, self._hurried = time.monotonic(), 0, 0
         self._mapper = Mapper(self._map, self._publish_map, self._failed)
         self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
         self._thread.start()
@@ -92,9 +94,11 @@ class Tracker:
         self.heard.add(lidar)
         self.health.count("received")
         with self._wake:
-            for old in [old for old in self._arrivals if old.lidar == lidar and self._outdates(arrival, old)]:
-                self._arrivals.remove(old)
-                self.health.count("dropped")
+            waiting = [old for old in self._arrivals if old.lidar == lidar]
+            for behind, old in enumerate(reversed(waiting), 1):
+                if self._outdates(arrival, old, behind):
+                    self._arrivals.remove(old)
+                    self.health.count("dropped")
             self._arrivals.append(arrival)
             self._wake.notify()
 
@@ -169,11 +173,18 @@ class Tracker:
             topics.close()
         self._back.close()
 
-    def _outdates(self, newer: _Arrival, older: _Arrival) -> bool:
+    def _outdates(self, newer: _Arrival, older: _Arrival, behind: int) -> bool:
         """A part of a sweep, or its second returns, must not push out the rest of it."""
         apart_s = abs(read_stamp_s(newer.data) - read_stamp_s(older.data))
         together = self._streams[newer.lidar].in_pieces or apart_s < SAME_SWEEP_S
-        return not together or older.monotonic_s < newer.monotonic_s - QUIET_S
+        waited_s = newer.monotonic_s - older.monotonic_s
+        return waited_s > QUIET_S if together else waited_s > PATIENCE_S or behind >= MOST_WAITING
+
+    def _is_overtaken(self, arrival: _Arrival) -> bool:
+        """Whether another whole sweep of its lidar is waiting."""
+        with self._wake:
+            waiting = any(other.lidar == arrival.lidar for other in self._arrivals)
+        return waiting and not self._streams[arrival.lidar].in_pieces
 
     def _new_streams(self) -> list[SweepStream]:
         any_frame, resolve = self._input.model_copy(update={"frame": ""}), self._node.resolve_topic_name
@@ -220,15 +231,20 @@ class Tracker:
         things = self._front.moving_things()
         if update.leading:
             self._harvest_topics.publish(update, things, self._back.adviser)
-        judged = self._ground_known and self._front.registered
-        self._scan_topics.publish_obstacles(self._front, messages.header(update.stamp_ns, sensor_frame), judged)
+        # To catch up, the work that the next cloud will do anew is left out. Never for long.
+        behind = self._hurried < MOST_HURRIED and self._is_overtaken(arrival)
+        self._hurried = self._hurried + 1 if behind else 0
+        if not behind:
+            judged = self._ground_known and self._front.registered
+            self._scan_topics.publish_obstacles(self._front, messages.header(update.stamp_ns, sensor_frame), judged)
         if place is not None and update.in_map:
             self._scan_topics.publish_reachable(place, self._map_topics.nearby_trees)
         if place is not None and (suggest := self._initial_pose.take(update, self._poses, self._main_frame)):
             self._mapper.submit(partial(suggest, self._back))
         if update.leading:
             self._map_topics.note(update)
-        self._hand_over(self._front.learn())
+        if not behind:
+            self._hand_over(self._front.learn())
 
     def _publish_pose(self, update: PoseUpdate, arrival: _Arrival) -> messages.Place | None:
         self.health.tracked(update)

@@ -1,6 +1,7 @@
 """Which of the stems near the machine are trees, and what they measure."""
 
-from itertools import pairwise
+from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -74,27 +75,47 @@ class Measures:
         self._sections, self._sweeps = Sections(tracks, beams), 0
         self._seen = np.zeros((CAPACITY, 3))  # each slot's key, returns and ground when it was last reported
         self._reported = np.zeros((CAPACITY, 2))  # and its DBH with its deviation
+        self._round: Iterator[None] | None = None  # of measuring, while one is under way
+        self._ready: list[Sighting] | None = None  # when it has ended
+
+    def advance(self, ground: GroundPlanes) -> bool:
+        """Do a part of a round of measuring, so that no scan waits long. True once `sightings` has no more to do."""
+        if self._ready is None:
+            self._round = self._round or self._measure(ground, last=False)
+            next(self._round, None)
+        return self._ready is not None
 
     def sightings(self, ground: GroundPlanes) -> list[Sighting]:
-        """The confirmed stems of which more is known since the last call: of them, their ground or the lidar."""
+        """The confirmed stems of which more is known since the last call: of them, their ground or the lidar.
+
+        Unless a round has just ended, they are brought up to date as if the drive ended here.
+        """
+        if self._ready is None:
+            list(chain(self._round or (), self._measure(ground, last=True)))
+        ready, self._ready, self._round = self._ready, None, None
+        return list({sighting.key: sighting for sighting in ready or ()}.values())
+
+    def _measure(self, ground: GroundPlanes, last: bool) -> Iterator[None]:
         tracks, sections = self._tracks, self._sections
         if tracks.sweeps == self._sweeps:
-            return []
-        stems, self._sweeps = tracks.alive(), tracks.sweeps
+            self._ready = self._ready or []
+            return
+        stems, self._sweeps = tracks.alive(), tracks.sweeps if last else -1
         self._beams.retire(set(tracks.state["key"][stems].tolist()))
         stems = stems[confirmed(tracks, stems)]
-        offsets = ground_offsets(tracks, stems, ground)
-        changed, due = self._changed(stems, offsets)
-        sections.fit(stems[due], offsets[due])
-        tracks.spill_rad = self._beams.spill_rad()
+        keys, offsets = tracks.state["key"][stems], ground_offsets(tracks, stems, ground)
+        changed, due = self._changed(stems, offsets, last)
+        yield from sections.fit(stems[due], offsets[due])
+        tracks.spill_rad, followed = self._beams.spill_rad(), tracks.state["key"][stems] == keys
+        stems, offsets, changed, due = stems[followed], offsets[followed], changed[followed], due[followed]
 
         now, before = np.hstack(sections.diameters(stems, 1)), self._reported[stems]
         moved = (abs(now - before) > [_DBH_CHANGE_M, 0] + before * [0, _SIGMA_CHANGE]).any(axis=1)
         changed |= due | (moved & sections.fitted(stems))
         self._reported[stems[changed]] = now[changed]
-        return self._sightings(stems[changed], offsets[changed])
+        self._ready = (self._ready or []) + self._sightings(stems[changed], offsets[changed])
 
-    def _changed(self, stems: Ints, offsets: Floats) -> tuple[Mask, Mask]:
+    def _changed(self, stems: Ints, offsets: Floats, last: bool) -> tuple[Mask, Mask]:
         """Whose tracked shape or ground has changed since the last call, and whose sections are worth fitting again."""
         state, sections = self._tracks.state[stems], self._sections
         now = np.column_stack([state["key"], state["fitted"], offsets])
@@ -102,7 +123,7 @@ class Measures:
         self._seen[stems[changed]] = now[changed]
         growth = state["offered"] / np.where(sections.fitted(stems), sections.offered[stems], _FIRST_RETURNS)
         ripe = (growth > _GROWTH) | sections.resized(stems) | (sections.slivers(stems) & (growth > _SLIVER_GROWTH))
-        ripe |= ~changed & ((growth > _LAST_GROWTH) | sections.outdated(stems))
+        ripe |= (~changed | last) & ((growth > _LAST_GROWTH) | sections.outdated(stems))
         ripe |= sections.fitted(stems) & (np.abs(offsets - sections.grounds[stems]) > 4 * _GROUND_CHANGE_M)
         return changed, ripe & (state["outlined"] >= _LEAST_OUTLINE)
 
@@ -134,13 +155,15 @@ class Measures:
         rooted &= given | (marks.sigmas_m < 0.01)
         measured &= given[:, None]
         ends, curves = np.cumsum(measured.sum(axis=1)).tolist(), curves[measured]
-        columns = (
+        rows = zip(
             state["key"].tolist(), marks.centres, marks.leans, marks.radii_m.tolist(), marks.sigmas_m.tolist(),
             np.where(given, sigmas[:, 0], np.array(None)), [curves[a:b].copy() for a, b in pairwise([0, *ends])],
-            rooted.tolist(), (given & carried).tolist(),
+            rooted.tolist(), (given & carried).tolist(), (uneven | shaded).tolist(), strict=True,
         )  # fmt: skip
-        rows = zip((uneven | shaded).tolist(), *columns, strict=True)
-        return [Sighting(*row, revokes_dbh=revokes) for revokes, *row in rows]
+        return [
+            Sighting(key, centre, lean, radius_m, sigma_m, dbh_sigma_m, curve, root, far, revokes_dbh=revokes)
+            for key, centre, lean, radius_m, sigma_m, dbh_sigma_m, curve, root, far, revokes in rows
+        ]
 
     def _hard(self, stems: Ints) -> Mask:
         """The sections were fitted to a hard surface: few rays pass through it, and few returns lie inside."""

@@ -1,5 +1,7 @@
 """The sections of stems and the beams of the lidars, fitted together to the returns that each stem has kept."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
@@ -32,6 +34,7 @@ _SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape i
 _MOST_PASSES, _SETTLED_M, _OUTDATED_M = 8, 0.002, 0.004
 _OUTGROWN, _STRAYED_M = 6.0, 0.08  # in returns, and from the tracked axis: an earlier fit is no start
 _VIEWS = 32
+_BATCH = 128  # stems, which take about as long as a scan that is learnt from
 _LEAST_RESOLVED = 0.015  # as of a radius of twice the blur
 _MOST_BLUR = 0.18  # of its radius, at which a stem's evidence on the beams counts half
 _SHRUNK_M = 0.015
@@ -112,8 +115,11 @@ class Sections:
         """The deviation of each diameter around the stem. One that is out of round is seldom a true ellipse."""
         return np.sqrt(2) * np.hypot(*self.terms[stems, OVAL_C:OUTLINE].T)
 
-    def fit(self, stems: Ints, grounds: Floats) -> None:
-        """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones."""
+    def fit(self, stems: Ints, grounds: Floats) -> Iterator[None]:
+        """Fit `stems`, whose ground lies `grounds` above their feet, and learn about the beams from the clean ones.
+
+        It pauses before each batch, and the tracks may change meanwhile.
+        """
         self._make_room()
         state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
         strayed = np.hypot(*(axis_at_breast(tracked) - self.centres(stems)).T) > _STRAYED_M
@@ -123,16 +129,20 @@ class Sections:
         unseen = np.tile(self.counts[stems, :, ON] < _CLUTTER_RETURNS, 2)  # the track may have followed the axis there
         self.terms[stems, :RADIUS] = np.where(unseen, tracked[:, :RADIUS], self.terms[stems, :RADIUS])
         self._keys[stems], self.offered[stems], self.grounds[stems] = state["key"], state["offered"], grounds
-        stages, rings = np.where(anew, 0, len(_SLACKS_M) - 1), np.zeros((2, len(self._beams.ring_biases_m)))
-        fitted = stems
-        for _ in range(_MOST_PASSES):
-            if not len(stems):
-                break
-            slacks_m = _SLACKS_M[np.minimum(stages, len(_SLACKS_M) - 1)]
-            settled, ring_sums = self._step(stems, grounds, slacks_m)
-            rings += ring_sums[settled].sum(axis=0)
-            stems, grounds, stages = stems[~settled], grounds[~settled], stages[~settled] + 1
-        self._beams.learn_rings(*rings)
+        stages, of_rings = np.where(anew, 0, len(_SLACKS_M) - 1), []
+        waiting = np.column_stack([stems, stages, stages + _MOST_PASSES])
+        while len(waiting):
+            if len(waiting) > _BATCH // 4:
+                yield
+            waiting = waiting[self.fitted(waiting[:, 0])]
+            if len(batch := waiting[:_BATCH]):
+                settled, ring_sums = self._step(batch[:, 0].copy(), _SLACKS_M.take(batch[:, 1], mode="clip"))
+                of_rings.append(ring_sums[settled].sum(axis=0))
+                batch[:, 1] += 1
+                waiting = np.vstack([waiting[_BATCH:], batch[~settled & (batch[:, 1] < batch[:, 2])]])
+        fitted = stems[self.fitted(stems)]
+        if of_rings:  # a lidar may have joined meanwhile
+            self._beams.learn_rings(*np.sum([rings for rings in of_rings if rings.shape == of_rings[-1].shape], axis=0))
         self._beams.weigh()
         self._correct_tracks(fitted)
         self._tracked[fitted] = self._tracks.shapes[fitted, shape.RADIUS]
@@ -147,12 +157,15 @@ class Sections:
         shrunk = (change[:, 2] > _SHRUNK_M) & (counts[:, ON] >= _CLEAN_SHARE * counts[:, ALL])
         shapes[stems[shrunk, None], [shape.X, shape.Y, shape.RADIUS]] += change[shrunk]
 
-    def _step(self, stems: Ints, grounds: Floats, slacks_m: Floats) -> tuple[Mask, Floats]:
+    def _step(self, stems: Ints, slacks_m: Floats) -> tuple[Mask, Floats]:
         """One step for stems and beams together. Returns which stems have settled, and what they say of the rings."""
+        self._make_room()
         tracks, beams, terms, counts = self._tracks, self._beams, self.terms[stems], self.counts[stems]
         stray = counts[..., ALL] - counts[..., ON]
         clutter = (stray + _CLUTTER * _CLUTTER_RETURNS) / (counts[..., ALL] + _CLUTTER_RETURNS)
-        sums = likelihood.sums(terms, clutter, beams, tracks.returns, tracks.counts, stems, grounds, slacks_m)
+        sums = likelihood.sums(
+            terms, clutter, beams, tracks.returns, tracks.counts, stems, self.grounds[stems], slacks_m
+        )
         resolved = self._resolved(stems)
         ridges_m = resolved * _ridges(terms)
         solved, worth = solve(sums, terms, ridges_m, self.ovality(), beams.values[SWAY]), WORTH * resolved[:, None]

@@ -259,9 +259,8 @@ class StemTracks:
 
     def _clear_of_stems(self, xy: Floats, margin_m: float) -> Mask:
         stems = self.alive()
-        return _clear(
-            *map(np.ascontiguousarray, (xy, self.centres(stems))), self.shapes[stems, shape.RADIUS] + margin_m
-        )
+        centres = np.ascontiguousarray(self.centres(stems))
+        return _clear(np.ascontiguousarray(xy), centres, self.shapes[stems, shape.RADIUS] + margin_m)
 
     def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         offered = self.state["offered"].copy()
