@@ -8,19 +8,27 @@ from contextlib import contextmanager, suppress
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
 _LARGEST_ARRAY = 32 << 20  # bytes; the most that glibc accepts
+_NEVER = 2**31 - 1
 _NEW_OBJECTS = 200_000  # between two collections
 
 
 @contextmanager
 def collecting_seldom() -> Iterator[None]:
     """The compiler makes so many lasting objects that collecting among them would take a tenth of a run."""
-    usual = gc.get_threshold()
+    usual = gc.get_threshold()[0]
     gc.set_threshold(_NEW_OBJECTS)
     atexit.register(gc.freeze)
     try:
         yield
     finally:
-        gc.set_threshold(*usual)
+        gc.set_threshold(usual)
+
+
+def collect_on_demand() -> None:
+    """A full collection takes as long as a scan. Leave what is there now out of it, and it to `return_free_memory`."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
 
 
 def reuse_freed_memory() -> None:
@@ -33,5 +41,6 @@ def reuse_freed_memory() -> None:
 
 def return_free_memory() -> None:
     """A scan's arrays leave holes between the map's small records, and they add up."""
+    gc.collect()
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -170,7 +171,7 @@ class TreeMap:
                 tree.row = tree_row(tree.id, self.merged(tree), tree.felled, tree.felled_at_s, tree.felled_within_s)
                 tree.row_moved = False
             elif tree.row_moved:
-                tree.row, tree.row_moved = _placed(tree.row, self.merged(tree)), False
+                tree.row, tree.row_moved = replace(tree.row, **_place(self.merged(tree))), False
         return [tree.row for tree in self.by_id.values() if tree.row and not tree.pole]
 
     def _drop_slivers(self, tree: MappedTree) -> None:
@@ -263,11 +264,9 @@ def tree_row(
     """A row of the tree list, with the volume that its stem curve gives."""
     curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
     taper = fit_taper(curve, sighting.height_m)
-    row = Tree(
+    return Tree(
         tree_id,
-        0,
-        0,
-        0,
+        **_place(sighting),
         dbh_m=None if sighting.dbh_sigma_m is None else 2 * sighting.radius_m,
         dbh_sigma_m=sighting.dbh_sigma_m,
         state="felled" if felled else "standing",
@@ -279,13 +278,12 @@ def tree_row(
         height_m=sighting.height_m,
         dbh_extrapolated=None if sighting.dbh_sigma_m is None else sighting.dbh_extrapolated,
     )
-    return _placed(row, sighting)
 
 
-def _placed(row: Tree, sighting: Sighting) -> Tree:
+def _place(sighting: Sighting) -> dict[str, Any]:
     (x, y, z), (east, north) = sighting.centre.tolist(), sighting.lean.tolist()
     lean_deg, azimuth_deg = math.degrees(math.atan(math.hypot(east, north))), math.degrees(math.atan2(north, east))
-    return replace(row, x=x, y=y, z=z, lean_deg=lean_deg, lean_azimuth_deg=azimuth_deg % 360)
+    return {"x": x, "y": y, "z": z, "lean_deg": lean_deg, "lean_azimuth_deg": azimuth_deg % 360}
 
 
 def _merged(sightings: list[Sighting]) -> Sighting:

@@ -8,12 +8,13 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP
 from tree_perception.core.readings import GRAVITY_M_S2, ImuSample, Mount, Reading
-from tree_perception.core.records import Scan
+from tree_perception.core.records import Scan, StemSection
 from tree_perception.harvest import felling
 from tree_perception.harvest.moving import free_space
 from tree_perception.mapping import tops
 from tree_perception.sensors.gnss.anchoring import fit_anchor
 from tree_perception.sensors.lidar.scans import scan_from_columns
+from tree_perception.stems.taper import fit_taper
 
 UNAIDED_SCANS = 3  # before the IMU comes
 _HEIGHT_M, _RADIUS_M = 2.5, 0.15
@@ -40,6 +41,7 @@ def load_libraries() -> None:
     for name in ("small_gicp", "gtsam", "tree_perception.core.geometry.pattern"):
         import_module(name)
     felling.warm_up()
+    fit_taper([StemSection(1.0, 0.2)])
     tops.warm_up()
     free_space.warm_up()
     along = np.arange(20.0)

@@ -24,7 +24,7 @@ from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import markers, messages
 from tree_perception.settings import Settings
 
-MOST_TIME_SHARE = 0.02  # for any one topic: as the map grows, it is published less often
+MOST_TIME_SHARE = 0.03  # for any one topic: as the map grows, it is published less often
 OVERDUE_S = 5.0  # then a topic is published even though a keyframe is waiting
 NEARBY_MARGIN_M = 20.0  # more than the machine moves between two looks at the trees
 NO_GRIDS = Grids((0, 0), 1, np.zeros((0, 0), np.int8), np.zeros((0, 0), np.float32), np.zeros((0, 0), np.float32))

@@ -1,6 +1,5 @@
 """The node `tree_perception`: its lifecycle and its services."""
 
-import gc
 import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,7 +10,7 @@ from uuid import uuid4
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
 from tree_perception.core.errors import InputError
-from tree_perception.core.memory import reuse_freed_memory
+from tree_perception.core.memory import collect_on_demand, reuse_freed_memory
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
 from tree_perception.onboard.back_end import BackEnd
@@ -121,8 +120,7 @@ class PerceptionNode(LifecycleNode):
         self.get_logger().info("Getting ready. The first start after installing compiles, for a minute or two.")
         reuse_freed_memory()
         pipeline.warm_up()
-        gc.collect()
-        gc.freeze()  # a full collection through the compiler's objects would take as long as a scan
+        collect_on_demand()
         self._tracker, self._run_id = Tracker(self, settings, pipeline), uuid4().hex
         self._settings.changeable = SERVICE_ARGUMENTS
 

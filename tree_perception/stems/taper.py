@@ -7,10 +7,13 @@ Form and swell have priors from real stems, so that one section is enough, and m
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.algebra import eliminate
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.records import BREAST_HEIGHT_M, StemSection
 
 # Diameters over that at 1.1 m, as harvester heads measured them. The stems are taken to have had a DBH of 20 cm.
@@ -38,11 +41,17 @@ def typical_height_m(dbh_m: float) -> float:
     return HEIGHT_AT_1_M * dbh_m ** (2 / 3)
 
 
+def _form_and_swell(height_m: Any, tip_m: float) -> tuple[Any, Any]:
+    """What the two are multiplied by, at a height or at an array of them."""
+    swell = np.exp(height_m / -SWELL_HEIGHT_M) - math.exp(-BREAST_HEIGHT_M / SWELL_HEIGHT_M)
+    return np.log((tip_m - height_m) / (tip_m - BREAST_HEIGHT_M)), swell
+
+
+_terms_at = step(_form_and_swell)
+
+
 def _terms(heights_m: Floats, tip_m: float) -> Floats:
-    terms = np.ones((len(heights_m), 3))
-    terms[:, 1] = np.log((tip_m - heights_m) / (tip_m - BREAST_HEIGHT_M))
-    terms[:, 2] = np.exp(heights_m / -SWELL_HEIGHT_M) - math.exp(-BREAST_HEIGHT_M / SWELL_HEIGHT_M)
-    return terms
+    return np.column_stack([np.ones(len(heights_m)), *_form_and_swell(heights_m, tip_m)])
 
 
 def _harvested_curve() -> tuple[float, float]:
@@ -54,8 +63,8 @@ def _harvested_curve() -> tuple[float, float]:
 
 FORM, SWELL = _harvested_curve()
 _PRIOR = np.array([0.0, FORM, SWELL])
-_PRIOR_INFORMATION = np.diag([0.0, FORM_SIGMA**-2, SWELL_SIGMA**-2])
-_STEPS = (np.arange(8) + 0.5) / 8
+_PRIOR_INFORMATION = np.array([0.0, FORM_SIGMA**-2, SWELL_SIGMA**-2])
+_BUTT_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -96,27 +105,19 @@ def fit_taper(
     if not rows:
         return None
     rows.sort()
-    heights, diameters, sigmas = np.array(rows).T
-    low, high = max(rows[0][0], 0.0), rows[-1][0]
+    high = rows[-1][0]
     typical = typical_height_m(rows[len(rows) // 3][1])
     tip = max(height_m or typical, LEAST_SHARE_OF_TYPICAL_HEIGHT * typical, high + 0.5, 2 * BREAST_HEIGHT_M)
 
-    terms = _terms(np.concatenate([heights, low * _STEPS]), tip)  # the sections, then steps up to the lowest
-    away = np.abs(heights - BREAST_HEIGHT_M)
-    nearest = np.argsort(away)[:NEAREST_SECTIONS]
-    further = away - away[nearest[0]]
-    drift = DRIFT_PER_M * further * (1 + further / DRIFT_DOUBLES_M)
-    variances = (sigmas / diameters) ** 2 + ROUGHNESS**2 + drift**2
-    curve, log_variance = _robust_fit(terms[: len(rows)], np.log(diameters), variances, nearest)
-
-    dbh = math.exp(curve[0])
-    sigma = math.sqrt(dbh**2 * (log_variance + (EXTRAPOLATION_PER_M * away[nearest[0]]) ** 2) + shared_sigma_m**2)
-    butt = low * math.pi / 4 * float(np.exp(2 * (terms[len(rows) :] @ curve)).sum()) / len(_STEPS)
+    nearest = sorted(rows, key=lambda row: abs(row[0] - BREAST_HEIGHT_M))[:NEAREST_SECTIONS]
+    away = abs(nearest[0][0] - BREAST_HEIGHT_M)
+    dbh, form, log_variance, butt = _robust_fit(np.array(nearest + rows, float), len(nearest), float(tip))
+    sigma = math.sqrt(dbh**2 * (log_variance + (EXTRAPOLATION_PER_M * away) ** 2) + shared_sigma_m**2)
     seen, top_area = _measured_volume(rows)
-    power = 2 * min(max(float(curve[1]), FORM_RANGE[0]), FORM_RANGE[1]) + 1
+    power = 2 * min(max(form, FORM_RANGE[0]), FORM_RANGE[1]) + 1
     broken_off = max(tip - max(height_m or tip, high), 0.0) / (tip - high)
     top = top_area * (tip - high) / power * (1 - broken_off**power)
-    return Taper(dbh, sigma, butt + seen + top, butt + top, not near_breast(heights).any())
+    return Taper(dbh, sigma, butt + seen + top, butt + top, bool(away > MEASURED_WITHIN_M))
 
 
 def _measured_volume(rows: list[tuple[float, float, float]]) -> tuple[float, float]:
@@ -127,15 +128,45 @@ def _measured_volume(rows: list[tuple[float, float, float]]) -> tuple[float, flo
     return sum((areas[k] + areas[k + 1]) / 2 * (rows[k + 1][0] - rows[k][0]) for k in range(len(d) - 1)), areas[-1]
 
 
-def _robust_fit(terms: Floats, values: Floats, variances: Floats, nearest: Ints) -> tuple[Floats, float]:
-    """The curve's three numbers, and the variance of the first. It starts from the median of the `nearest`."""
-    misses = values - terms @ _PRIOR
-    left = misses - sorted(misses[nearest].tolist())[(len(nearest) - 1) // 2]
+@kernel
+def _robust_fit(rows: Floats, near: int, tip: float) -> tuple[float, float, float, float]:
+    """The DBH, the form, the variance of the DBH's logarithm, and the volume below the lowest section.
+
+    `rows` are the `near` sections nearest to breast height, from whose median it starts, and then all from below.
+    """
+    terms, system, nearest = np.empty((len(rows), 5)), np.empty((3, 4)), abs(rows[0, 0] - BREAST_HEIGHT_M)
+    for n in range(len(rows)):  # the curve's three terms, the prior's miss, and its variance
+        (form, swell), further = _terms_at(rows[n, 0], tip), abs(rows[n, 0] - BREAST_HEIGHT_M) - nearest
+        terms[n, 0], terms[n, 1], terms[n, 2] = 1.0, form, swell
+        terms[n, 3] = math.log(rows[n, 1]) - FORM * form - SWELL * swell
+        drift = DRIFT_PER_M * further * (1 + further / DRIFT_DOUBLES_M)
+        terms[n, 4] = (rows[n, 2] / rows[n, 1]) ** 2 + ROUGHNESS**2 + drift**2
+    one, two = terms[0, 3], terms[min(1, near - 1), 3]
+    change = (max(min(one, two), min(max(one, two), terms[2, 3] if near > 2 else -np.inf)), 0.0, 0.0)
     for _ in range(2):
-        weights = 1 / (variances * (1 + (left * left / (variances * OUTLIER_SIGMAS**2)) ** 2))
-        weighted = terms.T * weights
-        covariance = np.linalg.inv(weighted @ terms + _PRIOR_INFORMATION)
-        step = covariance @ (weighted @ misses)
-        left = misses - terms @ step
-    scatter = float(weights @ (left * left)) / max(len(values) - 1, 1)
-    return _PRIOR + step, float(covariance[0, 0]) * max(scatter, 1.0)
+        before = change
+        for a in range(3):
+            for b in range(4):
+                system[a, b] = _PRIOR_INFORMATION[a] * (a == b)
+                for n in range(near, len(rows)):
+                    system[a, b] += _weight(terms, n, before) * terms[n, a] * terms[n, b]
+        for k in range(3):
+            eliminate(system, k)
+        change = (system[0, 3], system[1, 3], system[2, 3])
+    scatter, butt, low = 0.0, 0.0, max(rows[near, 0], 0.0)
+    for n in range(near, len(rows)):
+        scatter += _weight(terms, n, before) * _left(terms, n, change) ** 2 / max(len(rows) - near - 1, 1)
+    for k in range(_BUTT_STEPS):
+        form, swell = _terms_at(low * (k + 0.5) / _BUTT_STEPS, tip)
+        butt += math.exp(2 * (change[0] + (FORM + change[1]) * form + (SWELL + change[2]) * swell)) / _BUTT_STEPS
+    return math.exp(change[0]), FORM + change[1], system[0, 0] * max(scatter, 1.0), low * math.pi / 4 * butt
+
+
+@step
+def _left(terms: Floats, n: int, change: tuple[float, float, float]) -> float:
+    return terms[n, 3] - change[0] - change[1] * terms[n, 1] - change[2] * terms[n, 2]
+
+
+@step
+def _weight(terms: Floats, n: int, change: tuple[float, float, float]) -> float:
+    return 1 / (terms[n, 4] * (1 + (_left(terms, n, change) ** 2 / (terms[n, 4] * OUTLIER_SIGMAS**2)) ** 2))
