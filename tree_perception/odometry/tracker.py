@@ -239,7 +239,7 @@ class Tracker:
     def _new_lidar(self) -> _Lidar:
         keyframe_m = self._settings.tracking.keyframe_m
         return _Lidar(
-            Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(3 * keyframe_m, 15.0, 4.0)
+            Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(keyframe_m, 15.0, 4.0)
         )
 
     def _right(self) -> None:
