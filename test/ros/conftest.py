@@ -272,3 +272,21 @@ def pose_of():
         return poses.transform(poses.rotation_from_quaternion([q.x, q.y, q.z, q.w]), [p.x, p.y, p.z])
 
     return matrix
+
+
+@pytest.fixture(scope="module")
+def started(ros):
+    """One node, in a namespace and with a remapped topic, that `node` puts back to its start for each test."""
+    parameters = {"node.autostart": "false", "machine.reach_m": 9, "node.publish_period_s": 0.1}
+    return ros.start("node", "/harvester/tree_perception", parameters=parameters, remap=["velodyne_points:=points"])
+
+
+@pytest.fixture
+def node(started):
+    if started.state() == "unconfigured":
+        assert started.change("configure", "activate")
+    assert started.set("map.file", "").successful and started.call("reset").success
+    started.latest(PointCloud2, "trees", lambda cloud: cloud.width == 0)
+    started.connect_lidar("/harvester/points")
+    yield started
+    started.ros.node.destroy_publisher(started.driver)

@@ -1,9 +1,33 @@
+import math
 import threading
 import time
+from unittest.mock import patch
 
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.ros.tracker import Tracker
 from tree_perception.settings import Settings
+from tree_perception.sim.bags import serialized
+
+
+def test_a_fast_lidar_loses_no_scan_to_one_long_step_but_no_queue_builds_up(ros, sweeps):
+    pipeline = DrivePipeline()
+    tracker, free, track, tracked = Tracker(ros.node, Settings(), pipeline), threading.Event(), pipeline.front.track, []
+
+    def held(scan):
+        tracked.append(scan.stamp_ns)
+        free.wait()
+        return track(scan)
+
+    pipeline.front.track, clouds = held, [serialized(sweep) for sweep in sweeps[:6]]
+    tracker.offer(clouds[0])
+    while not tracked:
+        time.sleep(0.005)
+    with patch("tree_perception.ros.tracker.PATIENCE_S", math.inf):
+        for cloud in clouds[1:]:
+            tracker.offer(cloud)
+    free.set()
+    tracker.close()
+    assert tracked == [sweeps[k].stamp_ns for k in (0, 3, 4, 5)] and tracker.health.totals()["scans_dropped"] == 2
 
 
 def test_clouds_are_looked_at_while_the_back_end_is_busy(ros):

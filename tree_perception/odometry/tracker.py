@@ -179,6 +179,7 @@ class Tracker:
             local.learn(view)
             return None
         if self.first:  # the local map has just been made from this very scan
+            local.learn(view)
             planarized = local.planarized(view.sweep)
             self._structure.remember(view.sweep, planarized.heights)
             return planarized
@@ -238,9 +239,7 @@ class Tracker:
 
     def _new_lidar(self) -> _Lidar:
         keyframe_m = self._settings.tracking.keyframe_m
-        return _Lidar(
-            Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(keyframe_m, 15.0, 4.0)
-        )
+        return _Lidar(Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(keyframe_m, 15.0, 4.0))
 
     def _right(self) -> None:
         before = self.motion

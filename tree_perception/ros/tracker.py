@@ -174,17 +174,18 @@ class Tracker:
         self._back.close()
 
     def _outdates(self, newer: _Arrival, older: _Arrival, behind: int) -> bool:
-        """A part of a sweep, or its second returns, must not push out the rest of it."""
-        apart_s = abs(read_stamp_s(newer.data) - read_stamp_s(older.data))
-        together = self._streams[newer.lidar].in_pieces or apart_s < SAME_SWEEP_S
         waited_s = newer.monotonic_s - older.monotonic_s
-        return waited_s > QUIET_S if together else waited_s > PATIENCE_S or behind >= MOST_WAITING
+        return waited_s > QUIET_S if self._together(newer, older) else waited_s > PATIENCE_S or behind >= MOST_WAITING
 
     def _is_overtaken(self, arrival: _Arrival) -> bool:
-        """Whether another whole sweep of its lidar is waiting."""
+        """Whether another sweep of its lidar is waiting."""
         with self._wake:
-            waiting = any(other.lidar == arrival.lidar for other in self._arrivals)
-        return waiting and not self._streams[arrival.lidar].in_pieces
+            return any(other.lidar == arrival.lidar and not self._together(other, arrival) for other in self._arrivals)
+
+    def _together(self, newer: _Arrival, older: _Arrival) -> bool:
+        """A part of a sweep, or its second returns, must not push out the rest of it."""
+        apart_s = abs(read_stamp_s(newer.data) - read_stamp_s(older.data))
+        return self._streams[newer.lidar].in_pieces or apart_s < SAME_SWEEP_S
 
     def _new_streams(self) -> list[SweepStream]:
         any_frame, resolve = self._input.model_copy(update={"frame": ""}), self._node.resolve_topic_name

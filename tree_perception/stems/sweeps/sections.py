@@ -17,7 +17,6 @@ from tree_perception.stems.sweeps.likelihood import (
     OUTLINE,
     OVAL_C,
     OWN_SWAY,
-    RADIUS,
     ROUGH,
     SECTIONS,
     TERMS,
@@ -32,7 +31,6 @@ _REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
 
 _SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape is taken to be, pass by pass
 _MOST_PASSES, _SETTLED_M, _OUTDATED_M = 8, 0.002, 0.004
-_OUTGROWN, _STRAYED_M = 6.0, 0.08  # in returns, and from the tracked axis: an earlier fit is no start
 _VIEWS = 32
 _BATCH = 128  # stems, which take about as long as a scan that is learnt from
 _LEAST_RESOLVED = 0.015  # as of a radius of twice the blur
@@ -121,16 +119,11 @@ class Sections:
         It pauses before each batch, and the tracks may change meanwhile.
         """
         self._make_room()
-        state, tracked = self._tracks.state[stems], _from_shapes(self._tracks.shapes[stems], grounds)
-        strayed = np.hypot(*(axis_at_breast(tracked) - self.centres(stems)).T) > _STRAYED_M
-        anew = ~self.fitted(stems) | strayed | self.slivers(stems)
-        anew |= state["offered"] > _OUTGROWN * self.offered[stems]
-        self.terms[stems[anew]], self.counts[stems[anew]] = tracked[anew], 0.0
-        unseen = np.tile(self.counts[stems, :, ON] < _CLUTTER_RETURNS, 2)  # the track may have followed the axis there
-        self.terms[stems, :RADIUS] = np.where(unseen, tracked[:, :RADIUS], self.terms[stems, :RADIUS])
+        # An earlier fit is no start: one made with fewer returns, or before the beams were known, stays too thin.
+        state = self._tracks.state[stems]
+        self.terms[stems], self.counts[stems] = _from_shapes(self._tracks.shapes[stems], grounds), 0.0
         self._keys[stems], self.offered[stems], self.grounds[stems] = state["key"], state["offered"], grounds
-        stages, of_rings = np.where(anew, 0, len(_SLACKS_M) - 1), []
-        waiting = np.column_stack([stems, stages, stages + _MOST_PASSES])
+        waiting, of_rings = np.column_stack([stems, np.zeros_like(stems)]), []  # each with its passes so far
         while len(waiting):
             if len(waiting) > _BATCH // 4:
                 yield
@@ -139,7 +132,7 @@ class Sections:
                 settled, ring_sums = self._step(batch[:, 0].copy(), _SLACKS_M.take(batch[:, 1], mode="clip"))
                 of_rings.append(ring_sums[settled].sum(axis=0))
                 batch[:, 1] += 1
-                waiting = np.vstack([waiting[_BATCH:], batch[~settled & (batch[:, 1] < batch[:, 2])]])
+                waiting = np.vstack([waiting[_BATCH:], batch[~settled & (batch[:, 1] < _MOST_PASSES)]])
         fitted = stems[self.fitted(stems)]
         if of_rings:  # a lidar may have joined meanwhile
             self._beams.learn_rings(*np.sum([rings for rings in of_rings if rings.shape == of_rings[-1].shape], axis=0))
