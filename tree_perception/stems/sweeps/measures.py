@@ -81,8 +81,9 @@ class Measures:
     def advance(self, ground: GroundPlanes) -> bool:
         """Do a part of a round of measuring, so that no scan waits long. True once `sightings` has no more to do."""
         if self._ready is None:
-            self._round = self._round or self._measure(ground, last=False)
-            next(self._round, None)
+            going, self._round = self._round or self._measure(ground, last=False), None  # one that fails is given up
+            next(going, None)
+            self._round = going
         return self._ready is not None
 
     def sightings(self, ground: GroundPlanes) -> list[Sighting]:
