@@ -43,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. What the user can mend is reported on one line."""
     for name in THREAD_LIMITS:
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # it would search every installed package for them
     if isinstance(sys.stdout, TextIOWrapper):  # a name or a unit must not fail the run on an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -51,6 +51,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.onboard.pipeline import DrivePipeline
 
     with _first_interrupt() as interrupted, closing(DrivePipeline(settings)) as pipeline:
+        pipeline.back.keeps_returns = False
         scans = _feed(pipeline, rig, recording.count, interrupted)
         result = pipeline.result()
     poses = 0 if result.trajectory is None else len(result.trajectory)

@@ -5,13 +5,35 @@ loop over its columns only if the loop has no branch, writes to no other array, 
 kernel makes the block itself, from constants, and all that such a loop calls is `inlined`.
 """
 
+import math
+
 import numpy as np
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import inlined, step
 
 COLUMNS = 256  # of a block that are in use
 PADDED = COLUMNS + 16  # rows a power of two apart would compete for the same few places in the cache
+
+
+@inlined
+def require_columns(rows: Floats, columns: int) -> None:
+    """Once the compiler knows how long the rows are, it can vectorise a loop that reads or writes them in turn."""
+    if rows.shape[1] != columns:
+        raise ValueError("the rows have another length")
+
+
+@step
+def marked_rows(marks: Mask, count: int, first: int, rows: Ints, filled: int) -> int:
+    """Append to the `filled` `rows` the place of each of `count` marks that is set, plus `first`. Returns their number.
+
+    It has no branch to mispredict, and so `rows` must have room for one more.
+    """
+    end = np.uint64(filled)
+    for n in range(count):
+        rows[end] = first + n
+        end += np.uint64(marks[n])
+    return int(np.int64(end))
 
 
 @inlined
@@ -68,3 +90,16 @@ def exponential(x: float) -> float:
     for _ in range(8):
         y *= y
     return y
+
+
+@inlined
+def angle_of(y: float, x: float) -> float:
+    """`atan2` to within 1e-7. The library's takes five times as long, and does not vectorise."""
+    small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-300)
+    turned = small > math.tan(math.pi / 8) * large  # by an eighth of a turn, so that the series is short
+    t = (small - large if turned else small) / (small + large if turned else large)
+    s = t * t
+    angle = t * (1 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * (1 / 9 - s * (1 / 11 - s * (1 / 13 - s / 17)))))))
+    angle += math.pi / 4 * turned
+    angle = math.pi / 2 - angle if abs(y) > abs(x) else angle
+    return math.copysign(math.pi - angle if x < 0 else angle, y)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
 _LARGEST_ARRAY = 32 << 20  # bytes; the most that glibc accepts
 _NEVER = 2**31 - 1
-_NEW_OBJECTS = 200_000  # between two collections
+_NEW_OBJECTS = 700_000  # between two collections
 
 
 @contextmanager
@@ -21,6 +21,9 @@ def collecting_seldom() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # this ages the objects without a look at each
+            gc.freeze()
+            gc.unfreeze()
         gc.set_threshold(usual)
 
 

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from tree_perception.core.algebra import COLUMNS, PADDED
+from tree_perception.core.algebra import COLUMNS, PADDED, marked_rows, require_columns
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.window import Window
 from tree_perception.ground.tin import Tin
-from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.sensors.lidar.sweep import Sweep, xyz
 
 CELL_M = 0.5
 REACH_M = 32.0
@@ -28,7 +28,7 @@ _LINES = 128  # bands of elevation, within which neighbouring rays are grouped
 _GATE_M = 0.4
 _ASSUMED_M = 0.7  # deviation of ground that was not seen
 _MEMORY = 200  # samples that a cell remembers
-_UNKNOWN, _NONE = np.array([0.0, np.nan]), 2**62
+_NONE = 2**62
 
 
 class GroundPlanes:
@@ -137,41 +137,45 @@ def _assume(cells: Floats, origin: Floats, places: Floats, gradient: Floats) -> 
 
 @kernel
 def _heights(cells: Floats, origin: Floats, points: Floats) -> Floats:
-    """`locate` without a branch, which returns in and out of reach would mislead."""
+    """`locate` without a branch, and apart from the looking up, so that it is vectorised."""
+    require_columns(points, 4)
     heights, (east, north, up) = np.empty(len(points), np.float32), (origin[0], origin[1], origin[2])
-    side = np.uint64(len(cells))
-    for n in range(len(points)):
-        x, y = (points[n, 0] + east) / CELL_M, (points[n, 1] + north) / CELL_M
-        i, j = np.uint64(np.int64(x + 1)) - np.uint64(1), np.uint64(np.int64(y + 1)) - np.uint64(1)
-        outside, i, j = max(i, j) >= side, min(i, side - np.uint64(1)), min(j, side - np.uint64(1))
-        u, v = (x - np.int64(i) - 0.5) * CELL_M, (y - np.int64(j) - 0.5) * CELL_M
-        rise = u * cells[i, j, DX] + v * cells[i, j, DY] + _UNKNOWN[np.uint8(outside)]
-        heights[n] = points[n, 2] + up - cells[i, j, Z] - rise
+    side, planes = len(cells), cells.reshape(-1, cells.shape[2])
+    block, rows = np.empty((3, PADDED)), np.empty(PADDED, np.uint32)
+    for first in range(0, len(points), COLUMNS):
+        part, found = points[first : first + COLUMNS], heights[first:]
+        for n in range(len(part)):
+            x, y, z = xyz(part, n)
+            x, y = (x + east) / CELL_M, (y + north) / CELL_M
+            i, j = np.floor(x), np.floor(y)
+            inside = (i >= 0) & (j >= 0) & (i < side) & (j < side)
+            block[0, n], block[1, n] = (x - i - 0.5) * CELL_M, (y - j - 0.5) * CELL_M
+            block[2, n], rows[n] = z + up if inside else np.nan, np.int32(i * side + j if inside else 0.0)
+        for n in range(len(part)):
+            row = rows[n]
+            found[n] = block[2, n] - planes[row, Z] - block[0, n] * planes[row, DX] - block[1, n] * planes[row, DY]
     return heights
 
 
 @kernel
 def _samples(points: Floats, heights: Floats, slack: float) -> Ints:
     """No loop has a branch, which ground and foliage would mislead: height and row are packed into one integer."""
+    require_columns(points, 4)
     members, lowest = np.zeros(_LINES, np.int64), np.full(_LINES, _NONE)
     rows, count = np.empty(len(points) // _GROUP + 1, np.int32), np.uint64(0)
-    block, low = np.empty((3, PADDED), np.float32), np.empty(PADDED, np.uint32)
+    lines, near, low = np.empty(COLUMNS, np.uint8), np.empty(COLUMNS, np.bool_), np.empty(PADDED, np.uint32)
     for first in range(0, len(points), COLUMNS):
-        lows = np.uint64(0)
-        for n in range(np.uint64(first), np.uint64(min(first + COLUMNS, len(points)))):
-            x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        part, above = points[first : first + COLUMNS], heights[first:]
+        for n in range(len(part)):
+            x, y, z = xyz(part, n)
             gate = np.float32(_GATE_M) + np.float32(slack) * (abs(x) + abs(y))
-            low[lows], block[0, lows], block[1, lows] = n, z, x * x + y * y + z * z
-            lows += np.uint64((-gate - gate < heights[n]) & (heights[n] < gate))
-        for k in range(np.int64(lows)):
-            line = (block[0, k] / math.sqrt(block[1, k]) + 1) * (_LINES / 2)
-            block[2, k] = min(line, _LINES - 1.0) if line > 0 else 0.0
-        for k in range(np.int64(lows)):
-            line = np.uint32(block[2, k])
-            least, seen = (
-                min(lowest[line], np.int64(heights[low[k]] * np.float32(2**20)) << 32 | low[k]),
-                members[line] + 1,
-            )
+            line = (z / math.sqrt(x * x + y * y + z * z) + 1) * (_LINES / 2)
+            lines[n] = np.int32(min(line, _LINES - 1.0) if line > 0 else 0.0)
+            near[n] = (-gate - gate < above[n]) & (above[n] < gate)
+        for k in range(marked_rows(near, len(part), 0, low, 0)):
+            line = lines[low[k]]
+            least = min(lowest[line], np.int64(above[low[k]] * np.float32(2**20)) << 32 | first + low[k])
+            seen = members[line] + 1
             rows[count], full = least & (2**32 - 1), seen // _GROUP
             lowest[line], members[line] = max(least, (2 * full - 1) * _NONE), seen % _GROUP
             count += np.uint64(full)

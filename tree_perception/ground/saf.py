@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tree_perception.core.algebra import angle_of
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.delaunay import Triangulation
@@ -115,8 +116,8 @@ def _fan_angles(vertices: Floats, triangles: Ints) -> Floats:
             dot = -(sides[k, 0] * sides[j, 0] + sides[k, 1] * sides[j, 1])
             # Van Oosterom and Strackee's formula, for the two sides and the direction straight down.
             spread = (sides[k, 4] - sides[k, 2]) * (sides[j, 4] + sides[j, 2]) + dot
-            sums[triangles[t, k], 0] += 2 * math.atan2(cross, spread)
-            sums[triangles[t, k], 1] += math.atan2(cross, dot)
+            sums[triangles[t, k], 0] += 2 * angle_of(cross, spread)
+            sums[triangles[t, k], 1] += angle_of(cross, dot)
     return sums
 
 

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tree_perception.core.algebra import require_columns
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
 from tree_perception.ground.trend import lower_plane
-from tree_perception.sensors.lidar.sweep import SECTORS, Sweep
+from tree_perception.sensors.lidar.sweep import SECTORS, Sweep, xyz
 
 _WEDGE = 32  # sectors, about six degrees
 _SAMPLE = 1500
+_STEEPEST, _STEPS = 2**10, 2**20  # of a ray's slope, and in each unit of it
 _STEEPEST_SHARE = 0.25  # of the rays, which mostly end on the ground
 _MARGINS_M = np.array([np.inf, 1.0, 0.5, 0.25, 0.25])
 _RELIEF_M, _RELIEF_PER_M = 0.7, 0.03  # by which real ground may rise above that plane into the view
@@ -44,16 +46,20 @@ def view_floor(sweep: Sweep) -> ViewFloor:
 
 @kernel
 def _hidden(points: Floats, starts: Ints, plane: Floats) -> Floats:
+    require_columns(points, 4)
     hidden = np.empty(len(points), np.float32)
     a, b, c = np.float32(plane[0]), np.float32(plane[1]), np.float32(plane[2])
     for first in range(0, SECTORS, _WEDGE):
-        wedge, lowest = range(np.uint64(starts[first]), np.uint64(starts[first + _WEDGE])), np.float32(np.inf)
-        for n in wedge:
-            hidden[n] = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + np.float32(1e-9))
-            if points[n, 2] < lowest * hidden[n]:
-                lowest = points[n, 2] / hidden[n]  # rise for each level metre
-        for n in wedge:
-            hidden[n] = lowest * hidden[n] - a * points[n, 0] - b * points[n, 1] - c
+        wedge, found = points[starts[first] : starts[first + _WEDGE]], hidden[starts[first] :]
+        lowest = np.int32(_STEEPEST * _STEPS)  # rise for each level metre; the least of whole numbers is vectorised
+        for n in range(len(wedge)):
+            x, y, z = xyz(wedge, n)
+            found[n] = level = math.sqrt(x * x + y * y + np.float32(1e-9))
+            rise = min(max(z / level, np.float32(-_STEEPEST)), np.float32(_STEEPEST))
+            lowest = min(lowest, np.int32(rise * np.float32(_STEPS)))
+        for n in range(len(wedge)):
+            x, y, _ = xyz(wedge, n)
+            found[n] = np.float32(lowest / _STEPS) * found[n] - a * x - b * y - c
     return hidden
 
 

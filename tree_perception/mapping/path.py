@@ -60,27 +60,27 @@ class RecentReturns:
     """The latest keyframes, up to a fixed number of returns."""
 
     def __init__(self) -> None:
-        self._sweeps: deque[tuple[Sweep, Floats, int]] = deque()
+        self._sweeps: deque[tuple[Floats, Floats, Floats, int]] = deque()  # points, position, rotation and node
         self._count = 0
 
     def add(self, sweep: Sweep, rotation: Floats, node: int) -> None:
         """Keep a keyframe. One from the same pose as the last takes its place, so that a halt pushes nothing out."""
         if self._sweeps:
-            last, last_rotation, _ = self._sweeps[-1]
-            if np.abs(last.position - sweep.position).max() < 0.05 and np.abs(last_rotation - rotation).max() < 0.01:
-                self._count -= len(self._sweeps.pop()[0].points)
-        self._sweeps.append((sweep._replace(source=sweep.source[:0].copy()), rotation, node))
+            _, last_position, last_rotation, _ = self._sweeps[-1]
+            if np.abs(last_position - sweep.position).max() < 0.05 and np.abs(last_rotation - rotation).max() < 0.01:
+                self._count -= len(self._sweeps.pop()[0])
+        self._sweeps.append((sweep.points, sweep.position, rotation, node))
         self._count += len(sweep.points)
         while self._count > _MOST_RETURNS and len(self._sweeps) > 1:
-            self._count -= len(self._sweeps.popleft()[0].points)
+            self._count -= len(self._sweeps.popleft()[0])
 
     def in_map(self, graph: PoseGraph, placed: set[int]) -> Cloud:
         """The returns near each keyframe, in the map frame."""
         parts = [np.zeros((0, 3), np.float32)]
-        for sweep, _, node in self._sweeps:
+        for points, position, _, node in self._sweeps:
             if node in placed:
-                points = sweep.points[sweep.points[:, 0] ** 2 + sweep.points[:, 1] ** 2 < _CLOUD_REACH_M**2, :3]
-                parts.append(apply(graph.map_from_odom[node], points + sweep.position).astype(np.float32))
+                near = points[points[:, 0] ** 2 + points[:, 1] ** 2 < _CLOUD_REACH_M**2, :3]
+                parts.append(apply(graph.map_from_odom[node], near + position).astype(np.float32))
         return Cloud(np.concatenate(parts), np.zeros(3))
 
 

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from tree_perception.core.algebra import angle_of
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.motion import Motion
@@ -89,7 +90,7 @@ def _cell(rotation: Floats, x: float, y: float, z: float) -> tuple[int, int]:
     ahead = rotation[0, 0] * x + rotation[1, 0] * y + rotation[2, 0] * z
     left = rotation[0, 1] * x + rotation[1, 1] * y + rotation[2, 1] * z
     sine = (rotation[0, 2] * x + rotation[1, 2] * y + rotation[2, 2] * z) / math.sqrt(x * x + y * y + z * z + 1e-9)
-    turn = math.atan2(left, ahead) / math.tau + 0.5
+    turn = angle_of(left, ahead) / math.tau + 0.5
     return min(int(turn * _AZIMUTHS), _AZIMUTHS - 1), min(int((sine + 1) / 2 * _SINES), _SINES - 1)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tree_perception.core.algebra import marked_rows
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import UP, rotation_between
@@ -129,11 +130,13 @@ class LocalMap:
 @kernel
 def _cut(points: Floats, left: Mask, heights: Floats, hidden: Floats, low: float, high: float, shift: Floats) -> Floats:
     """Rows of x and y of the returns `left` in the cut, whose top rises where the view begins high above the ground."""
-    cut, count = np.empty((2, len(points) + 1)), np.uint64(0)
+    inside, rows = np.empty(len(points), np.bool_), np.empty(len(points) + 1, np.uint32)
     for n in range(len(points)):
-        cut[0, count], cut[1, count] = points[n, 0] + shift[0], points[n, 1] + shift[1]
-        count += np.uint64(left[n] & (heights[n] > low) & (heights[n] < high + max(hidden[n] - _CUT_HIDDEN_M, 0.0)))
-    return cut[:, :count]
+        inside[n] = left[n] & (heights[n] > low) & (heights[n] < high + max(hidden[n] - _CUT_HIDDEN_M, 0.0))
+    cut = np.empty((2, marked_rows(inside, len(points), 0, rows, 0)))
+    for k in range(cut.shape[1]):
+        cut[0, k], cut[1, k] = points[rows[k], 0] + shift[0], points[rows[k], 1] + shift[1]
+    return cut
 
 
 def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> LocalMap:

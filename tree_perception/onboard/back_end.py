@@ -32,6 +32,7 @@ class BackEnd:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._file, self._map_number = settings, MapFile(), 0
+        self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
         self._begin(None)
@@ -72,8 +73,9 @@ class BackEnd:
                     self._tops.judge(stand.trees, view.sweep, keyframe.pose.motion.rotation)
             with self._times.timing("grids"):
                 stand.add_view(view, keyframe.own_places)
-                self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
                 self._view = view
+            if self.keeps_returns:
+                self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
         if self.adviser:
             with self._times.timing("advice"):
                 self.adviser.add(keyframe, felling)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tree_perception.core.algebra import COLUMNS, PADDED
+from tree_perception.core.algebra import COLUMNS, require_columns
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import inlined, kernel
 from tree_perception.core.motion import Motion
-from tree_perception.sensors.lidar.sweep import SECTORS, Moving, Returns, moving, sector, turn_block
+from tree_perception.sensors.lidar.sweep import SECTORS, Moving, Returns, moving, placed, sector
 
 _AZIMUTHS, _ROWS = 512, 64  # about 0.7 by 1.7 degrees
 _LOWEST_SLOPE, _ROW_SLOPE = -1.15, 0.03
@@ -81,17 +81,22 @@ def _pixel(x: float, y: float, z: float) -> tuple[int, int]:
 @kernel
 def _project(returns: Floats, stride: int, state: Moving, within: int) -> tuple[Floats, Ints, Ints]:
     """Range and number of each return are packed into one integer, so that finding the nearest takes no branch."""
-    size, spanned = _AZIMUTHS * _ROWS, COLUMNS * stride
-    blocks, nearest = np.empty((len(returns) // spanned + 1, 5, PADDED), np.float32), np.full(size + 1, _EMPTY << 32)
-    for first in range(0, len(returns), spanned):
-        block = blocks[first // spanned]
-        count = turn_block(block, returns, first, stride, state)
-        for n in range(count):
-            pixel, distance = _pixel(block[0, n], block[1, n], block[2, n])
-            block[3, n], block[4, n] = pixel + 1, distance
-        for n in range(count):
-            after = np.uint32(block[3, n])
-            nearest[after] = min(nearest[after], int(block[4, n]) << 32 | first // stride + n)
+    require_columns(returns, 4)
+    size, taken = _AZIMUTHS * _ROWS, -(-len(returns) // stride)
+    places, nearest = np.empty((taken, 4), np.float32), np.full(size + 1, _EMPTY << 32)
+    block, found = np.empty((COLUMNS, 4), np.float32), np.empty((COLUMNS, 2), np.uint32)
+    for first in range(0, taken, COLUMNS):
+        part = places[first : first + COLUMNS]
+        for n in range(len(part)):
+            for axis in range(4):
+                block[n, axis] = returns[np.uint64((first + n) * stride), axis]
+        for n in range(len(part)):
+            x, y, z = placed(block, n, state)
+            part[n, 0], part[n, 1], part[n, 2], part[n, 3] = x, y, z, 0.0
+            pixel, distance = _pixel(x, y, z)
+            found[n, 0], found[n, 1] = pixel + 1, distance
+        for n in range(len(part)):
+            nearest[found[n, 0]] = min(nearest[found[n, 0]], np.int64(found[n, 1]) << 32 | first + n)
     ranges, rows, numbers = np.empty(size, np.int16), np.empty(size, np.int16), np.empty(size + 1, np.uint32)
     count = 0
     for pixel in range(size):
@@ -102,7 +107,7 @@ def _project(returns: Floats, stride: int, state: Moving, within: int) -> tuple[
     points = np.empty((count, 3), np.float32)
     for k in range(count):
         for axis in range(3):
-            points[k, axis] = blocks[numbers[k] // np.uint32(COLUMNS), axis, numbers[k] % np.uint32(COLUMNS)]
+            points[k, axis] = places[numbers[k], axis]
     return points, rows, ranges
 
 
@@ -123,21 +128,32 @@ def _eroded(ranges: Ints) -> Ints:
     return free
 
 
+@inlined
+def _look_up(points: Floats, shift: Floats, found: Ints) -> None:
+    """Fill rows of `found` with each point's pixel and range. One out of view is as far off as can be."""
+    require_columns(points, 3)
+    east, north, up = shift[0], shift[1], shift[2]
+    for n in range(len(points)):
+        pixel, distance = _pixel(points[n, 0] + east, points[n, 1] + north, points[n, 2] + up)
+        found[n, 0], found[n, 1] = max(pixel, 0), distance if pixel >= 0 else _EMPTY
+
+
 @kernel
 def _mark_arrived(points: Floats, shift: Floats, free: Ints, marks: Mask) -> None:
+    found = np.empty((len(points), 2), np.uint16)
+    _look_up(points, shift, found)
     for n in range(len(points)):
-        pixel, distance = _pixel(points[n, 0] + shift[0], points[n, 1] + shift[1], points[n, 2] + shift[2])
-        if pixel >= 0 and free[pixel] > distance + _MARGIN_CM:
-            marks[n] = True
+        marks[n] |= free[found[n, 0]] > np.int64(found[n, 1]) + _MARGIN_CM
 
 
 @kernel
 def _mark_receded(earlier: Floats, shift: Floats, free: Ints, ranges: Ints, rows: Ints, marks: Mask) -> None:
     """What moves straight away stays in its own shadow, and shows only by the place that it has left."""
+    found = np.empty((len(earlier), 2), np.uint16)
+    _look_up(earlier, shift, found)
     for n in range(len(earlier)):
-        pixel, distance = _pixel(earlier[n, 0] + shift[0], earlier[n, 1] + shift[1], earlier[n, 2] + shift[2])
-        left = pixel >= 0 and free[pixel] > distance + _MARGIN_CM
-        if left and ranges[pixel] < distance + _RECEDED_CM and rows[pixel] >= 0:
+        pixel, distance = found[n, 0], np.int64(found[n, 1])
+        if free[pixel] > distance + _MARGIN_CM and ranges[pixel] < distance + _RECEDED_CM and rows[pixel] >= 0:
             marks[rows[pixel]] = True
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from tree_perception.core.algebra import angle_of
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import step
 from tree_perception.settings.drive import TrackingSettings
@@ -56,7 +57,7 @@ class Evidence(NamedTuple):
 @step
 def channel(lidar: int, points: Floats, n: int) -> int:
     """The lidar and the ring of return `n` of `points`, which are in that lidar's frame, as one number."""
-    elevation = math.atan2(points[n, 2], math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2))
+    elevation = angle_of(points[n, 2], math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2))
     return lidar * RINGS + min(int((elevation / math.pi + 0.5) * RINGS), RINGS - 1)
 
 

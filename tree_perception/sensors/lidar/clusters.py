@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tree_perception.core.algebra import marked_rows, require_columns
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
-from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.sensors.lidar.sweep import Sweep, xyz
 
 GRASS_M = 0.35
 _CELL_M, _LAYER_M = 0.25, 0.5  # layers are thick enough to join the rings of a 16-beam sensor
@@ -41,23 +42,27 @@ def _rays_per_steradian(sweep: Sweep) -> float:
 @kernel
 def _label(points: Floats, heights: Floats, radius: float, top: float, density: float) -> tuple[Ints, Floats]:
     """Labels, and for each cluster its count, the sums of x, y and z, and its span."""
+    require_columns(points, 4)
     side, layers = int(2 * radius / _CELL_M) + 4, int(top / _LAYER_M) + 3
     counts, labels = np.zeros(side * side * layers, np.int32), np.full(len(points), -1, np.int32)
-    rows, count = np.empty(len(points) + 1, np.uint32), np.uint64(0)
+    rows, within = np.empty(len(points) + 1, np.uint32), np.empty(len(points), np.bool_)
     for k in range(len(points)):
-        rows[count], near = k, points[k, 0] ** 2 + points[k, 1] ** 2 < radius * radius
-        count += np.uint64((heights[k] > GRASS_M) & (heights[k] < top) & near)
-    rows = rows[:count]
+        x, y, _ = xyz(points, k)
+        within[k] = (heights[k] > GRASS_M) & (heights[k] < top) & (x * x + y * y < radius * radius)
+    rows = rows[: marked_rows(within, len(points), 0, rows, 0)]
     for n in rows:
         i, j = int((points[n, 0] + radius) / _CELL_M) + 1, int((points[n, 1] + radius) / _CELL_M) + 1
         labels[n] = (i * side + j) * layers + int(heights[n] / _LAYER_M) + 1
         counts[labels[n]] += 1
 
-    marks, queue = np.zeros(len(counts), np.int32), np.empty(len(points), np.int32)  # -1 is dense, 1 the first cluster
+    marks, queue = np.zeros(len(counts), np.int32), np.empty(len(rows) + 1, np.int32)  # -1: dense, 1: the first cluster
     for n in rows:
         rays = density * _CELL_M * _LAYER_M / (points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2)
         marks[labels[n]] |= -int(counts[labels[n]] >= max(_LEAST_SHARE * rays, 2.0))
     sums, found = np.empty((len(rows) // 2 + 1, 6)), 0
+    ways = np.empty(27, np.int64)  # to the neighbours
+    for k in range(27):
+        ways[k] = ((k // 9 - 1) * side + k // 3 % 3 - 1) * layers + k % 3 - 1
     for n in rows:
         if marks[labels[n]] != -1:
             continue
@@ -69,11 +74,11 @@ def _label(points: Floats, heights: Floats, radius: float, top: float, density: 
             waiting -= 1
             voxel = queue[waiting]
             sums[found - 1, 0] += counts[voxel]
-            for k in range(27):
-                other = voxel + ((k // 9 - 1) * side + k // 3 % 3 - 1) * layers + k % 3 - 1
-                if marks[other] == -1:
-                    queue[waiting], marks[other] = other, found
-                    waiting += 1
+            for way in ways:
+                other = np.uint64(voxel + way)
+                joins = marks[other] == -1
+                queue[np.uint64(waiting)], marks[other] = other, marks[other] + joins * (found + 1)
+                waiting += joins
     for n in rows:
         k = marks[labels[n]] - 1
         labels[n] = k if k >= 0 and sums[k, 0] >= _LEAST_RETURNS else -1

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
+from tree_perception.core.algebra import marked_rows
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
 from tree_perception.core.errors import InputError
@@ -55,7 +56,7 @@ def scan_from_columns(
         if field is not None and len(points):
             native = field.dtype.newbyteorder("=") if field.dtype.kind == "f" else np.int64
             flat = _flat(field, native, by_rings)
-            times = point_times.from_field(flat if len(kept) == len(flat) else flat.take(kept), stamp_ns, received_ns)
+            times = point_times.from_field(flat if len(points) == len(flat) else flat.take(kept), stamp_ns, received_ns)
     if times is None:
         return SentScan(stamp_ns or received_ns, points, None, frame_id, received_ns=received_ns)
     timed = points if times.kept is None else points[times.kept]
@@ -84,17 +85,24 @@ def _side_by_side(columns: Columns, transpose: bool) -> Floats:
 
 @kernel
 def _returns(places: Floats, scale: float, most: float) -> tuple[Floats, Ints, int]:
-    """The points that are returns, their numbers, and how many of them are near. NaN fails each test."""
+    """The points that are returns, their numbers unless all are, and how many of them are near. NaN fails each test."""
     rows, columns, _ = places.shape
-    points, kept = np.empty((rows * columns + 1, 3), np.float32), np.empty(rows * columns + 1, np.int64)
-    factor, count, near = np.float32(scale), np.uint64(0), 0
-    for row in range(rows):
+    points, returned = np.empty((rows * columns, 3), np.float32), np.empty(rows * columns, np.bool_)
+    factor, count, near = np.float32(scale), 0, 0
+    for first in range(0, len(points), max(columns, 1)):
+        row, copy = places[first // columns], points[first:]
         for n in range(columns):
-            x, y, z = factor * places[row, n, 2], factor * places[row, n, 1], factor * places[row, n, 0]
-            points[count, 0], points[count, 1], points[count, 2], kept[count] = x, y, z, row * columns + n
-            square = x * x + y * y + z * z
-            count += np.uint64((square > 0) & (square < np.float32(most * most)))
-            near += (square > 0) & (square < np.float32(FURTHEST_USUAL_RANGE_M**2))
+            copy[n, 0], copy[n, 1], copy[n, 2] = factor * row[n, 2], factor * row[n, 1], factor * row[n, 0]
+    for n in range(len(points)):
+        square = points[n, 0] * points[n, 0] + points[n, 1] * points[n, 1] + points[n, 2] * points[n, 2]
+        returned[n] = (square > 0) & (square < np.float32(most * most))
+        count, near = count + returned[n], near + ((square > 0) & (square < np.float32(FURTHEST_USUAL_RANGE_M**2)))
+    if count == len(points):
+        return points, np.empty(0, np.int64), near
+    kept = np.empty(count + 1, np.int64)
+    for k in range(marked_rows(returned, len(points), 0, kept, 0)):
+        for axis in range(3):
+            points[k, axis] = points[np.uint64(kept[k]), axis]
     return points[:count], kept[:count], near
 
 

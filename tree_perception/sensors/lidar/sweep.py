@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tree_perception.core.algebra import COLUMNS, PADDED, put, take
+from tree_perception.core.algebra import COLUMNS, require_columns, take
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import inlined, kernel, step
 from tree_perception.core.geometry.poses import cross_matrix
@@ -81,6 +81,12 @@ def undone_turns(spin: Floats, times_s: Floats) -> Floats:
 
 
 @inlined
+def xyz(points: Floats, n: int) -> Triple:
+    """A return's place. A vectorised loop that uses all four columns loads whole rows, where others gather slowly."""
+    return points[n, 0] + np.float32(0) * (points[n, 2] * points[n, 3]), points[n, 1], points[n, 2]
+
+
+@inlined
 def sector(x: float, y: float) -> int:
     """The sector of a direction. Sectors rise with azimuth, but are of unequal angle, which spares an arc tangent."""
     share = y / (abs(x) + abs(y) + 1e-12)
@@ -141,45 +147,35 @@ def rows_within(sweep: Sweep, x: float, y: float, radius: float, rows: Ints) -> 
 
 
 @inlined
-def turn_block(block: Floats, points: Floats, first: int, stride: int, state: Moving) -> int:
-    """Fill four rows of a block with the next returns as `Sweep.points` has them. Returns how many there were."""
-    count = min((len(points) - first + stride - 1) // stride, COLUMNS)
-    for n in range(count):
-        for axis in range(4):
-            block[axis, n] = points[np.uint64(first + n * stride), axis]
-    for n in range(count):
-        put(
-            block,
-            0,
-            n,
-            turned(take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n), state)[1],
-            1.0,
-        )
-    return count
+def placed(points: Floats, n: int, state: Moving) -> Triple:
+    """Row `n` of a scan's returns as `Sweep.points` has it."""
+    return turned(take(points, n, 0), take(points, n, 1), take(points, n, 2), take(points, n, 3), state)[1]
 
 
 @kernel
 def _place(points: Floats, state: Moving) -> tuple[Floats, Ints, Ints]:
-    """A counting sort. Indices are unsigned, which spares each a test for counting from the end."""
-    blocks = np.empty((len(points) // COLUMNS + 1, 5, PADDED), np.float32)
-    starts = np.zeros(SECTORS + 2, np.int64)
-    for first in range(0, len(points), COLUMNS):
-        block = blocks[first // COLUMNS]
-        count = turn_block(block, points, first, 1, state)
-        for n in range(count):
-            block[4, n] = sector(block[0, n], block[1, n]) + 1
-        for n in range(count):
-            starts[np.uint32(block[4, n] + np.float32(1))] += 1
+    """A counting sort. Turning each return twice is quicker than keeping it.
+
+    Indices are unsigned, which spares each a test for counting from the end.
+    """
+    require_columns(points, 4)
+    after, starts = np.empty(len(points), np.uint16), np.zeros(SECTORS + 2, np.int64)  # one more than each sector
+    for n in range(len(points)):
+        x, y, _ = placed(points, n, state)
+        after[n] = sector(x, y) + 1
+    for n in range(len(points)):
+        starts[after[n] + np.uint16(1)] += 1
     for k in range(2, SECTORS + 2):
         starts[k] += starts[k - 1]
     ordered, source = np.empty((len(points), 4), np.float32), np.empty(len(points), np.int32)
+    block = np.empty((COLUMNS, 4), np.float32)
     for first in range(0, len(points), COLUMNS):
-        block = blocks[first // COLUMNS]
-        for n in range(min(len(points) - first, COLUMNS)):
-            after = np.uint32(block[4, n])
-            row = np.uint64(starts[after])
-            starts[after] += 1
-            source[row] = first + n
-            for axis in range(4):
-                ordered[row, axis] = block[axis, n]
+        part, sectors = points[first : first + COLUMNS], after[first:]
+        for n in range(len(part)):
+            (block[n, 0], block[n, 1], block[n, 2]), block[n, 3] = placed(part, n, state), part[n, 3]
+        for n in range(len(part)):
+            k, whole = sectors[n], (block[n, 0], block[n, 1], block[n, 2], block[n, 3])
+            row = np.uint64(starts[k])
+            starts[k], source[row] = row + np.uint64(1), first + n
+            ordered[row, 0], ordered[row, 1], ordered[row, 2], ordered[row, 3] = whole
     return ordered, source, starts[: SECTORS + 1]

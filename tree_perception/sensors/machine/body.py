@@ -5,8 +5,9 @@ from collections import deque
 
 import numpy as np
 
+from tree_perception.core.algebra import COLUMNS, marked_rows, require_columns
 from tree_perception.core.arrays import Floats, Mask
-from tree_perception.core.compiled import kernel, step
+from tree_perception.core.compiled import inlined, kernel
 from tree_perception.core.geometry.ground_plane import ground_plane
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.motion import Motion
@@ -95,37 +96,53 @@ class Body:
         return np.unique((places * [1, 1, 0] / _VOXEL_M).round(), axis=0) * _VOXEL_M if len(places) else nowhere
 
 
-@step
-def _voxel(x: float, y: float, z: float) -> tuple[int, int, int]:
-    return int((x + _REACH_M) / _VOXEL_M), int((y + _REACH_M) / _VOXEL_M), int((z + _REACH_M) / _VOXEL_M)
+@inlined
+def _voxel(x: float, y: float, z: float) -> int:
+    """The place in a flat array of voxels; for a point out of reach, the first, which is out of reach too."""
+    i, j, k = np.floor((x + _REACH_M) / _VOXEL_M), np.floor((y + _REACH_M) / _VOXEL_M), (z + _REACH_M) / _VOXEL_M
+    return int(np.int32((i * _SIDE + j) * _SIDE + k if x * x + y * y + z * z < 0.99 * _REACH_M**2 else 0.0))
 
 
 @kernel
 def _outside(
     points: Floats, offsets: Floats, middle: float, min_range: float, boxes: Floats, own: Mask, known: bool
 ) -> Floats:
-    kept, count = np.empty((len(points), 4), np.float32), np.uint64(0)
-    for n in range(len(points)):
-        x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        square = x * x + y * y + z * z
-        keep = (min_range * min_range < square) & (square < _MOST_RANGE_M**2)
-        if known and square < 0.99 * _REACH_M**2:
-            keep &= not own[_voxel(x, y, z)]
+    require_columns(points, 3)
+    kept, count, parts = np.empty((len(points), 4), np.float32), 0, own.reshape(-1)
+    clear, rows = np.empty(COLUMNS, np.bool_), np.empty(COLUMNS + 1, np.uint32)
+    for first in range(0, len(points), COLUMNS):
+        part, times, block, left = points[first : first + COLUMNS], offsets[first:], kept[count:], 0
+        for n in range(len(part)):
+            x, y, z = part[n, 0], part[n, 1], part[n, 2]
+            block[n, 0], block[n, 1], block[n, 2], block[n, 3] = x, y, z, times[n] - middle
+            square = x * x + y * y + z * z
+            clear[n], rows[n] = (min_range * min_range < square) & (square < _MOST_RANGE_M**2), _voxel(x, y, z)
+        for n in range(len(part) * known):
+            clear[n] &= not parts[rows[n]]
         for b in range(len(boxes)):
-            if boxes[b, 0] <= x <= boxes[b, 1] and boxes[b, 2] <= y <= boxes[b, 3] and boxes[b, 4] <= z <= boxes[b, 5]:
-                keep = False
-        kept[count, 0], kept[count, 1], kept[count, 2], kept[count, 3] = x, y, z, offsets[n] - middle
-        count += np.uint64(keep)
+            west, east, south, north, low, high = boxes[b]
+            for n in range(len(part)):
+                x, y, z = part[n, 0], part[n, 1], part[n, 2]
+                clear[n] &= (x < west) | (x > east) | (y < south) | (y > north) | (z < low) | (z > high)
+        for n in range(len(part)):
+            left += clear[n]
+        for k in range(marked_rows(clear, len(part), 0, rows, 0) if left < len(part) else 0):
+            for axis in range(4):
+                block[k, axis] = block[rows[k], axis]
+        count += left
     return kept[:count]
 
 
 @kernel
 def _counts(points: Floats, side: Floats, up: Floats, lowest: float) -> Floats:
-    counts = np.zeros((_SIDE, _SIDE, _SIDE), np.float32)
+    require_columns(points, 3)
+    counts, voxels = np.zeros(_SIDE**3, np.float32), np.empty(len(points), np.uint32)
+    (side_x, side_y, side_z), (up_x, up_y, up_z) = side, up
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        if not x * x + y * y + z * z < 0.99 * _REACH_M**2:
-            continue
-        if abs(x * side[0] + y * side[1] + z * side[2]) < 1 and x * up[0] + y * up[1] + z * up[2] > lowest:
-            counts[_voxel(x, y, z)] += 1
-    return counts
+        over = (abs(x * side_x + y * side_y + z * side_z) < 1) & (x * up_x + y * up_y + z * up_z > lowest)
+        voxels[n] = _voxel(x, y, z) * over
+    for voxel in voxels:
+        if voxel:
+            counts[voxel] += 1
+    return counts.reshape((_SIDE, _SIDE, _SIDE))
