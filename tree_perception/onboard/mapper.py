@@ -1,6 +1,8 @@
 """The back end on a thread of its own, behind a bounded queue."""
 
+import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -15,6 +17,7 @@ Value = TypeVar("Value")
 MOST_KEYFRAMES = 20  # that wait; each holds a scan
 IDLE_S = 0.05  # between two calls of `between` while nothing comes
 YIELD_S = 0.12  # the longest that a step waits for the front end to finish a scan
+STEP_S = 0.04  # that a long step takes
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Mapper:
         self._add, self._between, self._failed = add, between, failed
         self._queue: deque[Keyframe | _Request] = deque()
         self._wake, self._front_idle, self._stopping = threading.Condition(), threading.Event(), False
+        self._scan_ended, self._began_s, self._period_s = threading.Event(), -math.inf, 0.0
         self.merged = 0  # keyframes whose view was given up, because the back end had fallen behind
         self._front_idle.set()
         self._thread = threading.Thread(target=self._work, name="back end", daemon=True)
@@ -63,10 +67,13 @@ class Mapper:
     def held(self) -> Iterator[None]:
         """Begin no step meanwhile: the two threads share one interpreter, and a pose comes first."""
         self._front_idle.clear()
+        before_s, self._began_s = self._began_s, time.monotonic()
+        self._period_s = self._began_s - before_s
         try:
             yield
         finally:
             self._front_idle.set()
+            self._scan_ended.set()
 
     def close(self) -> None:
         """Finish what is waiting."""
@@ -96,8 +103,14 @@ class Mapper:
                 _fulfil(item)
             self._step(partial(self._between, bool(self._queue)))
 
+    def _scan_is_near(self) -> bool:
+        """Whether a step begun now would be in the next scan's way, and can as well follow it."""
+        due_in_s = self._began_s + self._period_s - time.monotonic()
+        return self._period_s > 2 * STEP_S and abs(due_in_s) < STEP_S and len(self._queue) < 2
+
     def _step(self, work: Callable[[], object]) -> None:
-        self._front_idle.wait(YIELD_S)
+        self._scan_ended.clear()
+        (self._scan_ended if self._scan_is_near() else self._front_idle).wait(YIELD_S)
         try:
             work()
         except Exception as error:

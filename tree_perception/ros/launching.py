@@ -11,7 +11,7 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
-from tree_perception.ros.transport import profile_environment
+from tree_perception.ros.transport import profile_environment, socket_environment
 
 PACKAGE = "tree_perception"
 WRITING_S = "60"  # before launch follows Ctrl-C with SIGTERM and SIGKILL
@@ -51,14 +51,16 @@ def graph_arguments(topic: str) -> list[Any]:
 
 
 def node(executable: str, topic: str, package: str = PACKAGE, parameters: Any = None, **options: Any) -> Any:
-    """A node that calls the cloud topic `topic`, with our Fast DDS profile unless the user has one."""
+    """A node that calls the cloud topic `topic`, with one of our Fast DDS profiles unless the user has one."""
+    takes_clouds = executable in ("perception_node", "survey_node")  # perhaps from a driver without a profile
+    large_clouds = profile_environment(shared("config/fastdds_large_clouds.xml"))
     return Node(
         package=package,
         executable=executable,
         namespace=LaunchConfiguration("namespace"),
         remappings=[(topic, LaunchConfiguration("cloud_topic"))],
         parameters=[{"use_sim_time": LaunchConfiguration("use_sim_time"), **(parameters or {})}],
-        additional_env=profile_environment(shared("config/fastdds_large_clouds.xml")),
+        additional_env=(takes_clouds and socket_environment()) or large_clouds,
         output="screen",
         sigterm_timeout=WRITING_S,
         **options,

@@ -1,6 +1,7 @@
 """A node's life as a process: from the ROS arguments to a clean exit on Ctrl-C."""
 
 import faulthandler
+import os
 import signal
 import threading
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from rclpy.signals import SignalHandlerOptions
 from tree_perception.core.errors import InputError
 from tree_perception.core.memory import collecting_seldom
 from tree_perception.ros.errors import explain, traceback_of
+from tree_perception.ros.transport import socket_environment
 
 WAKE_S = 0.2
 
@@ -46,6 +48,7 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
     faulthandler.enable()  # a crash in compiled code leaves a traceback too
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, on_signal)
+    os.environ.update(socket_environment())
     try:
         rclpy.init(args=["tree-perception", *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:

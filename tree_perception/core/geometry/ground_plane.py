@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel
 
 REACH_M, MOST_POINTS = 25.0, 20_000
 _PLANE_TRIALS, _PLANE_SAMPLE, _ON_PLANE_M = 400, 700, 0.25
@@ -30,16 +31,26 @@ def ground_plane(points: Floats) -> tuple[Floats, float] | None:
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
     normals *= -np.sign((normals * a).sum(axis=1))[:, None]
     heights = -(normals * a).sum(axis=1)
-    above = np.column_stack([normals, heights]).astype(np.float32) @ np.vstack(
-        [sample.T, np.ones(len(sample))], dtype=np.float32
-    )
-    scores = (np.abs(above) < _ON_PLANE_M).sum(axis=1) - (above < -3 * _ON_PLANE_M).sum(axis=1)
+    scores = _scores(np.column_stack([normals, heights]), np.ascontiguousarray(sample.T))
     # A wall is a plane too. Few sensors are mounted on their side, and none level with the ground.
     best = int((scores * (0.3 + np.abs(normals[:, 2])) * (heights > 0.3)).argmax())
-    on_plane = sample[np.abs(above[best]) < _ON_PLANE_M]
+    on_plane = sample[np.abs(sample @ normals[best] + heights[best]) < _ON_PLANE_M]
     if len(on_plane) < 20 or heights[best] <= 0.3:
         return None
     centre = on_plane.mean(axis=0)
     normal = np.linalg.eigh(np.cov(on_plane.T))[1][:, 0]
     normal *= -np.sign(normal @ centre)
     return normal, float(-normal @ centre)
+
+
+@kernel
+def _scores(planes: Floats, points: Floats) -> Ints:
+    """For each plane, how many more of `points` (3, n) lie on it than well beyond it."""
+    scores = np.empty(len(planes), np.int64)
+    for k in range(len(planes)):
+        a, b, c, height, score = planes[k, 0], planes[k, 1], planes[k, 2], planes[k, 3], 0
+        for n in range(points.shape[1]):
+            above = a * points[0, n] + b * points[1, n] + c * points[2, n] + height
+            score += int(abs(above) < _ON_PLANE_M) - int(above < -3 * _ON_PLANE_M)
+        scores[k] = score
+    return scores
