@@ -72,15 +72,18 @@ def _bounds(points: Floats) -> Floats:
 
 @kernel
 def _fill_floors(points: Floats, heights: Floats, low: Floats, per_m: float, layers_m: Floats, cells: Ints) -> None:
-    """Give each of `cells` its lowest point's index and its two counts."""
-    floors = np.empty((cells.shape[0], cells.shape[1]), np.float32)
-    for counting in range(2):
-        for i in range(len(points)):
-            if abs(points[i, 0]) + abs(points[i, 1]) + abs(heights[i]) < np.inf:
-                row, column = int((points[i, 1] - low[1]) * per_m), int((points[i, 0] - low[0]) * per_m)
-                rise = heights[i] - floors[row, column]
-                if not counting:
-                    if cells[row, column, 1] == 0 or rise < 0:
-                        cells[row, column, 0], cells[row, column, 1], floors[row, column] = i, 1, heights[i]
-                elif rise <= layers_m[1] and i != cells[row, column, 0]:
-                    cells[row, column, 1 + (rise > layers_m[0])] += 1
+    """Give each of `cells` its lowest point's index and its two counts. No loop has a branch that points decide."""
+    (west, south), (first, second), columns, flat = low, layers_m, cells.shape[1], cells.reshape(-1, 3)
+    floors, places = np.full(len(flat) + 1, np.inf, np.float32), np.empty(len(points), np.uint32)
+    lowest, counts = np.empty(len(flat) + 1, np.int32), np.zeros((len(flat) + 1, 2), np.int32)
+    for i in range(len(points)):  # the place after the last is for those with a NaN
+        x, y = points[i, 0], points[i, 1]
+        cell = np.floor((y - south) * per_m) * columns + np.floor((x - west) * per_m)
+        places[i] = place = np.uint32(np.int32(cell if abs(x) + abs(y) + abs(heights[i]) < np.inf else len(flat)))
+        lower = heights[i] < floors[place]
+        floors[place], lowest[place] = min(floors[place], heights[i]), lowest[place] + lower * (i - lowest[place])
+    for i in range(len(points)):
+        rise = heights[i] - floors[places[i]]
+        counts[places[i], np.uint8(rise > first)] += rise <= second
+    for k in range(len(flat)):
+        flat[k, 0], flat[k, 1], flat[k, 2] = lowest[k], counts[k, 0], counts[k, 1]

@@ -92,7 +92,7 @@ class LineTracker:
             return None
         sweep, local = place(self._returns, self.motion), self._local
         local.find_ground(sweep)
-        return local.planarized(sweep)
+        return local.planarized(sweep, local.ground.heights(sweep))
 
     def forget(self) -> None:
         """Begin the trees anew from the scan just tracked."""

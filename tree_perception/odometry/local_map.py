@@ -65,14 +65,15 @@ class LocalMap:
         agrees = on > through + near / 2
         return int(np.sum(agrees & (on >= _LEAST_RAYS))), int(np.sum(~agrees & (through + near >= 2 * _LEAST_RAYS)))
 
-    def learn(self, view: View) -> None:
-        """Refine the known stems and ground."""
+    def learn(self, view: View) -> Floats:
+        """Refine the known stems and ground. Returns the heights of the returns above the ground as it was."""
         agreeing, refuting = self.verdicts(view)
         self.usual_refuting += (refuting / max(agreeing, 1) - self.usual_refuting) / 4
         left = np.ones(len(view.sweep.points), bool)
         left[view.pairs[self.stems.solid(view.stems)[view.pairs[:, 0]], 1]] = False
-        self._leftovers.append((Leftover(view.sweep, left), self.ground.learn(view.sweep)))
+        self._leftovers.append((Leftover(view.sweep, left), heights := self.ground.learn(view.sweep)))
         self.stems.learn(view.sweep, view.stems, view.tallies, view.pairs)
+        return heights
 
     def landmarks(self) -> Landmarks:
         """The stems that registration relies on."""
@@ -100,10 +101,10 @@ class LocalMap:
         self.ground.start_from(self.tin, sweep.position)
         self.ground.assume(under_view, floor.plane[:2], sweep.position)
 
-    def planarized(self, sweep: Sweep) -> Planarized:
-        """`sweep` above the ground as it is known now."""
+    def planarized(self, sweep: Sweep, heights: Floats) -> Planarized:
+        """`sweep` and its `heights`, with the ground as it is known now."""
         planes, corner = self.ground.window.cells[..., :ZZ].copy(), self.ground.window.corner
-        return Planarized(sweep, self.ground.heights(sweep), self.tin, self._tin_origin, planes, corner)
+        return Planarized(sweep, heights, self.tin, self._tin_origin, planes, corner)
 
     @property
     def search_is_due(self) -> bool:

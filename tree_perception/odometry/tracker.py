@@ -179,8 +179,7 @@ class Tracker:
             local.learn(view)
             return None
         if self.first:  # the local map has just been made from this very scan
-            local.learn(view)
-            planarized = local.planarized(view.sweep)
+            planarized = local.planarized(view.sweep, local.learn(view))
             self._structure.remember(view.sweep, planarized.heights)
             return planarized
         while self._chores:
@@ -191,8 +190,7 @@ class Tracker:
             self._chores.append(partial(local.find_ground, view.sweep))
         elif urgent:
             local.find_ground(view.sweep)
-        local.learn(view)
-        planarized = local.planarized(view.sweep)
+        planarized = local.planarized(view.sweep, local.learn(view))
         local.stems.adapt_noise()
         local.stems.split_twins()
         local.stems.drop(local.stems.failed())

@@ -1,6 +1,6 @@
 """Stems as odometry measures them and the map keeps them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,8 +27,8 @@ class Sighting:
 
 def moved(sighting: Sighting, change: Floats) -> Sighting:
     """A sighting in another frame that is about as level."""
-    upward = change[:3, :2] @ sighting.lean + change[:3, 2]
-    return replace(sighting, centre=change[:3, :3] @ sighting.centre + change[:3, 3], lean=upward[:2] / upward[2])
+    centre, upward = np.array([[*sighting.centre.tolist(), 1.0], [*sighting.lean.tolist(), 1.0, 0.0]]) @ change[:3].T
+    return Sighting(**vars(sighting) | {"centre": centre, "lean": upward[:2] / upward[2]})
 
 
 @dataclass(frozen=True)

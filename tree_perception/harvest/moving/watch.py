@@ -16,10 +16,8 @@ from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.settings import Settings
 
 LOOK_S = 0.2  # between two looks
-_LAGS = (
-    2,
-    7,
-)  # looks back, to those that each is compared with: one for what has just come into view, one for the slow
+# Looks back, to those that each is compared with: one for what has just come into view, and one for the slow.
+_LAGS = (2, 7)
 _STRIDE_LOOKS = 100  # after which the stride through a scan is chosen anew
 _BEYOND_M = 3.0  # the work zone, where things are followed so as to be known when they enter
 _MOST_SPEED_M_S, _GATE_M = 6.0, 0.5

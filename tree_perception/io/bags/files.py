@@ -16,6 +16,7 @@ from typing import Any
 from mcap.reader import SeekingReader
 from mcap.records import ChunkIndex
 
+from tree_perception.io.bags.plain_chunks import in_place
 from tree_perception.io.bags.records import BagMessage, OnDamage, Topic, short_type
 from tree_perception.io.bags.salvage import mcap, ros1, sqlite
 from tree_perception.io.limits import MAX_RECORD_BYTES
@@ -88,7 +89,11 @@ def _open_mcap(path: Path) -> Iterator[_Indexed]:
         types = {key: short_type(schema.name) for key, schema in summary.schemas.items()}
 
         def messages(names: Collection[str]) -> Iterator[BagMessage]:
-            for _, channel, message in reader.iter_messages(names):
+            wanted = {key for key, channel in summary.channels.items() if channel.topic in names}
+            packed = any(chunk.compression for chunk in chunks)
+            found = (entry[2] for entry in reader.iter_messages(names)) if packed else in_place(file, chunks, wanted)
+            for message in found:
+                channel = summary.channels[message.channel_id]
                 kind = types.get(channel.schema_id, "")
                 yield BagMessage(channel.topic, kind, message.log_time, message.data, channel.message_encoding)
 

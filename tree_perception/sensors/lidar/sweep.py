@@ -29,7 +29,9 @@ class Returns:
     def thinned(self, most: int) -> "Returns":
         """About `most` of the returns. The stride is odd, so as not to pick the same rings each time round."""
         stride = (len(self.points) // most) | 1
-        return self if stride == 1 else replace(self, points=self.points.view("V16")[::stride].copy().view(np.float32))
+        if stride == 1:
+            return self
+        return Returns(self.points.view(np.complex128)[::stride].copy().view(np.float32), self.middle_s, self.lidar)
 
     def frozen_in_time(self) -> "Returns":
         """The same returns as if all were taken at once."""

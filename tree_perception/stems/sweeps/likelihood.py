@@ -303,12 +303,13 @@ def _sums(
     stems: Ints, grounds: Floats, slacks: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
     size, lidars = TERMS + len(values), len(values) // beam.TERMS
-    normal, slope = np.zeros((len(stems), size, size)), np.zeros((len(stems), size))
+    normal, slope = np.empty((len(stems), size, size)), np.zeros((len(stems), size))
     counts, rings = np.zeros((len(stems), SECTIONS, 3)), np.zeros((len(stems), 2, len(ring_biases)))
     block, products = np.empty((_ROWS, PADDED), np.float32), np.empty((_LARGEST, _LARGEST))
     runs, lengths = np.empty((lidars * SECTIONS, returns.shape[1]), np.uint32), np.empty(lidars * SECTIONS, np.int64)
     for s in range(len(stems)):
         sample, stride = returns[stems[s]], 1 + (kept[stems[s]] // _ROUGH_RETURNS if slacks[s] else 0)
+        normal[s] = 0.0  # now, so that it is in the cache
         _sort(sample, kept[stems[s]], stride, grounds[s], runs, lengths)
         for run in range(len(runs)):
             lidar, k = divmod(run, SECTIONS)
@@ -318,6 +319,11 @@ def _sums(
                 _fill(block, len(rows), _shared(terms[s], k, values, lidar, slacks[s]), table)
                 _tally(block, sample, rows, counts[s], rings[s])
                 _add(block, len(rows), k, lidar, products, normal[s], slope[s])
+        slope[s, OWN_SWAY] = slope[s, _SWAY]
+        for a in range(size):
+            normal[s, OWN_SWAY, a] = normal[s, _SWAY, a]
+        for a in range(size):
+            normal[s, a, OWN_SWAY] = normal[s, a, _SWAY]
     return normal, slope, counts, rings
 
 
@@ -331,7 +337,4 @@ def sums(
     returns' frame, and `slacks_m` how far off the terms may still be.
     """
     lidars = (beams.values, beams.ring_biases_m, fronts())
-    normal, slope, counts, rings = _sums(terms, clutter, *lidars, returns, kept, stems, grounds, slacks_m)
-    normal[:, OWN_SWAY], slope[:, OWN_SWAY] = normal[:, _SWAY], slope[:, _SWAY]
-    normal[:, :, OWN_SWAY] = normal[:, :, _SWAY]
-    return Sums(normal, slope, counts, rings)
+    return Sums(*_sums(terms, clutter, *lidars, returns, kept, stems, grounds, slacks_m))

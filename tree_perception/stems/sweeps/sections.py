@@ -130,7 +130,7 @@ class Sections:
             waiting = waiting[self.fitted(waiting[:, 0])]
             if len(batch := waiting[:_BATCH]):
                 settled, ring_sums = self._step(batch[:, 0].copy(), _SLACKS_M.take(batch[:, 1], mode="clip"))
-                of_rings.append(ring_sums[settled].sum(axis=0))
+                of_rings.append(ring_sums)
                 batch[:, 1] += 1
                 waiting = np.vstack([waiting[_BATCH:], batch[~settled & (batch[:, 1] < _MOST_PASSES)]])
         fitted = stems[self.fitted(stems)]
@@ -151,7 +151,7 @@ class Sections:
         shapes[stems[shrunk, None], [shape.X, shape.Y, shape.RADIUS]] += change[shrunk]
 
     def _step(self, stems: Ints, slacks_m: Floats) -> tuple[Mask, Floats]:
-        """One step for stems and beams together. Returns which stems have settled, and what they say of the rings."""
+        """One step for stems and beams together. Returns which stems have settled, and what those say of the rings."""
         self._make_room()
         tracks, beams, terms, counts = self._tracks, self._beams, self.terms[stems], self.counts[stems]
         stray = counts[..., ALL] - counts[..., ON]
@@ -177,14 +177,16 @@ class Sections:
         terms[:, ROUGH] = np.maximum(terms[:, ROUGH], 0.0)
         terms[:, OWN_SWAY] = np.maximum(terms[:, OWN_SWAY], -beams.values[SWAY])
         self.terms[stems], self.counts[stems], self._values[stems] = terms, sums.counts, beams.values
-        self._variances[stems] = (_REPORTED @ solved.covariance * _REPORTED).sum(axis=2)
+        self._variances[stems] = np.column_stack(
+            [solved.covariance @ AT_BREAST @ AT_BREAST, solved.covariance.diagonal(axis1=1, axis2=2)]
+        )
         self._by_beams[stems] = _REPORTED @ solved.by_beams[:, RADII]
         ovals = (terms[:, OVAL_C:OUTLINE] ** 2).sum(axis=1) / (terms[:, RADII] @ AT_BREAST) ** 2
         self._ovals[stems] = np.column_stack([ovals, solved.oval_seen]) * clean[:, None]
         moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
         moved += np.abs(resolved * _ridges(terms) - ridges_m)
         settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + self._variances[stems, 0] / 4)
-        return settled, WORTH * sums.rings * clean[:, None, None]
+        return settled, WORTH * sums.rings[settled & clean].sum(axis=0)
 
     def _views(self, stems: Ints) -> tuple[Floats, Floats]:
         """A few of each stem's level rays (n, views, 2), and the terms of the lidar that sent each."""

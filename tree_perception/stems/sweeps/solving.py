@@ -32,10 +32,8 @@ RADII = slice(RADIUS, RADIUS + SECTIONS)
 WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
 
 _CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
-_OUTLINE, _DEPTH_M = (
-    0.15,
-    0.03,
-)  # dark and bright bark move an edge by this share of its blur, and are timed differently
+_OUTLINE = 0.15  # of an edge's blur, by which dark and bright bark move it
+_DEPTH_M = 0.03  # and they are timed differently
 _ROUGH_M = 0.007
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
 _LEAST_SWAY = 1e-11
