@@ -87,7 +87,7 @@ class Sections:
 
     def wide_enough(self, stems: Ints) -> Mask:
         """Which of `stems` are fitted, and thick enough against the beam's blur for their outline to be a measure."""
-        return self.fitted(stems) & (self._resolved(stems, self._blurs(stems)) > _LEAST_RESOLVED)
+        return self.fitted(stems) & (self._resolved(stems) > _LEAST_RESOLVED)
 
     def ovality(self) -> float:
         """How far out of round this stand's stems are, by those that were seen from several sides."""
@@ -159,10 +159,9 @@ class Sections:
         sums = likelihood.sums(
             terms, clutter, beams, tracks.returns, tracks.counts, stems, self.grounds[stems], slacks_m
         )
-        resolved = self._resolved(stems, blurs := self._blurs(stems))
+        resolved = self._resolved(stems)
         ridges_m = resolved * _ridges(terms)
-        solved = solve(sums, terms, ridges_m, blurs, self.ovality(), beams.values[SWAY])
-        worth = WORTH * resolved[:, None]
+        solved, worth = solve(sums, terms, ridges_m, self.ovality(), beams.values[SWAY]), WORTH * resolved[:, None]
         matrices = worth[..., None] * solved.matrix
         vectors = worth * solved.slope + matrices @ beams.values
 
@@ -195,13 +194,10 @@ class Sections:
         lidars = sample[..., shape.CHANNEL].astype(int) // RINGS if len(beams) > 1 else np.zeros((1, 1), int)
         return sample[..., shape.RAY : shape.RAY + 2], beams[lidars]
 
-    def _blurs(self, stems: Ints) -> Floats:
-        """The variance of each stem's edges, at the ranges that it was seen from."""
-        rays, beams = self._views(stems)
-        return (beams[..., BLUR] + beams[..., BLUR_SLOPE] * (rays[..., 0] ** 2 + rays[..., 1] ** 2)).mean(axis=1)
-
-    def _resolved(self, stems: Ints, blurs: Floats) -> Floats:
+    def _resolved(self, stems: Ints) -> Floats:
         """From 0 to 1. The two edges of a stem that is hardly wider than the beam do not behave like a thick one's."""
+        rays, beams = self._views(stems)
+        blurs = (beams[..., BLUR] + beams[..., BLUR_SLOPE] * (rays[..., 0] ** 2 + rays[..., 1] ** 2)).mean(axis=1)
         sharp = (_MOST_BLUR * self.terms[stems, RADII] @ AT_BREAST) ** 4
         return sharp / (sharp + blurs**2)
 

@@ -32,8 +32,7 @@ RADII = slice(RADIUS, RADIUS + SECTIONS)
 WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
 
 _CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
-_OUTLINE = 0.15  # of an edge's blur, by which dark and bright bark move it
-_DEPTH_M = 0.03  # and they are timed differently
+_OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are timed differently
 _ROUGH_M = 0.007
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
 _LEAST_SWAY = 1e-11
@@ -56,11 +55,8 @@ def axis_at_breast(terms: Floats) -> Floats:
     return terms[:, X:RADIUS].reshape(-1, 2, SECTIONS) @ AT_BREAST
 
 
-def solve(sums: Sums, terms: Floats, ridges_m: Floats, blurs: Floats, ovality: float, sway: float) -> Solution:
-    """One step from `terms`. `ridges_m` is how much each stem's bark is expected to widen its outline.
-
-    `blurs` are the variances of their edges.
-    """
+def solve(sums: Sums, terms: Floats, ridges_m: Floats, ovality: float, sway: float) -> Solution:
+    """One step from `terms`. `ridges_m` is how much each stem's bark is expected to widen its outline."""
     radii = terms[:, RADII] @ AT_BREAST
     sizes, size_of = np.unique(np.round(np.log(radii) / np.log(_SIZE_STEP)), return_inverse=True)
     of_radii, usual_radii = (np.array(part) for part in zip(*map(_radii_prior, sizes.tolist()), strict=True))
@@ -69,7 +65,7 @@ def solve(sums: Sums, terms: Floats, ridges_m: Floats, blurs: Floats, ovality: f
     usual[:, RADII], usual[:, OUTLINE] = usual_radii[size_of], ridges_m
     variances[:, OVAL_C] = variances[:, OVAL_S] = uneven = (ovality * radii) ** 2
     variances[:, BULGE], variances[:, DEPTH] = _BULGING**2 * uneven, _DEPTH_M**2
-    variances[:, OUTLINE] = _OUTLINE**2 * blurs + terms[:, ROUGH] / 4 + _LOBES**2 * uneven
+    variances[:, OUTLINE] = _OUTLINE_M**2 + terms[:, ROUGH] / 4 + _LOBES**2 * uneven
     variances[:, OWN_SWAY] = sway**2 + _LEAST_SWAY**2  # a stem in shelter, or seen along the wind, shows none
     smooth = (terms[:, ROUGH] == 0) & (sums.slope[:, ROUGH] <= 0)  # it would go below zero
     variances[:, ROUGH] = np.where(smooth, 1e-6, 1) * _ROUGH_M**4
