@@ -180,6 +180,7 @@ class Tracker:
             return None
         if self.first:  # the local map has just been made from this very scan
             planarized = local.planarized(view.sweep, local.learn(view))
+            local.find_stems(view.sweep)
             self._structure.remember(view.sweep, planarized.heights)
             return planarized
         while self._chores:
