@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tree_perception.core.algebra import add_products, eliminate, exponential
+from tree_perception.core.algebra import add_products, angle_of, eliminate, exponential
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.turns import turned_by
 
@@ -40,3 +40,11 @@ def test_the_exponential_and_turns_agree_with_the_libraries():
         assert power == pytest.approx(np.exp(x), rel=1e-7)
         assert after == pytest.approx((Rotation.from_rotvec(turn) * before).as_matrix().ravel())
     assert 0 < small_functions(-1e30, after, turn)[0] < 1e-27
+
+
+def test_the_angle_agrees_with_the_library_all_round_and_at_any_scale():
+    angle = kernel(lambda y, x: angle_of(y, x))
+    random = np.random.default_rng(0)
+    places = random.normal(size=(2000, 2)) * 10.0 ** random.uniform(-4, 4, (2000, 2))
+    for y, x in [*places, *((y, x) for y in (-1.0, 0.0, 1.0) for x in (-1.0, 0.0, 1.0))]:
+        assert angle(y, x) == pytest.approx(np.arctan2(y, x), abs=1e-7)

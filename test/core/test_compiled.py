@@ -78,3 +78,13 @@ def test_what_was_compiled_at_install_serves_a_user_whose_cache_is_elsewhere(tmp
 
 def test_kernels_run_as_python_for_a_debugger(tmp_path):
     assert call(tmp_path, 2, NUMBA_DISABLE_JIT="1") == ["42", "0"]
+
+
+def test_a_kernel_from_the_cache_can_be_called_by_one_that_is_compiled_later(tmp_path):
+    (script := tmp_path / "script.py").write_text(SCRIPT + "print(kernel(lambda x: twice(x) + 1)(3))")
+    places = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for _ in range(2):
+        assert subprocess.check_output([sys.executable, script], env=places, text=True) == "42\n7\n"
+        for path in (later := list(tmp_path.rglob("*lambda*"))):
+            path.unlink()
+        assert later and any(tmp_path.rglob("*twice*.nbc"))

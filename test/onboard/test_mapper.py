@@ -1,6 +1,8 @@
 import threading
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from tree_perception.onboard import mapper
 from tree_perception.onboard.pipeline import DrivePipeline
@@ -43,3 +45,27 @@ def test_a_step_that_fails_is_reported_and_the_next_is_served():
     thread.close()
     assert isinstance(failed.exception(), IndexError) and served.result() == 7
     assert isinstance(errors[0], ZeroDivisionError)
+
+
+def test_a_step_that_would_meet_the_next_scan_follows_it(monkeypatch):
+    now_s, added = [0.0], threading.Semaphore(0)
+    monkeypatch.setattr(mapper, "time", SimpleNamespace(monotonic=lambda: now_s[0]))
+    monkeypatch.setattr(mapper, "YIELD_S", 60)
+    monkeypatch.setattr(mapper, "IDLE_S", None)
+    monkeypatch.setattr(mapper, "Keyframe", str)
+    thread = mapper.Mapper(lambda _: added.release(), lambda _: added.release(), pytest.fail)
+
+    def scan(at_s):
+        now_s[0] = at_s
+        with thread.held():
+            pass
+
+    scan(0.0), scan(0.1)
+    thread.put("just after a scan")
+    assert added.acquire(timeout=30) and added.acquire(timeout=30)
+    now_s[0] = 0.19
+    thread.put("just before one")
+    assert not added.acquire(timeout=0.2)
+    scan(0.2)
+    assert added.acquire(timeout=30)
+    thread.close()

@@ -170,6 +170,7 @@ def test_detection_runs_beside_the_scans(node, drive, sweeps, records, pose_of):
     assert len(node.feed(sweeps[50:60])) == 10
     node.wait(answer.done, "the detection")
     assert answer.result().success, answer.result().message
-    world_from_map = drive.pose_at(sweeps[20].stamp_ns) @ poses.inverse(pose_of(odometry[20]))
+    stamp = odometry[20].header.stamp  # the first few may be sent before this client has been discovered
+    world_from_map = drive.pose_at(stamp.sec * 10**9 + stamp.nanosec) @ poses.inverse(pose_of(odometry[20]))
     found = poses.apply(world_from_map, xyz(records(node.latest(PointCloud2, "detected_trees"))))
     assert len(found) > 10 and np.median(cKDTree(drive.world.sites()).query(found[:, :2])[0]) < 0.15

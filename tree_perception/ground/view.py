@@ -17,7 +17,7 @@ from tree_perception.sensors.lidar.sweep import SECTORS, Sweep, xyz
 
 _WEDGE = 32  # sectors, about six degrees
 _SAMPLE = 1500
-_STEEPEST, _STEPS = 2**10, 2**20  # of a ray's slope, and in each unit of it
+_STEEPEST, _STEPS = 2.0**10, 2.0**20  # of a ray's slope, and in each unit of it
 _STEEPEST_SHARE = 0.25  # of the rays, which mostly end on the ground
 _MARGINS_M = np.array([np.inf, 1.0, 0.5, 0.25, 0.25])
 _RELIEF_M, _RELIEF_PER_M = 0.7, 0.03  # by which real ground may rise above that plane into the view
@@ -55,8 +55,7 @@ def _hidden(points: Floats, starts: Ints, plane: Floats) -> Floats:
         for n in range(len(wedge)):
             x, y, z = xyz(wedge, n)
             found[n] = level = math.sqrt(x * x + y * y + np.float32(1e-9))
-            rise = min(max(z / level, np.float32(-_STEEPEST)), np.float32(_STEEPEST))
-            lowest = min(lowest, np.int32(rise * np.float32(_STEPS)))
+            lowest = min(lowest, np.int32(min(max(z / level, -_STEEPEST), _STEEPEST) * _STEPS))
         for n in range(len(wedge)):
             x, y, _ = xyz(wedge, n)
             found[n] = np.float32(lowest / _STEPS) * found[n] - a * x - b * y - c

@@ -45,9 +45,9 @@ class View:
 class LocalMap:
     """Its size, and so the cost of a scan, does not grow with the drive."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, room: Floats | None = None) -> None:
         self._settings = settings
-        self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking)
+        self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking, room)
         self.tin = Tin(np.zeros((0, 3)))  # the latest, about the sensor as it was
         self._tin_origin: Floats = np.zeros(3)
         self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
@@ -140,9 +140,9 @@ def _cut(points: Floats, left: Mask, heights: Floats, hidden: Floats, low: float
     return cut
 
 
-def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings) -> LocalMap:
-    """A local map begun from one scan."""
-    local, sweep = LocalMap(settings), place(returns, motion)
+def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings, room: Floats | None = None) -> LocalMap:
+    """A local map begun from one scan. It takes the `room_for_returns` of one that is done with."""
+    local, sweep = LocalMap(settings, room), place(returns, motion)
     local.find_ground(sweep)
     local.ground.learn(sweep)
     local.find_stems(sweep)

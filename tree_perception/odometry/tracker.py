@@ -27,6 +27,7 @@ from tree_perception.stems.alignment import align_stems
 from tree_perception.stems.lean import STAND_LEAN, mean_direction
 from tree_perception.stems.records import Landmarks, Sighting
 from tree_perception.stems.sweeps.measures import Measures
+from tree_perception.stems.sweeps.tracks import room_for_returns
 
 _FEW_STEMS = 6  # with fewer the state is degraded
 _FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
@@ -64,9 +65,9 @@ class Tracker:
     def __init__(
         self, settings: Settings, returns: Returns, start: Floats, level: bool = True, beams: Beams | None = None
     ) -> None:
-        self._beams = beams or Beams(settings.tracking)
+        self._beams, self._room = beams or Beams(settings.tracking), room_for_returns()
         self._settings, motion = settings, uncertain(start, 1e-3, 1e-4)
-        self.motion = _levelled(returns, motion, settings) if level else motion
+        self.motion = _levelled(returns, motion, settings, self._room) if level else motion
         self.first: tuple[Returns, Motion] | None = (returns, self.motion)  # until its velocity is known
         self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
         self._time_s, self._lidar = 0.0, self._new_lidar()
@@ -86,7 +87,7 @@ class Tracker:
         self._fresh, self._righting = True, Pace(2.0, 180.0, np.inf)
 
     def _begin_map(self, returns: Returns) -> None:
-        self._local, self._structure = map_of_one_scan(returns, self.motion, self._settings), Structure()
+        self._local, self._structure = map_of_one_scan(returns, self.motion, self._settings, self._room), Structure()
         self._chores: list[Callable[[], None]] = []  # one for each scan that is not learnt from
         self._measures = Measures(self._local.stems, self._beams, self._settings.map.max_dbh_sigma_m)
 
@@ -302,8 +303,8 @@ def _come_from(last: Motion, found: Motion, after_s: float | None) -> Motion:
     return replace(found, velocity=rate[:3], spin=rate[3:6])
 
 
-def _levelled(returns: Returns, motion: Motion, settings: Settings) -> Motion:
-    local = map_of_one_scan(returns.thinned(2 * _ENOUGH_RETURNS), motion, settings)
+def _levelled(returns: Returns, motion: Motion, settings: Settings, room: Floats) -> Motion:
+    local = map_of_one_scan(returns.thinned(2 * _ENOUGH_RETURNS), motion, settings, room)
     up = mean_direction(local.landmarks().leans)
     return motion if up is None else replace(motion, rotation=rotation_between(up, UP) @ motion.rotation)
 

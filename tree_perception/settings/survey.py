@@ -89,12 +89,12 @@ class SurveySettings(Section):
     align: bool = setting(True, "", "Align scan positions that are not registered, by their stems.")
     tile_m: float = setting(100.0, "m", "Side of the tiles of a large survey; less where it is dense.", 5, 200)
     buffer_m: float = setting(8.0, "m", "Margin around a tile; more than the widest crown's radius and lean.", 1, 50)
-    slices: SlicesSettings = SlicesSettings()
-    image_objects: ImageObjectsSettings = ImageObjectsSettings()
-    saplings: SaplingsSettings = SaplingsSettings()
-    voxels: VoxelsSettings = VoxelsSettings()
-    principal_direction: PrincipalDirectionSettings = PrincipalDirectionSettings()
-    projection: ProjectionSettings = ProjectionSettings()
+    slices: SlicesSettings = SlicesSettings.model_construct()
+    image_objects: ImageObjectsSettings = ImageObjectsSettings.model_construct()
+    saplings: SaplingsSettings = SaplingsSettings.model_construct()
+    voxels: VoxelsSettings = VoxelsSettings.model_construct()
+    principal_direction: PrincipalDirectionSettings = PrincipalDirectionSettings.model_construct()
+    projection: ProjectionSettings = ProjectionSettings.model_construct()
 
     @property
     def usual_dbh_m(self) -> float:

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from mcap.reader import make_reader
+from mcap.writer import CompressionType, IndexType
 from mcap.writer import Writer as McapWriter
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
@@ -52,6 +54,24 @@ def test_a_clock_set_back_while_recording_does_not_shuffle_the_messages(tmp_path
     bag = Bag(write(tmp_path, storage, numbered("/a", seconds := [10, 12, 14, 16, 11, 13, 15])))
     assert [int(message.data) for message in bag.messages(*bag.topics)] == seconds
     assert not bag.warnings
+
+
+@pytest.mark.parametrize("indexes", [IndexType.ALL, IndexType.CHUNK])
+@pytest.mark.parametrize("seed", range(3))
+def test_uncompressed_chunks_give_what_the_library_gives(tmp_path, monkeypatch, seed, indexes):
+    random = np.random.default_rng(seed)
+    with (path := tmp_path / "plain.mcap").open("wb") as file:
+        (writer := McapWriter(file, 300, CompressionType.NONE, indexes)).start()
+        channels = [writer.register_channel(f"/{n}", "cdr", writer.register_schema(TEXT, "", b"")) for n in "abc"]
+        for time_ns in (np.arange(200) + random.integers(0, 20, 200)).tolist():
+            writer.add_message(int(random.choice(channels)), time_ns, random.bytes(random.integers(90)), time_ns)
+        writer.finish()
+    with path.open("rb") as file:
+        found = make_reader(file).iter_messages()
+        expected = [(c.topic, message.log_time, message.data) for _, c, message in found if c.topic != "/c"]
+    monkeypatch.delattr(mcap, "_records")
+    bag = Bag(path)
+    assert [(m.topic, m.received_ns, m.data) for m in bag.messages(*bag.topics[:2])] == expected
 
 
 def test_salvage_goes_on_from_a_damaged_chunk_at_which_the_library_stops(tmp_path):

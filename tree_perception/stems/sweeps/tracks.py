@@ -62,10 +62,15 @@ _STATE = np.dtype(
 )
 
 
+def room_for_returns() -> Floats:
+    """For one `StemTracks` after another. First touching so much memory takes as long as several scans."""
+    return np.zeros((CAPACITY, _KEPT_RETURNS, shape.RETURN_TERMS), np.float32)
+
+
 class StemTracks:
     """Arrays with one slot for each stem, in odom. Shapes and returns are measured from the stem's foot."""
 
-    def __init__(self, settings: TrackingSettings) -> None:
+    def __init__(self, settings: TrackingSettings, room: Floats | None = None) -> None:
         self.noise_m, self.spill_rad = settings.range_noise_m, Beams(settings).spill_rad()
         self.lidars, self.sweeps = 1, 0  # that have been learnt from
         self._least_noise_m, self.next_key = settings.range_noise_m, 1
@@ -77,7 +82,7 @@ class StemTracks:
         )
         self._first_seen_from = np.zeros((CAPACITY, 3))
         self.tallies = np.zeros((CAPACITY, LOW))
-        self.returns = np.zeros((CAPACITY, _KEPT_RETURNS, shape.RETURN_TERMS), np.float32)
+        self.returns = room_for_returns() if room is None else room
         self.counts = np.zeros(CAPACITY, np.int64)
         self._usable: Ints | None = None  # until the stems change
 
