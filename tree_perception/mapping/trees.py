@@ -137,6 +137,9 @@ class TreeMap:
                 tree.visits = [other for other in tree.visits if other is not visit]
                 self._refresh(tree) if tree.visits else self.remove(tree)
                 self._attach(visit, older)
+        for tree, visit in list(self._live.values()):
+            if visit.sighting.dbh_sigma_m is None and tree.id in self.by_id:
+                self._drop_slivers(tree)
 
     def near(self, xy: Floats, radius_m: float) -> list[MappedTree]:
         """The trees around a place in the map frame."""

@@ -17,7 +17,7 @@ _ABOVE_M = 0.4  # lower returns are ground
 _GROUND_M = 1.0  # between the ground's points, so that its rings do not show and hold the sensor in place
 _KEYFRAMES = 8  # that wait, unprepared, in case they are needed
 _LEAST_POINTS, _LEAST_SHARE = 100, 0.5
-_DISTRUST = 5.0  # GICP takes neighbouring points for independent, which they are not
+_DISTRUST = 2.0  # GICP takes neighbouring points for independent, which they are not
 _FLOOR = np.diag(np.repeat([0.015, 0.001], 3) ** 2)
 
 
