@@ -92,8 +92,8 @@ function showStand() {
     + (outside ? ` ${outside} more of the trees stand outside it.` : "");
   show("stand", html("h2", {}, isChange ? "Removed trees" : "Stand"), table(["", ...Object.keys(tallies)], rows),
     note(area ? seen : "The area seen is not known, so there are no figures per hectare."),
-    summary.thinning?.basal_area_removal ? note(`Thinning advice: cut ${summary.thinning.cut} and leave `
-      + `${summary.thinning.leave}. With what is felled, that takes `
+    summary.thinning?.basal_area_removal ? note("Thinning advice, counting the trees felled since: "
+      + `cut ${summary.thinning.cut} and leave ${summary.thinning.leave}. With all that is felled, that takes `
       + `${number(summary.thinning.basal_area_removal, 0, 100)}% of the basal area within reach.`) : null);
 }
 
