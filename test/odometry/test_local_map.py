@@ -34,6 +34,21 @@ def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan):
     )
 
 
+def test_the_search_for_stems_comes_due_while_the_map_is_being_righted(first_scan):
+    (scan, pose), settings = first_scan, Settings()
+    returns, tilted = Body(settings).returns(scan), transform(rotation_from_vector(np.radians([2, -2, 0])), np.zeros(3))
+    motion = uncertain(tilted @ pose, 0.1, 0.02)
+    local, due = map_of_one_scan(returns, motion, settings), []
+    for _ in range(2):  # the first searches wait for nothing
+        local.find_stems(local.view(returns, motion).sweep)
+    for _ in range(5):
+        before, motion = motion, local.right(motion)
+        assert motion is not before
+        local.learn(local.view(returns, motion))
+        due.append(local.search_is_due)
+    assert due[-1] and not due[0]
+
+
 def test_stem_line_icp_alone_takes_out_most_of_a_prediction_that_is_off(first_scan):
     (scan, pose), settings = first_scan, Settings()
     returns = Body(settings).returns(scan).frozen_in_time()

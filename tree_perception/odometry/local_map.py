@@ -84,11 +84,13 @@ class LocalMap:
         stems = self.stems.usable()
         if (lean := excess_lean(self.stems.shapes[stems][:, [LEAN_X, LEAN_Y]], stand_lean)) is None:
             return motion
-        self._leftovers.clear()
         return self.tilt(motion, lean * min(_RIGHTING, _MOST_RIGHTING / np.linalg.norm(lean)))
 
     def tilt(self, motion: Motion, lean: Floats) -> Motion:
-        """Turn the map about the sensor so that a line of `lean` (2,) stands upright, and `motion` with it."""
+        """Turn the map about the sensor so that a line of `lean` (2,) stands upright, and `motion` with it.
+
+        The sweeps that wait for a search stay as they are: so small a turn moves a return millimetres off its stem.
+        """
         self.stems.tilt(lean, motion.position)
         self.ground.tilt(lean, motion.position)
         return replace(motion, rotation=rotation_between(np.append(lean, 1), UP) @ motion.rotation)
