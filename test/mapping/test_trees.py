@@ -86,6 +86,15 @@ def test_a_stem_without_a_diameter_is_no_tree_while_it_may_overlap_its_neighbour
     assert [tree.id for tree in trees.rows()] == ids
 
 
+@pytest.mark.parametrize(("x", "rooted", "ids"), [(0.09, False, [1]), (0.09, True, [1, 2]), (0.3, False, [1, 2])])
+def test_a_sapling_that_drift_has_shown_again_beside_itself_is_one_tree(x, rooted, ids):
+    trees = TreeMap(PoseGraph())
+    trees.note_followed(frozenset({1, 2}))
+    trees.add(stem(1, 0, 0.04), 0)
+    trees.add(replace(stem(2, x, 0.05, None, 0.012), rooted=rooted), 0)
+    assert [tree.id for tree in trees.rows()] == ids
+
+
 def test_a_strip_that_nearly_touches_a_stem_goes_when_odometry_lets_it_go():
     trees = TreeMap(PoseGraph())
     trees.note_followed(frozenset({1, 2, 3, 4}))

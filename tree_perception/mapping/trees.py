@@ -16,6 +16,7 @@ from tree_perception.stems.taper import fit_taper
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
 _UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
 _NEARLY_M = 0.1
+_SAPLING_M = 0.05  # in radius
 _MOST_VISITS = 4
 _WORSE = 1.5  # times less certain, for a later diameter not to replace an earlier one
 
@@ -180,7 +181,8 @@ class TreeMap:
     def _drop_slivers(self, tree: MappedTree) -> None:
         """A stem first seen in part may have been followed as two.
 
-        One without a DBH is no tree if it may overlap another, or nearly touches it and is far thinner or was let go.
+        One without a DBH is no tree if it may overlap another, or nearly touches it and is far thinner, was let go,
+        or is itself too thin and faint to be told from a sapling that drift has shown twice.
         """
         discs = self._discs
         gaps = discs.gaps(discs[tree.id], 0.9, _NEARLY_M)
@@ -190,7 +192,8 @@ class TreeMap:
                 let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
                 slight = 3 * discs[sliver.id][2] < discs[tree.id][2] + discs[other.id][2]
                 overlaps = gaps[other.id] < 3 * min(visit.sighting.sigma_m for visit in sliver.visits)
-                if unmeasured and (let_go or slight or overlaps) and not (tree.felled or other.felled):
+                faint = discs[sliver.id][2] < _SAPLING_M and not any(visit.sighting.rooted for visit in sliver.visits)
+                if unmeasured and (let_go or slight or overlaps or faint) and not (tree.felled or other.felled):
                     self.remove(sliver)
                     return
 
