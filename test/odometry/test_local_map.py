@@ -21,11 +21,16 @@ def first_scan():
     return next(iter(SimulatedDrive(Drive(Stand(), 12, Gait(1.5), lidar, margin_m=22), 1).scans(1)))
 
 
-def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan):
+@pytest.fixture
+def tilted_map(first_scan):
     (scan, pose), settings = first_scan, Settings()
     returns, tilted = Body(settings).returns(scan), transform(rotation_from_vector(np.radians([2, -2, 0])), np.zeros(3))
     motion = uncertain(tilted @ pose, 0.1, 0.02)
-    local = map_of_one_scan(returns, motion, settings)
+    return map_of_one_scan(returns, motion, settings), returns, motion
+
+
+def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan, tilted_map):
+    (_, pose), (local, returns, motion) = first_scan, tilted_map
     for _ in range(40):
         motion = local.right(motion)
     assert np.degrees(np.arccos((motion.rotation @ pose[:3, :3].T)[2, 2])) < 1.7
@@ -34,11 +39,8 @@ def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan):
     )
 
 
-def test_the_search_for_stems_comes_due_while_the_map_is_being_righted(first_scan):
-    (scan, pose), settings = first_scan, Settings()
-    returns, tilted = Body(settings).returns(scan), transform(rotation_from_vector(np.radians([2, -2, 0])), np.zeros(3))
-    motion = uncertain(tilted @ pose, 0.1, 0.02)
-    local, due = map_of_one_scan(returns, motion, settings), []
+def test_the_search_for_stems_comes_due_while_the_map_is_being_righted(tilted_map):
+    (local, returns, motion), due = tilted_map, []
     for _ in range(2):  # the first searches wait for nothing
         local.find_stems(local.view(returns, motion).sweep)
     for _ in range(5):

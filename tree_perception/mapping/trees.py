@@ -16,7 +16,7 @@ from tree_perception.stems.taper import fit_taper
 _DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
 _UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
 _NEARLY_M = 0.1
-_SAPLING_M = 0.05  # in radius
+_THIN_RADIUS_M = 0.05
 _MOST_VISITS = 4
 _WORSE = 1.5  # times less certain, for a later diameter not to replace an earlier one
 
@@ -192,7 +192,8 @@ class TreeMap:
                 let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
                 slight = 3 * discs[sliver.id][2] < discs[tree.id][2] + discs[other.id][2]
                 overlaps = gaps[other.id] < 3 * min(visit.sighting.sigma_m for visit in sliver.visits)
-                faint = discs[sliver.id][2] < _SAPLING_M and not any(visit.sighting.rooted for visit in sliver.visits)
+                rooted = any(visit.sighting.rooted for visit in sliver.visits)
+                faint = discs[sliver.id][2] < _THIN_RADIUS_M and not rooted
                 if unmeasured and (let_go or slight or overlaps or faint) and not (tree.felled or other.felled):
                     self.remove(sliver)
                     return
