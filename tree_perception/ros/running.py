@@ -15,6 +15,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.memory import collecting_seldom
+from tree_perception.ros.answers import Answers
 from tree_perception.ros.errors import explain, traceback_of
 from tree_perception.ros.transport import socket_environment
 
@@ -56,7 +57,7 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
     try:
         with collecting_seldom():
             node: Any = create()
-        executor = SingleThreadedExecutor()
+        executor, answers = SingleThreadedExecutor(), Answers(node)
         executor.add_node(node)
         try:
             with suppress(KeyboardInterrupt), collecting_seldom():
@@ -66,6 +67,7 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
                 starting = False
             while not (stop.is_set() or node.finished):
                 try:
+                    answers.tend()
                     executor.spin_once(WAKE_S)
                 except Exception as error:  # such as text on /tf that is not UTF-8
                     node.get_logger().error(explain(error) + traceback_of(error), throttle_duration_sec=5.0)
