@@ -1,8 +1,14 @@
+import math
 import os
+import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from numba import njit
+
+from tree_perception.core.compiled import step
 
 pytestmark = pytest.mark.slow
 
@@ -88,3 +94,18 @@ def test_a_kernel_from_the_cache_can_be_called_by_one_that_is_compiled_later(tmp
         for path in (later := list(tmp_path.rglob("*lambda*"))):
             path.unlink()
         assert later and any(tmp_path.rglob("*twice*.nbc"))
+
+
+@step
+def long_sum(values):
+    total = 0.0
+    for _ in range(24):
+        for value in values:
+            total += math.sin(value * total) * math.exp(value) + math.log(1 + total * total)
+    return total
+
+
+def test_a_long_step_is_copied_into_its_kernel_so_that_no_other_copy_can_take_its_place():
+    thrice = njit(lambda values: long_sum(values) + long_sum(values[1:]) * long_sum(values[2:]))
+    assert math.isfinite(thrice(np.ones(4)))
+    assert not re.search(r"call .*long_sum", thrice.inspect_llvm(thrice.signatures[0]))

@@ -2,7 +2,7 @@
 
 A block is a float32 array with a row for each quantity and a column for each observation. The compiler vectorises a
 loop over its columns only if the loop has no branch, writes to no other array, and knows the block's shape: so the
-kernel makes the block itself, from constants, and all that such a loop calls is `inlined`.
+kernel makes the block itself, from constants, and all that such a loop calls is a `step`.
 """
 
 import math
@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
-from tree_perception.core.compiled import inlined, step
+from tree_perception.core.compiled import step
 
 COLUMNS = 256  # of a block that are in use
 PADDED = COLUMNS + 16  # rows a power of two apart would compete for the same few places in the cache
 
 
-@inlined
+@step
 def require_columns(rows: Floats, columns: int) -> None:
     """Once the compiler knows how long the rows are, it can vectorise a loop that reads or writes them in turn."""
     if rows.shape[1] != columns:
@@ -36,13 +36,13 @@ def marked_rows(marks: Mask, count: int, first: int, rows: Ints, filled: int) ->
     return int(np.int64(end))
 
 
-@inlined
+@step
 def take(block: Floats, row: int, n: int) -> float:
     """One number of a block, in double precision."""
     return float(np.float64(block[row, n]))
 
 
-@inlined
+@step
 def put(block: Floats, first: int, n: int, values: tuple[float, ...], factor: float) -> None:
     """Write `values` times `factor` down column `n`, from row `first`."""
     for row in range(len(values)):
@@ -82,7 +82,7 @@ def eliminate(matrix: Floats, k: int) -> None:
                 matrix[a, b] -= factor * matrix[k, b]
 
 
-@inlined
+@step
 def exponential(x: float) -> float:
     """`exp` to seven digits between -20 and 20, and held beyond -64 and 32. The library's does not vectorise."""
     y = min(max(x, -64.0), 32.0) / 256
@@ -92,7 +92,7 @@ def exponential(x: float) -> float:
     return y
 
 
-@inlined
+@step
 def angle_of(y: float, x: float) -> float:
     """`atan2` to within 1e-7. The library's takes five times as long, and does not vectorise."""
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-300)

@@ -12,6 +12,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every fast-math licence but "no NaN" and "no infinity": both mark unknown values here.
 _FAST_MATH = {"contract", "arcp", "nsz", "reassoc", "afn"}
+# A function that stayed a call would be linked by name to whichever kernel's copy was loaded first. The copies round
+# differently, so results would depend on what a process has compiled itself.
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
 
 
 def kernel(function: Function) -> Function:
@@ -21,7 +24,7 @@ def kernel(function: Function) -> Function:
     """
     if config.DISABLE_JIT:  # type: ignore[attr-defined]
         return cast(Function, np.errstate(all="ignore")(function))
-    compiled: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    compiled: Any = njit(nogil=True, **_OPTIONS)(function)
     keep_on_disk(compiled)
     return cast(Function, compiled)
 
@@ -29,13 +32,7 @@ def kernel(function: Function) -> Function:
 def step(function: Function) -> Function:
     """Compile a small `function` that kernels call in their inner loops. It must not make or return an array.
 
-    Such a call is then spared the reference counting of its array arguments, which can cost more than its work.
+    It is copied into each caller, without the reference counting of its arrays, which can cost more than its work.
     """
     uncounted: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
-    return cast(Function, njit(fastmath=_FAST_MATH, error_model="numpy", **uncounted)(function))
-
-
-def inlined(function: Function) -> Function:
-    """A `step` that is copied into each caller, so that its loops over tuples unroll."""
-    uncounted: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    return cast(Function, njit(fastmath=_FAST_MATH, error_model="numpy", **uncounted)(function))
+    return cast(Function, njit(**_OPTIONS, **uncounted)(function))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.compiled import inlined, kernel
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.window import Window
 from tree_perception.ground.planarized import Planarized
 from tree_perception.ground.planes import locate, plane_z
@@ -60,7 +60,7 @@ def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
                 cells[i, j, GROUND] = plane_z(planes, a, b, u, v)
 
 
-@inlined
+@step
 def _count(cells: Floats, i: np.uint32, j: np.uint32, kind: int, height: float, weight: float) -> None:
     """Count a ray of a `kind` in the layer at `height` above the highest step. The oldest fade."""
     layer = np.uint8(min(max(1 + height / LAYER_M, 0.0), LAYERS - 1.0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, PADDED, add_products, eliminate, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import inlined, kernel, step
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.turns import turned_by
 from tree_perception.core.motion import Motion
 from tree_perception.ground import planes
@@ -158,7 +158,7 @@ def _gather_ground(
     return count
 
 
-@inlined
+@step
 def _from_target(block: Floats, n: int, state: Moving, shift: Triple) -> tuple[Triple, Triple]:
     """The way to a return from the sensor, and from the point that it is held against."""
     arm, (x, y, z) = turned(take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n), state)
@@ -169,7 +169,7 @@ def _from_target(block: Floats, n: int, state: Moving, shift: Triple) -> tuple[T
     )
 
 
-@inlined
+@step
 def _put_equation(block: Floats, n: int, arm: Triple, normal: Triple, miss: float, root: float) -> None:
     """How `miss` changes with the twelve unknowns, and `miss` itself, all times the `root` of their weight."""
     (x, y, z), (nx, ny, nz) = arm, normal
@@ -179,7 +179,7 @@ def _put_equation(block: Floats, n: int, arm: Triple, normal: Triple, miss: floa
     block[_EQUATION + 12, n] = root * miss
 
 
-@inlined
+@step
 def _stem_rows(
     block: Floats, count: int, state: Moving, shift: Triple, slack: float, noise: float, spill: float
 ) -> None:
@@ -195,7 +195,7 @@ def _stem_rows(
         block[_TRUST, n] = trust
 
 
-@inlined
+@step
 def _ground_rows(block: Floats, count: int, state: Moving, shift: Triple, slack: float) -> tuple[float, float]:
     """Returns how many samples agree, and how much of their grip on x and y the gradients' noise would give."""
     agreed = false_grip = 0.0

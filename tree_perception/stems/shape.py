@@ -10,7 +10,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, PADDED, add_products, eliminate, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import inlined, kernel
+from tree_perception.core.compiled import kernel, step
 from tree_perception.stems.taper import HARVESTED_DBH_M, usual_taper
 
 X, LEAN_X, BEND_X, Y, LEAN_Y, BEND_Y, RADIUS, TAPER, SWELL, OVAL_C, OVAL_S = range(11)
@@ -39,7 +39,7 @@ Section = tuple[float, float, float]  # the mean radius at some height, OVAL_C a
 _ROWS = 5  # of a block, before which lie a return's place and its level ray
 
 
-@inlined
+@step
 def shape_of(shapes: Floats, s: int) -> Shape:
     """Row `s` of `shapes`."""
     return (
@@ -48,7 +48,7 @@ def shape_of(shapes: Floats, s: int) -> Shape:
     )  # fmt: skip
 
 
-@inlined
+@step
 def axis_at(stem: Shape, height: float) -> tuple[float, float, float]:
     """The x, y and mean radius of a stem at a height."""
     t, butt = height - PIVOT_M, 0.6 / (0.6 + max(height, 0.0))
@@ -57,7 +57,7 @@ def axis_at(stem: Shape, height: float) -> tuple[float, float, float]:
     return x, y, max(stem[RADIUS] + t * stem[TAPER] + stem[SWELL] * butt**3, LEAST_RADIUS_M)
 
 
-@inlined
+@step
 def section_miss(
     section: Section, x: float, y: float, ray_x: float, ray_y: float, noise: float, spill: float
 ) -> tuple[float, float, float, float]:
@@ -75,7 +75,7 @@ def section_miss(
     return miss, nx, ny, noise * noise * (1 - 0.5 * edge) + BARK_M**2 + (_AIM_RAD**2 + 2 * edge * spill**2) * reach**2
 
 
-@inlined
+@step
 def surface_miss(
     stem: Shape, x: float, y: float, height: float, ray_x: float, ray_y: float, noise: float, spill: float
 ) -> tuple[float, float, float, float]:
@@ -142,7 +142,7 @@ def refit(
     return covariances, share, inside
 
 
-@inlined
+@step
 def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: float, spill: float) -> tuple[float, float]:
     """Each return's slopes and miss. Returns the sum of their weights, and how many lie well inside."""
     weights = insiders = 0.0
@@ -158,7 +158,7 @@ def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: floa
     return weights, insiders
 
 
-@inlined
+@step
 def _step(shapes: Floats, s: int, sums: Floats, worth: float) -> None:
     """Add the priors to the normal equations and solve them, which leaves the covariance in their place."""
     radius = shapes[s, RADIUS]

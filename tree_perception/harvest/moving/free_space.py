@@ -7,7 +7,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, require_columns
 from tree_perception.core.arrays import Floats, Ints, Mask
-from tree_perception.core.compiled import inlined, kernel
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.motion import Motion
 from tree_perception.sensors.lidar.sweep import SECTORS, Moving, Returns, moving, placed, sector
 
@@ -68,7 +68,7 @@ def warm_up() -> None:
     solidity(image, np.ones((2, 3)), 1.0)
 
 
-@inlined
+@step
 def _pixel(x: float, y: float, z: float) -> tuple[int, int]:
     """The pixel of a place, or -1, and its range."""
     level = math.sqrt(x * x + y * y) + 1e-6
@@ -128,7 +128,7 @@ def _eroded(ranges: Ints) -> Ints:
     return free
 
 
-@inlined
+@step
 def _look_up(points: Floats, shift: Floats, found: Ints) -> None:
     """Fill rows of `found` with each point's pixel and range. One out of view is as far off as can be."""
     require_columns(points, 3)

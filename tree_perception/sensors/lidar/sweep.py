@@ -8,7 +8,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, require_columns, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import inlined, kernel, step
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.poses import cross_matrix
 from tree_perception.core.motion import Motion
 
@@ -61,7 +61,7 @@ def moving(motion: Motion) -> Moving:
     return (*motion.rotation.ravel().tolist(), *motion.spin.tolist(), *motion.velocity.tolist())
 
 
-@inlined
+@step
 def turned(px: float, py: float, pz: float, time: float, state: Moving) -> tuple[Triple, Triple]:
     """A return along the axes of odom: from where the sensor was at that instant, and from the middle of the sweep."""
     x = state[0] * px + state[1] * py + state[2] * pz
@@ -82,13 +82,13 @@ def undone_turns(spin: Floats, times_s: Floats) -> Floats:
     return np.linalg.inv(np.eye(3) + times_s * first + times_s**2 * second)
 
 
-@inlined
+@step
 def xyz(points: Floats, n: int) -> Triple:
     """A return's place. A vectorised loop that uses all four columns loads whole rows, where others gather slowly."""
     return points[n, 0] + np.float32(0) * (points[n, 2] * points[n, 3]), points[n, 1], points[n, 2]
 
 
-@inlined
+@step
 def sector(x: float, y: float) -> int:
     """The sector of a direction. Sectors rise with azimuth, but are of unequal angle, which spares an arc tangent."""
     share = y / (abs(x) + abs(y) + 1e-12)
@@ -148,7 +148,7 @@ def rows_within(sweep: Sweep, x: float, y: float, radius: float, rows: Ints) -> 
     return int(np.int64(count))
 
 
-@inlined
+@step
 def placed(points: Floats, n: int, state: Moving) -> Triple:
     """Row `n` of a scan's returns as `Sweep.points` has it."""
     return turned(take(points, n, 0), take(points, n, 1), take(points, n, 2), take(points, n, 3), state)[1]

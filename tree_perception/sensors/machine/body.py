@@ -7,7 +7,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, marked_rows, require_columns
 from tree_perception.core.arrays import Floats, Mask
-from tree_perception.core.compiled import inlined, kernel
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.ground_plane import ground_plane
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.motion import Motion
@@ -96,7 +96,7 @@ class Body:
         return np.unique((places * [1, 1, 0] / _VOXEL_M).round(), axis=0) * _VOXEL_M if len(places) else nowhere
 
 
-@inlined
+@step
 def _voxel(x: float, y: float, z: float) -> int:
     """The place in a flat array of voxels; for a point out of reach, the first, which is out of reach too."""
     i, j, k = np.floor((x + _REACH_M) / _VOXEL_M), np.floor((y + _REACH_M) / _VOXEL_M), (z + _REACH_M) / _VOXEL_M

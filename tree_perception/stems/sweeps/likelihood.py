@@ -13,7 +13,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, PADDED, add_products, exponential, put, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import inlined, kernel, step
+from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar import beam
 from tree_perception.stems.shape import CHANNEL, HIGHEST_M, LEAST_RADIUS_M, OUTLINED, RAY
 from tree_perception.stems.sweeps.rays import NEAR_M
@@ -111,7 +111,7 @@ def fronts() -> Floats:
     return np.stack([mean, square - mean**2], axis=2)
 
 
-@inlined
+@step
 def _front(table: Floats, offset: float, width: float) -> tuple[float, float, float, float]:
     """From `fronts`: the mean, its slopes by offset and by width, and the variance."""
     u, v = min(abs(offset), _MOST_OFFSET) / _OFFSET_STEP, min(width, _MOST_WIDTH) / _WIDTH_STEP
@@ -123,7 +123,7 @@ def _front(table: Floats, offset: float, width: float) -> tuple[float, float, fl
     return mean, math.copysign(by_offset, -offset) / _OFFSET_STEP, by_width / _WIDTH_STEP, table[i, j + 1, 1]
 
 
-@inlined
+@step
 def _outline(aside: float, half: float, scale: float) -> tuple[float, float, float, float]:
     """Offsets spread evenly between edges at `-half` and `half`, each blurred by a logistic distribution of `scale`.
 
@@ -139,7 +139,7 @@ def _outline(aside: float, half: float, scale: float) -> tuple[float, float, flo
     return density, (left + right + overlap) / scale - 1 / half, by_scale, (left - right) / scale
 
 
-@inlined
+@step
 def _aim(block: Floats, n: int, run: _Run) -> _Aim:
     height, lidar = take(block, _HEIGHT, n), run.lidar
     upper = min(max(height / SECTION_M - 0.5 - run.k, 0.0), 1.0)
@@ -162,7 +162,7 @@ def _aim(block: Floats, n: int, run: _Run) -> _Aim:
     )  # fmt: skip
 
 
-@inlined
+@step
 def _observe(block: Floats, n: int, run: _Run) -> None:
     """Fill a return's column, whose fronts have been looked up."""
     upper, radius, along, aside, ux, uy, level, reach, longer, bending, swaying, blur, footprint_rate, offset, width = (
@@ -209,7 +209,7 @@ def _observe(block: Floats, n: int, run: _Run) -> None:
     put(block, _SCATTER, n, scatter, math.sqrt(on / 2) / variance)
 
 
-@inlined
+@step
 def _fill(block: Floats, count: int, run: _Run, table: Floats) -> None:
     """Three loops, since the one that looks things up cannot be vectorised."""
     for n in range(count):
@@ -223,7 +223,7 @@ def _fill(block: Floats, count: int, run: _Run, table: Floats) -> None:
         _observe(block, n, run)
 
 
-@inlined
+@step
 def _shared(terms: Floats, k: int, values: Floats, lidar: int, slack: float) -> _Run:
     first = beam.FIRST_LIDAR + lidar * beam.TERMS
     return _Run(
@@ -270,7 +270,7 @@ def _tally(block: Floats, returns: Floats, rows: Ints, counts: Floats, rings: Fl
         rings[1, ring] += block[_RING_WEIGHT, n]
 
 
-@inlined
+@step
 def _term(row: int, k: int, lidar: int) -> int:
     term = int(_TERM_OF_ROW[row])
     return term + (k if term < OVAL_C else lidar * beam.TERMS if term >= _LIDAR else 0)

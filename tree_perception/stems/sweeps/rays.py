@@ -6,7 +6,7 @@ import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, PADDED, take
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.compiled import inlined, kernel, step
+from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar.sweep import Sweep, Triple, rays_towards, rows_before, rows_beyond, rows_within
 from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
@@ -32,7 +32,7 @@ def _bounds(stem: Shape, low: float, high: float) -> tuple[float, float, float]:
     return (low_x + high_x) / 2, (low_y + high_y) / 2, radius + 0.02 + math.hypot(high_x - low_x, high_y - low_y) / 2
 
 
-@inlined
+@step
 def _passing(
     block: Floats, count: int, stem: Shape, foot: Triple, bounds: Triple, heights: Triple, velocity: Triple
 ) -> None:
