@@ -59,14 +59,14 @@ def test_what_hides_an_edge(other, view_end_rad, outlined):
 )
 def test_a_strip_beside_a_stem_is_told_from_a_twin(second, sliver):
     tracks, slots = tracks_of((10, 0, 0.11, 0), second, (4, 3, 0.05, 0))
-    assert tracks.slivers(slots, np.ones(3, bool)).tolist() == [False, sliver, False]
+    assert tracks.standing(slots).slivers(np.ones(3, bool)).tolist() == [False, sliver, False]
 
 
 @pytest.mark.parametrize(("second", "sliver"), [((10, 0.2, 0.08, 0), False), ((10, 0.12, 0.04, 0), True)])
 def test_twins_may_touch_but_not_sink_into_each_other(second, sliver):
     tracks, slots = tracks_of((10, 0, 0.11, 0), second)
     tracks.state["twin"][slots] = True
-    assert tracks.slivers(slots, np.ones(2, bool)).tolist() == [False, sliver]
+    assert tracks.standing(slots).slivers(np.ones(2, bool)).tolist() == [False, sliver]
 
 
 @pytest.mark.parametrize("columns", [[(8, -0.09, 0.08), (8, 0.08, 0.07)], [(8, 0, 0.15)]], ids=["twins", "one stem"])

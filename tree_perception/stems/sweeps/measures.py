@@ -47,7 +47,7 @@ def confirmed(tracks: StemTracks, stems: Ints) -> Mask:
     seen &= tracks.covariances[stems, shape.X, shape.X] + tracks.covariances[stems, shape.Y, shape.Y] < placed_m**2
     hanging |= _hung_up(tracks, stems, seen)
     solid = tracks.solid(stems)
-    own = ~tracks.slivers(stems, solid & (state["views"] >= _LEAST_VIEWS))
+    own = ~tracks.standing(stems).slivers(solid & (state["views"] >= _LEAST_VIEWS))
     return seen & tall & ~hanging & solid & own & (tracks.shapes[stems, shape.RADIUS] >= _LEAST_RADIUS_M)
 
 

@@ -112,7 +112,7 @@ def tally_rays(
         tallies[pairs[k, 0], NEAR] -= twins
         pairs[kept, 0], pairs[kept, 1] = pairs[k, 0], pairs[k, 1]
         kept += not twins
-    return tallies[:, :_NO_SAY], pairs[:kept]
+    return tallies, pairs[:kept]
 
 
 @step
@@ -122,32 +122,49 @@ def _rays_at(sweep: Sweep, x: float, y: float, aside: float) -> int:
     return last - first
 
 
+@step
+def _stopped_beside(sweep: Sweep, stem: Shape, foot: Triple, low: float, high: float, rows: Ints) -> tuple[int, int]:
+    """How many of the rays next to a stem, left and right, end before it or are not sent."""
+    points, (x, y, z), (middle_x, middle_y, reach) = sweep.points, foot, _bounds(stem, low, high)
+    count = rows_before(sweep, middle_x + x, middle_y + y, reach + _BESIDE_M, low + z, rows)
+    distance, stride = math.sqrt((middle_x + x) ** 2 + (middle_y + y) ** 2), count // _ENOUGH_STOPPED | 1
+    aside = (axis_at(stem, low)[2] + _BESIDE_M / 2) / distance
+    left = _rays_at(sweep, middle_x + x, middle_y + y, aside)
+    right = _rays_at(sweep, middle_x + x, middle_y + y, -aside)
+    left, right = right * (3 * left < right), left * (3 * right < left)  # where the view ends
+    for row in range(0, count, stride):
+        n = rows[row]
+        from_x, from_y = sweep.velocity[0] * points[n, 3], sweep.velocity[1] * points[n, 3]
+        ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
+        shrink = 1 / math.sqrt(ray_x * ray_x + ray_y * ray_y)
+        height = points[n, 2] * distance * shrink - z
+        centre_x, centre_y, radius = axis_at(stem, height)
+        leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) * shrink
+        beside = (radius < abs(leftward)) & (abs(leftward) < radius + _BESIDE_M) & (height < high)
+        left, right = left + stride * (beside & (leftward >= 0)), right + stride * (beside & (leftward < 0))
+    return left, right
+
+
+@step
+def _alike(one: float, other: float) -> float:
+    return min(max((min(one, other) + 0.5) / (max(one, other) + 1) * 2.5 - 0.75, 0.0), 1.0)
+
+
 @kernel
-def stopped_beside(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints) -> Floats:
-    """For each of `stems`, how many of the rays next to it, left and right, end before it or are not sent."""
-    points, stopped, rows = sweep.points, np.zeros((len(stems), 2)), np.empty(len(sweep.points) + 1, np.uint32)
+def outlines(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, tallies: Floats) -> Floats:
+    """From 0 to 1: about as many rays pass on each side of a stem, unless something hides one of its edges.
+
+    A ray that passes into the open gives no return, so it is those that are stopped which tell.
+    """
+    outlined, rows = np.empty(len(stems)), np.empty(len(sweep.points) + 1, np.uint32)
     for k in range(len(stems)):
-        s = stems[k]
-        stem, low, high = shape_of(shapes, s), spans[s, 0], spans[s, 1]
-        x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
-        middle_x, middle_y, reach = _bounds(stem, low, high)
-        count = rows_before(sweep, middle_x + x, middle_y + y, reach + _BESIDE_M, low + z, rows)
-        distance, stride = math.sqrt((middle_x + x) ** 2 + (middle_y + y) ** 2), count // _ENOUGH_STOPPED | 1
-        aside = (axis_at(stem, low)[2] + _BESIDE_M / 2) / distance
-        left = _rays_at(sweep, middle_x + x, middle_y + y, aside)
-        right = _rays_at(sweep, middle_x + x, middle_y + y, -aside)
-        stopped[k, 0], stopped[k, 1] = right * (3 * left < right), left * (3 * right < left)  # where the view ends
-        for row in range(0, count, stride):
-            n = rows[row]
-            from_x, from_y = sweep.velocity[0] * points[n, 3], sweep.velocity[1] * points[n, 3]
-            ray_x, ray_y = points[n, 0] - from_x, points[n, 1] - from_y
-            shrink = 1 / math.sqrt(ray_x * ray_x + ray_y * ray_y)
-            height = points[n, 2] * distance * shrink - z
-            centre_x, centre_y, radius = axis_at(stem, height)
-            leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) * shrink
-            beside = (radius < abs(leftward)) & (abs(leftward) < radius + _BESIDE_M) & (height < high)
-            stopped[k, int(leftward < 0)] += stride * beside
-    return stopped
+        s, outlined[k] = stems[k], _alike(tallies[k, LEFT], tallies[k, RIGHT])
+        if outlined[k] < 1 and tallies[k, ON] > 0:
+            foot = (feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2])
+            left, right = _stopped_beside(sweep, shape_of(shapes, s), foot, spans[s, 0], spans[s, 1], rows)
+            sent = max(tallies[k, LEFT] + left, tallies[k, RIGHT] + right)
+            outlined[k] = _alike(sent - left, sent - right)
+    return outlined
 
 
 @kernel

@@ -1,8 +1,10 @@
 """The stems near the machine, each with its shape, a sample of its returns, and the evidence that it is one."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
@@ -13,6 +15,7 @@ from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps import seeds as seed
 from tree_perception.stems.sweeps import twins
+from tree_perception.stems.sweeps.overlaps import Standing
 from tree_perception.stems.sweeps.rays import (
     FLANK,
     FOOT,
@@ -25,7 +28,7 @@ from tree_perception.stems.sweeps.rays import (
     RIGHT,
     THROUGH,
     UNDER,
-    stopped_beside,
+    outlines,
     tally_rays,
 )
 
@@ -39,8 +42,6 @@ _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
 _NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
-_TOUCHING_M, _PARTED_M = 0.02, 0.06  # between the bark of two stems; the latter if one is far thinner
-_MOST_NEIGHBOURS = 8
 _TWIN_RETURNS, _TWIN_INSIDE, _TWIN_MISFIT = 300, 0.025, 0.05  # the last in its share, below that of the other stems
 
 _STATE = np.dtype(
@@ -125,11 +126,12 @@ class StemTracks:
 
     def start(self, leftovers: Sequence[seed.Leftover], peaks_xy: Floats, ground: GroundPlanes) -> None:
         """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
-        peaks_xy, sweeps = peaks_xy[self._clear_of_stems(peaks_xy, 0.05)], [sweep for sweep, _ in leftovers]
+        known, sweeps = self.standing(self.alive()), [sweep for sweep, _ in leftovers]
+        peaks_xy = peaks_xy[known.clear(peaks_xy, 0.05)]
         feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
         seeds = seed.seed_stems(leftovers, feet)
         found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
-        found = found[self._clear_of_stems(feet[found, :2] + seeds[found, :2], 0.06)]
+        found = found[known.clear(feet[found, :2] + seeds[found, :2], 0.06)]
         stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
         feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
 
@@ -149,7 +151,7 @@ class StemTracks:
         stems = stems[self.solid(stems) & ~self._implausible(stems)]
         if len(stems):  # the rim of a known stem that is tracked too thin would be taken from it
             both = np.append(stems, self.alive())
-            stems = stems[~self.slivers(both, self.solid(both))[: len(stems)]]
+            stems = stems[~self.standing(both).slivers(self.solid(both))[: len(stems)]]
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
         self.next_key, self._usable = self.next_key + len(stems), None
 
@@ -190,38 +192,18 @@ class StemTracks:
         young = state["views"] < _YOUNG_VIEWS
         return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
 
-    def slivers(self, stems: Ints, settled: Mask) -> Mask:
-        """Twins part somewhere. Of two `settled` stems that touch all along, the thinner is a strip of the other."""
-        one, other = self._neighbours(stems, _PARTED_M)
-        thinner = self.shapes[stems[one], shape.RADIUS] < self.shapes[stems[other], shape.RADIUS]
-        one, other = (end[thinner & settled[one] & settled[other]] for end in (one, other))
-        first, second = stems[one], stems[other]
-        top = np.minimum(self.spans[first, 1], self.spans[second, 1])[:, None] - shape.PIVOT_M
-        unlike = self.shapes[first] - self.shapes[second]
-        lean, bend = unlike[:, [shape.LEAN_X, shape.LEAN_Y]], unlike[:, [shape.BEND_X, shape.BEND_Y]]
-        apart = np.hypot(*(self.centres(first) - self.centres(second) + top * (lean + top * bend)).T)
-        thin, thick = self.shapes[first, shape.RADIUS], self.shapes[second, shape.RADIUS]
-        gaps = np.maximum(apart, np.hypot(*(self.centres(first) - self.centres(second)).T)) - thin - thick
-        touching = (gaps < _TOUCHING_M) | (2 * thin < thick)  # the lean of so thin a strip says little
-        return np.bincount(one[touching], minlength=len(stems)) > 0
+    def standing(self, stems: Ints) -> Standing:
+        """What tells whether `stems` overlap."""
+        return Standing(self.centres(stems), self.shapes[stems], self.spans[stems, 1], self.state["twin"][stems])
 
     def _repeated(self, stems: Ints) -> Mask:
         """Slivers, and of two that overlap before both have settled, the one with fewer returns."""
         state = self.state[stems]
         settled, rank = self.solid(stems) & (state["views"] > 2 * _YOUNG_VIEWS), state["hits"] - 1e-9 * state["key"]
-        repeated, (one, other) = self.slivers(stems, settled), self._neighbours(stems, 0.0, 0.8)
+        standing = self.standing(stems)
+        repeated, (one, other) = standing.slivers(settled), standing.neighbours(0.0, 0.8)
         repeated[one[~(settled[one] & settled[other]) & (rank[one] < rank[other])]] = True
         return repeated
-
-    def _neighbours(self, stems: Ints, gap_m: float, share: float = 1.0) -> tuple[Ints, Ints]:
-        """Pairs, both ways round, that are at most `gap_m` apart at the pivot height, with a `share` of their radii."""
-        centres = self.centres(stems)
-        pairs = _overlapping(centres, share * self.shapes[stems, shape.RADIUS] + gap_m / 2, np.argsort(centres[:, 0]))
-        # Twins may touch. But one of them that proves to be a strip in the other's bark is no twin.
-        thin, thick = np.sort(self.shapes[stems[pairs], shape.RADIUS], axis=1).T
-        sunk = np.hypot(*(centres[pairs[:, 0]] - centres[pairs[:, 1]]).T) < twins.APART * (thin + thick)
-        one, other = pairs[~self.state["twin"][stems[pairs]].all(axis=1) | (sunk & (2 * thin < thick))].T
-        return one, other
 
     def distant(self, position: Floats) -> Ints:
         """The slots of the stems that the machine has left behind."""
@@ -262,41 +244,11 @@ class StemTracks:
         long = (high - low >= _LEAST_LENGTH_M) | self.open_topped(stems)
         return ~(upright & long & (shapes[:, shape.RADIUS] < _MOST_RADIUS_M))
 
-    def _clear_of_stems(self, xy: Floats, margin_m: float) -> Mask:
-        stems = self.alive()
-        centres = np.ascontiguousarray(self.centres(stems))
-        return _clear(np.ascontiguousarray(xy), centres, self.shapes[stems, shape.RADIUS] + margin_m)
-
     def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
-        offered = self.state["offered"].copy()
-        _keep(sweep, self.feet, stems, pairs, self._outlined(sweep, stems, tallies), self.returns, self.counts, offered)
-        self.state["offered"], self.lidars = offered, max(self.lidars, sweep.lidar + 1)
-        # Old evidence fades only as new comes in: a hidden stem keeps what it has.
-        fade = np.ones((len(stems), LOW))
-        fade[tallies[:, ON] + tallies[:, THROUGH] > 0, :FOOT] = _FADE
-        fade[tallies[:, FOOT] + tallies[:, UNDER] > 0, FOOT:] = _FADE**0.25
-        self.tallies[stems] = self.tallies[stems] * fade + tallies[:, :LOW]
-        seen = tallies[:, ON] >= 3
-        stems, tallies = stems[seen], tallies[seen]
-        self.state["views"][stems] += 1
-        self.state["hits"][stems] += tallies[:, ON]
-        self.state["unseen"][stems] = 0
-        apart_m = np.linalg.norm(self._first_seen_from[stems] - sweep.position, axis=1)
-        self.state["baseline_m"][stems] = np.maximum(self.state["baseline_m"][stems], apart_m)
-        self.state["outlined"][stems] += np.minimum(tallies[:, LEFT], tallies[:, RIGHT])
-        self.spans[stems, 0] = np.minimum(self.spans[stems, 0], tallies[:, LOW])
-        self.spans[stems, 1] = np.maximum(self.spans[stems, 1], tallies[:, HIGH])
-
-    def _outlined(self, sweep: Sweep, stems: Ints, tallies: Floats) -> Floats:
-        """From 0 to 1: about as many rays pass on each side of a stem, unless something hides one of its edges.
-
-        A ray that passes into the open gives no return, so it is those that are stopped which tell.
-        """
-        passed = tallies[:, [LEFT, RIGHT]]
-        doubtful = (_alike(passed) < 1) & (tallies[:, ON] > 0)
-        stopped = stopped_beside(sweep, self.feet, self.shapes, self.spans, stems[doubtful])
-        passed[doubtful] = (passed[doubtful] + stopped).max(axis=1, keepdims=True) - stopped
-        return _alike(passed)
+        outlined = outlines(sweep, self.feet, self.shapes, self.spans, stems, tallies)
+        _keep(sweep, self.feet, stems, pairs, outlined, self.returns, self.counts, self.state)
+        _add_tallies(stems, tallies, sweep.position, self._first_seen_from, self.state, self.tallies, self.spans)
+        self.lidars = max(self.lidars, sweep.lidar + 1)
 
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
         if not len(stems):
@@ -310,51 +262,39 @@ class StemTracks:
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
 
 
-def _alike(sides: Floats) -> Floats:
-    return np.clip((sides.min(axis=1) + 0.5) / (sides.max(axis=1) + 1) * 2.5 - 0.75, 0.0, 1.0)
-
-
 @kernel
-def _clear(xy: Floats, centres: Floats, radii: Floats) -> Mask:
-    clear = np.empty(len(xy), np.bool_)
-    for n in range(len(xy)):
-        inside = False
-        for k in range(len(radii)):
-            inside |= (xy[n, 0] - centres[k, 0]) ** 2 + (xy[n, 1] - centres[k, 1]) ** 2 <= radii[k] ** 2
-        clear[n] = not inside
-    return clear
-
-
-@kernel
-def _overlapping(centres: Floats, radii: Floats, by_x: Ints) -> Ints:
-    """Pairs of discs, both ways round; a few for each at most."""
-    pairs, count, widest = np.empty((_MOST_NEIGHBOURS * len(radii), 2), np.int64), 0, 0.0
-    for radius in radii:
-        widest = max(widest, radius)
-    for k in range(len(by_x)):
-        for j in range(k + 1, len(by_x)):
-            a, b = by_x[k], by_x[j]
-            dx, dy = centres[b, 0] - centres[a, 0], centres[b, 1] - centres[a, 1]
-            if dx > radii[a] + widest:
-                break
-            if dx * dx + dy * dy < (radii[a] + radii[b]) ** 2 and count < len(pairs):
-                pairs[count, 0], pairs[count, 1], pairs[count + 1, 0], pairs[count + 1, 1] = a, b, b, a
-                count += 2
-    return pairs[:count]
+def _add_tallies(
+    stems: Ints, new: Floats, position: Floats, first_from: Floats, state: NDArray[np.void], tallies: Floats,
+    spans: Floats,
+) -> None:  # fmt: skip
+    """Old evidence fades only as new comes in: a hidden stem keeps what it has."""
+    for k in range(len(stems)):
+        s, stem = stems[k], state[stems[k]]
+        fade = _FADE if new[k, ON] + new[k, THROUGH] > 0 else 1.0
+        foot_fade = _FADE**0.25 if new[k, FOOT] + new[k, UNDER] > 0 else 1.0
+        for column in range(LOW):
+            tallies[s, column] = tallies[s, column] * (fade if column < FOOT else foot_fade) + new[k, column]
+        if new[k, ON] >= 3:
+            x, y, z = first_from[s, 0] - position[0], first_from[s, 1] - position[1], first_from[s, 2] - position[2]
+            stem["baseline_m"] = max(stem["baseline_m"], math.sqrt(x * x + y * y + z * z))
+            stem["views"], stem["hits"], stem["unseen"] = stem["views"] + 1, stem["hits"] + new[k, ON], 0
+            stem["outlined"] += min(new[k, LEFT], new[k, RIGHT])
+            spans[s, 0], spans[s, 1] = min(spans[s, 0], new[k, LOW]), max(spans[s, 1], new[k, HIGH])
 
 
 @kernel
 def _keep(
-    sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, outlined: Floats, returns: Floats, counts: Ints, offered: Ints
-) -> None:
+    sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, outlined: Floats, returns: Floats, counts: Ints,
+    state: NDArray[np.void],
+) -> None:  # fmt: skip
     """Reservoir sampling: each return that a stem was ever offered is as likely as any other to be kept."""
     points = sweep.points
     for k in range(len(pairs)):
         s, n = stems[pairs[k, 0]], pairs[k, 1]
-        slot = offered[s]
-        offered[s] += 1
+        slot = state[s]["offered"]
+        state[s]["offered"] = slot + 1
         if slot >= returns.shape[1]:
-            slot = (((slot * 2654435761) % 2**32) * offered[s]) >> 32
+            slot = (((slot * 2654435761) % 2**32) * (slot + 1)) >> 32
         if slot < returns.shape[1]:
             counts[s] = max(counts[s], slot + 1)
             for axis in range(3):
