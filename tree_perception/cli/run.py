@@ -79,7 +79,7 @@ def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, int
 
     scans, interval_s = 0, TERMINAL_INTERVAL_S if sys.stderr.isatty() else LOG_INTERVAL_S
     with tqdm(total=count, unit=" scans", mininterval=interval_s, leave=False) as bar:
-        for entry in rig:
+        for entry in rig.read_ahead():
             if not isinstance(entry, Scan):
                 pipeline.add(entry)
             elif pipeline.process(entry).leading:

@@ -55,14 +55,24 @@ def add_products(block: Floats, first: int, size: int, count: int, sums: Floats)
 
     With each observation's slopes and then its miss in those rows, all weighted, these are the normal equations.
     """
-    for a in range(size):
-        one = np.uint64(first + a)
-        for b in range(a + 1):
-            other, total = np.uint64(first + b), np.float32(0)
-            for n in range(count):
-                total += block[one, n] * block[other, n]
-            sums[a, b] += total
-            sums[b, a] = sums[a, b]
+    for a in range(0, size, 3):
+        for b in range(0, a + 1, 3):
+            (p, q, r), (u, v, w) = _three_rows(first + a, first + size), _three_rows(first + b, first + size)
+            pu = pv = pw = qu = qv = qw = ru = rv = rw = np.float32(0)
+            for n in range(count):  # nine at once, since the loop is too short to be worth starting for one
+                x, y, z = block[u, n], block[v, n], block[w, n]
+                pu, pv, pw = pu + block[p, n] * x, pv + block[p, n] * y, pw + block[p, n] * z
+                qu, qv, qw = qu + block[q, n] * x, qv + block[q, n] * y, qw + block[q, n] * z
+                ru, rv, rw = ru + block[r, n] * x, rv + block[r, n] * y, rw + block[r, n] * z
+            for k, total in enumerate((pu, pv, pw, qu, qv, qw, ru, rv, rw)):
+                i, j = a + k // 3, b + k % 3
+                if j <= i < size:
+                    sums[j, i] = sums[i, j] = sums[i, j] + total
+
+
+@step
+def _three_rows(first: int, end: int) -> tuple[np.uint64, np.uint64, np.uint64]:
+    return np.uint64(first), np.uint64(min(first + 1, end - 1)), np.uint64(min(first + 2, end - 1))
 
 
 @step

@@ -37,7 +37,7 @@ class Body:
         self._main_from_lidar = main_from_lidar
         self._machine, self._min_range_m = settings.machine, settings.tracking.min_range_m
         self._boxes = np.array(mask_boxes(settings.machine.mask), np.float64).reshape(-1, 6)
-        self._share, self._own = np.zeros((_SIDE,) * 3, np.float32), np.zeros((_SIDE,) * 3, bool)
+        self._share, self._own = np.zeros(_SIDE**3, np.float32), np.zeros((_SIDE,) * 3, bool)
         self._looks, self._known = 0, False  # whether any voxel is its own
         self._poses: deque[Floats] = deque(maxlen=_LEAST_LOOKS + 1)
         self._plane: tuple[Floats, float] | None = None
@@ -81,8 +81,8 @@ class Body:
         side = np.cross(up, way @ pose[:3, :3])
         side /= np.linalg.norm(side) * self._machine.footprint_m / 2 + 1e-9
         self._looks += 1
-        counts = _counts(np.require(scan.points, np.float32, ["C", "W"]), side, up, _ABOVE_M - height_m)
-        self._share += ((counts >= _LEAST_RETURNS) - self._share) / np.float32(min(self._looks, _REMEMBERED_LOOKS))
+        points, weight = np.require(scan.points, np.float32, ["C", "W"]), 1 / min(self._looks, _REMEMBERED_LOOKS)
+        _add_look(points, side, up, _ABOVE_M - height_m, weight, self._share)
         steady = np.flatnonzero(self._share > (_SHARE if self._looks >= _LEAST_LOOKS else 1))
         if not (len(steady) or self._known):
             return nowhere
@@ -134,9 +134,10 @@ def _outside(
 
 
 @kernel
-def _counts(points: Floats, side: Floats, up: Floats, lowest: float) -> Floats:
+def _add_look(points: Floats, side: Floats, up: Floats, lowest: float, weight: float, shares: Floats) -> None:
+    """Move each voxel's share of the looks at which it was filled towards this look."""
     require_columns(points, 3)
-    counts, voxels = np.zeros(_SIDE**3, np.float32), np.empty(len(points), np.uint32)
+    counts, voxels = np.zeros(_SIDE**3, np.int32), np.empty(len(points), np.uint32)
     (side_x, side_y, side_z), (up_x, up_y, up_z) = side, up
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
@@ -145,4 +146,5 @@ def _counts(points: Floats, side: Floats, up: Floats, lowest: float) -> Floats:
     for voxel in voxels:
         if voxel:
             counts[voxel] += 1
-    return counts.reshape((_SIDE, _SIDE, _SIDE))
+    for k in range(len(shares)):
+        shares[k] += (np.float32(counts[k] >= _LEAST_RETURNS) - shares[k]) * np.float32(weight)

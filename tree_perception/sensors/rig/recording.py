@@ -18,6 +18,7 @@ from tree_perception.settings.sensors import AUTO, NONE
 
 _EXTRA_TYPES = tuple(kind for kind in LIDAR_TYPES if kind not in OUSTER_TYPES)  # those need their own metadata
 _HELD_SCANS = 3  # of each lidar, so that readings which were recorded a little late still come before their scan
+_AHEAD_POINTS, _AHEAD_ENTRIES = 400_000, 500
 
 
 class RigRecording:
@@ -57,6 +58,17 @@ class RigRecording:
             if len(held) > _HELD_SCANS * (1 + len(self._lidars)):
                 yield held.popleft()
         yield from held
+
+    def read_ahead(self) -> Iterator[Scan | Reading]:
+        """The same entries. Decoding several scans in a row keeps the decoder in the processor's caches."""
+        batch, points = list[Scan | Reading](), 0
+        for entry in self:
+            batch.append(entry)
+            points += len(entry.points) if isinstance(entry, Scan) else 0
+            if points >= _AHEAD_POINTS or len(batch) >= _AHEAD_ENTRIES:
+                yield from batch
+                batch, points = [], 0
+        yield from batch
 
     @property
     def warnings(self) -> list[str]:
