@@ -6,9 +6,10 @@ from tree_perception.core.geometry.voxels import Voxels, clusters, groups, key_o
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_thinning_keeps_the_first_point_of_each_voxel(seed):
+@pytest.mark.parametrize("scale", [1, 1 / 16])
+def test_thinning_keeps_the_first_point_of_each_voxel(seed, scale):
     points = np.random.default_rng(seed).normal(0, 1, (5000, 3)).astype(np.float32)
-    size = (0.25, 0.25, 0.5)
+    size = (0.25 * scale, 0.25 * scale, 0.5 * scale)
     firsts = np.unique(np.floor(points / size), axis=0, return_index=True)[1]
     assert np.array_equal(np.flatnonzero(thinned(points, size)), np.sort(firsts))
 

@@ -10,7 +10,7 @@ from scipy.sparse import coo_matrix, csr_matrix
 from scipy.sparse.csgraph import connected_components
 
 from tree_perception.core.arrays import Floats, Ints, Mask
-from tree_perception.core.compiled import kernel
+from tree_perception.core.compiled import kernel, step
 
 _BITS = 21  # for each axis of a key
 _HALF = 1 << (_BITS - 1)
@@ -39,8 +39,7 @@ def key_order(keys: Ints) -> Ints:
 
 def thinned(points: Floats, size_m: Size) -> Mask:
     """Marks the first of `points` (n, 3) in each voxel."""
-    slots = np.full(1 << (len(points) * 3 // 2 + 1).bit_length(), -1, np.int64)
-    return _first_in_voxel(np.ascontiguousarray(points, np.float32), 1 / np.broadcast_to(size_m, 3), slots)
+    return _first_in_voxel(np.ascontiguousarray(points, np.float32), 1 / np.broadcast_to(size_m, 3))
 
 
 def groups(labels: Ints, least: int = 1) -> Iterator[Ints]:
@@ -154,24 +153,45 @@ def _neighbours(keys: Ints, steps: Ints, lengths: Floats) -> tuple[Floats, Ints,
 
 
 @kernel
-def _first_in_voxel(points: Floats, per_metre: Floats, slots: Ints) -> Mask:
-    """`slots` is an empty hash table, a power of two long, that comes to hold the key of each voxel."""
-    first, last = np.zeros(len(points), np.bool_), len(slots) - 1
-    keys, homes, held = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
+def _first_in_voxel(points: Floats, per_metre: Floats) -> Mask:
+    """A hash table holds bricks of 4 x 4 x 4 voxels, as rows of a key and a bit for each voxel that is taken.
+
+    It is a fraction of the size of one for voxels, and the next point is often in the same brick.
+    """
+    first, table, bricks = np.empty(len(points), np.bool_), np.zeros((4 * _BATCH, 2), np.int64), 0
+    keys, bits, held = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     for start in range(0, len(points), _BATCH):
+        if 2 * bricks > len(table):
+            full, table = table, np.zeros((4 * len(table), 2), np.int64)
+            for old in range(len(full)):
+                if full[old, 0]:
+                    row = _row_of(table, full[old, 0])
+                    table[row, 0], table[row, 1] = full[old, 0], full[old, 1]
         count = min(_BATCH, len(points) - start)
         for n in range(count):
-            key = 0
+            key, bit = 1, 0  # no key is zero
             for axis in range(3):
-                key = key << _BITS | math.floor(points[start + n, axis] * per_metre[axis]) & (2 * _HALF - 1)
-            keys[n], homes[n] = key, ((key ^ key >> 29) * _SCRAMBLE >> 32) & last
+                voxel = math.floor(points[start + n, axis] * per_metre[axis]) & (2 * _HALF - 1)
+                key, bit = key << _BITS - 2 | voxel >> 2, bit << 2 | voxel & 3
+            keys[n], bits[n] = key, 1 << bit
         for n in range(count):  # in a loop without branches, these reads from memory overlap
-            held[n] = slots[homes[n]]
+            held[n] = table[_home(table, keys[n]), 0]
         for n in range(count):
-            slot = homes[n]
-            while held[n] != keys[n] and slots[slot] != keys[n]:
-                if slots[slot] < 0:
-                    slots[slot], first[start + n] = keys[n], True
-                else:
-                    slot = (slot + 1) & last
+            row = _home(table, keys[n]) if held[n] == keys[n] else _row_of(table, keys[n])
+            bricks, first[start + n] = bricks + (table[row, 0] == 0), not table[row, 1] & bits[n]
+            table[row, 0], table[row, 1] = keys[n], table[row, 1] | bits[n]
     return first
+
+
+@step
+def _home(table: Ints, key: int) -> int:
+    return (key ^ key >> 29) * _SCRAMBLE >> 32 & len(table) - 1
+
+
+@step
+def _row_of(table: Ints, key: int) -> int:
+    """The row that has `key`, or the empty one that is to."""
+    row = _home(table, key)
+    while table[row, 0] and table[row, 0] != key:
+        row = row + 1 & len(table) - 1
+    return row
