@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.cli.progress import progress_bar
-from tree_perception.core.memory import collecting_seldom, reuse_freed_memory
+from tree_perception.core.memory import collecting_seldom, reuse_all_freed_memory
 
 if TYPE_CHECKING:
     from tree_perception.core.records import Result
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.survey.detect import survey_trees
 
-    reuse_freed_memory()
+    reuse_all_freed_memory()
     require_room(args.out, "survey", survey_files(args.clouds), [LABELLED_CLOUD] * args.labelled)
     with progress_bar("reading") as progress:
         survey = survey_trees(read_survey(args.clouds, settings.input, on_disk=True), settings, progress, args.labelled)

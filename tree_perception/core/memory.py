@@ -6,8 +6,9 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # mallopt's parameters
 _LARGEST_ARRAY = 32 << 20  # bytes; the most that glibc accepts
+_MOST_SPARE = 1 << 30  # bytes
 _NEVER = 2**31 - 1
 _NEW_OBJECTS = 700_000  # between two collections
 
@@ -40,6 +41,14 @@ def reuse_freed_memory() -> None:
         library = ctypes.CDLL(None)
         library.mallopt(_MMAP_THRESHOLD, _LARGEST_ARRAY)
         library.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_ARRAY)
+
+
+def reuse_all_freed_memory() -> None:
+    """Likewise for the arrays of a whole survey, which glibc would otherwise map afresh one by one."""
+    with suppress(AttributeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_MMAP_MAX, 0)
+        library.mallopt(_TRIM_THRESHOLD, _MOST_SPARE)
 
 
 def return_free_memory() -> None:
