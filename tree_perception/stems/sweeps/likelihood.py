@@ -22,9 +22,10 @@ SECTION_M = 0.5
 SECTIONS = round(HIGHEST_M / SECTION_M)
 HEIGHTS_M = (np.arange(SECTIONS) + 0.5) * SECTION_M
 # A stem's terms: each section's centre and radius; the ovality; by how much its own bark moves the outline and the
-# depth, and bends the front; the variance that its roughness adds; and how much more than the stand it sways.
+# depth, and bends the front; the variance that its roughness adds, and that stubs add to its edges alone; and how much
+# more than the stand it sways.
 X, Y, RADIUS = 0, SECTIONS, 2 * SECTIONS
-OVAL_C, OVAL_S, OUTLINE, DEPTH, BULGE, ROUGH, OWN_SWAY = range(3 * SECTIONS, 3 * SECTIONS + 7)
+OVAL_C, OVAL_S, OUTLINE, DEPTH, BULGE, ROUGH, FRAYED, OWN_SWAY = range(3 * SECTIONS, 3 * SECTIONS + 8)
 TERMS = OWN_SWAY + 1
 # Counts for each section: returns, those that are the stem's, and those well inside it.
 ALL, ON, INSIDE = range(3)
@@ -64,7 +65,7 @@ class _Run(NamedTuple):
     k: int  # the section below them
     lower: tuple[float, ...]  # its x, y and radius
     upper: tuple[float, ...]
-    stem: tuple[float, ...]  # the terms from OVAL_C to ROUGH
+    stem: tuple[float, ...]  # the terms from OVAL_C to FRAYED
     lidar: tuple[float, ...]  # its values
     sway: float
     slack: float
@@ -149,7 +150,7 @@ def _aim(block: Floats, n: int, run: _Run) -> _Aim:
     ray_x, ray_y = take(block, _RAY_X, n), take(block, _RAY_Y, n)
     level = math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
     reach, ux, uy = math.sqrt(level * level + take(block, _RAY_Z, n) ** 2), ray_x / level, ray_y / level
-    oval_c, oval_s, _, _, _, rough = run.stem
+    oval_c, oval_s, _, _, _, rough, frayed = run.stem
     longer, aside = oval_c * (ux * ux - uy * uy) + oval_s * 2 * ux * uy, y * ux - x * uy
     bending = (height * height / (2 * radius)) ** 2
     swaying = run.sway * bending + rough + run.slack * run.slack
@@ -157,7 +158,7 @@ def _aim(block: Floats, n: int, run: _Run) -> _Aim:
     footprint = math.sqrt(lidar[beam.FOOTPRINT] ** 2 * own_blur + swaying)
     return _Aim(
         upper, radius, x * ux + y * uy, aside, ux, uy, level, reach, longer, bending, swaying,
-        math.sqrt(own_blur + swaying), lidar[beam.FOOTPRINT] * own_blur / footprint,
+        math.sqrt(own_blur + swaying + frayed), lidar[beam.FOOTPRINT] * own_blur / footprint,
         aside / max(radius - longer, LEAST_RADIUS_M), footprint / radius,
     )  # fmt: skip
 
@@ -168,7 +169,7 @@ def _observe(block: Floats, n: int, run: _Run) -> None:
     upper, radius, along, aside, ux, uy, level, reach, longer, bending, swaying, blur, footprint_rate, offset, width = (
         _aim(block, n, run)
     )
-    (oval_c, oval_s, outline, own_depth, own_bulge, _), lidar = run.stem, run.lidar
+    (oval_c, oval_s, outline, own_depth, own_bulge, _, _), lidar = run.stem, run.lidar
     lower, flat, cos2, sin2, scale = 1 - upper, level / reach, ux * ux - uy * uy, 2 * ux * uy, _LOGISTIC * blur
     half = max(radius - longer + outline + lidar[beam.EDGE] + lidar[beam.EDGE_SLOPE] * reach, LEAST_RADIUS_M)
     across, by_half, by_scale, by_middle = _outline(aside, half, scale)
@@ -228,7 +229,7 @@ def _shared(terms: Floats, k: int, values: Floats, lidar: int, slack: float) -> 
     first = beam.FIRST_LIDAR + lidar * beam.TERMS
     return _Run(
         k, (terms[X + k], terms[Y + k], terms[RADIUS + k]), (terms[X + k + 1], terms[Y + k + 1], terms[RADIUS + k + 1]),
-        (terms[OVAL_C], terms[OVAL_S], terms[OUTLINE], terms[DEPTH], terms[BULGE], terms[ROUGH]),
+        (terms[OVAL_C], terms[OVAL_S], terms[OUTLINE], terms[DEPTH], terms[BULGE], terms[ROUGH], terms[FRAYED]),
         (values[first], values[first + 1], values[first + 2], values[first + 3], values[first + 4], values[first + 5],
          values[first + 6], values[first + 7], values[first + 8]),
         max(values[beam.SWAY] + terms[OWN_SWAY], 0.0), slack,
@@ -297,6 +298,16 @@ def _add(block: Floats, count: int, k: int, lidar: int, products: Floats, normal
         slope[_AXIS[a] + k] += pull
 
 
+@step
+def _add_alike(normal: Floats, slope: Floats, own: int, shared: int) -> None:
+    """A stem's `own` term is added to a `shared` one wherever that is used, and so has the same slopes."""
+    slope[own] += slope[shared]
+    for a in range(len(slope)):
+        normal[own, a] += normal[shared, a]
+    for a in range(len(slope)):
+        normal[a, own] += normal[a, shared]
+
+
 @kernel
 def _sums(
     terms: Floats, clutter: Floats, values: Floats, ring_biases: Floats, table: Floats, returns: Floats, kept: Ints,
@@ -319,11 +330,9 @@ def _sums(
                 _fill(block, len(rows), _shared(terms[s], k, values, lidar, slacks[s]), table)
                 _tally(block, sample, rows, counts[s], rings[s])
                 _add(block, len(rows), k, lidar, products, normal[s], slope[s])
-        slope[s, OWN_SWAY] = slope[s, _SWAY]
-        for a in range(size):
-            normal[s, OWN_SWAY, a] = normal[s, _SWAY, a]
-        for a in range(size):
-            normal[s, a, OWN_SWAY] = normal[s, a, _SWAY]
+        _add_alike(normal[s], slope[s], OWN_SWAY, _SWAY)
+        for lidar in range(lidars):
+            _add_alike(normal[s], slope[s], FRAYED, _LIDAR + lidar * beam.TERMS + beam.BLUR)
     return normal, slope, counts, rings
 
 

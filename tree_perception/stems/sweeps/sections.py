@@ -12,6 +12,7 @@ from tree_perception.stems.sweeps import likelihood
 from tree_perception.stems.sweeps.likelihood import (
     ALL,
     DEPTH,
+    FRAYED,
     HEIGHTS_M,
     ON,
     OUTLINE,
@@ -39,6 +40,7 @@ _SHRUNK_M = 0.015
 _RIDGE_M = 0.015
 _RESIZED, _SLIVER = 0.15, 0.55  # of the tracked radius
 _OVAL_STEMS = 5  # that the ovality of scanned stems counts for
+_FRAYED_M, _FRAYED_STEMS = 0.012, 1  # and likewise the deviation of their edges
 _CLUTTER, _CLUTTER_RETURNS = 0.1, 5  # the share that is expected in a section, and how many returns that counts for
 _CLEAN_SHARE, _CLEAN_RETURNS = 0.8, 60  # for a stem to teach the beams
 
@@ -56,6 +58,7 @@ class Sections:
         self._variances = np.zeros((CAPACITY, 1 + SECTIONS))
         self._by_beams, self._values = np.zeros((CAPACITY, 1 + SECTIONS, 0)), np.zeros((CAPACITY, 0))
         self._ovals = np.zeros((CAPACITY, 2))  # squared shares of the radius, and how many of the two terms were seen
+        self._frays = np.zeros((CAPACITY, 2))  # squares of FRAYED, and how much of it was seen
         beams.retire(set())
 
     def fitted(self, stems: Ints) -> Mask:
@@ -91,8 +94,11 @@ class Sections:
 
     def ovality(self) -> float:
         """How far out of round this stand's stems are, by those that were seen from several sides."""
-        squares, seen = self._ovals.sum(axis=0)
-        return float(np.sqrt((squares + _OVAL_STEMS * shape.OVALITY**2) / (seen + _OVAL_STEMS)))
+        return _pooled(self._ovals, shape.OVALITY, _OVAL_STEMS)
+
+    def fraying(self) -> float:
+        """The variance that stubs and lichen usually add to the edges of this stand's stems."""
+        return _pooled(self._frays, _FRAYED_M**2, _FRAYED_STEMS)
 
     def centres(self, stems: Ints) -> Floats:
         """The axes at breast height (n, 2), from the feet, where the returns put them: with the error of the ranges."""
@@ -161,7 +167,10 @@ class Sections:
         )
         resolved = self._resolved(stems)
         ridges_m = resolved * _ridges(terms)
-        solved, worth = solve(sums, terms, ridges_m, self.ovality(), beams.values[SWAY]), WORTH * resolved[:, None]
+        solved, worth = (
+            solve(sums, terms, ridges_m, self.ovality(), self.fraying(), beams.values[SWAY]),
+            WORTH * resolved[:, None],
+        )
         matrices = worth[..., None] * solved.matrix
         vectors = worth * solved.slope + matrices @ beams.values
 
@@ -173,7 +182,7 @@ class Sections:
 
         terms += change
         terms[:, RADII] = np.maximum(terms[:, RADII], shape.LEAST_RADIUS_M)
-        terms[:, ROUGH] = np.maximum(terms[:, ROUGH], 0.0)
+        terms[:, ROUGH:OWN_SWAY] = np.maximum(terms[:, ROUGH:OWN_SWAY], 0.0)
         terms[:, OWN_SWAY] = np.maximum(terms[:, OWN_SWAY], -beams.values[SWAY])
         self.terms[stems], self.counts[stems], self._values[stems] = terms, sums.counts, beams.values
         self._variances[stems] = np.column_stack(
@@ -182,6 +191,7 @@ class Sections:
         self._by_beams[stems] = _REPORTED @ solved.by_beams[:, RADII]
         ovals = (terms[:, OVAL_C:OUTLINE] ** 2).sum(axis=1) / (terms[:, RADII] @ AT_BREAST) ** 2
         self._ovals[stems] = np.column_stack([ovals, solved.oval_seen]) * clean[:, None]
+        self._frays[stems] = np.column_stack([terms[:, FRAYED] ** 2, solved.frayed_seen]) * clean[:, None]
         moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
         moved += np.abs(resolved * _ridges(terms) - ridges_m)
         settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + self._variances[stems, 0] / 4)
@@ -220,6 +230,12 @@ def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
     return terms
 
 
+def _pooled(squares_and_seen: Floats, usual: float, stems: int) -> float:
+    """A term's deviation among the stand's stems, where the `usual` one counts for so many `stems`."""
+    squares, seen = squares_and_seen.sum(axis=0)
+    return float(np.sqrt((squares + stems * usual**2) / (seen + stems)))
+
+
 def _ridges(terms: Floats) -> Floats:
     """By how much stubs, flakes and lichen widen the outline: the variance that they add, over their height."""
-    return terms[:, ROUGH] / _RIDGE_M
+    return (terms[:, ROUGH] + terms[:, FRAYED]) / _RIDGE_M

@@ -13,6 +13,7 @@ from tree_perception.stems import shape
 from tree_perception.stems.sweeps.likelihood import (
     BULGE,
     DEPTH,
+    FRAYED,
     HEIGHTS_M,
     OUTLINE,
     OVAL_C,
@@ -46,6 +47,7 @@ class Solution(NamedTuple):
     by_beams: Floats  # (TERMS, values): and its slopes by theirs
     covariance: Floats  # of the sections' radii, if the beams were known
     oval_seen: Floats  # how many of the ovality's two terms the returns have shown
+    frayed_seen: Floats  # and how much of FRAYED, from 0 to 1
     matrix: Floats  # normal equations for a step of the beams' values
     slope: Floats
 
@@ -55,7 +57,7 @@ def axis_at_breast(terms: Floats) -> Floats:
     return terms[:, X:RADIUS].reshape(-1, 2, SECTIONS) @ AT_BREAST
 
 
-def solve(sums: Sums, terms: Floats, ridges_m: Floats, ovality: float, sway: float) -> Solution:
+def solve(sums: Sums, terms: Floats, ridges_m: Floats, ovality: float, fraying: float, sway: float) -> Solution:
     """One step from `terms`. `ridges_m` is how much each stem's bark is expected to widen its outline."""
     radii = terms[:, RADII] @ AT_BREAST
     sizes, size_of = np.unique(np.round(np.log(radii) / np.log(_SIZE_STEP)), return_inverse=True)
@@ -65,17 +67,21 @@ def solve(sums: Sums, terms: Floats, ridges_m: Floats, ovality: float, sway: flo
     usual[:, RADII], usual[:, OUTLINE] = usual_radii[size_of], ridges_m
     variances[:, OVAL_C] = variances[:, OVAL_S] = uneven = (ovality * radii) ** 2
     variances[:, BULGE], variances[:, DEPTH] = _BULGING**2 * uneven, _DEPTH_M**2
-    variances[:, OUTLINE] = _OUTLINE_M**2 + terms[:, ROUGH] / 4 + _LOBES**2 * uneven
+    variances[:, OUTLINE] = _OUTLINE_M**2 + (terms[:, ROUGH] + terms[:, FRAYED]) / 4 + _LOBES**2 * uneven
     variances[:, OWN_SWAY] = sway**2 + _LEAST_SWAY**2  # a stem in shelter, or seen along the wind, shows none
-    smooth = (terms[:, ROUGH] == 0) & (sums.slope[:, ROUGH] <= 0)  # it would go below zero
-    variances[:, ROUGH] = np.where(smooth, 1e-6, 1) * _ROUGH_M**4
+    for term, deviation in ((ROUGH, _ROUGH_M**2), (FRAYED, fraying)):
+        smooth = (terms[:, term] == 0) & (sums.slope[:, term] <= 0)  # it would go below zero
+        variances[:, term] = np.where(smooth, 1e-6, 1) * deviation**2
     information = _axis_prior() / WORTH, of_radii[size_of] / WORTH, 1 / (WORTH * variances)
 
     steps, rest = _solve(sums.normal, sums.slope, *information, usual - terms)
     own, by_beams = TERMS - RADIUS, -steps[:, :-1].transpose(0, 2, 1)
     oval_variance = rest[:, SECTIONS, SECTIONS] + rest[:, SECTIONS + 1, SECTIONS + 1]
     oval_seen, covariance = 2 - oval_variance / (WORTH * uneven), rest[:, :SECTIONS, :SECTIONS] / WORTH
-    return Solution(steps[:, -1], by_beams, covariance, oval_seen, rest[:, own:, own:-1], rest[:, own:, -1])
+    frayed_seen = 1 - rest[:, FRAYED - RADIUS, FRAYED - RADIUS] / (WORTH * variances[:, FRAYED])
+    return Solution(
+        steps[:, -1], by_beams, covariance, oval_seen, frayed_seen, rest[:, own:, own:-1], rest[:, own:, -1]
+    )
 
 
 @cache
