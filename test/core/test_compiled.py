@@ -109,3 +109,31 @@ def test_a_long_step_is_copied_into_its_kernel_so_that_no_other_copy_can_take_it
     thrice = njit(lambda values: long_sum(values) + long_sum(values[1:]) * long_sum(values[2:]))
     assert math.isfinite(thrice(np.ones(4)))
     assert not re.search(r"call .*long_sum", thrice.inspect_llvm(thrice.signatures[0]))
+
+
+COMMAND = """
+import tree_perception.cli.settings as command
+from tree_perception.cli.main import main
+from tree_perception.core.compiled import kernel
+
+@kernel
+def twice(x):
+    return 2 * x
+
+command.run = lambda *_: twice(0) + twice(0.0)
+main(["settings"])
+"""
+
+
+def test_a_terminal_is_told_once_that_kernels_are_being_compiled(tmp_path):
+    (script := tmp_path / "script.py").write_text(COMMAND)
+    for times in (1, 0):
+        screen, terminal = os.openpty()
+        subprocess.run([sys.executable, script], stderr=terminal, check=True)
+        os.write(terminal, b"end")
+        said = b""
+        while not said.endswith(b"end"):
+            said += os.read(screen, 4096)
+        assert said.count(b"Compiling") == times
+        os.close(screen)
+        os.close(terminal)

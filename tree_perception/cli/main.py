@@ -5,6 +5,7 @@ gets `--ros-args` and all after it as `args.ros_args`.
 """
 
 import argparse
+import logging
 import os
 import signal
 import sys
@@ -78,7 +79,17 @@ def _run(words: list[str]) -> int:
     if command is None:
         parser.print_help()
         return FAILED
+    if sys.stderr.isatty() and args.command != "compile":
+        _show_notices()
     return int(command.run(args, settings_from(args)))
+
+
+def _show_notices() -> None:
+    """Tell a person at a terminal why there is a wait. A notice takes the line of the progress bar."""
+    handler, logger = logging.StreamHandler(), logging.getLogger("tree_perception")
+    handler.setFormatter(logging.Formatter("\r\033[K%(message)s"))
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)
 
 
 def _parser(chosen: str, command: ModuleType | None) -> argparse.ArgumentParser:

@@ -1,5 +1,6 @@
 """The kernels' machine code on disk: current, shared between users, and quick to load."""
 
+import logging
 import os
 import tempfile
 import zlib
@@ -65,6 +66,11 @@ class _Cache(FunctionCache):
         return super()._index_key(signature, codegen), zlib.crc32(baked_in.encode())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if (loaded := self._load(signature, context)) is None:
+            _say_that_it_compiles()
+        return loaded
+
+    def _load(self, signature: Any, context: Any) -> Any:
         try:
             # Numba's own method would first import all that it can compile. Running needs only its allocator.
             with _untimed_llvm():
@@ -87,6 +93,11 @@ class _Cache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):  # a full disk, or an index that could not be mended, costs only the next start
             super().save_overload(signature, compiled)
+
+
+@cache
+def _say_that_it_compiles() -> None:
+    logging.getLogger(_PACKAGE).info("Compiling what this needs. That can take a minute or two, the first time only.")
 
 
 @contextmanager
