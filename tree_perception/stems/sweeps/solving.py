@@ -67,7 +67,7 @@ def solve(sums: Sums, terms: Floats, ridges_m: Floats, ovality: float, fraying: 
     usual[:, RADII], usual[:, OUTLINE] = usual_radii[size_of], ridges_m
     variances[:, OVAL_C] = variances[:, OVAL_S] = uneven = (ovality * radii) ** 2
     variances[:, BULGE], variances[:, DEPTH] = _BULGING**2 * uneven, _DEPTH_M**2
-    variances[:, OUTLINE] = _OUTLINE_M**2 + (terms[:, ROUGH] + terms[:, FRAYED]) / 4 + _LOBES**2 * uneven
+    variances[:, OUTLINE] = _OUTLINE_M**2 + (ridges_m / 2) ** 2 + _LOBES**2 * uneven
     variances[:, OWN_SWAY] = sway**2 + _LEAST_SWAY**2  # a stem in shelter, or seen along the wind, shows none
     for term, deviation in ((ROUGH, _ROUGH_M**2), (FRAYED, fraying)):
         smooth = (terms[:, term] == 0) & (sums.slope[:, term] <= 0)  # it would go below zero
