@@ -48,7 +48,8 @@ def test_a_restart_elsewhere_finds_its_place_keeps_the_ids_and_sees_what_has_gon
     assert len(run.pipeline.path()) == 40
     run.pipeline.close()
     after = {tree.id: tree for tree in read_trees(saved)}
-    assert all(np.hypot(after[tree.id].x - tree.x, after[tree.id].y - tree.y) < 0.1 for tree in result.trees)
+    for tree in result.trees:  # one that is too far off for a DBH is listed once its place is known to 6 cm
+        assert np.hypot(after[tree.id].x - tree.x, after[tree.id].y - tree.y) < (0.1 if tree.dbh_m else 0.2)
     assert len(after) < 1.1 * len(result.trees)
     [felled] = [tree for tree in after.values() if tree.state == "felled"]
     assert (before.world_from_map @ (felled.x, felled.y, felled.z, 1))[:2] == pytest.approx(

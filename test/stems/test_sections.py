@@ -11,7 +11,7 @@ RADIUS_M, STEMS, RETURNS = 0.15, 24, 2000
 
 
 def fitted(stubs_m, seed):
-    """Stems seen from 5 to 12 m off. Stubs of mean length `stubs_m` stand out at each one's two edges."""
+    """Stems seen in passing. Stubs of mean length `stubs_m` stand out at each one's two edges."""
     random, settings = np.random.default_rng(seed), TrackingSettings(beam_divergence_mrad=0.1)
     tracks, stems, zero = StemTracks(settings), np.arange(STEMS), np.zeros(STEMS)
     tracks.state["key"][stems], tracks.counts[stems] = stems + 1, RETURNS
@@ -21,14 +21,13 @@ def fitted(stubs_m, seed):
         edge = RADIUS_M + random.exponential(stubs_m[stem], len(aside)) + random.normal(0.0015, 0.006, len(aside))
         aside = aside[abs(aside) < edge][:RETURNS]
         depth = -np.sqrt(np.maximum(RADIUS_M**2 - aside**2, 0)) + random.normal(0, 0.01, RETURNS)
-        away = random.uniform(5, 12, RETURNS)
-        ray = (np.sqrt(away**2 - aside**2) + depth) * np.exp(1j * np.arcsin(aside / away))
-        returns = tracks.returns[stem, :RETURNS]
-        returns[:, :3] = np.column_stack([ray.real - away, ray.imag, random.uniform(0.9, 2.5, RETURNS)])
+        away, bearing = random.uniform(5, 12, RETURNS), np.exp(1j * random.uniform(-1, 1, RETURNS))
+        ray = bearing * (np.sqrt(away**2 - aside**2) + depth) * np.exp(1j * np.arcsin(aside / away))
+        returns, place = tracks.returns[stem, :RETURNS], ray - bearing * away
+        returns[:, :3] = np.column_stack([place.real, place.imag, random.uniform(0.9, 2.5, RETURNS)])
         returns[:, shape.RAY], returns[:, shape.RAY + 1], returns[:, shape.OUTLINED] = ray.real, ray.imag, 1
     sections = Sections(tracks, Beams(settings))
-    for _ in range(3):
-        list(sections.fit(stems, zero))
+    list(sections.fit(stems, zero))
     return sections.diameters(stems, 1)[0][:, 0], sections.fraying()
 
 
@@ -36,5 +35,5 @@ def fitted(stubs_m, seed):
 def test_stubs_at_the_edges_are_taken_off_the_stems_that_have_them(seed):
     stubbed = np.arange(STEMS) % 3 == 0
     diameters, fraying = fitted(0.025 * stubbed, seed)
-    assert diameters[stubbed].mean() == pytest.approx(diameters[~stubbed].mean(), abs=0.025)  # outlined 5 cm wider
+    assert diameters[stubbed].mean() == pytest.approx(diameters[~stubbed].mean(), abs=0.02)  # outlined 5 cm wider
     assert fraying > 3 * fitted(np.zeros(STEMS), seed)[1]

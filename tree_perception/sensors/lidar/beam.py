@@ -37,7 +37,7 @@ _BOUNDS = np.array(
     ]
 )
 _RESUMED = ("edge_m", "edge_mrad", "edge_sigma_m", "edge_sigma_mrad", "blur_m", "range_noise_m")
-_ALIKE, _SAVED_DOUBT = 0.2, 1.5  # of the logarithms of blur and noise; and the factor on a saved edge's deviations
+_ALIKE, _SAVED_DOUBT = 1.2, 1.5  # factors: on blur and noise, and on a saved edge's deviations
 _LEAST_STEMS = 5
 _DOUBTFUL_M = 0.01
 _REMEMBERED_STEMS = 300  # older evidence fades, since lidars drift as they warm up
@@ -73,6 +73,7 @@ class Beams:
         self.ring_biases_m, self._ring_weights = np.zeros(0), np.zeros(0)  # by channel
         self._by_stem: dict[int, Evidence] = {}
         self._live = self._past = Evidence(np.zeros((1, 1)), np.zeros(1))
+        self.frayed = 0.0  # the variance that the stems' own edges add to the blur, on average
         self._past_stems, self._saved, self._dispersion = 0, list[Report](), 1.0
         self.include(0)
 
@@ -174,7 +175,7 @@ class Beams:
             "edge_sigma_m": math.sqrt(covariance[EDGE, EDGE]),
             "edge_mrad": 1000 * terms[EDGE_SLOPE],
             "edge_sigma_mrad": 1000 * math.sqrt(covariance[EDGE_SLOPE, EDGE_SLOPE]),
-            "blur_m": _deviation(terms, BLUR),
+            "blur_m": self._blur_m(terms),
             "range_noise_m": _deviation(terms, NOISE),
             "range_bias_m": terms[BIAS] + terms[BIAS_SLOPE] * QUOTED_AT_M,
             "ring_bias_m": math.sqrt(
@@ -183,13 +184,25 @@ class Beams:
         }
         return {name: round(float(value), 5) for name, value in figures.items()}
 
+    def _blur_m(self, terms: Floats) -> float:
+        """A short drive cannot tell the beam's part from the bark's, so it is their sum that is reported."""
+        return math.sqrt(_deviation(terms, BLUR) ** 2 + self.frayed)
+
+    def _alike(self, lidar: int, variance: int, now_m: float, saved_m: float) -> bool:
+        """Whether a deviation is about the saved one, as far as the stems have shown it yet."""
+        first, weights = _part(lidar).start + variance, np.array([1, QUOTED_AT_M**2])
+        if first >= len(self.covariance):
+            return True
+        doubt = 2 * math.sqrt(weights @ self.covariance[first : first + 2, first : first + 2] @ weights)
+        return now_m**2 - doubt < (saved_m * _ALIKE) ** 2 and now_m**2 + doubt > (saved_m / _ALIKE) ** 2
+
     def _prior(self, lidar: int) -> Floats:
         """Rows of mean and deviation. Blur and noise show at once, and tell whether a saved edge is this lidar's."""
         prior = np.array([self._usual, self._usual_sigmas])
         if lidar < len(self._saved):
             saved, terms = self._saved[lidar], self.terms(lidar)
-            ratios = _deviation(terms, BLUR) / saved["blur_m"], _deviation(terms, NOISE) / saved["range_noise_m"]
-            if np.abs(np.log(ratios)).max() < _ALIKE:
+            blurs = self._alike(lidar, BLUR, self._blur_m(terms), saved["blur_m"])
+            if blurs and self._alike(lidar, NOISE, _deviation(terms, NOISE), saved["range_noise_m"]):
                 prior[0, [EDGE, EDGE_SLOPE]] = saved["edge_m"], saved["edge_mrad"] / 1000
                 sigmas = _SAVED_DOUBT * saved["edge_sigma_m"], _SAVED_DOUBT * saved["edge_sigma_mrad"] / 1000
                 prior[1, [EDGE, EDGE_SLOPE]] = np.minimum(prior[1, [EDGE, EDGE_SLOPE]], sigmas)

@@ -142,6 +142,8 @@ class Sections:
         fitted = stems[self.fitted(stems)]
         if of_rings:  # a lidar may have joined meanwhile
             self._beams.learn_rings(*np.sum([rings for rings in of_rings if rings.shape == of_rings[-1].shape], axis=0))
+        if (clean := self._ovals.any(axis=1)).any():
+            self._beams.frayed = float(self.terms[clean, FRAYED].mean())
         self._beams.weigh()
         self._correct_tracks(fitted)
         self._tracked[fitted] = self._tracks.shapes[fitted, shape.RADIUS]
