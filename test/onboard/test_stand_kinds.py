@@ -48,6 +48,11 @@ def test_twins_are_two_stems(site):
     assert [[tree.dbh_m for tree in site[0](xy)] for xy in TWINS] == [[pytest.approx(0.22, abs=0.03)]] * 2
 
 
+def test_a_twin_s_diameter_is_less_certain_than_that_of_a_stem_alone(site):
+    (alone,), twins = site[0](HOLDER), [tree for xy in TWINS for tree in site[0](xy)]
+    assert min(tree.dbh_sigma_m for tree in twins) > 1.5 * alone.dbh_sigma_m
+
+
 def test_a_hung_up_tree_and_a_log_are_obstacles_and_no_trees(site):
     trees_at, _, run, drive = site
     hung_at_breast, log = np.add(HUNG, (0.5, 0)), np.add(LOG, (2, 0))

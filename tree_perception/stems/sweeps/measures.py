@@ -28,6 +28,7 @@ _MOST_THROUGH = 0.2
 _FIRM_FIT_M = 0.015
 _LOOSE_FIT_M = 0.022  # a looser fit is often of a part of the stem, and further off than it says
 _SLIVER = 0.7  # of the diameter that the tracked front's curvature gives: a narrower outline may be a shadow's
+_CROWDED_M, _CROWDED_DOUBT_M = 0.15, 0.022  # between the bark of two stems, and what that adds to their sigma
 _LEAST_OUTLINE = 4  # rays on both sides, without which a sliver of a thick stem looks like a thin one
 _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
 # Sections are fitted when a stem's returns have grown by a factor: a lesser one once its tracked shape has settled.
@@ -137,7 +138,9 @@ class Measures:
         narrower_m = hidden * (2 * marks.radii_m - diameters[:, 0])
         half_seen, hard = hidden > 0.5, self._hard(stems)
         shaded = sections.fitted(stems) & half_seen & (narrower_m > fit_sigmas[:, 0])
-        sigmas = np.hypot(fit_sigmas, np.hypot(sections.unevenness_m(stems), shaded * narrower_m)[:, None])
+        crowded = _crowded(tracks, stems)
+        doubts_m = [sections.unevenness_m(stems), shaded * narrower_m, crowded * _CROWDED_DOUBT_M]
+        sigmas = np.hypot(fit_sigmas, np.linalg.norm(doubts_m, axis=0)[:, None])
         on, near = (sections.counts[stems, :, column] for column in (likelihood.ON, likelihood.ALL))
         measured = (on >= _SECTION_RETURNS) & (on >= _SECTION_SHARE * near) & (sigmas[:, 1:] <= self._most_sigma_m)
         measured &= fit_sigmas[:, 1:] <= _LOOSE_FIT_M
@@ -171,6 +174,12 @@ class Measures:
         tally, counts = self._tracks.tallies[stems], self._sections.counts[stems].sum(axis=1)
         empty = counts[:, likelihood.INSIDE] <= _MOST_INSIDE * counts[:, likelihood.ALL]
         return self._sections.wide_enough(stems) & empty & (tally[:, THROUGH] <= _MOST_THROUGH * tally[:, ON])
+
+
+def _crowded(tracks: StemTracks, stems: Ints) -> Mask:
+    """Which of `stems` have a twin, or another stem as near. The edge that faces it is hidden or taken for its."""
+    usable = tracks.usable()
+    return tracks.state["twin"][stems] | np.isin(stems, usable[tracks.standing(usable).neighbours(_CROWDED_M)[0]])
 
 
 def ground_offsets(tracks: StemTracks, stems: Ints, ground: GroundPlanes) -> Floats:
