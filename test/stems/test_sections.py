@@ -10,8 +10,8 @@ from tree_perception.stems.sweeps.tracks import StemTracks
 RADIUS_M, STEMS, RETURNS = 0.15, 24, 2000
 
 
-def fitted(stubs_m, seed):
-    """Stems seen in passing. Stubs of mean length `stubs_m` stand out at each one's two edges."""
+def fitted(stubs_m, seed, passing=True):
+    """Stems seen in passing, or from one place. Stubs of mean length `stubs_m` stand out at each one's two edges."""
     random, settings = np.random.default_rng(seed), TrackingSettings(beam_divergence_mrad=0.1)
     tracks, stems, zero = StemTracks(settings), np.arange(STEMS), np.zeros(STEMS)
     tracks.state["key"][stems], tracks.counts[stems] = stems + 1, RETURNS
@@ -21,19 +21,27 @@ def fitted(stubs_m, seed):
         edge = RADIUS_M + random.exponential(stubs_m[stem], len(aside)) + random.normal(0.0015, 0.006, len(aside))
         aside = aside[abs(aside) < edge][:RETURNS]
         depth = -np.sqrt(np.maximum(RADIUS_M**2 - aside**2, 0)) + random.normal(0, 0.01, RETURNS)
-        away, bearing = random.uniform(5, 12, RETURNS), np.exp(1j * random.uniform(-1, 1, RETURNS))
+        views = RETURNS if passing else 1
+        away, bearing = random.uniform(5, 12, views), np.exp(1j * random.uniform(-1, 1, views))
         ray = bearing * (np.sqrt(away**2 - aside**2) + depth) * np.exp(1j * np.arcsin(aside / away))
         returns, place = tracks.returns[stem, :RETURNS], ray - bearing * away
         returns[:, :3] = np.column_stack([place.real, place.imag, random.uniform(0.9, 2.5, RETURNS)])
         returns[:, shape.RAY], returns[:, shape.RAY + 1], returns[:, shape.OUTLINED] = ray.real, ray.imag, 1
-    sections = Sections(tracks, Beams(settings))
+    sections = Sections(tracks, beams := Beams(settings))
     list(sections.fit(stems, zero))
-    return sections.diameters(stems, 1)[0][:, 0], sections.fraying()
+    return sections.diameters(stems, 1)[0][:, 0], sections.fraying(), beams.report()[0]
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_stubs_at_the_edges_are_taken_off_the_stems_that_have_them(seed):
     stubbed = np.arange(STEMS) % 3 == 0
-    diameters, fraying = fitted(0.025 * stubbed, seed)
+    diameters, fraying, _ = fitted(0.025 * stubbed, seed)
     assert diameters[stubbed].mean() == pytest.approx(diameters[~stubbed].mean(), abs=0.02)  # outlined 5 cm wider
     assert fraying > 3 * fitted(np.zeros(STEMS), seed)[1]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_machine_that_stands_still_learns_no_range_bias_from_its_noise(seed):
+    diameters, _, report = fitted(np.zeros(STEMS), seed, passing=False)
+    assert abs(report["range_bias_m"]) < 0.05
+    assert diameters.mean() == pytest.approx(2 * RADIUS_M, abs=0.01)

@@ -38,22 +38,22 @@ _CORE_BLURS = 2.0  # nearer an edge than this, a depth depends on how the lidar 
 _OFFSET_STEP, _MOST_OFFSET, _WIDTH_STEP, _MOST_WIDTH = 0.02, 2.0, 0.03, 0.9  # of the table of fronts, in radii
 
 # A block holds returns of one lidar between the same two sections. Its rows: the returns, with what is expected of
-# them; what is looked up in `fronts`, and what that gives; and what each return adds to the counts, rings and axis.
+# them; what is looked up in `fronts`, and what that gives; and what each return adds to the counts and rings.
 _X, _Y, _HEIGHT, _RAY_X, _RAY_Y, _RAY_Z, _OUTLINED, _RING_BIAS, _CLUTTER = range(9)
 _OFFSET, _WIDTH, _BLURRED, _FRONT, _BY_OFFSET, _BY_WIDTH, _SPREAD = range(9, 16)
-_ON, _INSIDE, _RING_MISS, _RING_WEIGHT, _PULL = range(16, 21)
+_ON, _INSIDE, _RING_MISS, _RING_WEIGHT = range(16, 20)
 # Then five observations, each with its slopes by these terms, as they are for the lowest section and the first lidar.
 _SWAY, _LIDAR = TERMS + beam.SWAY, TERMS + beam.FIRST_LIDAR
 _AXIS, _BLURS = (X, X + 1, Y, Y + 1), (ROUGH, _SWAY, _LIDAR + beam.BLUR, _LIDAR + beam.BLUR_SLOPE)
 _OBSERVED = (
-    (RADIUS, RADIUS + 1, OVAL_C, OVAL_S, OUTLINE, _LIDAR + beam.EDGE, _LIDAR + beam.EDGE_SLOPE, *_BLURS),
+    (*_AXIS, RADIUS, RADIUS + 1, OVAL_C, OVAL_S, OUTLINE, _LIDAR + beam.EDGE, _LIDAR + beam.EDGE_SLOPE, *_BLURS),
     _BLURS,
     _AXIS,
     (*_AXIS, RADIUS, RADIUS + 1, OVAL_C, OVAL_S, DEPTH, BULGE, _LIDAR + beam.BIAS, _LIDAR + beam.BIAS_SLOPE,
      _LIDAR + beam.FOOTPRINT),
     (ROUGH, _SWAY, _LIDAR + beam.NOISE, _LIDAR + beam.NOISE_SLOPE),
 )  # fmt: skip
-_FIRSTS = tuple(accumulate((len(terms) + 1 for terms in _OBSERVED), initial=_PULL + len(_AXIS)))
+_FIRSTS = tuple(accumulate((len(terms) + 1 for terms in _OBSERVED), initial=_RING_WEIGHT + 1))
 _HALF_WIDTH, _SCALE, _MIDDLE, _RANGE, _SCATTER, _ROWS = _FIRSTS
 _TERM_OF_ROW = np.concatenate([np.zeros(_HALF_WIDTH, int), *([*terms, 0] for terms in _OBSERVED)])
 _LARGEST = max(map(len, _OBSERVED)) + 1
@@ -176,7 +176,8 @@ def _observe(block: Floats, n: int, run: _Run) -> None:
 
     front, by_offset, by_width = take(block, _FRONT, n), take(block, _BY_OFFSET, n), take(block, _BY_WIDTH, n)
     skew, bulge = -2 * min(max(offset, -1.0), 1.0), min(offset * offset, 1.0)
-    bias = flat * (lidar[beam.BIAS] + lidar[beam.BIAS_SLOPE] * reach + take(block, _RING_BIAS, n))
+    distance = level - along  # of the axis: a bias that grew with the return's own range could shrink its noise
+    bias = flat * (lidar[beam.BIAS] + take(block, _RING_BIAS, n)) + lidar[beam.BIAS_SLOPE] * distance
     depth = (radius + longer) * front + skew * (oval_s * cos2 - oval_c * sin2) + bulge * own_bulge + own_depth
     miss, noise = bias - along - depth, lidar[beam.NOISE] + lidar[beam.NOISE_SLOPE] * reach * reach
     variance = flat * flat * noise + swaying + take(block, _SPREAD, n) * radius * radius
@@ -191,18 +192,20 @@ def _observe(block: Floats, n: int, run: _Run) -> None:
     edged, dullness = on * max(take(block, _OUTLINED, n), _LEAST_WEIGHT), scale * (2 * half + 3 * scale)
     root, rate = math.sqrt(edged / dullness), _LOGISTIC / (2 * blur)
     blurs = (rate, rate * bending, rate, rate * reach * reach)
-    put(block, _HALF_WIDTH, n, (lower, upper, -cos2, -sin2, 1.0, 1.0, reach, *blurs, by_half * dullness), root)
+    # An outline shows angles: its width against its distance, and the bearing of its middle.
+    nearer_x, nearer_y = -ux * half / level, -uy * half / level
+    widths = (nearer_x * lower, nearer_x * upper, nearer_y * lower, nearer_y * upper, lower, upper, -cos2, -sin2)
+    put(block, _HALF_WIDTH, n, (*widths, 1.0, 1.0, reach, *blurs, by_half * dullness), root)
     put(block, _SCALE, n, (*blurs, (by_scale - by_half) * dullness / 2.3), math.sqrt(2.3) * root)
-    put(block, _MIDDLE, n, (-uy * lower, -uy * upper, ux * lower, ux * upper, by_middle * dullness), root)
-    # Rays are even in angle, and so lie further apart at a stem that is further off.
-    put(block, _PULL, n, (ux * lower, ux * upper, uy * lower, uy * upper), edged / level)
+    left_x, left_y = -uy + ux * aside / level, ux + uy * aside / level
+    put(block, _MIDDLE, n, (left_x * lower, left_x * upper, left_y * lower, left_y * upper, by_middle * dullness), root)
 
     core = on * (_LEAST_WEIGHT + 1 / (1 + exponential(2 * (_CORE_BLURS - (radius - abs(aside)) / blur))))
     by_x, by_y = by_offset * uy - ux, -by_offset * ux - uy
     by_radius, by_longer = front - offset * by_offset - width * by_width, front + offset * by_offset
     slopes = (
         by_x * lower, by_x * upper, by_y * lower, by_y * upper, by_radius * lower, by_radius * upper,
-        by_longer * cos2 - skew * sin2, by_longer * sin2 + skew * cos2, 1.0, bulge, -flat, -level,
+        by_longer * cos2 - skew * sin2, by_longer * sin2 + skew * cos2, 1.0, bulge, -flat, -distance,
         by_width * footprint_rate, miss,
     )  # fmt: skip
     put(block, _RANGE, n, slopes, math.sqrt(core) / sigma)
@@ -291,11 +294,6 @@ def _add(block: Floats, count: int, k: int, lidar: int, products: Floats, normal
             slope[term] += products[a, size]
             for b in range(size):
                 normal[term, _term(first + b, k, lidar)] += products[a, b]
-    for a in range(len(_AXIS)):
-        pull = np.float32(0)
-        for n in range(count):
-            pull += block[_PULL + a, n]
-        slope[_AXIS[a] + k] += pull
 
 
 @step
