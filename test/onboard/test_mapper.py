@@ -15,16 +15,18 @@ def test_a_back_end_that_is_stuck_delays_no_pose_and_then_loses_no_tree(pine, mo
     front, back = pipeline.front, pipeline.back
     thread = mapper.Mapper(back.add, lambda _: None, errors.append)
     thread.submit(free.wait)
+    keyframes = 0
     for scan, _ in pine[1]:
         front.correct(back.correction)
         assert front.track(scan).state == "tracking"
         if keyframe := front.learn():
             thread.put(keyframe)
+            keyframes += 1
     assert back.trees() == [] and len(thread._queue) == 4
     free.set()
     thread.close()
     figures = score(pine[2], pipeline.result())
-    assert errors == [] and thread.merged > 20
+    assert errors == [] and thread.merged == keyframes - 4 > 10
     assert figures["scans_posed"] == 1 and figures["ate_m"] < 0.01 and figures["completeness"] > 0.95
 
 
