@@ -39,8 +39,7 @@ _MOST_BLUR = 0.18  # of its radius, at which a stem's evidence on the beams coun
 _SHRUNK_M = 0.015
 _RIDGE_M = 0.015
 _RESIZED, _SLIVER = 0.15, 0.55  # of the tracked radius
-_OVAL_STEMS = 5  # that the ovality of scanned stems counts for
-_FRAYED_M, _FRAYED_STEMS = 0.012, 1  # and likewise the deviation of their edges
+_FRAYED_M = 0.012  # of the edges of scanned stems
 _CLUTTER, _CLUTTER_RETURNS = 0.1, 5  # the share that is expected in a section, and how many returns that counts for
 _CLEAN_SHARE, _CLEAN_RETURNS = 0.8, 60  # for a stem to teach the beams
 
@@ -94,11 +93,11 @@ class Sections:
 
     def ovality(self) -> float:
         """How far out of round this stand's stems are, by those that were seen from several sides."""
-        return _pooled(self._ovals, shape.OVALITY, _OVAL_STEMS)
+        return _pooled(self._ovals, shape.OVALITY)
 
     def fraying(self) -> float:
         """The variance that stubs and lichen usually add to the edges of this stand's stems."""
-        return _pooled(self._frays, _FRAYED_M**2, _FRAYED_STEMS)
+        return _pooled(self._frays, _FRAYED_M**2)
 
     def centres(self, stems: Ints) -> Floats:
         """The axes at breast height (n, 2), from the feet, where the returns put them: with the error of the ranges."""
@@ -232,10 +231,10 @@ def _from_shapes(shapes: Floats, grounds: Floats) -> Floats:
     return terms
 
 
-def _pooled(squares_and_seen: Floats, usual: float, stems: int) -> float:
-    """A term's deviation among the stand's stems, where the `usual` one counts for so many `stems`."""
+def _pooled(squares_and_seen: Floats, usual: float) -> float:
+    """A term's deviation among the stand's stems, where the `usual` one counts for one stem."""
     squares, seen = squares_and_seen.sum(axis=0)
-    return float(np.sqrt((squares + stems * usual**2) / (seen + stems)))
+    return float(np.sqrt((squares + usual**2) / (seen + 1)))
 
 
 def _ridges(terms: Floats) -> Floats:
