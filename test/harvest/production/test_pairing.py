@@ -77,6 +77,12 @@ def test_a_drive_is_found_within_the_files_of_a_whole_site():
     assert right >= 48 and wrong == 0
 
 
+@pytest.mark.parametrize("faults", [{"unseen": [49]}, {"unrecorded": [49]}, {"count": 80, "unseen": range(50, 80)}])
+def test_order_pairs_lists_that_do_not_end_together(faults):
+    counts = np.array([right_and_wrong(*shift(seed, timed=False, placed=True, **faults)) for seed in range(5)])
+    assert counts[:, 1].sum() == 0 and counts[:, 0].mean() >= 35
+
+
 def test_a_few_fellings_pair_where_the_clocks_agree():
     counts = np.array([right_and_wrong(*shift(seed, 4)) for seed in range(20)])
     assert counts[:, 1].sum() == 0 and counts[:, 0].mean() >= 2
@@ -103,3 +109,26 @@ def test_the_probabilities_of_pairs_are_near_those_of_counting_every_assignment(
                 exact[pair] += weight
         assert (exact[matching.in_any_order(ratios) >= 0.99] / total >= 0.97).all()
         assert (matching.in_any_order(ratios)[exact / total >= 0.999] >= 0.99).all()
+
+
+def alignments(weights, i, j):
+    """The weight and the pairs of each way on from items `i` and `j` until a list ends, none along a list's start."""
+    if i == len(weights) or j == len(weights[0]):
+        yield 1.0, []
+        return
+    for di, dj, step in ((1, 1, weights[i, j]), (1, 0, matching.FIRST_ONLY), (0, 1, matching.SECOND_ONLY)):
+        if i + di and j + dj:
+            for weight, pairs in alignments(weights, i + di, j + dj):
+                yield step * weight, [(i, j)] * (di * dj) + pairs
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 3), (3, 1), (3, 3), (4, 3), (2, 5)])
+def test_the_probabilities_in_order_are_those_of_counting_every_alignment(size):
+    ratios = np.exp(np.random.default_rng(0).normal(0, 3, size))
+    exact, total = np.zeros(size), sum(size)
+    for start in [(i, 0) for i in range(size[0])] + [(0, j) for j in range(1, size[1])]:
+        for weight, pairs in alignments(0.85 * ratios, *start):
+            total += weight
+            for pair in pairs:
+                exact[pair] += weight
+    np.testing.assert_allclose(matching.in_order(ratios), exact / total)

@@ -35,9 +35,11 @@ def in_order(ratios: Floats, withheld: float = 0.0) -> Floats:
     """
     pairs, first_only = np.log(ratios * _BOTH * (1 - withheld) + 1e-300), FIRST_ONLY + _BOTH * withheld
     before, after = _ways_to(pairs, first_only), _ways_to(pairs[::-1, ::-1], first_only)[::-1, ::-1]
-    overlapping = np.logaddexp.reduce(np.concatenate([before[-1], before[:-1, -1]]))
+    paired = before[:-1, :-1] + pairs + after[1:, 1:]
+    # An overlap ends with the last item of either list, paired or not. What remains of the other list is no part of it.
+    ends = [paired[-1], paired[:-1, -1], before[-2, 1:-1] + np.log(first_only), before[1:-1, -2] + np.log(SECOND_ONLY)]
     unrelated = np.log(sum(ratios.shape))  # as likely at first as all the overlaps together
-    return np.exp(before[:-1, :-1] + pairs + after[1:, 1:] - np.logaddexp(overlapping, unrelated))
+    return np.exp(paired - np.logaddexp.reduce(np.concatenate([*ends, [unrelated]])))
 
 
 def _against_swaps(weights: Floats, partners: Ints) -> Floats:
