@@ -1,6 +1,7 @@
 """The folders show the design: imports point down, and only `ros` imports ROS."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tree_perception"
@@ -43,6 +44,22 @@ def test_only_the_ros_package_imports_ros():
 def test_odometry_and_mapping_know_nothing_of_each_other():
     ours = {(part, name[1]) for _, part, name in imports() if name[0] == PACKAGE.name and len(name) > 1}
     assert ("onboard", "odometry") in ours and not {("odometry", "mapping"), ("mapping", "odometry")} & ours
+
+
+def test_no_import_runs_in_a_circle():
+    """Imports inside functions and those for type checking count too."""
+
+    def module_of(name):
+        """`from a.b import c` names either the module c, or something in b."""
+        places = (PACKAGE.parent.joinpath(*parts) for parts in (name, name[:-1]))
+        files = (file for place in places for file in (place.with_suffix(".py"), place / "__init__.py"))
+        return next(file for file in files if file.exists())
+
+    modules = TopologicalSorter()
+    for path, _, name in imports():
+        if name[0] == PACKAGE.name and name[-1] != "__version__":
+            modules.add(path, module_of(name))
+    assert len(list(modules.static_order())) > len(DEPTH)  # a circle raises CycleError, which names its files
 
 
 def test_the_tests_mirror_the_package():

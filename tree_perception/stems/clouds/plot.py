@@ -3,16 +3,13 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.voxels import key_order, voxel_keys
-
-if TYPE_CHECKING:
-    from tree_perception.stems.clouds.profile import ScanProfile
+from tree_perception.stems.clouds.profile import ScanProfile
 
 _INDEX_M = (0.25, 0.25, 0.05)
 _LOW_M = 6.0  # most look-ups by height are below this
@@ -31,7 +28,7 @@ class Plot:
     """
 
     def __init__(
-        self, points: Floats, heights_m: Floats, profile: "ScanProfile", intensity: Floats | None = None
+        self, points: Floats, heights_m: Floats, profile: ScanProfile, intensity: Floats | None = None
     ) -> None:
         keys = voxel_keys(points, _INDEX_M)
         order = slice(None) if (keys[1:] >= keys[:-1]).all() else key_order(keys)

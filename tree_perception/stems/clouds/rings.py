@@ -1,4 +1,4 @@
-"""Stems from circles at several heights that agree in place and size."""
+"""Chains of circles at several heights that agree in place and size."""
 
 import math
 
@@ -7,19 +7,10 @@ from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.geometry.voxels import groups, linked
-from tree_perception.stems.clouds.plot import Candidate, candidate_through
 
 SKIPPED_LAYERS = 2  # may hide the stem between two circles
 RADIUS_AGREEMENT = 0.25
 LINK_REACH_M = 1.0
-
-
-def agreeing_rings(layers: list[list[Floats]], least: int, max_lean_deg: float, tolerance_m: float) -> list[Candidate]:
-    """A line along each of the `ring_chains` in `layers`."""
-    rings = np.array([ring for layer in layers for ring in layer]).reshape(-1, 4)
-    layer_of = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
-    chains = ring_chains(rings, layer_of, least, max_lean_deg, tolerance_m)
-    return [candidate_through(rings[chain, :3], rings[chain, 3].max() + 3 * tolerance_m) for chain in chains]
 
 
 def ring_chains(rings: Floats, layer_of: Ints, least: int, max_lean_deg: float, tolerance_m: float) -> list[Ints]:

@@ -8,8 +8,8 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.voxels import clusters, thinned
 from tree_perception.settings.survey import SurveySettings
 from tree_perception.stems.circles import find_circle
-from tree_perception.stems.clouds.plot import Detection, Plot
-from tree_perception.stems.clouds.rings import agreeing_rings
+from tree_perception.stems.clouds.plot import Candidate, Detection, Plot, candidate_through
+from tree_perception.stems.clouds.rings import ring_chains
 from tree_perception.stems.clouds.sections import LEAST_RETURNS, SMALLEST_RADIUS_M, is_hollow
 from tree_perception.stems.clouds.tracing import gauges
 
@@ -38,8 +38,16 @@ def detect(plot: Plot, settings: SurveySettings) -> Detection:
             counts["echoes in slices"] += len(points)
             counts["clusters"] += len(parts)
             counts["circles"] += len(layers[-1])
-        candidates += agreeing_rings(layers, own.agreeing, settings.max_lean_deg, tolerance)
+        candidates += _agreeing(layers, own.agreeing, settings.max_lean_deg, tolerance)
     return Detection(candidates, counts | {"agreeing chains": len(candidates)})
+
+
+def _agreeing(layers: list[list[Floats]], least: int, max_lean_deg: float, tolerance_m: float) -> list[Candidate]:
+    """A line along each of the `ring_chains` in `layers`."""
+    rings = np.array([ring for layer in layers for ring in layer]).reshape(-1, 4)
+    layer_of = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+    chains = ring_chains(rings, layer_of, least, max_lean_deg, tolerance_m)
+    return [candidate_through(rings[chain, :3], rings[chain, 3].max() + 3 * tolerance_m) for chain in chains]
 
 
 def _bounded(cluster: Floats, most_m: float) -> Iterator[Floats]:
