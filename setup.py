@@ -14,6 +14,8 @@ ONBOARD = [
     "small-gicp>=1.0",
     "gtsam>=4.3a1",  # the last with wheels for Python 3.10
     "pyproj>=3.6",
+    "pyogrio>=0.8",
+    "shapely>=2.0",
     "pydantic>=2.6",
     "pyyaml>=6",
     "pillow>=10.1",
@@ -50,7 +52,7 @@ EXTRAS = {
 }
 EXTRAS["all"] = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
 EXTRAS["ouster"] = ["ouster-sdk>=1.0"]  # apart from `all`: it pins rosbags 0.9.23, which `sim` cannot use
-EXTRAS["dev"] = ["pytest", "pytest-xdist>=3.8", "hypothesis", "ruff", "mypy", "types-PyYAML", "playwright", "pyogrio"]
+EXTRAS["dev"] = ["pytest", "pytest-xdist>=3.8", "hypothesis", "ruff", "mypy", "types-PyYAML", "playwright"]
 
 
 def shared(folder: str) -> tuple[str, list[str]]:

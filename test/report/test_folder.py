@@ -4,6 +4,8 @@ import os
 import resource
 import shutil
 import signal
+import subprocess
+import sys
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -91,6 +93,27 @@ def test_gdal_reads_the_geopackage_in_the_inputs_own_coordinates(change, tmp_pat
     columns = dict(zip(about["fields"], columns, strict=True))
     assert list(columns["fate"]) == ["removed", "fallen"] and list(columns["height_m"]) == [21.5, 18]
     assert np.isnan(columns["dbh_m"]).all()
+
+
+def test_every_column_has_its_own_type_in_the_geopackage(change, tmp_path):
+    advised = replace(change.trees[0], advice="cut", advice_reason="crowded", dbh_m=0.3, dbh_extrapolated=True)
+    write_result(replace(change, trees=[advised, change.trees[1]]), tmp_path)
+    about, _, _, columns = pyogrio.raw.read(tmp_path / "trees.gpkg")
+    assert list(about["fields"]) == list(table(tmp_path / "trees.csv")[0])
+    assert list(dict(zip(about["fields"], columns, strict=True))["advice_reason"]) == ["crowded", None]
+    types = dict(zip(about["fields"], about["dtypes"], strict=True))
+    assert [types[name] for name in ("id", "dbh_extrapolated", "latitude")] == ["int64", "bool", "float64"]
+
+
+@pytest.mark.parametrize("name", ["done!", "a#b?c;d", "h\udce4ll"])
+def test_the_geopackage_is_written_in_a_folder_of_any_name(change, tmp_path, name):
+    write_result(change, tmp_path / name)
+    assert pyogrio.read_info((tmp_path / name / "trees.gpkg").rename(tmp_path / "moved.gpkg"))["features"] == 2
+
+
+def test_a_drive_without_a_place_on_the_earth_loads_no_gis_library():
+    program = "import sys, tree_perception.report.folder; print({'pyogrio', 'shapely'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
 
 
 @pytest.mark.parametrize("kind", ["drive", "survey", "change"])

@@ -11,7 +11,7 @@ from tree_perception import __version__
 from tree_perception.core.blocks import row_blocks, rows_of
 from tree_perception.core.extras import require
 from tree_perception.core.records import Cloud
-from tree_perception.io.crs import parse_crs
+from tree_perception.io.crs import parse_crs, units_of
 from tree_perception.io.limits import BLOCK_POINTS
 
 RESOLUTION = 0.001  # of the input's unit
@@ -41,7 +41,8 @@ def write_laz_blocks(
     header.offsets, header.scales = np.round(cloud.origin / units), np.maximum(RESOLUTION, RESOLUTION / 10 / units)
     header.add_extra_dims([laspy.ExtraBytesParams(name, dtype) for name, dtype in dimensions.items()])
     if cloud.crs_wkt:
-        header.add_crs(parse_crs(cloud.crs_wkt))
+        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(_wkt_1(cloud.crs_wkt)))
+        header.global_encoding.wkt = True
     offset, gain = _intensity_scale(sources)
     try:
         with laspy.open(path, "w", header=header, do_compress=True, laz_backend=laspy.LazBackend.Lazrs) as writer:
@@ -58,6 +59,21 @@ def write_laz_blocks(
                 writer.write_points(points)
     except RuntimeError as error:  # how the compressor reports a full disk
         raise OSError(str(error)) from error
+
+
+def _wkt_1(crs_wkt: str) -> str:
+    """The spelling that LAS 1.4 asks for. The few projections that have none keep their own."""
+    from pyproj.exceptions import CRSError
+
+    crs = parse_crs(crs_wkt)
+    try:
+        if crs.is_compound or (vertical_m := units_of(crs)[1]) is None:
+            return str(crs.to_wkt("WKT1_GDAL"))
+        # WKT 1 has no projected system of three axes. Datum type 2002 stands for heights above the ellipsoid.
+        heights = f'VERT_CS["Ellipsoid",VERT_DATUM["Ellipsoid",2002],UNIT["unit",{vertical_m!r}],AXIS["Up",UP]]'
+        return f'COMPD_CS["{crs.name}",{crs.to_2d().to_wkt("WKT1_GDAL")},{heights}]'
+    except CRSError:
+        return crs_wkt
 
 
 def _intensity_scale(clouds: list[Cloud]) -> tuple[float, float]:

@@ -3,18 +3,33 @@
 import csv
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import Result, Tree
 
-TREE_COLUMNS = tuple(field.name for field in fields(Tree) if field.name != "curve")
 DECIMALS = 4
 DECIMALS_OF = {"latitude": 9, "longitude": 9}
+
+
+def column_types(record: type) -> dict[str, type]:
+    """The fields of a record that fit in a table's cell, each with the type that its annotation gives it."""
+    types = {name: _cell_type(annotation) for name, annotation in get_type_hints(record).items()}
+    return {name: kind for name, kind in types.items() if kind in (int, float, bool, str)}
+
+
+def _cell_type(annotation: Any) -> type:
+    """`float` of `float | None`, and `str` of a choice of words."""
+    while get_origin(annotation) in (Union, UnionType, Literal):
+        annotation = get_args(annotation)[0]
+    return annotation if isinstance(annotation, type) else type(annotation)
+
+
+TREE_COLUMNS = column_types(Tree)
 
 
 def tree_rows(result: Result) -> list[dict[str, Any]]:
@@ -40,7 +55,7 @@ def cell(value: Any, decimals: int = DECIMALS) -> Any:
 
 def write_trees(path: Path, result: Result) -> None:
     """`trees.csv`."""
-    _write_csv(path, TREE_COLUMNS, (list(row.values()) for row in tree_rows(result)))
+    _write_csv(path, list(TREE_COLUMNS), (list(row.values()) for row in tree_rows(result)))
 
 
 def write_stem_curves(path: Path, trees: Sequence[Tree]) -> None:

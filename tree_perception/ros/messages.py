@@ -23,9 +23,8 @@ from tree_perception.ros.compat import point_cloud2, tf_transformations
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {"f4": PointField.FLOAT32, "f8": PointField.FLOAT64, "u4": PointField.UINT32}
 DOUBLE_FIELDS = ("latitude", "longitude", "felled_at_s")  # float32 steps by nearly half a metre, and by two minutes
-_NOT_MEASURES = ("id", "x", "y", "z", "state", "fate", "found_by", "advice", "advice_reason")
 ADVICE_CODES = {None: 0, "leave": 1, "cut": 2}
-TREE_MEASURES = [name for name in TREE_COLUMNS if name not in _NOT_MEASURES]
+TREE_MEASURES = [name for name, kind in TREE_COLUMNS.items() if kind is not str and name not in ("id", "x", "y", "z")]
 MOST_PATH_POSES = 500
 
 
