@@ -63,7 +63,8 @@ def _add_layer(path: Path, layer: Layer, crs_wkt: str | None) -> None:
     import pyogrio.raw
     import shapely
 
-    values, empty = [], []
+    values: list[np.ndarray] = []
+    empty: list[np.ndarray] = []
     for name, kind in layer.columns.items():
         cells = [row[name] for row in layer.rows]
         filled = [kind() if cell is None else cell for cell in cells]
