@@ -261,6 +261,15 @@
       before: ''
       # Survey node: the same for the later survey. Empty: the current one.
       after: ''
+    inventory:
+      # A file of sample plots: polygons, or points with a `radius_m`. Empty: the area seen.
+      plots: ''
+      # A field list or a result folder, to model the DBH of trees that show none.
+      dbh_from: ''
+      # Width of the stand table's diameter classes. (m, 0.01 to 1)
+      class_m: 0.05
+      # Cell of the terrain and canopy rasters; doubled if sparse or vast. (m, 0.1 to 50)
+      raster_m: 0.5
     tiles:
       # Address of a Dask scheduler, such as tcp://host:8786; empty for this machine.
       scheduler: ''

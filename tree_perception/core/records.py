@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.geometry.anchor import Anchor
+from tree_perception.core.sample_plots import SamplePlot, StandRow
 
 BREAST_HEIGHT_M = 1.3
 NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
@@ -84,6 +85,8 @@ class Tree:
     felled_at_s: float | None = None  # by the scans' stamps, in seconds since 1970
     felled_within_s: float | None = None  # how far either way the true time may lie
     advice_reason: str | None = None
+    dbh_modelled: bool = False  # `dbh_m` comes from the tree's height, by a curve fitted to other trees
+    plot: str | None = None  # the sample plot that it stands in
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:
@@ -139,3 +142,8 @@ class Result:
     input_files: tuple[Path, ...] = ()  # which writing the result must not touch
     breast_slices: dict[int, Floats] = field(default_factory=dict)  # by id: returns (n, 2) m about the stem's centre
     anchor: Anchor | None = None  # of a drive's map frame on the Earth
+    canopy: Grids | None = None  # of a survey: canopy height, as `elevation_m`
+    crowns: dict[int, Floats] = field(default_factory=dict)  # by id: the outline (n, 2) m about the tree's x and y
+    doubts: dict[int, str] = field(default_factory=dict)  # by id: why a tree should be checked
+    plots: tuple[SamplePlot, ...] = ()  # the user's
+    stand_table: tuple[StandRow, ...] = ()

@@ -6,6 +6,7 @@ from tree_perception.settings.drive import MachineSettings, MapSettings, RldSett
 from tree_perception.settings.ground import GroundSettings
 from tree_perception.settings.harvest import MovingSettings, ThinningSettings
 from tree_perception.settings.input import InputSettings
+from tree_perception.settings.inventory import InventorySettings
 from tree_perception.settings.node import NodeSettings
 from tree_perception.settings.sensors import SensorSettings
 from tree_perception.settings.survey import SurveySettings
@@ -26,5 +27,6 @@ class Settings(Section):
     moving: MovingSettings = MovingSettings.model_construct()
     survey: SurveySettings = SurveySettings.model_construct()
     change: ChangeSettings = ChangeSettings.model_construct()
+    inventory: InventorySettings = InventorySettings.model_construct()
     tiles: TileSettings = TileSettings.model_construct()
     node: NodeSettings = NodeSettings.model_construct()
