@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>tree_perception</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>
     Lidar perception for forest harvesters: pose, stems, felled trees and drivable ground from one lidar,
     and tree lists from terrestrial, mobile and airborne surveys.
@@ -27,6 +27,7 @@
   <exec_depend>visualization_msgs</exec_depend>
   <exec_depend>launch</exec_depend>
   <exec_depend>launch_ros</exec_depend>
+  <exec_depend>rviz2</exec_depend>
 
   <!-- The rest of the Python dependencies come from pip: see setup.py and docs/deploying.md. -->
   <exec_depend>python3-numpy</exec_depend>

@@ -1,16 +1,23 @@
 """An ament_python package that pip installs too."""
 
+import re
 from pathlib import Path
 
 from setuptools import find_packages, setup
 
 NAME = "tree_perception"
+[VERSION] = re.findall(r'__version__ = "(.*?)"', Path(NAME, "__init__.py").read_text(encoding="utf-8"))
 
 # Enough for the perception node, and for `run` on bags, with every file of the result folder.
 ONBOARD = [
     "numpy>=1.26",
     "scipy>=1.11",
-    "numba>=0.59",
+    # core/kernel_cache.py builds on the internals of Numba, and of the llvmlite that each Numba pins.
+    # Raise the upper bound once test/core/test_compiled.py passes with the new release.
+    "numba>=0.59,<0.69",
+    # Numba imports any `coverage` that it sees, and fails on an older one, such as colcon brings from the system.
+    "coverage>=7.6.1",
+    "charset-normalizer>=3.3",
     "small-gicp>=1.0",
     "gtsam>=4.3a1",  # the last with wheels for Python 3.10
     "pyproj>=3.6",
@@ -61,7 +68,7 @@ def shared(folder: str) -> tuple[str, list[str]]:
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version=VERSION,
     description="Lidar perception for forest harvesters and forest surveys",
     license="Apache-2.0",
     python_requires=">=3.10",

@@ -7,7 +7,7 @@ line starts at once. Everything else in the package may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"  # setup.py reads it from here; package.xml can only repeat it
 
 _MODULES = {
     "Cloud": "core.records",

@@ -42,7 +42,9 @@ def install_advice(module: str, purpose: str) -> str | None:
     if package in WITHOUT_ARM_WHEEL and platform.machine() == "aarch64":
         return f"{purpose} needs {package}, which no extra brings on ARM: {WITHOUT_ARM_WHEEL[package]}"
     how = f'run pip install ".[{extra}]" in the project\'s folder'
-    return f"{purpose} needs {package}: {'source a ROS 2 installation, or ' * (extra == 'ros')}{how}"
+    if extra == "ros":
+        how = f"source a ROS 2 installation, or {how}"
+    return f"{purpose} needs {package}: {how}"
 
 
 def import_advice(error: BaseException, purpose: str) -> str | None:
@@ -53,15 +55,17 @@ def import_advice(error: BaseException, purpose: str) -> str | None:
 
 
 def unmet_advice() -> str | None:
-    """One line on the requirements that are missing or too old, since colcon installs none; None if all are met."""
+    """One line on the requirements that are not met, since colcon installs none; None if all are."""
     from importlib import metadata
 
     def met(requirement: str) -> bool:
-        name, _, least = requirement.partition(">=")
         try:
-            return _numbers(metadata.version(re.split(r"[^\w.-]", name)[0])) >= _numbers(least)
+            installed = _numbers(metadata.version(re.split(r"[^\w.-]", requirement)[0]))
         except metadata.PackageNotFoundError:
             return False
+        too_old = any(installed < _numbers(least) for least in re.findall(r">=([\w.]+)", requirement))
+        too_new = any(installed >= _numbers(beyond) for beyond in re.findall(r"<([\w.]+)", requirement))
+        return not (too_old or too_new)
 
     try:
         requirements = metadata.requires("tree_perception") or []
@@ -69,7 +73,7 @@ def unmet_advice() -> str | None:
         return None
     if unmet := [requirement for requirement in requirements if ";" not in requirement and not met(requirement)]:
         command = shlex.join([sys.executable, "-m", "pip", "install", *unmet])
-        return f"Python packages are missing or too old: run {command}"
+        return f"Python packages are missing, too old or too new: run {command}"
     return None
 
 
