@@ -9,7 +9,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import transform
 
-_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # of WGS 84
+_TO_EARTH_CENTRED = "+proj=cart +ellps=WGS84"
 
 
 @dataclass(frozen=True)
@@ -32,17 +32,27 @@ class TangentPlane:
 
     def earth_from_plane(self) -> Floats:
         """The plane's 4 x 4 pose in Earth-centred, Earth-fixed coordinates."""
-        latitude, longitude = np.radians([self.latitude, self.longitude])
-        up = np.append(np.cos(latitude) * np.array([np.cos(longitude), np.sin(longitude)]), np.sin(latitude))
-        east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-        normal_m = _RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * up[2] ** 2)
-        place = up * (normal_m * np.array([1, 1, 1 - _ECCENTRICITY_SQUARED]) + self.altitude_m)
-        return transform(np.column_stack([east, np.cross(up, east), up]), place)
+        # The origin, and a point along each axis. They are far apart, since rounding is that of the Earth's radius.
+        baseline_m = 1e6
+        origin, *ends = np.array(self._to_earth.transform(*(baseline_m * np.eye(4, 3, k=-1)).T.tolist())).T
+        return transform((np.array(ends) - origin).T / baseline_m, origin)
+
+    @property
+    def _to_plane(self) -> str:
+        """PROJ's step from Earth-centred coordinates."""
+        origin = f"+lat_0={self.latitude:.12f} +lon_0={self.longitude:.12f} +h_0={self.altitude_m:.4f}"
+        return f"+proj=topocentric +ellps=WGS84 {origin}"
 
     @cached_property
     def _transformer(self) -> Any:
-        from pyproj import Transformer  # a drive without GNSS is spared the import
+        return _pipeline(_TO_EARTH_CENTRED, self._to_plane)
 
-        origin = f"+lat_0={self.latitude:.12f} +lon_0={self.longitude:.12f} +h_0={self.altitude_m:.4f}"
-        steps = f"+step +proj=cart +ellps=WGS84 +step +proj=topocentric +ellps=WGS84 {origin}"
-        return Transformer.from_pipeline(f"+proj=pipeline {steps}")
+    @cached_property
+    def _to_earth(self) -> Any:
+        return _pipeline(f"+inv {self._to_plane}")
+
+
+def _pipeline(*steps: str) -> Any:
+    from pyproj import Transformer  # a drive without GNSS is spared the import
+
+    return Transformer.from_pipeline(" +step ".join(["+proj=pipeline", *steps]))
