@@ -1,4 +1,5 @@
 import numpy as np
+import pyproj
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -72,6 +73,27 @@ def test_intensity_classes_and_feet_are_taken_from_the_header(tmp_path):
     assert (list(cloud.intensity), list(cloud.classification)) == ([1, 2, 3], [2, 2, 2])
 
 
+@pytest.mark.parametrize(
+    ("above", "metres_per_unit"),
+    [
+        ("x,y,z (ft)", [1, 1, 0.3048]),
+        ("x,y,z_cm", [1, 1, 0.01]),
+        ("x (ft),y (ft),z", [0.3048, 0.3048, 1]),
+        ("x,y,z\n,,ft", [1, 1, 0.3048]),
+        ("# Units: feet\nx,y,z (m)", [0.3048, 0.3048, 1]),
+        ("# Units: feet\nx,y,z", [0.3048] * 3),
+    ],
+)
+def test_a_unit_in_a_heading_is_that_columns_alone(tmp_path, above, metres_per_unit):
+    assert_points(read(tmp_path, above + "\n" + rows("{x},{y},{z}")), XYZ * metres_per_unit)
+
+
+def test_a_column_without_a_unit_has_that_of_the_coordinate_system(tmp_path):
+    (tmp_path / "plot.prj").write_text(pyproj.CRS(2222).to_wkt())  # in feet
+    assert_points(read(tmp_path, "x,y,z (m)\n" + rows("{x},{y},{z}")), XYZ * [0.3048, 0.3048, 1])
+    assert_points(read(tmp_path, "x (ft),y (ft),z\n" + rows("{x},{y},{z}")), XYZ * 0.3048)
+
+
 def test_pts_with_a_count_before_each_scan(tmp_path):
     cloud = read(tmp_path, ("3\n" + rows("{x} {y} {z} -{n} 255 0 0")) * 2)
     assert_points(cloud, np.tile(XYZ, (2, 1)))
@@ -101,6 +123,7 @@ def test_a_flawed_first_row_is_not_taken_for_a_title(tmp_path):
         ("504000,125,7071000,5,120,0\n504003,25,7071001,75,121,5\n", "add a header"),
         ("x,y,z\n504000,125,7071000,5,120,0\n504003,25,7071001,75,121,5\n", "decimal commas"),
         ("gps_time,aika,ost_koord,z1\n1.5,2.5,3.5,4.5\n", "headings .gps_time, aika"),
+        ("x (ft),y,z\n1.5,2.5,3.5\n", "differ in unit"),
         ("1 2\n3 4\n", "three numbers"),
         ("nan nan nan\n", "no valid points"),
         (rows("{x} {y} {z}") + "no points here\n" * 9, "line 4"),

@@ -19,6 +19,7 @@ class Reference:
     crs_wkt: str | None = None
     level_m: float | None = None  # metres per unit of x and y
     vertical_m: float | None = None
+    by_column: bool = False  # the units are those of headings, so neither says anything of the other
 
 
 def same_unit(first_m: float, second_m: float) -> bool:

@@ -91,8 +91,11 @@ def _reference(declared: crs.Reference, settings: InputSettings) -> tuple[str | 
     """The coordinate system and the metres per unit. The settings overrule the file."""
     if settings.crs:
         declared = _in_system(declared, crs.parse_crs(settings.crs))
-    level = declared.level_m or declared.vertical_m or 1.0
-    units = level, declared.vertical_m or level
+    if declared.by_column:
+        units = declared.level_m or 1.0, declared.vertical_m or 1.0
+    else:
+        level = declared.level_m or declared.vertical_m or 1.0
+        units = level, declared.vertical_m or level
     if settings.unit != "auto":
         units = (crs.METRES_PER_UNIT[settings.unit],) * 2
     if not declared.crs_wkt:
@@ -111,6 +114,8 @@ def _in_system(declared: crs.Reference, system: Any) -> crs.Reference:
         level = own_level
     if own_vertical and level and crs.same_unit(level, own_vertical):
         own_vertical = level
+    if declared.by_column and not own_vertical:  # z has no heading's unit, and so has the system's
+        own_vertical = crs.units_of(system)[0]
     return crs.Reference(system.to_wkt(), level, vertical or own_vertical)
 
 

@@ -1,24 +1,29 @@
 """Text files as people save them: in any encoding, with any line ends and any style of numbers."""
 
-import codecs
+import csv
+import math
 import re
 import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
+from tree_perception.core.errors import InputError
 from tree_perception.io.paths import leading_bytes
 
-MARKS = {  # longest first: UTF-32's mark starts with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Among all code pages, a table's few letters are too little to go by, and `Höjd` comes out as Chinese. Every heading
+# that is known here is Western. Latin-1 takes any bytes, so that names in another script do not cost the numbers.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 ENCODING_SAMPLE_BYTES = 2**16
+SPACES = " "  # as a separator: any run of white space
+SEPARATORS = (";", "\t", "|", ",", SPACES)  # of those that fit equally, the first wins
 # A typeset minus, and what may group or pad the digits of a number.
 NUMBER_CLEANING = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t'\u2019\"\ufeff\x1a\0"))
 SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A\b|##+\s*[,;\t]\s*-?\d)")  # starts as a comment does, but is a cell
+# Between spaces: a text in quotes, or a word with the unit in brackets that may follow it, as in `x [US ft]`.
+WORD = re.compile(r'"[^"]*"|[^\s\[(]+\s*[\[(][^\W\d][^\])]{0,100}[\])]|\S+')
 NUMBER_STYLES = {  # by decimal mark; the other mark may group thousands
     mark: re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?", re.ASCII)
     for mark, other in (".,", ",.")
@@ -26,24 +31,36 @@ NUMBER_STYLES = {  # by decimal mark; the other mark may group thousands
 
 
 def open_text(path: Path) -> TextIO:
-    """Open a text file in the encoding that its first bytes show: UTF-8, 16 or 32, or else that of Western Windows."""
+    """Open a text file in the encoding that charset-normalizer finds in its start. A cloud may take gigabytes."""
+    from charset_normalizer import from_bytes
+
     start = leading_bytes(path, ENCODING_SAMPLE_BYTES)
-    encoding = next((encoding for mark, encoding in MARKS.items() if start.startswith(mark)), None)
-    even, odd = start[:200:2].count(0), start[1:200:2].count(0)
-    if encoding is None and abs(even - odd) > len(start[:200]) / 8:
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if encoding is None:
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(start)
-        except UnicodeDecodeError:
-            encoding = "cp1252"
-    return path.open(encoding=encoding or "utf-8", errors="replace")
+    while len(start) > ENCODING_SAMPLE_BYTES // 2 and start[-1] > 127:  # the sample must not end within a character
+        start = start[:-4]
+    found = from_bytes(start, cp_isolation=ENCODINGS, threshold=math.inf).best()
+    if found is None:
+        raise InputError("it is not text: save it as UTF-8")
+    return path.open(encoding="utf_8_sig" if found.encoding == "utf_8" else found.encoding, errors="replace")
+
+
+def split_row(lines: Iterable[str], separator: str) -> tuple[list[str], int]:
+    """The cells of the row that the first of `lines` begins, and how many it takes: quotes may hold line ends."""
+    following = iter(lines)
+    line = next(following)
+    if separator == SPACES:
+        return WORD.findall(line), 1
+    if '"' in line:
+        reader = csv.reader(chain([line], following), delimiter=separator, skipinitialspace=True, strict=True)
+        # A stray quote, such as the mark for inches, must not swallow the rows after it.
+        with suppress(csv.Error):
+            return next(reader), reader.line_num
+    return line.split(separator), 1
 
 
 def readings(cell: str) -> dict[str, float]:
     """A cell's value by each decimal mark that it may have. `1,234` has two values, `12` one twice, and text none."""
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip().translate(NUMBER_CLEANING)
-    if text[-1:] in ("-", ")"):  # a negative number, as a spreadsheet's accounting formats write it
+    if text.endswith(("-", ")")):  # a negative number, as a spreadsheet's accounting formats write it
         text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text)
     return {
         mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))

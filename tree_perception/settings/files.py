@@ -1,6 +1,5 @@
 """Settings files: nested or dotted keys, plain or in the `ros__parameters` layout of a ROS parameter file."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 import yaml
 
 from tree_perception.core.errors import InputError
+from tree_perception.io.text import open_text
 
 PARAMETERS = "ros__parameters"
 NODE_NAMES = ("tree_perception", "tree_survey")
@@ -47,12 +47,11 @@ def read_settings_file(path: Path, node: str | None = None, tab_width: int = 4) 
 
 
 def _text(path: Path) -> str:
-    data = path.read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    encoding = "utf-16" if wide else "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if b"\0" in data else "utf-8-sig"
-    # Comments may be in any code page. A value that is not UTF-8 is refused when it is met.
-    text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
-    text = re.sub(r"\r\n?", "\n", text).replace("\u00a0", " ")
+    with open_text(path) as file:
+        text = file.read().rstrip("\x1a\0").replace("\u00a0", " ")
+    if not file.encoding.startswith("utf"):
+        # A code page will do for comments. A file's name must be exact, so such a value is refused when it is met.
+        text = re.sub(r"[^\0-\x7f]", "\ufffd", text)
     return re.sub(r"(?m)^```\w*$", "", text)  # as copied from a manual
 
 

@@ -98,6 +98,7 @@ def test_what_is_unknown_stays_empty_and_is_named(tmp_path):
         ("species x y\nScots pine 1 2\n", "line 2"),
         ("x,y\nabout 3,4\n", "line 2 has 'about 3'"),
         ("x,y,dbh_m\n1,2,25\n", "25 m thick"),
+        ("x (ft),y\n1,2\n", "differ in unit"),
         ("lat,lon\n63.7,27.1\n", "no coordinate system"),
     ],
 )

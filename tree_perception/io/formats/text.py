@@ -10,8 +10,8 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.io.columns import Columns
 from tree_perception.io.formats.point_file import PointFile
-from tree_perception.io.formats.text_layout import Layout, find_layout, is_nan, split_row
-from tree_perception.io.text import SPREADSHEET_ERROR, open_text, readings
+from tree_perception.io.formats.text_layout import Layout, cells_of, find_layout, is_nan
+from tree_perception.io.text import SPACES, SPREADSHEET_ERROR, open_text, readings
 
 SAMPLE_CHARACTERS = 2**16
 SAMPLE_LINES = 300
@@ -42,7 +42,8 @@ def _blocks(path: Path, layout: Layout, warnings: list[str]) -> Iterator[Columns
                 raise InputError(f"{bad:,} lines have no readable x, y and z; the first is {first_bad}")
             yield dict(zip(layout.places, table.T, strict=True))
     if bad:
-        warnings.append(f"Left out {bad:,} line{'s' * (bad > 1)} without readable x, y and z, from {first_bad}.")
+        counted = "1 line" if bad == 1 else f"{bad:,} lines"
+        warnings.append(f"Left out {counted} without readable x, y and z, from {first_bad}.")
 
 
 def _parse(lines: list[str], layout: Layout) -> tuple[Floats, list[int]]:
@@ -51,9 +52,8 @@ def _parse(lines: list[str], layout: Layout) -> tuple[Floats, list[int]]:
     if any(map(str.strip, lines)) and not (comma and (layout.separator == "," or any("." in line for line in lines))):
         try:
             pointed = [line.replace(",", ".") for line in lines] if comma else lines
-            table = np.loadtxt(
-                pointed, usecols=places, delimiter=layout.separator, comments=None, quotechar='"', ndmin=2
-            )
+            delimiter = None if layout.separator == SPACES else layout.separator
+            table = np.loadtxt(pointed, usecols=places, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
         except ValueError:
             pass
         else:
@@ -61,7 +61,7 @@ def _parse(lines: list[str], layout: Layout) -> tuple[Floats, list[int]]:
                 return table, []
     rows, unreadable = [], []
     for index, line in enumerate(lines):
-        cells = split_row(line, layout.separator)
+        cells = cells_of(line, layout.separator)
         row = {name: _number(cells, place, layout.decimal_mark) for name, place in layout.places.items()}
         if None not in (row["x"], row["y"], row["z"]) and not _is_comment(line):
             rows.append([np.nan if value is None else value for value in row.values()])

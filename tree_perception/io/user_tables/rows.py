@@ -1,7 +1,5 @@
 """A file as rows of cells, once for each way in which it may be separated."""
 
-import csv
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
@@ -11,13 +9,11 @@ from typing import Any
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
-from tree_perception.io.headings import heading_words
 from tree_perception.io.limits import MAX_TABLE_BYTES
 from tree_perception.io.paths import leading_bytes
-from tree_perception.io.text import open_text
+from tree_perception.io.text import SEPARATORS, open_text, split_row
 
-SPACES, WORKBOOK = " ", "sheet"
-SEPARATORS = (";", "\t", "|", ",", SPACES)  # of those that fit equally, the first wins
+WORKBOOK = "sheet"  # in place of a separator
 XLSX_MAGIC, XLS_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 PADDING = " \t\n\u00a0\ufeff\x1a\0"
 MOST_SHEET_ROWS, MOST_SHEET_COLUMNS = 2**20, 256
@@ -51,25 +47,10 @@ def ways_to_split(path: Path) -> list[tuple[str, Iterator[Row]]]:
 def _rows(lines: list[str], separator: str) -> Iterator[Row]:
     at = 0
     while at < len(lines):
-        cells, used = _cells(lines, at, separator)
+        cells, used = split_row((lines[index] for index in range(at, len(lines))), separator)
         if row := _row(at + 1, cells):
             yield row
         at += used
-
-
-def _cells(lines: list[str], at: int, separator: str) -> tuple[list[str], int]:
-    """The cells of the row that starts at line `at`, and how many lines it takes: a quoted cell may hold line ends."""
-    line = lines[at]
-    if separator == SPACES:
-        return heading_words(line) if re.search(r"[\[(]", line) else re.findall(r'"[^"]*"|\S+', line), 1
-    if '"' in line:
-        following = (lines[index].replace(f'" {separator}', f'"{separator}') for index in range(at, len(lines)))
-        reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            return next(reader), reader.line_num
-        except csv.Error:
-            pass  # a stray quote, such as the mark for inches, must not swallow the rows after it
-    return line.split(separator), 1
 
 
 def _row(line: int, cells: list[str]) -> Row | None:

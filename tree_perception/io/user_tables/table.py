@@ -12,8 +12,8 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.io.headings import LENGTH_UNITS, Found, find_column, squashed
 from tree_perception.io.paths import existing, named
-from tree_perception.io.text import SPREADSHEET_ERROR, readings
-from tree_perception.io.user_tables.rows import SPACES, Row, ways_to_split
+from tree_perception.io.text import SPACES, SPREADSHEET_ERROR, readings
+from tree_perception.io.user_tables.rows import Row, ways_to_split
 
 TITLE_ROWS = 60  # the header is looked for among so many
 NO_VALUE = {"", "na", "nan", "null", "none", "nd"}  # squashed, so that "-", "?" and "#N/A" are among them
@@ -67,20 +67,30 @@ def read_table(path: str | Path, columns: Sequence[Column], headerless: bool = F
     With `headerless`, a file that has only numbers is taken to have `columns` in their order.
     """
     path = existing(path)
+    warnings: list[str] = []
     with named(path):
         layout = _find_layout(path, columns, headerless)
-        warnings: list[str] = []
         units = {name: found.metres_per_unit for name, found in layout.found.items() if found.metres_per_unit}
-        rows = _data_rows(layout, [c.name for c in columns if c.required], units, warnings)
-        present = [column for column in columns if column.name in layout.found]
-        cells = {c.name: [row.cell(layout.found[c.name].place) for row in rows] for c in present}
-        lines, titles = [row.line for row in rows], layout.header.cells if layout.header else []
+        rows = _data_rows(layout, [column.name for column in columns if column.required], units, warnings)
+        lines = [row.line for row in rows]
+        titles = layout.header.cells if layout.header else []
         headings = {name: titles[found.place] if titles else name for name, found in layout.found.items()}
-        typed = {c.name: _Typed(headings[c.name], cells[c.name], lines) for c in present if not c.text}
-        marks = set().union(*(column.marks for column in typed.values())) or {"," if layout.separator == ";" else "."}
-        numbers = {c.name: typed[c.name].values(marks, c.required, warnings) for c in present if not c.text}
+
+        texts, typed = {}, {}
+        for column in columns:
+            if column.name not in layout.found:
+                continue
+            cells = [row.cell(layout.found[column.name].place) for row in rows]
+            if column.text:
+                texts[column.name] = cells
+            else:
+                typed[column.name] = _Typed(headings[column.name], cells, lines, column.required)
+
+        marks = {mark for column in typed.values() for mark in column.marks}
+        if not marks:  # spreadsheets separate with semicolons where the comma is the decimal mark
+            marks = {"," if layout.separator == ";" else "."}
+        numbers = {name: column.values(marks, warnings) for name, column in typed.items()}
     units |= {name: column.unit for name, column in typed.items() if column.unit}
-    texts = {column.name: cells[column.name] for column in present if column.text}
     unused = [title for title in titles if title and title not in headings.values()]
     return Table(lines, numbers, units, texts, headings, unused, [f"{path.name}: {text}" for text in warnings])
 
@@ -88,23 +98,22 @@ def read_table(path: str | Path, columns: Sequence[Column], headerless: bool = F
 def _find_layout(path: Path, columns: Sequence[Column], headerless: bool) -> _Layout:
     """The separator and the row that name the most columns, the required ones among them."""
     required = [column for column in columns if column.required]
-    layouts, bare, widest = [], [], Row(0, [])
+    headed, bare, widest = [], [], Row(0, [])
     for separator, rows in ways_to_split(path):
         first = list(islice(rows, TITLE_ROWS))
         for index, row in enumerate(first):
+            if separator == SPACES and row.cells[0] == "#":  # the mark of a comment is no column
+                row = Row(row.line, row.cells[1:])
             if all(find_column(row.cells, column.headings) for column in required):
-                found = {c.name: place for c in columns if (place := find_column(row.cells, c.headings))}
-                if row.cells[0] == "#" and separator == SPACES:  # the mark of a comment is no column
-                    found = {name: Found(at.place - 1, at.metres_per_unit) for name, at in found.items()}
-                    row = Row(row.line, row.cells[1:])
-                layouts.append(_Layout(separator, row, found, chain(first[index + 1 :], rows)))
+                found = {column.name: at for column in columns if (at := find_column(row.cells, column.headings))}
+                headed.append(_Layout(separator, row, found, chain(first[index + 1 :], rows)))
+        start = next((row.cells for row in first if not _is_comment(row)), [])
+        if headerless and len(start) >= len(required) and all(map(readings, start)):
+            in_order = {column.name: Found(place, None) for place, column in enumerate(columns[: len(start)])}
+            bare.append(_Layout(separator, None, in_order, chain(first, rows)))
         widest = max([widest, *first[:5]], key=lambda row: len(row.cells))
-        start = next((row for row in first if not _is_comment(row)), None)
-        if headerless and start and len(start.cells) >= len(required) and all(map(readings, start.cells)):
-            places = {column.name: Found(place, None) for place, column in enumerate(columns[: len(start.cells)])}
-            bare.append(_Layout(separator, None, places, chain(first, rows)))
-    if layouts or bare:
-        return max(layouts, key=lambda layout: len(layout.found)) if layouts else bare[0]
+    if headed or bare:
+        return max(headed, key=lambda layout: len(layout.found)) if headed else bare[0]
     wanted = ", ".join(column.name for column in required)
     has = f"its first rows have {', '.join(widest.cells)[:200]!r}" if widest.cells else "it is empty"
     raise MissingColumnsError(f"it needs a header that names the columns {wanted}, but {has}")
@@ -131,10 +140,8 @@ def _data_rows(layout: _Layout, required: list[str], units: dict[str, float], wa
             _require_fit(row, layout, rows[0] if rows else row)
             rows.append(row)
     if left_out:
-        count, first = len(left_out), left_out[0]
-        warnings.append(
-            f"Left out {count} row{'s' * (count > 1)} without {' or '.join(required)}, from line {first.line}."
-        )
+        counted = "1 row" if len(left_out) == 1 else f"{len(left_out)} rows"
+        warnings.append(f"Left out {counted} without {' or '.join(required)}, from line {left_out[0].line}.")
     return rows
 
 
@@ -163,8 +170,8 @@ def _require_fit(row: Row, layout: _Layout, first: Row) -> None:
 class _Typed:
     """A column of numbers as they were typed, perhaps each with its unit."""
 
-    def __init__(self, heading: str, cells: list[str], lines: list[int]) -> None:
-        self._heading, self._cells, self._lines = heading, cells, lines
+    def __init__(self, heading: str, cells: list[str], lines: list[int], required: bool) -> None:
+        self._heading, self._cells, self._lines, self._required = heading, cells, lines, required
         self._readings, self._units = [readings(cell) for cell in cells], np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
             if not self._readings[index] and (parts := WITH_UNIT.fullmatch(cell[:100])):
@@ -173,18 +180,18 @@ class _Typed:
         self.unit = next((float(unit) for unit in self._units if np.isfinite(unit)), None)
         self.marks = {mark for values in self._readings if len(values) == 1 for mark in values}
 
-    def values(self, table_marks: set[str], required: bool, warnings: list[str]) -> Floats:
+    def values(self, table_marks: set[str], warnings: list[str]) -> Floats:
         """The numbers, in `unit` where cells name one. `table_marks` are the decimal marks that the table shows."""
         values = np.array([self._value(index, table_marks) for index in range(len(self._cells))], float)
         values[np.isinf(values)] = np.nan
-        if not required:  # beside a measure, brackets mark a doubt and not a sign
+        if not self._required:  # beside a measure, brackets mark a doubt and not a sign
             values[[cell.startswith("(") for cell in self._cells]] = np.nan
         flawed = [i for i in np.flatnonzero(np.isnan(values)).tolist() if squashed(self._cells[i]) not in NO_VALUE]
-        if flawed and required:
+        if flawed and self._required:
             raise InputError(f"{self._where(flawed[0])}, which is not a number")
         if flawed:
             warnings.append(f"Took {len(flawed)} of the cells as unknown: {self._where(flawed[0])}.")
-        if not required:
+        if not self._required:
             values[np.isin(values, NO_DATA_NUMBERS)] = np.nan
         return values * np.nan_to_num(self._units / (self.unit or 1), nan=1)
 

@@ -13,6 +13,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.core.records import StemSection, Tree
 from tree_perception.io import headings
+from tree_perception.io.crs import same_unit
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
 
 # With the usual Finnish, Swedish, Norwegian and German headings.
@@ -137,9 +138,14 @@ def _read_places(path: Path, frame: Frame) -> tuple[Table, Floats]:
         if not np.isfinite(xy).all():
             raise InputError(f"{path}: its longitudes and latitudes are not all degrees near the result") from None
         return table, xy
-    unit = table.metres_per_unit.get("x") or table.metres_per_unit.get("y") or frame.metres_per_unit[0]
+    shared = frame.metres_per_unit[0]
+    unit, y_unit = (table.metres_per_unit.get(axis, shared) for axis in "xy")
+    if not same_unit(unit, y_unit):
+        both = f"{table.headings['x']} and {table.headings['y']}"
+        raise InputError(f"{path}: its columns {both} differ in unit: name the same one in both headings")
     # The two feet differ by metres at a projection's offsets, and a heading seldom says which is meant.
-    unit = frame.metres_per_unit[0] if np.isclose(unit, frame.metres_per_unit[0], rtol=1e-5) else unit
+    if same_unit(unit, shared):
+        unit = shared
     return table, np.column_stack([table.numbers["x"], table.numbers["y"]]) * unit
 
 
