@@ -43,6 +43,7 @@ class Crown:
     voxels: Ints  # their keys, for the size that `voxel_m` gives
     height_m: float | None = None
     area_m2: float | None = None
+    outline: Floats | None = None  # (n, 2) m, which encloses that area
 
 
 def voxel_m(spacing_m: float) -> float:
@@ -188,9 +189,10 @@ def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
         return Crown(keys[own], height)
     crown &= distances <= np.percentile(distances[crown], CROWN_SHARE)
     try:
-        return Crown(keys[own], height, float(ConvexHull(centres[crown, :2]).volume))
+        hull = ConvexHull(centres[crown, :2])
     except QhullError:
         return Crown(keys[own], height)
+    return Crown(keys[own], height, float(hull.volume), hull.points[hull.vertices])
 
 
 def _near_axis(stem: Stem, centres: Floats, heights_m: Floats) -> Mask:
