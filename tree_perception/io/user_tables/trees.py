@@ -3,6 +3,7 @@
 import json
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -80,15 +81,15 @@ def result_frame(folder: Path) -> Frame:
 def read_tree_list(path: Path, curves: Path | None = None, frame: Frame | None = None) -> TreeList:
     """A table with a tree's x and y in each row. A tree without a whole number of its own for an id gets its row's."""
     frame = frame or Frame()
-    table, xy = _read_places(path, frame)
+    table, xy = read_places(path, frame, ABOUT_A_TREE)
     warnings, count = list(table.warnings), len(table.lines)
     labels = [_label(text) for text in table.texts.get("id", [""] * count)]
     ids = [int(label) if label.isdecimal() and len(label) < 19 else -1 for label in labels]
     ids = ids if len({*ids, -1}) > count else list(range(count))
     measures = {name: table.metres(name) for name in PLAIN_MEASURES} | {
-        "dbh_m": _diameters(path, table, frame, warnings),
+        "dbh_m": diameters_m(path, table, frame, warnings),
         "dbh_sigma_m": table.metres("dbh_sigma"),
-        "height_m": _heights(path, table, frame, warnings),
+        "height_m": heights_m(path, table, frame, warnings),
     }
     sections = _read_curves(curves, warnings) if curves else {}
     z, states = table.metres("z", frame.metres_per_unit[1]), table.texts.get("state", [""] * count)
@@ -120,13 +121,13 @@ def read_path(path: Path) -> Floats:
     return poses[np.unique(poses[:, 0], return_index=True)[1]]
 
 
-def _read_places(path: Path, frame: Frame) -> tuple[Table, Floats]:
-    """Longitude and latitude serve where the list has no x and y."""
+def read_places(path: Path, frame: Frame, others: Sequence[Column]) -> tuple[Table, Floats]:
+    """A table with the `others` columns, and each row's place (n, 2) m: by x and y, or else longitude and latitude."""
     try:
-        table = read_table(path, (*PLACE, *ABOUT_A_TREE))
+        table = read_table(path, (*PLACE, *others))
     except MissingColumnsError as missing:
         try:
-            table = read_table(path, (*DEGREES, *ABOUT_A_TREE))
+            table = read_table(path, (*DEGREES, *others))
         except MissingColumnsError:
             raise missing from None
         if not frame.crs_wkt:
@@ -149,7 +150,7 @@ def _read_places(path: Path, frame: Frame) -> tuple[Table, Floats]:
     return table, np.column_stack([table.numbers["x"], table.numbers["y"]]) * unit
 
 
-def _diameters(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Floats:
+def diameters_m(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Floats:
     """In metres. Where no unit is named, the stems' size tells it."""
     name, per_diameter = ("girth", np.pi) if "girth" in table.numbers and "dbh" not in table.numbers else ("dbh", 1)
     if name not in table.numbers and table.unused:
@@ -170,7 +171,8 @@ def _diameters(path: Path, table: Table, frame: Frame, warnings: list[str]) -> F
     return diameters * headings.LENGTH_UNITS[unit]
 
 
-def _heights(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Floats:
+def heights_m(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Floats:
+    """The trees' heights in metres; NaN where there is none."""
     heights = _positive(table.metres("height", frame.metres_per_unit[1]))
     if np.isfinite(heights).any() and np.nanmedian(heights) > TALLEST_MEDIAN_M:
         warnings.append(f"{path.name}: {table.headings['height']} is too great for trees' heights: name its unit.")
