@@ -120,6 +120,12 @@ def fit_taper(
     return Taper(dbh, sigma, butt + seen + top, butt + top, bool(away > MEASURED_WITHIN_M))
 
 
+def usual_volume_m3(dbh_m: float, height_m: float | None) -> float:
+    """The volume of a stem of the usual form, of which only the DBH and perhaps the height are known."""
+    taper = fit_taper([StemSection(BREAST_HEIGHT_M, dbh_m)], height_m)
+    return taper.volume_m3 if taper else 0.0
+
+
 def _measured_volume(rows: list[tuple[float, float, float]]) -> tuple[float, float]:
     """Smalian's formula between the sections, each as the median of three; and the area of the highest."""
     d = [row[1] for row in rows]
