@@ -66,3 +66,10 @@ def test_a_drive_that_cannot_be_paired_says_why(shift, tmp_path, capsys, trees, 
 
 def test_a_folder_that_is_no_drive_is_refused(shift, tmp_path, capsys):
     assert main([*shift[:-1], str(tmp_path)]) == 1 and "not a drive's result" in capsys.readouterr().err
+
+
+def test_a_species_does_not_become_a_formula(shift, tmp_path):
+    (tmp_path / "shift.hpr").write_text((tmp_path / "shift.hpr").read_text().replace("Spruce", "=1+1"))
+    assert main(shift) == 0
+    for table in ("stems.csv", "felled.csv"):
+        assert {row["species"] for row in rows(tmp_path / "out" / table)} - {""} == {"'=1+1"}

@@ -54,5 +54,6 @@ def _sentences(figures: dict[str, Any]) -> list[str]:
             f"The lidar's DBH against the head's, over {dbh['compared']} stems: "
             f"bias {1000 * dbh['bias_m']:+.1f} mm, RMS error {1000 * dbh['rmse_m']:.1f} mm"
         )
-        lines += [f"To take that bias off: --set {dbh['setting']}"] * bool(dbh["setting"])
+        if dbh["setting"]:
+            lines.append(f"To take that bias off: --set {dbh['setting']}")
     return lines

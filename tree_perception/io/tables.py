@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import UnionType
@@ -14,6 +15,8 @@ from tree_perception.core.records import Result, Tree
 
 DECIMALS = 4
 DECIMALS_OF = {"latitude": 9, "longitude": 9}
+# Where a spreadsheet would begin a formula. One that expects semicolons or tabs begins a cell after each of them.
+FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[ \u00a0\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
 def column_types(record: type) -> dict[str, type]:
@@ -77,5 +80,10 @@ def write_rows(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, A
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(value: Any) -> Any:
+    """Text stays text in a spreadsheet, by an apostrophe before whatever would be run as a formula."""
+    return FORMULA_START.sub(r"\1'", value) if isinstance(value, str) else value

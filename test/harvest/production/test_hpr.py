@@ -1,3 +1,6 @@
+import re
+from dataclasses import replace
+
 import pytest
 
 from tree_perception.core.errors import InputError
@@ -75,3 +78,29 @@ def test_another_kind_of_file_is_refused_by_name(tmp_path, text, cause):
 
 def test_a_damaged_file_is_read_or_refused(tmp_path, fuzz):
     fuzz(written(tmp_path), lambda path: read_production([path]))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"</StemKey>": "</StemKey><ObjectKey>2</ObjectKey>"},
+        {">m1<": ">m2<"},
+        {"1971-01-01": "1972-01-01", "<DBH>310": "<DBH>320"},
+    ],
+    ids=["another site", "another machine", "keys that started again"],
+)
+def test_other_stems_with_the_same_keys_are_kept(tmp_path, changes):
+    text = other = FILE.replace("<DBH>0", "<DBH>310")
+    for old, new in changes.items():
+        other = other.replace(old, new)
+    for name, content in {"a": text, "b": other, "c": text}.items():
+        (tmp_path / f"{name}.hpr").write_bytes(content.encode("latin-1"))
+    assert [stem.key for stem in read_production([tmp_path]).stems] == [12, 13, 12, 13]
+
+
+def test_decimal_commas_are_read(tmp_path):
+    pointed = FILE.replace(">250<", ">250.5<").replace(">120<", ">120.0<")
+    with_commas = re.sub(r"(?<=\d\d)\.(?=\d)", ",", pointed)
+    stem = read_production([written(tmp_path, with_commas)]).stems[0]
+    expected = read_production([written(tmp_path, pointed)]).stems[0]
+    assert stem.dbh_m == pytest.approx(0.2505) and replace(stem, time=expected.time) == expected

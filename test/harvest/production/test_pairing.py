@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tree_perception.core.geometry.geodesy import TangentPlane
-from tree_perception.harvest.production import matching
+from tree_perception.harvest.production import matching, pairing
 from tree_perception.harvest.production.hpr import CutStem
 from tree_perception.harvest.production.pairing import Fellings, pair_stems
 
@@ -132,3 +132,32 @@ def test_the_probabilities_in_order_are_those_of_counting_every_alignment(size):
             for pair in pairs:
                 exact[pair] += weight
     np.testing.assert_allclose(matching.in_order(ratios), exact / total)
+
+
+def long_shift(timed, seen):
+    """Of 4,000 stems, the lidar was there for `seen`, and missed some of those."""
+    rng = np.random.default_rng(0)
+    unseen = {k for k in range(4000) if k not in seen or rng.random() < 0.07}
+    return shift(0, 4000, timed, not timed, 300.0, unseen, set(rng.choice(4000, 100).tolist()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("timed", "seen", "least"),
+    [(True, range(2500, 3200), 0.9), (True, range(0, 4000, 6), 0.8), (False, range(2500, 3200), 0.5)],
+)
+def test_long_lists_are_paired_without_weighing_every_stem_against_every_felling(monkeypatch, timed, seen, least):
+    stems, fellings = long_shift(timed, seen)
+    widths, density = [], pairing._density
+    monkeypatch.setattr(
+        pairing, "_density", lambda errors, *rest: widths.append(errors.shape[1]) or density(errors, *rest)
+    )
+    right, wrong = right_and_wrong(stems, fellings)
+    assert right >= least * len(fellings.ids) and wrong <= 0.005 * right
+    assert max(widths) <= 200 < len(fellings.ids) / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timed", [True, False])
+def test_long_lists_of_other_shifts_pair_with_nothing(timed):
+    assert (pair_stems(shift(0, 3000, timed)[0], shift(1, 400)[1]).partners < 0).all()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -15,8 +16,9 @@ from tree_perception.io.paths import existing, files_in, leading_bytes, named
 _ROOT = "HarvestedProduction"
 _RECORDS = ("Stem", "SpeciesGroupDefinition", "MachineKey")  # the children of `Machine` that are read
 _UNITS_M = {"mm": 0.001, "cm": 0.01}
-_TIME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)?")
+_TIME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)([.,]\d+)?(Z|[+-]\d\d:\d\d)?")
 _FIRST_YEAR = 1971  # machines write the year 1 or 1970 for a time that they do not know
+_MOST_ALIKE = 100  # earlier stems with the same keys that a stem is compared with
 
 Degrees = tuple[float, float]  # latitude and longitude, WGS 84
 
@@ -35,6 +37,13 @@ class CutStem:
     machine_at: Degrees | None = None
     crane_at: Degrees | None = None
     machine: str = ""  # keys are unique only within a machine
+    site: int | None = None  # the key of its object; some machines count their stems afresh in each
+
+    def repeats(self, other: "CutStem") -> bool:
+        """Whether two records with the same keys are of one stem. Keys start again when a machine is set up anew."""
+        if self.time_s is not None and other.time_s is not None:
+            return abs(self.time_s - other.time_s) < 1
+        return self.dbh_m is None or other.dbh_m is None or math.isclose(self.dbh_m, other.dbh_m)
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,8 @@ class Production:
 
 def read_production(sources: Iterable[str | Path]) -> Production:
     """Read files, or folders of them. A machine's later file often repeats its earlier stems, which count once."""
-    stems: dict[tuple[str, int], CutStem] = {}
+    stems: list[CutStem] = []
+    rows_with_keys: defaultdict[tuple[str, int | None, int], list[int]] = defaultdict(list)
     warnings: list[str] = []
     for source in map(existing, sources):
         if not (files := files_in(source, (".hpr",)) if source.is_dir() else [source]):
@@ -55,12 +65,19 @@ def read_production(sources: Iterable[str | Path]) -> Production:
         for file in files:
             with named(file):
                 production = _read_file(file)
-            stems |= {(stem.machine, stem.key): stem for stem in production.stems}
+            for stem in production.stems:
+                rows = rows_with_keys[stem.machine, stem.site, stem.key]
+                if (row := next((row for row in rows[-_MOST_ALIKE:] if stem.repeats(stems[row])), None)) is None:
+                    rows.append(len(stems))
+                    stems.append(stem)
+                else:
+                    stems[row] = stem
             warnings += [f"{file.name}: {warning}" for warning in production.warnings]
-    ordered = [stems[key] for key in sorted(stems)]
-    if all(stem.time_s is not None for stem in ordered):
-        ordered.sort(key=lambda stem: stem.time_s or 0.0)
-    return Production(ordered, warnings)
+    if len({(stem.machine, stem.key) for stem in stems}) == len(stems):  # else the keys say less than the files' order
+        stems.sort(key=lambda stem: (stem.machine, stem.key))
+    if all(stem.time_s is not None for stem in stems):
+        stems.sort(key=lambda stem: stem.time_s or 0.0)
+    return Production(stems, warnings)
 
 
 def _read_file(path: Path) -> Production:
@@ -146,6 +163,7 @@ class _Reader:
                 machine_at=_place(record, "base machine"),
                 crane_at=_place(record, "crane tip position when felling"),
                 machine=self._machine,
+                site=_key(record, "ObjectKey"),
             )
             self.stems.append((stem, _word(record, "SpeciesGroupKey")))
 
@@ -172,7 +190,7 @@ def _key(record: Element, path: str) -> int | None:
 
 def _number(record: Element, path: str) -> float:
     try:
-        return float(_word(record, path) or "nan")
+        return float((_word(record, path) or "nan").replace(",", "."))  # some write numbers as their country does
     except ValueError:
         return math.nan
 
@@ -190,7 +208,7 @@ def _seconds(text: str | None) -> float | None:
         time = datetime.fromisoformat(parts[1] + (parts[3] or "Z").replace("Z", "+00:00"))
     except ValueError:
         return None
-    return time.timestamp() + float(parts[2] or 0) if time.year >= _FIRST_YEAR else None
+    return time.timestamp() + float((parts[2] or "0").replace(",", ".")) if time.year >= _FIRST_YEAR else None
 
 
 def _place(stem: Element, receiver: str) -> Degrees | None:

@@ -44,16 +44,23 @@ def in_order(ratios: Floats, withheld: float = 0.0) -> Floats:
 
 def _against_swaps(weights: Floats, partners: Ints) -> Floats:
     """(n, 1): the probability of each row's partner, if all that could happen is a swap with another row's."""
-    crossed = weights[:, partners]
-    own = crossed.diagonal() + 1e-300
-    swaps = (crossed / own[:, None]) * (crossed.T / own) * (partners[:, None] != partners) * (own > 1)
+    own = weights[np.arange(len(weights)), partners] + 1e-300
+    instead = weights / own[:, None]  # each row's liking for a column, against that for its own partner
+    claims = own > 1
+    # given_up[c, d]: how readily the rows that hold column c would take column d.
+    given_up = np.zeros((weights.shape[1], weights.shape[1]))
+    np.add.at(given_up, partners[claims], instead[claims])
+    np.fill_diagonal(given_up, 0)
+    swaps = instead * given_up.T[partners]
     return 1 / (1 + swaps.sum(axis=1, keepdims=True))
 
 
-def _ways_to(pairs: Floats, first_only: float) -> Floats:
+def _ways_to(pairs: Floats, first_only: float, second_only: float = SECOND_ONLY) -> Floats:
     """(n + 1, m + 1): the log weight of all alignments of the first i and j items. One list may begin late."""
     rows, columns = pairs.shape
-    ways, skipped = np.zeros((rows + 1, columns + 1)), np.arange(columns + 1) * np.log(SECOND_ONLY)
+    if rows > columns:  # the loop is over the shorter list
+        return _ways_to(pairs.T, second_only, first_only).T
+    ways, skipped = np.zeros((rows + 1, columns + 1)), np.arange(columns + 1) * np.log(second_only)
     for i in range(rows):
         ways[i + 1, 1:] = np.logaddexp(ways[i, :-1] + pairs[i], ways[i, 1:] + np.log(first_only))
         ways[i + 1] = np.logaddexp.accumulate(ways[i + 1] - skipped) + skipped

@@ -2,10 +2,14 @@
 
 The two clocks, the lidar's bias and the map's place on the earth are unknown. A first round pairs on wide tolerances,
 and each later one on what the pairs so far show of them.
+
+Long lists are first laid roughly side by side, and then paired stretch by stretch, so that time and memory grow with
+the sum of their lengths.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -23,6 +27,11 @@ _TAILS = 4  # degrees of freedom of Student's t, which every error is taken to f
 _USUAL_SPREAD_M, _USUAL_GAP_S = 0.05, 30.0  # of sizes and between stems, where a list is too short to show them
 _TRIED_OFFSETS, _OFFSET_ODDS = 12, 100.0
 _IN_STEP_S, _ADRIFT_S = 30.0, 86_400.0  # clocks agree within the first, or as likely only within the second
+_AT_ONCE = 250_000  # combinations of a stem and a felling: up to so many, all are weighed together
+_STRETCH, _CONTEXT = 100, 25  # fellings that are paired at a time, and those on either side that are weighed with them
+_MARGIN = 150  # stems on either side of those that a stretch is expected among
+_CLOCK_SAMPLE = 50  # combinations for each stem and felling, to find the clocks' offset with
+_PROBES, _PROBE = 5, 200  # runs of fellings whose sizes are looked for among all the stems, and their length
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,10 @@ class Fellings:
     within_s: Floats  # how far either way the true time may lie
     places: Floats  # (n, 2) in the map frame
     machine_places: Floats  # (n, 2) where the sensor was then
+
+    def part(self, rows: slice) -> "Fellings":
+        """Some of them."""
+        return Fellings(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -49,29 +62,83 @@ class Pairing:
 
 def pair_stems(stems: Sequence[CutStem], fellings: Fellings) -> Pairing:
     """An ambiguous stem stays unpaired."""
-    chances: Floats = np.zeros((len(stems), len(fellings.ids)))
-    offset_s = None
-    if chances.size:
-        dbh_m, times_s = np.array([(stem.dbh_m, stem.time_s) for stem in stems], float).T
-        sizes, lags_s = fellings.dbh_m - dbh_m[:, None], times_s[:, None] - fellings.times_s
-        ratios = _size_ratios(sizes, dbh_m, 0.0, _SIZE_M)
-        gap_s = _typical_gap_s(times_s)
-        offset_s, tolerance_s = _clock_offset_s(lags_s, fellings.within_s, gap_s, ratios), _TIME_S
-        for _ in range(_ROUNDS):
-            if offset_s is None:
-                chances = _by_order(ratios, fellings)
-            else:
-                chances = in_any_order(ratios * gap_s * _density(lags_s - offset_s, tolerance_s, fellings.within_s))
-            likely, pairs = np.nonzero(chances > 0.5), np.nonzero(chances > 0.9)
-            ratios = _size_ratios(sizes, dbh_m, *_centre_and_scale(sizes[likely], 0.0, _SIZE_M, _LEAST_SIZE_M))
-            ratios *= _place_ratios(stems, fellings, *pairs)
-            if offset_s is not None:
-                offset_s, tolerance_s = _centre_and_scale(lags_s[pairs], offset_s, _TIME_S, _LEAST_TIME_S)
-    partners, sure = np.full(len(stems), -1), np.nonzero(chances >= SURE)
-    partners[sure[0]] = sure[1]
+    partners, stem_seen, tree_recorded = np.full(len(stems), -1), np.zeros(len(stems)), np.zeros(len(fellings.ids))
+    if not len(stems) or not len(fellings.ids):
+        return Pairing(partners, stem_seen, tree_recorded)
+    dbh_m, times_s = np.array([(stem.dbh_m, stem.time_s) for stem in stems], float).T
+    offset_s = _clock_offset_s(dbh_m, times_s, fellings)
+    refined_s, most_pairs = offset_s, 0
+    for rows, weighed, own in _stretches(dbh_m, times_s, fellings, offset_s):
+        chances, local_s = _chances([stems[row] for row in rows], fellings.part(weighed), offset_s)
+        chances = chances[:, own.start - weighed.start : own.stop - weighed.start]
+        stem_seen[rows] += chances.sum(axis=1)
+        tree_recorded[own] = chances.sum(axis=0)
+        sure_rows, sure_columns = np.nonzero(chances >= SURE)
+        partners[rows[sure_rows]] = own.start + sure_columns
+        if len(sure_rows) > most_pairs:
+            refined_s, most_pairs = local_s, len(sure_rows)
+    partners[stem_seen > 1.5] = -1  # two stretches claim it
     if offset_s is None:  # nothing says in which order the stems of a bunch were cut
         partners[[stem.bunch is not None for stem in stems]] = -1
-    return Pairing(partners, chances.sum(axis=1), chances.sum(axis=0), offset_s)
+    return Pairing(partners, stem_seen, tree_recorded, refined_s)
+
+
+def _stretches(
+    dbh_m: Floats, times_s: Floats, fellings: Fellings, offset_s: float | None
+) -> Iterator[tuple[Ints, slice, slice]]:
+    """For each stretch: the stems that it may have, the fellings to weigh, and those of them that are its own."""
+    count = len(fellings.ids)
+    if len(dbh_m) * count <= _AT_ONCE:
+        yield np.arange(len(dbh_m)), slice(0, count), slice(0, count)
+        return
+    if offset_s is None:
+        order = np.arange(len(dbh_m))
+        earliest = latest = _expected_by_size(dbh_m, fellings.dbh_m)
+    else:
+        order, within_s = np.argsort(times_s, kind="stable"), np.nan_to_num(fellings.within_s)
+        earliest = np.searchsorted(times_s[order], fellings.times_s + offset_s - within_s)
+        latest = np.searchsorted(times_s[order], fellings.times_s + offset_s + within_s)
+    for start in range(0, len(earliest), _STRETCH):
+        weighed = slice(max(start - _CONTEXT, 0), start + _STRETCH + _CONTEXT)
+        first, last = max(earliest[weighed].min() - _MARGIN, 0), max(latest[weighed].max() + _MARGIN, 0)
+        if len(rows := order[first:last]):
+            yield np.sort(rows), weighed, slice(start, start + _STRETCH)
+
+
+def _expected_by_size(dbh_m: Floats, felled_dbh_m: Floats) -> Ints:
+    """About where each felling lies among the stems, from runs of sizes that both lists have. Empty if none has."""
+    columns, shifts = [], []
+    starts = np.linspace(0, max(len(felled_dbh_m) - _PROBE, 0), _PROBES).astype(int)
+    for start in np.unique(starts).tolist():
+        sizes = felled_dbh_m[start : start + _PROBE] - dbh_m[:, None]
+        chances = in_order(_size_ratios(sizes, dbh_m, 0.0, _SIZE_M))
+        row, column = np.unravel_index(chances.argmax(), chances.shape)
+        nearby = chances[max(row - _CONTEXT, 0) : row + _CONTEXT]
+        if nearby[:, column].sum() > 0.9:
+            columns.append(start + column)
+            shifts.append(row - start - column)
+    if not columns:
+        return np.zeros(0, np.int64)
+    each, ordered = np.arange(len(felled_dbh_m)), np.argsort(columns)
+    return each + np.interp(each, np.take(columns, ordered), np.take(shifts, ordered)).astype(np.int64)
+
+
+def _chances(stems: Sequence[CutStem], fellings: Fellings, offset_s: float | None) -> tuple[Floats, float | None]:
+    """The probability (n, m) of each pair, and the clocks' offset as those pairs show it."""
+    dbh_m, times_s = np.array([(stem.dbh_m, stem.time_s) for stem in stems], float).T
+    sizes, lags_s = fellings.dbh_m - dbh_m[:, None], times_s[:, None] - fellings.times_s
+    ratios, gap_s, tolerance_s = _size_ratios(sizes, dbh_m, 0.0, _SIZE_M), _typical_gap_s(times_s), _TIME_S
+    for _ in range(_ROUNDS):
+        if offset_s is None:
+            chances = _by_order(ratios, fellings)
+        else:
+            chances = in_any_order(ratios * gap_s * _density(lags_s - offset_s, tolerance_s, fellings.within_s))
+        likely, pairs = np.nonzero(chances > 0.5), np.nonzero(chances > 0.9)
+        ratios = _size_ratios(sizes, dbh_m, *_centre_and_scale(sizes[likely], 0.0, _SIZE_M, _LEAST_SIZE_M))
+        ratios *= _place_ratios(stems, fellings, *pairs)
+        if offset_s is not None:
+            offset_s, tolerance_s = _centre_and_scale(lags_s[pairs], offset_s, _TIME_S, _LEAST_TIME_S)
+    return chances, offset_s
 
 
 def _by_order(ratios: Floats, fellings: Fellings) -> Floats:
@@ -115,11 +182,15 @@ def _typical_gap_s(times_s: Floats) -> float:
     return float(np.median(gaps_s)) if len(gaps_s) >= 3 else _USUAL_GAP_S
 
 
-def _clock_offset_s(lags_s: Floats, within_s: Floats, gap_s: float, ratios: Floats) -> float | None:
+def _clock_offset_s(dbh_m: Floats, times_s: Floats, fellings: Fellings) -> float | None:
     """The offset at which times and sizes agree far better than at any other, and than by chance."""
+    affordable = max(_AT_ONCE, _CLOCK_SAMPLE * (len(dbh_m) + len(fellings.ids)))
+    sample = fellings.part(slice(None, None, math.ceil(len(dbh_m) * len(fellings.ids) / affordable)))
+    lags_s, within_s, gap_s = times_s[:, None] - sample.times_s, sample.within_s, _typical_gap_s(times_s)
     known = np.isfinite(lags_s)
     if known.mean() < 0.5:
         return None
+    ratios = _size_ratios(sample.dbh_m - dbh_m[:, None], dbh_m, 0.0, _SIZE_M)
     bins, members = np.unique(np.round(lags_s[known] / _TIME_S), return_inverse=True)
     votes, sums_s = (np.bincount(members, ratios[known] * values) for values in (1, lags_s[known]))
     tried = np.union1d(np.argsort(votes)[-_TRIED_OFFSETS:], np.flatnonzero(np.abs(bins) * _TIME_S <= _IN_STEP_S))

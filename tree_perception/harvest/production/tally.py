@@ -16,9 +16,10 @@ from tree_perception.io.paths import existing
 from tree_perception.io.user_tables import Column, read_table
 from tree_perception.io.user_tables.trees import ID, PLACE, read_path
 
-STEM_COLUMNS = ("stem_key", "dbh_m", "species", "time", "dbh_height_m", "bunch_key")
+STEM_COLUMNS = ("stem_key", "dbh_m", "species", "time", "dbh_height_m", "bunch_key", "object_key")
 PAIRED_STEM_COLUMNS = (*STEM_COLUMNS, "tree_id", "pairing", "lidar_dbh_m")
-FELLED_COLUMNS = ("tree_id", "x", "y", "lidar_dbh_m", "felled_at_s", "stem_key", "pairing", "species", "dbh_m")
+_OF_ITS_STEM = ("stem_key", "pairing", "species", "dbh_m", "object_key")
+FELLED_COLUMNS = ("tree_id", "x", "y", "lidar_dbh_m", "felled_at_s", *_OF_ITS_STEM)
 LEAST_COMPARED = 10  # diameters, before a bias is offered
 _UNLIKELY = 0.1  # to have a partner, below which one side has missed a stem
 _OF_A_TREE = (
@@ -96,7 +97,7 @@ def tally(production: Production, drive: Drive | None = None) -> Tally:
 
 
 def _cells(stem: CutStem) -> tuple[Any, ...]:
-    return stem.key, stem.dbh_m, stem.species, stem.time, stem.dbh_height_m, stem.bunch
+    return stem.key, stem.dbh_m, stem.species, stem.time, stem.dbh_height_m, stem.bunch, stem.site
 
 
 def _counted(stems: list[CutStem]) -> dict[str, Any]:
@@ -116,7 +117,7 @@ def _pair_rows(stems: list[Row], fellings: Fellings, pairing: Pairing) -> list[R
         if partner >= 0:
             tree = trees[partner]
             stem |= {"tree_id": tree["tree_id"], "pairing": "paired", "lidar_dbh_m": tree["lidar_dbh_m"]}
-            tree |= {name: stem[name] for name in ("stem_key", "pairing", "species", "dbh_m")}
+            tree |= {name: stem[name] for name in _OF_ITS_STEM}
     return trees
 
 
