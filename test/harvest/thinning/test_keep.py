@@ -52,3 +52,20 @@ def test_a_projected_or_damaged_file_is_refused(geojson, fuzz):
     geojson.write_text('{"type": "Point", "coordinates": [504000, 7071000]}')
     with pytest.raises(InputError, match="WGS 84"):
         EarthShapes(geojson)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('{"type": "Topology", "objects": {}}', "type 'Topology' is none of GeoJSON's"),
+        ('{"type": "FeatureCollection"}', 'FeatureCollection in it has no "features"'),
+        ('{"geometryType": "esriGeometryPoint"}', 'an object with a "type"'),
+        ('{"type": "Polygon", "coordinates": [25, 62]}', r"Polygon in it has the coordinates \[25, 62\]"),
+        ('{"type": "Point", "coordinates": null}', "no list"),
+        ('{"type":\n', "not JSON from line 2"),
+    ],
+)
+def test_a_refusal_says_what_is_wrong_and_what_to_do(geojson, text, cause):
+    geojson.write_text(text)
+    with pytest.raises(InputError, match=f"{geojson.name}: .*{cause}.*export the layer"):
+        EarthShapes(geojson)

@@ -12,12 +12,16 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.geodesy import TangentPlane
-from tree_perception.io.paths import existing
+from tree_perception.io.paths import existing, named
+from tree_perception.io.text import open_text
 from tree_perception.settings.harvest import keep_shapes
 
 PLACE_M = 0.5  # around a place in the map frame
 EARTH_M = 3.0  # around anything on the earth: neither the map nor the mark is placed better under a canopy
-_DEPTHS = {"Point": 0, "MultiPoint": 1, "LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
+# How many lists deep a geometry's points, lines or rings lie, and where the other types keep their members.
+_DEPTHS = {"Point": 0, "MultiPoint": 1, "LineString": 0, "MultiLineString": 1, "Polygon": 1, "MultiPolygon": 2}
+_MEMBERS = {"FeatureCollection": "features", "Feature": "geometry", "GeometryCollection": "geometries"}
+_SAVE_IT = "export the layer from a GIS as GeoJSON"
 
 
 @dataclass(frozen=True)
@@ -59,11 +63,14 @@ class EarthShapes:
 
     def __init__(self, path: str | Path) -> None:
         path = existing(path)
-        self.digest = zlib.crc32(text := path.read_bytes())
-        try:
-            outlines = list(_outlines(json.loads(text)))
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-            raise InputError(f"{path}: it is not GeoJSON of points, lines and polygons ({error})") from error
+        self.digest = zlib.crc32(path.read_bytes())
+        with named(path), open_text(path) as file:
+            try:
+                outlines = list(_outlines(json.load(file)))
+            except json.JSONDecodeError as error:
+                raise InputError(f"it is not JSON from line {error.lineno} on ({error.msg}): {_SAVE_IT}") from error
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"it holds a number or a nesting that is too large: {_SAVE_IT}") from error
         if not outlines:
             raise InputError(f"{path}: it has nothing to keep")
         if not all((np.abs(degrees) <= [90, 180]).all() for degrees, _ in outlines):
@@ -81,14 +88,36 @@ class EarthShapes:
 
 def _outlines(item: Any) -> Iterator[tuple[Floats, bool]]:
     """Rows of latitude and longitude, and whether they enclose an area."""
-    if (kind := item["type"]) in _DEPTHS:
-        parts = [item["coordinates"]]
-        for _ in range(_DEPTHS[kind] - ("Point" not in kind)):
-            parts = [inner for part in parts for inner in part]
-        for part in filter(None, parts):
-            longitudes, latitudes = np.atleast_2d(np.array(part, float)).T[:2]
-            yield np.column_stack([latitudes, longitudes]), "Polygon" in kind
+    kind = item.get("type") if isinstance(item, dict) else None
+    if not isinstance(kind, str):
+        raise InputError(f'it has {json.dumps(item)[:60]} where GeoJSON has an object with a "type": {_SAVE_IT}')
+    if kind not in _DEPTHS and kind not in _MEMBERS:
+        raise InputError(
+            f"its type {kind[:40]!r} is none of GeoJSON's ({', '.join([*_MEMBERS, *_DEPTHS])}): {_SAVE_IT}"
+        )
+    key = _MEMBERS.get(kind, "coordinates")
+    if key not in item:
+        raise InputError(f'a {kind} in it has no "{key}": {_SAVE_IT}')
+    content = [item[key]] if kind == "Feature" else item[key]
+    if not isinstance(content, list):
+        raise InputError(f'the "{key}" of a {kind} in it are no list: {_SAVE_IT}')
+    if kind in _DEPTHS:
+        yield from ((degrees, "Polygon" in kind) for degrees in _parts(kind, content))
     else:
-        members = [item["geometry"]] if kind == "Feature" else item["features" if "features" in item else "geometries"]
-        for member in filter(None, members):
+        for member in filter(None, content):
             yield from _outlines(member)
+
+
+def _parts(kind: str, coordinates: list[Any]) -> list[Floats]:
+    """A geometry's points, lines or rings, each as rows of latitude and longitude."""
+    try:
+        parts = [coordinates]
+        for _ in range(_DEPTHS[kind]):
+            parts = [inner for part in parts for inner in part]
+        arrays = [np.array(part, float, ndmin=2) for part in parts if part]
+        return [array[:, [1, 0]].reshape(len(array), 2) for array in arrays]
+    except (ValueError, TypeError, IndexError) as error:
+        shown = json.dumps(coordinates)[:60]
+        raise InputError(
+            f"a {kind} in it has the coordinates {shown}, which do not fit that type: {_SAVE_IT}"
+        ) from error
