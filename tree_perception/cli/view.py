@@ -55,6 +55,6 @@ def read_shown(folder: Path) -> tuple[list["Tree"], list[Path]]:
         trees = [replace(t, x=t.x * level, y=t.y * level, z=t.z * vertical) for t in read_tree_table(folder)]
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder}: its tables cannot be read ({error!r}): write the result again") from error
-    files = [Path(name) for name in summary.get("source_files", ())]
+    files = [Path(name).expanduser() for name in summary.get("source_files", ())]
     as_given = all(scan["state"] in ("as given", "registered") for scan in summary.get("scan_positions", ()))
     return trees, files if as_given and all(file.exists() for file in files) else []

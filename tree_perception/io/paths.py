@@ -1,10 +1,12 @@
 """Finding input files, and naming them in errors."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from tree_perception.core.errors import InputError
 
@@ -43,6 +45,24 @@ def utf8_path(path: Path) -> Iterator[Path]:
 def printable(text: str) -> str:
     """`text` with the bytes of a file name that are not UTF-8 spelled out, as in `h\\xe4ll.laz`."""
     return re.sub("[\ud800-\udfff]", lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
+
+
+def without_home(value: Any) -> Any:
+    """Text, or JSON's lists and objects of it, with `~` for the user's home folder, whose name is often their own."""
+    home = os.path.expanduser("~")  # noqa: PTH111 - it never raises
+    spellings = {folder.rstrip("/") for folder in (home, os.path.realpath(home)) if home != "~"} - {""}
+    if not spellings:
+        return value
+    in_path = re.compile(rf"(?<![\w.~-])({'|'.join(map(re.escape, sorted(spellings)))})(?![\w-]|\.\w)")
+
+    def hidden(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: hidden(inner) for key, inner in item.items()}
+        if isinstance(item, list):
+            return [hidden(inner) for inner in item]
+        return in_path.sub("~", item) if isinstance(item, str) else item
+
+    return hidden(value)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 from tree_perception import __version__
 from tree_perception.core.records import Result
 from tree_perception.harvest.stand_figures import path_length_m, stand_figures
+from tree_perception.io.paths import without_home
 from tree_perception.settings import Settings
 
 FORMAT_VERSION = 1
@@ -40,7 +41,7 @@ def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any
         summary |= {"crs_wkt": result.crs_wkt, "metres_per_unit": result.metres_per_unit}
     summary |= result.summary
     in_force = summary.pop("settings", None) or (settings and settings.model_dump(mode="json"))
-    return dict(plain(summary), **({"settings": in_force} if in_force else {}))
+    return without_home(dict(plain(summary), **({"settings": in_force} if in_force else {})))
 
 
 def plain(value: Any) -> Any:
