@@ -1,7 +1,7 @@
 """A result's errors against the truth. `docs/simulator.md` explains each figure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.geodesy import TangentPlane
 from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids, Result, Tree, tree_values
 from tree_perception.io.paths import existing
-from tree_perception.io.user_tables.trees import result_frame
+from tree_perception.io.user_tables.trees import result_frame, result_kind
 from tree_perception.sim.motion import SENSOR_HEIGHT_M
 from tree_perception.sim.truth import WORK_RADIUS_M, Truth, read_numbers, read_tree_table, read_truth
 
@@ -61,11 +61,24 @@ def score(truth: Truth, result: Result, radius_m: float | None = None) -> Figure
     else:
         if truth.area is not None:
             judged = ((places[:, :2] >= truth.area[0]) & (places[:, :2] <= truth.area[1])).all(1)
-        if removed := [tree for tree in true_trees if tree.state == "felled"]:  # a change lists only these
-            true_trees, radius_m = removed, radius_m or CHANGE_MATCH_RADIUS_M
+        if result.kind == "change":  # it lists only the removed trees
+            true_trees, radius_m = _removed(true_trees), radius_m or CHANGE_MATCH_RADIUS_M
+        elif result.kind == "survey":
+            true_trees = _standing_in_survey(true_trees, places, radius_m or MATCH_RADIUS_M)
     if true_trees:
         figures |= _score_trees(true_trees, truth.wanted, result.trees, places, judged, radius_m or MATCH_RADIUS_M)
     return {name: round(float(value), 4) for name, value in figures.items() if np.isfinite(value)}
+
+
+def _removed(listed: list[Tree]) -> list[Tree]:
+    """The trees that a list marks as cut. One that marks none is a list of the cut trees."""
+    return [tree for tree in listed if tree.state == "felled"] or listed
+
+
+def _standing_in_survey(listed: list[Tree], found: Floats, radius_m: float) -> list[Tree]:
+    """A tree that is marked as cut is not missed by a survey. If it is found, the survey came before the cut."""
+    seen = match(tree_values(listed, "x", "y"), found[:, :2], radius_m)
+    return [replace(tree, state="standing") for row, tree in enumerate(listed) if tree.state != "felled" or row in seen]
 
 
 def score_folders(
@@ -77,7 +90,8 @@ def score_folders(
     try:
         frame = result_frame(result)
         known, path = read_truth(existing(truth), frame), read_numbers(result / "trajectory.tum")
-        found = Result("drive", read_tree_table(result, frame), trajectory=path, grids=_read_grid(result / "map.yaml"))
+        trees = read_tree_table(result, frame)
+        found = Result(result_kind(result, trees), trees, trajectory=path, grids=_read_grid(result / "map.yaml"))
     except (KeyError, ValueError) as error:
         raise InputError(f"A file in {truth} or {result} is damaged: {error}") from error
     if not known.trees and known.trajectory is None:
@@ -85,7 +99,7 @@ def score_folders(
     figures = score(known, found, radius_m)
     for warning in known.warnings:
         warn(warning)
-    if known.trajectory is None and found.trees and figures["completeness"] < DOUBTFUL_COMPLETENESS:
+    if known.trajectory is None and found.trees and figures.get("completeness", 0) < DOUBTFUL_COMPLETENESS:
         warn(_why_unmatched(known.trees, found.trees, radius_m or MATCH_RADIUS_M))
     return figures
 

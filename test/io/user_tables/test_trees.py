@@ -162,3 +162,21 @@ def test_what_a_spreadsheet_makes_of_ids_errors_and_brackets(tmp_path):
     listed = read_tree_list(tmp_path / "field.csv")
     assert [(tree.id, tree.x, tree.dbh_m) for tree in listed.trees] == [(7, -1.5, 0.2), (9, 3, None)]
     assert "line 3" in listed.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "found", "wanted"),
+    [("survey", [0, 1], 2), ("survey", [0, 1, 2], 3), ("change", [2], 1), (None, [0, 1], 2), (None, [2], 1)],
+    ids=["after the cut", "before the cut", "a change", "a survey without a summary", "a change without one"],
+)
+def test_the_result_decides_what_is_scored_when_a_list_has_a_cut_tree(tmp_path, capsys, kind, found, wanted):
+    states = ["standing", "standing", "cut"]
+    (tmp_path / "field.csv").write_text(
+        "x,y,status\n" + "".join(f"{x},{y},{states[k]}\n" for k, (x, y, _) in enumerate(TREES))
+    )
+    state = "felled" if found == [2] else "standing"
+    (tmp_path / "trees.csv").write_text("x,y,state\n" + "".join(f"{x},{y},{state}\n" for x, y, _ in TREES[found]))
+    if kind:
+        (tmp_path / "summary.json").write_text(json.dumps({"kind": kind}))
+    figures, _ = evaluate(capsys, tmp_path / "field.csv", tmp_path)
+    assert (figures["wanted"], figures["completeness"], figures["correctness"]) == (wanted, 1, 1)

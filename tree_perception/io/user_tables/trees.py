@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
@@ -68,13 +69,29 @@ class TreeList:
 
 def result_frame(folder: Path) -> Frame:
     """The coordinates of a result folder's trees, from its summary. Without one they are metres."""
+    summary = _summary(folder)
     try:
-        summary = json.loads((folder / "summary.json").read_bytes())
         level, vertical = summary.get("metres_per_unit") or (1, 1)
         return Frame((float(level), float(vertical)), summary.get("crs_wkt"))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{folder / 'summary.json'}: it is damaged ({error})") from error
+
+
+def result_kind(folder: Path, trees: list[Tree]) -> Literal["drive", "survey", "change"]:
+    """What made a result folder: as its summary says, or else as its files and its `trees` show."""
+    if (kind := _summary(folder).get("kind")) in ("drive", "survey", "change"):
+        return kind
+    if (folder / "trajectory.tum").exists():
+        return "drive"
+    return "change" if trees and all(tree.state == "felled" for tree in trees) else "survey"
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / "summary.json").read_bytes()))
     except FileNotFoundError:
-        return Frame()
-    except (ValueError, TypeError, AttributeError) as error:
+        return {}
+    except (ValueError, TypeError) as error:
         raise InputError(f"{folder / 'summary.json'}: it is damaged ({error})") from error
 
 
