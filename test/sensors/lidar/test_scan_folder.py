@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pytest
 
@@ -70,6 +72,24 @@ def test_an_organised_scan_with_times_of_its_own(tmp_path, scene):
 def test_times_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "times.txt").write_bytes(text.encode(encoding))
     assert read_times(tmp_path / "times.txt") == [1_750_000_000_250_000_000, 1_750_000_001_000_000_000]
+
+
+@pytest.mark.parametrize("start_s", [0, 5000, 1750, 1_750_000_000])
+@pytest.mark.parametrize("step_ms", [25, 100, 2000])
+@pytest.mark.parametrize("per_s", [1, 10**3, 10**6, 10**9])
+def test_the_unit_of_times_is_the_one_in_which_they_are_a_lidars(tmp_path, start_s, step_ms, per_s):
+    times_ms = [1000 * start_s + step_ms * k for k in range(5)]
+    (tmp_path / "times.txt").write_text("".join(f"{Decimal(ms) * per_s / 1000}\n" for ms in times_ms))
+    assert read_times(tmp_path / "times.txt") == [ms * 10**6 for ms in times_ms]
+
+
+@pytest.mark.parametrize(
+    ("title", "step_ns"),
+    [("time [s]", 60 * 10**9), ("# t_us", 60_000), ("Time in \u00b5s", 60_000), ("Drive of us", 60 * 10**6)],
+)
+def test_a_heading_names_the_unit_of_times(tmp_path, title, step_ns):
+    (tmp_path / "times.txt").write_text(f"{title}\n0\n60\n", "utf-8")
+    assert read_times(tmp_path / "times.txt") == [0, step_ns]
 
 
 @pytest.mark.parametrize("line", ["1 0.2", "soon", "1,2,3", "-4"])

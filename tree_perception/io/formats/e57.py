@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
+from tree_perception.core.geometry.poses import rotation_from_quaternion
 from tree_perception.io.columns import SCAN_NUMBER, Columns
 from tree_perception.io.crs import Reference, parse_crs
 from tree_perception.io.formats.point_file import PointFile, require_bytes
@@ -47,8 +49,7 @@ def _scan_blocks(file: Any, scan: Any) -> Iterator[Columns]:
     if not scan.point_count:
         return
     values, buffers = file.make_buffers(names, min(BLOCK_POINTS, scan.point_count))
-    rotation = scan.rotation_matrix if scan.node.isDefined("pose/rotation") else np.eye(3)
-    translation = scan.translation if scan.node.isDefined("pose/translation") else np.zeros(3)
+    rotation, translation = _pose(scan.node)
     reader = scan.points.reader(buffers)
     try:
         while count := reader.read():
@@ -63,6 +64,23 @@ def _scan_blocks(file: Any, scan: Any) -> Iterator[Columns]:
             yield dict(zip("xyz", xyz, strict=True)) | intensity
     finally:
         reader.close()
+
+
+def _pose(scan: Any) -> tuple[Floats, Floats]:
+    """A scan's rotation matrix and translation. Their parts may come in any order, which pye57 ignores."""
+    rotation: Floats = np.eye(3)
+    translation = np.zeros(3)
+    if scan.isDefined("pose/rotation"):
+        quaternion = np.array([_number(scan["pose"]["rotation"][part]) for part in "xyzw"])
+        if quaternion.any():  # a scan that was never placed may have all zeros
+            rotation = rotation_from_quaternion(quaternion)
+    if scan.isDefined("pose/translation"):
+        translation = np.array([_number(scan["pose"]["translation"][part]) for part in "xyz"])
+    return rotation, translation
+
+
+def _number(node: Any) -> float:
+    return float(node.scaledValue() if hasattr(node, "scaledValue") else node.value())
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The vertices of a PLY file, ASCII or binary."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.errors import InputError
-from tree_perception.io.columns import require_xyz
+from tree_perception.io.columns import Columns, require_xyz
 from tree_perception.io.crs import Reference
 from tree_perception.io.formats.point_file import PointFile, ascii_blocks, binary_blocks, read_text_header
 from tree_perception.io.headings import unit_in_comments
@@ -46,9 +47,30 @@ def read(path: Path) -> PointFile:
     if encoding == "ascii":
         skip = min(sum(element.count for element in elements[:index]), path.stat().st_size)
         places = {name: place for place, name in enumerate(names)}
-        return PointFile(ascii_blocks(path, header.size, places, count, skip), count, reference=units)
-    skip = sum(element.count * other.itemsize for element, other in zip(elements, earlier, strict=False))
-    return PointFile(binary_blocks(path, header.size + skip, record, count), count, reference=units)
+        blocks = ascii_blocks(path, header.size, places, count, skip)
+    else:
+        skip = sum(element.count * other.itemsize for element, other in zip(elements, earlier, strict=False))
+        blocks = binary_blocks(path, header.size + skip, record, count)
+    if _is_ray_cloud(names, header.lines):
+        blocks = _returns_of_rays(blocks)
+    return PointFile(blocks, count, reference=units)
+
+
+def _is_ray_cloud(names: tuple[str, ...], header: list[list[str]]) -> bool:
+    """RayCloudTools keeps each ray's time, and the way back to its start as a normal or as `rayx`."""
+    timed_normals = "nx" in names and ("time" in names or "scalar_time" in names)
+    return "alpha" in names and (timed_normals or "rayx" in names or any("raycloudtools" in line for line in header))
+
+
+def _returns_of_rays(blocks: Iterator[Columns]) -> Iterator[Columns]:
+    """A ray whose `alpha` is zero met nothing. It ends at the scanner's range, or where the cloud was cropped."""
+    returns = 0
+    for block in blocks:
+        echoed = block["alpha"] > 0
+        returns += int(echoed.sum())
+        yield {name: column[echoed] for name, column in block.items()}
+    if not returns:
+        raise InputError("it is a ray cloud in which no ray has a return: alpha is 0 throughout")
 
 
 def _elements(lines: list[list[str]]) -> list[_Element]:

@@ -3,7 +3,9 @@
 import re
 from dataclasses import replace
 from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
@@ -26,6 +28,23 @@ NUMBER = re.compile(r"\+?\d{1,20}([.,]\d*)?(e[-+]?\d{1,2})?", re.IGNORECASE | re
 DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
 EPOCH_NAME = re.compile(r"(?P<log>.*[_-])?(?P<time>\d{10}(\.\d+|\d{3}|\d{6}|\d{9}))(\.[a-zA-Z]\w*)+", re.ASCII)
 LATEST_EPOCH_S = 10**10  # a larger number counts milliseconds, microseconds or nanoseconds
+RECENT_EPOCH_S = range(14 * 10**8, 21 * 10**8)  # 2014 to 2036
+LONGEST_STEP_S = 20  # between the scans of a drive. A thousandth of it is the sweep of the fastest lidars
+LONGEST_DATED_STEP_S = 3600  # times that are dates too are likelier those of a lidar that stood between its scans
+NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+UNIT_OF_WORD = {
+    word: unit
+    for unit, words in {
+        "s": "s sec secs seconds",
+        "ms": "ms msec millis milliseconds",
+        "us": "us \u03bcs usec microseconds",
+        "ns": "ns nsec nanoseconds",
+    }.items()
+    for word in words.split()
+}
+UNIT_HEADING = re.compile(
+    r"[\W_]*((t|time|times|stamp|timestamp|timestamps|unit)[\W_]+(in\s+)?)?(?P<unit>[^\W_]+)\W*", re.I
+)
 
 
 def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> list[tuple[Path, int]]:
@@ -36,7 +55,7 @@ def stamped_files(path: Path, settings: InputSettings, warnings: list[str]) -> l
     files = _scan_files(path)
     if times_file := _times_file(files[0].parent):
         with named(times_file.name):
-            stamps_ns = read_times(times_file)
+            stamps_ns = read_times(times_file, warnings)
             if len(stamps_ns) != len(files):
                 raise InputError(f"it has {len(stamps_ns)} times for {len(files)} scans: give one a line for each")
     elif all(names := [EPOCH_NAME.fullmatch(file.name) for file in files]):
@@ -63,19 +82,46 @@ def read_scan(file: Path, stamp_ns: int, unit: str = "auto") -> Scan:
         return replace(scan_from_columns(columns, stamp_ns, unit=unit), stamp_ns=stamp_ns)
 
 
-def read_times(path: Path) -> list[int]:
-    """Times in ns. A line holds seconds, an epoch time in any unit, or an ISO date; a title may come first."""
-    stamps_ns: list[int] = []
+def read_times(path: Path, warnings: list[str] | None = None) -> list[int]:
+    """Times in ns. A line holds a number or an ISO date; a title may come first, and may name the numbers' unit."""
+    dates_ns: list[int] = []
+    numbers: list[Decimal] = []
+    named_unit = None
     with open_text(path) as file:
         for number, line in enumerate(file, 1):
-            text = line.partition("#")[0].strip(' \t\n;,"\ufeff\x1a\u00a0')
-            if DATE.fullmatch(text.removesuffix("Z")):
-                stamps_ns.append(_date_nanoseconds(text.removesuffix("Z"), number))
-            elif NUMBER.fullmatch(text):
-                stamps_ns.append(_nanoseconds(text.replace(",", ".")))
-            elif text and (stamps_ns or not re.search(r"[^\W\d_]{2}|^\D*$", text)):
-                raise InputError(f"line {number} is {text[:40]!r}, not one time in seconds")
-    return stamps_ns
+            text, begun = line.partition("#")[0].strip(' \t\n;,"\ufeff\x1a\u00a0'), bool(dates_ns or numbers)
+            if DATE.fullmatch(text.removesuffix("Z")) and not numbers:
+                dates_ns.append(_date_nanoseconds(text.removesuffix("Z"), number))
+            elif NUMBER.fullmatch(text) and not dates_ns:
+                numbers.append(Decimal(text.replace(",", ".")))
+            elif text and (begun or not re.search(r"[^\W\d_]{2}|^\D*$", text)):
+                raise InputError(f"line {number} is {text[:40]!r}, not one time like the others")
+            elif not begun and (heading := UNIT_HEADING.fullmatch(line.strip()[:100])):
+                named_unit = UNIT_OF_WORD.get(heading["unit"].casefold(), named_unit)
+    if not numbers:
+        return dates_ns
+    unit = named_unit or _unit_of(numbers)
+    unit_ns = NANOSECONDS[unit]
+    if warnings is not None and not named_unit and unit != "s" and max(numbers) < LATEST_EPOCH_S:
+        warnings.append(
+            f"{path.name} is taken to count {unit}. If it does not, give it a first line such as `time [s]`."
+        )
+    if max(numbers) * unit_ns >= LATEST_EPOCH_S * 10**9:
+        raise InputError(
+            f"its time {max(numbers)} lies centuries ahead: name the true unit in a first line, as `time [ms]`"
+        )
+    return [round(number * unit_ns) for number in numbers]
+
+
+def _unit_of(times: list[Decimal]) -> str:
+    """The one in which the times are of this age or before, and scans follow each other as a lidar's do."""
+    step = median([later - earlier for earlier, later in pairwise(times)] or [Decimal(0)])
+    for unit, unit_ns in NANOSECONDS.items():
+        last_s, step_s = max(times) * unit_ns / 10**9, step * unit_ns / 10**9
+        longest_s = LONGEST_DATED_STEP_S if int(last_s) in RECENT_EPOCH_S else LONGEST_STEP_S
+        if last_s < LATEST_EPOCH_S and step_s < longest_s:
+            return unit
+    return "ns"
 
 
 def _scan_files(folder: Path) -> list[Path]:
@@ -84,7 +130,7 @@ def _scan_files(folder: Path) -> list[Path]:
     if files := max(map(_commonest, places), key=len):
         return [*files, *_key_frames(files[0].parent)]
     subfolders = sorted(inside.name for inside in folder.iterdir() if inside.is_dir())
-    hint = f": give the one of its folders that has them ({', '.join(subfolders[:10])})" * bool(subfolders)
+    hint = f": give the one of its folders that has them ({', '.join(subfolders[:10])})" if subfolders else ""
     raise InputError(f"the folder is not a bag, and has no scans ({', '.join(FORMAT_OF_SUFFIX)}){hint}")
 
 
