@@ -11,7 +11,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from tree_perception import __version__
-from tree_perception.core.extras import unmet_advice
+from tree_perception.core.extras import unmet_advice, version_advice
 
 ROOT = Path(__file__).parents[1]
 
@@ -45,3 +45,8 @@ def test_pip_replaces_a_package_of_the_system_that_does_not_work_and_a_failed_co
     assert unmet_advice() is None
     monkeypatch.setattr("importlib.metadata.version", lambda package: version)
     assert required in unmet_advice()
+
+
+def test_a_system_package_that_was_built_for_another_numpy_is_told_with_its_remedy():
+    error = ValueError("numpy.dtype size changed, may indicate binary incompatibility")
+    assert "-m pip install 'numpy<2'" in version_advice(error)

@@ -18,7 +18,7 @@ from types import ModuleType
 from tree_perception import __version__
 from tree_perception.cli.options import add_settings_options, settings_from
 from tree_perception.core.errors import InputError
-from tree_perception.core.extras import import_advice, unmet_advice
+from tree_perception.core.extras import import_advice, version_advice
 
 PROGRAM = "tree-perception"
 COMMANDS = {
@@ -64,8 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if (advice := import_advice(error, "this command")) is None:
             raise
         _report(advice)
-    except Exception:
-        if advice := unmet_advice():  # a package that is too old can fail in any way
+    except Exception as error:
+        if advice := version_advice(error):
             _report(advice)
         raise
     return FAILED

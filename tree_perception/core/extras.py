@@ -51,7 +51,15 @@ def import_advice(error: BaseException, purpose: str) -> str | None:
     """What to install, if that would mend `error`."""
     if isinstance(error, ModuleNotFoundError) and (advice := install_advice(error.name or "", purpose)):
         return advice
-    return unmet_advice() if isinstance(error, ImportError) else None
+    return version_advice(error) if isinstance(error, ImportError) else None
+
+
+def version_advice(error: BaseException) -> str | None:
+    """What to install, if `error` may come of a package's version. One that does not fit can fail in any way."""
+    if re.search(r"numpy\.dtype size changed|numpy\.core\.multiarray failed to import", str(error)):
+        command = shlex.join([sys.executable, "-m", "pip", "install", "numpy<2", *_requirements()])
+        return f"a package of the system was built for NumPy 1: run {command}"
+    return unmet_advice()
 
 
 def unmet_advice() -> str | None:
@@ -67,14 +75,20 @@ def unmet_advice() -> str | None:
         too_new = any(installed >= _numbers(beyond) for beyond in re.findall(r"<([\w.]+)", requirement))
         return not (too_old or too_new)
 
-    try:
-        requirements = metadata.requires("tree_perception") or []
-    except metadata.PackageNotFoundError:
-        return None
-    if unmet := [requirement for requirement in requirements if ";" not in requirement and not met(requirement)]:
+    if unmet := [requirement for requirement in _requirements() if not met(requirement)]:
         command = shlex.join([sys.executable, "-m", "pip", "install", *unmet])
         return f"Python packages are missing, too old or too new: run {command}"
     return None
+
+
+def _requirements() -> list[str]:
+    """Those that no extra brings."""
+    from importlib import metadata
+
+    try:
+        return [requirement for requirement in metadata.requires("tree_perception") or [] if ";" not in requirement]
+    except metadata.PackageNotFoundError:
+        return []
 
 
 def _numbers(version: str) -> list[int]:
