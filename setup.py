@@ -59,7 +59,7 @@ EXTRAS = {
 }
 EXTRAS["all"] = sorted({requirement for extra in EXTRAS.values() for requirement in extra})
 EXTRAS["ouster"] = ["ouster-sdk>=1.0"]  # apart from `all`: it pins rosbags 0.9.23, which `sim` cannot use
-EXTRAS["dev"] = ["pytest", "pytest-xdist>=3.8", "hypothesis", "ruff", "mypy", "types-PyYAML", "playwright"]
+EXTRAS["dev"] = ["pytest", "pytest-xdist>=3.8", "hypothesis", "ruff", "mypy", "types-PyYAML", "playwright", "rasterio"]
 
 
 def shared(folder: str) -> tuple[str, list[str]]:

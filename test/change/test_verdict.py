@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tree_perception.change.axis import Axis
-from tree_perception.change.rasters import Coverage
+from tree_perception.change.coverage import Coverage
 from tree_perception.change.verdict import Evidence
 
 

@@ -1,14 +1,19 @@
 """`report.html` in a real browser, offline."""
 
+import csv
 import os
+import re
 import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
 from playwright.sync_api import sync_playwright
 
-from tree_perception.core.records import Result, Tree
+from tree_perception.core.records import MAY_STAND, Result, Tree
+from tree_perception.core.sample_plots import SamplePlot
+from tree_perception.harvest.stand_table import stand_table
 from tree_perception.report.folder import write_result
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
@@ -133,3 +138,101 @@ def test_on_a_phone_the_panels_fill_the_width_and_the_charts_can_be_read(show, t
         assert page.evaluate("document.documentElement.scrollWidth") == 390
     finally:
         tab.set_viewport_size(desktop)
+
+
+def advised_stand(count=1200):
+    """More trees than the list shows at once. Every third is to be cut, and every hundredth has no DBH."""
+    trees = [
+        Tree(k, 4.0 * (k % 41), 4.0 * (k // 41), 1.3, 0.2 if k % 100 else None, advice="leave" if k % 3 else "cut")
+        for k in range(count)
+    ]
+    return Result("drive", trees)
+
+
+def listed_ids(page):
+    return page.locator("#rows tbody td:first-child").evaluate_all("all => all.map(cell => +cell.textContent)")
+
+
+def downloaded(page):
+    with page.expect_download() as download:
+        page.click("#download")
+    return list(csv.DictReader(download.value.path().read_text("utf-8").splitlines()))
+
+
+def click_on_map(page, index):
+    page.locator("#map").scroll_into_view_if_needed()
+    x, y = page.evaluate("index => map.pixel(map.places[index])", index)
+    page.locator("#map").click(position={"x": x, "y": y})
+
+
+def test_the_whole_list_is_downloaded_as_trees_csv_has_it_and_text_stays_text(show, tmp_path):
+    stand = advised_stand()
+    stand.trees[1] = replace(stand.trees[1], plot='=1+1,"ä";@A1')
+    rows = downloaded(show(stand))
+    written = list(csv.DictReader((tmp_path / "result/trees.csv").read_text("utf-8").splitlines()))
+    assert [row.pop("warnings") for row in rows][99:101] == ["", "no DBH"]
+    assert rows == [{name: cell.removesuffix(".0") for name, cell in row.items()} for row in written]
+    assert rows[1]["plot"] == "'=1+1,\"ä\";'@A1"
+
+
+def test_printing_gives_every_row_and_leaves_the_list_as_it_was(show):
+    page = show(advised_stand())
+    page.evaluate(
+        "addEventListener('beforeprint', () => { window.printed = byId('rows').querySelectorAll('tr').length })"
+    )
+    sheets = page.pdf().count(b"/Type /Page\n")
+    assert page.evaluate("printed") == 1201 and sheets > 1200 / 60
+    assert listed_ids(page) == list(range(500))
+    page.evaluate("window.print = () => { window.asked = true }; 0")
+    page.click("#print")
+    assert page.evaluate("asked")
+
+
+def test_filters_by_advice_and_warning_narrow_the_list_the_download_and_the_map(show):
+    page = show(advised_stand())
+    click_on_map(page, 1)
+    page.select_option("select[name=advice]", "cut (400)")
+    assert listed_ids(page) == list(range(0, 1200, 3)) and "Click a tree" in page.inner_text("#tree")
+    page.select_option("select[name=warning]", "no DBH (12)")
+    assert listed_ids(page) == [0, 300, 600, 900] and page.inner_text("#count") == "Trees: 4 of 1200"
+    assert [row["id"] for row in downloaded(page)] == ["0", "300", "600", "900"]
+    click_on_map(page, 150)
+    assert "Click a tree" in page.inner_text("#tree")
+    page.select_option("select[name=warning]", "none")
+    assert len(listed_ids(page)) == 396
+
+
+def test_a_tree_is_selected_on_the_map_and_in_the_list_alike(show):
+    page = show(advised_stand())
+    click_on_map(page, 1111)
+    row, frame = (page.locator(part).bounding_box() for part in ("#rows [aria-selected=true]", "#rows"))
+    assert page.inner_text("#rows [aria-selected=true] td") == "1111" and "Tree 1111" in page.inner_text("#tree")
+    assert frame["y"] < row["y"] < frame["y"] + frame["height"] - row["height"]
+    page.click("#previous")
+    page.evaluate("map.zoom(20, [0, 0])")  # so that the next tree is out of view
+    page.locator("#rows tbody tr").nth(7).press("Enter")
+    assert page.inner_text("#rows [aria-selected=true] td") == "507" and "Tree 507" in page.inner_text("#tree")
+    page.mouse.click(*middle(page))
+    assert "Tree 507" in page.inner_text("#tree")
+
+
+def test_a_change_calls_its_trees_removed_whatever_their_fate_and_names_the_doubtful(show, change):
+    trees = [replace(change.trees[0], fate=None), change.trees[1]]
+    page = show(replace(change, trees=trees, summary={"removed": 0, "fallen": 1}, doubts={1: MAY_STAND}))
+    assert not re.search(r"removed\s+0", page.inner_text("body")) and "Stems\t2" in page.inner_text("#stand")
+    page.select_option("select[name=warning]", "may still stand (1)")
+    page.click("#rows tbody tr")
+    assert "State\tremoved" in page.inner_text("#tree") and "It may still stand" in page.inner_text("#tree")
+
+
+def test_the_stand_table_is_shown_with_its_errors_and_the_list_filters_by_plot(show):
+    trees = [Tree(k, 5.0 * k, 5, 1.3, 0.22, height_m=20) for k in range(1, 5)]
+    plots = tuple(
+        SamplePlot(name, 100, frozenset(ids), shapely.box(west, 0, west + 10, 10))
+        for name, ids, west in (("<b>a", [1], 0), ("b", [2, 3, 4], 10))
+    )
+    page = show(Result("survey", trees, 200, plots=plots, stand_table=tuple(stand_table(trees, plots, 0.05))))
+    assert "20 to 25 cm\t200\t4\t200 ± 100\t7.6 ± 3.8" in page.inner_text("#stand-table")
+    assert "<b>a\t100\t1\t100\t3.8" in page.inner_text("#stand-table") and "sample plots" in page.inner_text("#stand")
+    page.select_option("select[name=plot]", "b (3)")
+    assert listed_ids(page) == [2, 3, 4]

@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from tree_perception.change.offsets import VEGETATION_M, Offsets
-from tree_perception.change.rasters import Lattice
 from tree_perception.core.arrays import Floats
 from tree_perception.ground.tin import Tin
+from tree_perception.survey.lattice import Lattice
 
 Basis = Literal["branches", "crowns"]
 

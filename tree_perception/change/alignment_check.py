@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tree_perception.change.alignment import AGREEMENT_M, Alignment
+from tree_perception.change.coverage import LOW_M
 from tree_perception.change.offsets import Offsets
-from tree_perception.change.rasters import LOW_M, Lattice
 from tree_perception.core.arrays import Floats
 from tree_perception.ground.tin import Tin
+from tree_perception.survey.lattice import Lattice
 
 _MOST_CROWNS_OFF = 1 / 3  # of the blocks
 _GROUND_SAMPLES, _LEAST_GROUND_SAMPLES = 1500, 100

@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from tree_perception.change.coverage import LOW_M
 from tree_perception.change.epochs import Epochs, comparable
 from tree_perception.change.machine_map import Disagreement, Tally, check_tally
-from tree_perception.change.rasters import LOW_M, canopies
+from tree_perception.change.rasters import with_rasters
 from tree_perception.change.removal import Removal, find_removal, plan_spacing
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud, Result, Tree, files_of
 from tree_perception.io.laz import write_laz
 from tree_perception.settings import Settings
+from tree_perception.survey.inventory import Inventory, seen_areas_m2
 from tree_perception.survey.points import joined
 from tree_perception.survey.tiles import Progress, Tile, map_tiles
 
@@ -51,7 +53,9 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     mapped = _machine_trees(change.map_file)
     surveys = [[survey] if isinstance(survey, Cloud) else list(survey) for survey in (before, after)]
     report("aligning the surveys", 0.0)
-    epochs = comparable(joined(surveys[0]), joined(surveys[1]), settings)
+    earlier, later = joined(surveys[0]), joined(surveys[1])
+    inventory = Inventory.read(settings.inventory, replace(earlier, crs_wkt=earlier.crs_wkt or later.crs_wkt))
+    epochs = comparable(earlier, later, settings)
     spacing_m = plan_spacing(epochs.before.points)
     report("comparing", _ALIGNING_SHARE)
     parts = map_tiles(
@@ -70,9 +74,9 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     warnings = [text for survey in surveys for cloud in survey for text in cloud.warnings]
     warnings += epochs.warnings + _warnings(removal, spacing_m, epochs.after)
     files: dict[str, Callable[[Path], None]] = {"changed.laz": partial(_write_points, removal, epochs)}
+    judged = removal.judged + epochs.before.origin[:2]
     if change.map_file:
-        origin = epochs.before.origin[:2]
-        tally = check_tally(mapped, trees, removal.stand + origin, removal.judged + origin)
+        tally = check_tally(mapped, trees, removal.stand + epochs.before.origin[:2], judged)
         summary["machine_map"] = _tally_summary(tally, mapped)
         warnings += _tally_warnings(tally)
         files |= {"disagreements.csv": partial(_write_disagreements, tally, epochs.before)} if tally else {}
@@ -84,10 +88,17 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
         warnings=warnings,
         crs_wkt=epochs.before.crs_wkt,
         metres_per_unit=epochs.before.metres_per_unit,
-        canopies=canopies(epochs.before, epochs.after, spacing_m),
         input_files=files_of([*surveys[0], *surveys[1]]),
+        crowns={
+            tree.id: crown - (tree.x, tree.y)
+            for tree, crown in zip(removal.trees, removal.crowns, strict=True)
+            if crown is not None
+        },
+        doubts={tree.id: doubt for tree, doubt in zip(trees, removal.doubts, strict=True) if doubt},
     )
-    return Comparison(result, files)
+    result = with_rasters(result, epochs, settings.inventory.raster_m)
+    seen_m2 = seen_areas_m2(inventory.plots, judged, np.ones(len(judged)))
+    return Comparison(inventory.applied(result, seen_m2), files)
 
 
 def _compare_tile(spacing_m: float, settings: Settings, tile: Tile, before: Cloud, after: Cloud) -> Removal | None:
@@ -112,8 +123,9 @@ def _in_survey(tree: Tree, epochs: Epochs) -> Tree:
 def _summary(trees: list[Tree], removal: Removal, epochs: Epochs) -> dict[str, Any]:
     fates = Counter(tree.fate for tree in trees)
     summary: dict[str, Any] = {
-        "removed": fates["removed"],
+        "removed": len(trees) - fates["fallen"],
         "fallen": fates["fallen"],
+        "fate_unknown": fates[None],
         "canopy_removed_m2": removal.canopy_m2(),
         "unsurveyed_m2": removal.unsurveyed_m2,
         "steps": dict(removal.counts),

@@ -11,7 +11,7 @@ from tree_perception.core.arrays import Complexes, Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import NOISE_CLASSES, Cloud
 from tree_perception.ground.cells import plan_bounds
-from tree_perception.ground.survey import survey_ground
+from tree_perception.ground.survey import SurveyGround, survey_ground
 from tree_perception.ground.tin import Tin
 from tree_perception.io import crs
 from tree_perception.settings import Settings
@@ -33,7 +33,7 @@ class Epochs:
 
     before: Cloud
     after: Cloud
-    ground: Tin
+    ground: SurveyGround
     alignment: Alignment | None  # None when it was turned off
     check: AlignmentCheck
     warnings: list[str]

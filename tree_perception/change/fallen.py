@@ -7,8 +7,8 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from tree_perception.change.axis import Axis
+from tree_perception.change.coverage import LOW_M
 from tree_perception.change.distance import search_tree
-from tree_perception.change.rasters import LOW_M
 from tree_perception.core.arrays import Complexes, Floats, Ints, Mask
 
 Fate = Literal["removed", "fallen"] | None

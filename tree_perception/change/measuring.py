@@ -21,11 +21,17 @@ _STEM_SURROUNDINGS_M = 1.0
 _LEAST_STEM_RETURNS = 60  # in that zone, for a circle to be worth fitting
 
 
-def describe(axis: Axis, points: Floats, whole: bool) -> Tree:
-    """The tree along `axis` that owns the changed `points`. Height and crown are known only if it is seen `whole`."""
+def describe(axis: Axis, points: Floats, whole: bool) -> tuple[Tree, Floats | None]:
+    """The tree along `axis` that owns the changed `points`, and the outline (n, 2) of its crown.
+
+    Height and crown are known only if it is seen `whole`.
+    """
     x, y = axis.at(BREAST_HEIGHT_M).tolist()
-    height_m, crown_area_m2 = (axis.top_m, _crown_area_m2(axis, points)) if whole else (None, None)
-    return Tree(0, x, y, BREAST_HEIGHT_M, height_m=height_m, crown_area_m2=crown_area_m2, state="felled")
+    tree = Tree(0, x, y, BREAST_HEIGHT_M, height_m=axis.top_m if whole else None, state="felled")
+    hull = _crown_hull(axis, points) if whole else None
+    if hull is None:
+        return tree, None
+    return replace(tree, crown_area_m2=float(hull.volume)), hull.points[hull.vertices]
 
 
 def with_diameters(trees: list[Tree], axes: list[Axis], before: Floats, settings: SurveySettings) -> list[Tree]:
@@ -56,14 +62,17 @@ def _with_diameter(tree: Tree, axis: Axis, points: Floats, settings: SurveySetti
     return replace(tree, x=stem.x, y=stem.y, dbh_m=stem.dbh_m, dbh_sigma_m=stem.dbh_sigma_m, curve=stem.curve)
 
 
-def _crown_area_m2(axis: Axis, points: Floats) -> float | None:
-    """Of the convex hull of the crown, seen along a straight axis, or else from above."""
+def _crown_hull(axis: Axis, points: Floats) -> ConvexHull | None:
+    """The convex hull of the crown, seen along a straight axis, or else from above."""
     crown = points[points[:, 2] > _CROWN_FROM * axis.top_m]
     if len(crown) < _LEAST_CROWN_POINTS:
         return None
     gaps = axis.gaps(crown)
     crown = crown[gaps <= np.percentile(gaps, _CROWN_PERCENTILE)]
+    places = crown[:, :2]
+    if axis.bends is None:
+        places = places - axis.at(crown[:, 2]) + axis.at(float(crown[:, 2].mean()))
     try:
-        return float(ConvexHull(crown[:, :2] - (axis.at(crown[:, 2]) if axis.bends is None else 0)).volume)
+        return ConvexHull(places)
     except QhullError:  # all on one line
         return None

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tree_perception.change.rasters import Lattice
 from tree_perception.core.arrays import Complexes, Floats
+from tree_perception.survey.lattice import Lattice
 
 VEGETATION_M = 1.0  # above the ground
 

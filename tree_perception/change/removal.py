@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tree_perception.change.axis import Axis
+from tree_perception.change.coverage import LOW_M, Coverage
 from tree_perception.change.distance import deviations, search_tree
 from tree_perception.change.fallen import fates
 from tree_perception.change.limbs import join_limbs, with_traced_stems
 from tree_perception.change.measuring import describe, with_diameters
-from tree_perception.change.rasters import LOW_M, Coverage, Lattice
 from tree_perception.change.regions import grow_regions, in_tree_regions, least_points
 from tree_perception.change.splitting import split_trees
 from tree_perception.change.stems import find_stems
 from tree_perception.change.verdict import Evidence
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.geometry.voxels import thinned
-from tree_perception.core.records import BREAST_HEIGHT_M, Tree
+from tree_perception.core.records import BREAST_HEIGHT_M, MAY_STAND, TOP_HIDDEN, Tree
 from tree_perception.settings import Settings
+from tree_perception.survey.lattice import Lattice
 
 _THINNING_M = 0.12  # finer detail says nothing about a whole tree, and differs most between scanners
 _SAMPLE_POINTS, _SAMPLE_M = 2_000_000, 10.0  # the spacing of a large survey is taken from scattered blocks
@@ -31,6 +32,8 @@ class Removal:
     """What was found, with z as the height above the ground."""
 
     trees: list[Tree]  # numbered from 1
+    crowns: list[Floats | None]  # each one's outline (k, 2)
+    doubts: list[str]  # why each should be checked; empty if it need not
     points: Floats  # (n, 3) the changed points that are left after the filters
     owners: Ints  # (n,) the id of each one's tree, or 0
     distances_m: Floats  # (n,)
@@ -43,6 +46,8 @@ class Removal:
     def joined(cls, parts: list["Removal"]) -> "Removal":
         """All tiles as one, with the trees numbered from west to east, however the survey was cut."""
         trees = [tree for part in parts for tree in part.trees]
+        crowns = [crown for part in parts for crown in part.crowns]
+        doubts = [doubt for part in parts for doubt in part.doubts]
         order = sorted(range(len(trees)), key=lambda k: (trees[k].x, trees[k].y))
         ids = np.append(0, np.argsort(order) + 1)
         firsts = np.cumsum([0, *(len(part.trees) for part in parts)])
@@ -51,6 +56,8 @@ class Removal:
             counts.update(part.counts)
         return cls(
             [replace(trees[k], id=number + 1) for number, k in enumerate(order)],
+            [crowns[k] for k in order],
+            [doubts[k] for k in order],
             np.concatenate([part.points for part in parts]),
             np.concatenate([ids[(part.owners + firsts[k]) * (part.owners > 0)] for k, part in enumerate(parts)]),
             np.concatenate([part.distances_m for part in parts]),
@@ -89,13 +96,14 @@ def find_removal(
     evidence = Evidence(earlier, changed, missing, later, coverage, spacing_m, density)
     verdicts = np.array([evidence.verdict(axis) if large[k] else "standing" for k, axis in enumerate(axes)], str)
     removed = np.flatnonzero(np.isin(verdicts, ("removed", "removed_top_hidden")))
-    trees = [describe(axes[k], points[owners == k], verdicts[k] == "removed") for k in removed]
-    trees = with_diameters(trees, [axes[k] for k in removed], before, settings.survey)
+    described = [describe(axes[k], points[owners == k], verdicts[k] == "removed") for k in removed]
+    trees = with_diameters([tree for tree, _ in described], [axes[k] for k in removed], before, settings.survey)
     ends = fates([axes[k] for k in removed], before, after, change.buffer_m)
     trees = [replace(tree, fate=fate) for tree, fate in zip(trees, ends, strict=True)]
 
     may_stand = np.zeros(len(axes), np.bool_)
     may_stand[removed] = [not axes[k].stem_m and evidence.has_return_at_top(axes[k]) for k in removed]
+    doubts = np.select([may_stand, verdicts == "removed_top_hidden"], [MAY_STAND, TOP_HIDDEN], "")
     here = in_core(_feet(axes))
     ids = np.zeros(len(axes) + 1, np.int64)  # the last is for the points of no tree
     ids[removed[here[removed]]] = np.arange(here[removed].sum()) + 1
@@ -114,6 +122,8 @@ def find_removal(
     }
     return Removal(
         [replace(tree, id=int(ids[k])) for k, tree in zip(removed, trees, strict=True) if here[k]],
+        [crown for k, (_, crown) in zip(removed, described, strict=True) if here[k]],
+        doubts[removed[here[removed]]].tolist(),
         points[kept],
         ids[owners[kept]],
         distances_m[kept],

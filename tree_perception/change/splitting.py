@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from tree_perception.change.axis import APEX_M, STEM_REACH_M, Axis, Columns, fit_line
-from tree_perception.change.rasters import Lattice
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.geometry.voxels import groups
+from tree_perception.survey.lattice import Lattice
 
 _STEM_ZONE = 0.5  # of a tree's height: a line that starts higher is a leader or a branch
 _TOP_CELL_M, _TOP_WINDOW_M = 0.25, 0.9

@@ -13,10 +13,10 @@ from scipy import ndimage
 
 from tree_perception.change.axis import STEM_REACH_M, Axis, Columns, fit_line
 from tree_perception.change.distance import search_tree
-from tree_perception.change.rasters import Lattice
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.voxels import Voxels
+from tree_perception.survey.lattice import Lattice
 
 _VOXEL_M = 0.3  # means over voxels this large make a line of a stem, however densely it was scanned
 _PCA_NEIGHBOURS = 8

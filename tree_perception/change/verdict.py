@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from tree_perception.change.axis import STEM_REACH_M, Axis, Columns
-from tree_perception.change.rasters import LOW_M, Coverage
+from tree_perception.change.coverage import LOW_M, Coverage
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import BREAST_HEIGHT_M
 

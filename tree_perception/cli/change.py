@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
-from tree_perception.cli.options import add_out, add_shorthand, add_topic
+from tree_perception.cli.options import add_inventory, add_out, add_shorthand, add_topic
 from tree_perception.cli.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("after", type=Path, help="the later survey")
     add_out(parser)
     add_topic(parser)
+    add_inventory(parser)
     add_shorthand(parser, "--map", "change.map_file", "FILE", "a machine's saved map, to check its fellings")
     add_shorthand(parser, "--scheduler", "tiles.scheduler", "ADDRESS", "a Dask scheduler to work on the tiles")
 
@@ -29,9 +30,10 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.io.paths import existing
     from tree_perception.io.surveys import read_survey, survey_files
     from tree_perception.report.folder import require_room, write_result
+    from tree_perception.survey.inventory import inventory_files
 
     sources = [existing(path) for path in (args.before, args.after)]
-    require_room(args.out, "change", survey_files(sources))
+    require_room(args.out, "change", [*survey_files(sources), *inventory_files(settings.inventory)])
     with progress_bar("reading") as progress:
         before, after = (read_survey([source], settings.input) for source in sources)
         comparison = full_comparison(before, after, settings, progress)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
-from tree_perception.cli.options import add_out, add_shorthand, add_topic
+from tree_perception.cli.options import add_inventory, add_out, add_shorthand, add_topic
 from tree_perception.cli.progress import progress_bar
 from tree_perception.core.memory import collecting_seldom, reuse_all_freed_memory
 
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--method", "survey.method", "NAME", METHODS)
     add_shorthand(parser, "--scheduler", "tiles.scheduler", "ADDRESS", "a Dask scheduler to work on the tiles")
     add_topic(parser)
+    add_inventory(parser)
     parser.add_argument(
         "--labelled", action="store_true", help=f"also write {LABELLED_CLOUD}: tree id, class and height above ground"
     )
@@ -41,9 +42,11 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.io.surveys import read_survey, survey_files
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.survey.detect import survey_trees
+    from tree_perception.survey.inventory import inventory_files
 
     reuse_all_freed_memory()
-    require_room(args.out, "survey", survey_files(args.clouds), [LABELLED_CLOUD] * args.labelled)
+    inputs = [*survey_files(args.clouds), *inventory_files(settings.inventory)]
+    require_room(args.out, "survey", inputs, [LABELLED_CLOUD] if args.labelled else [])
     with progress_bar("reading") as progress:
         survey = survey_trees(read_survey(args.clouds, settings.input, on_disk=True), settings, progress, args.labelled)
         progress("writing", 1.0)

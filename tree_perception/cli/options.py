@@ -30,6 +30,13 @@ def add_topic(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--topic", "input.topic", "NAME", "the cloud topic, if a bag has several")
 
 
+def add_inventory(parser: argparse.ArgumentParser) -> None:
+    """`--plots` and `--dbh-from`, for commands that write a stand table."""
+    add_shorthand(parser, "--plots", "inventory.plots", "FILE", "sample plots: polygons, or points with a radius_m")
+    measured = "a field list or a drive's result folder, to model the DBH of trees that show none"
+    add_shorthand(parser, "--dbh-from", "inventory.dbh_from", "SOURCE", measured)
+
+
 def add_out(parser: argparse.ArgumentParser) -> None:
     """`--out`, for commands that write a result folder."""
     parser.add_argument(

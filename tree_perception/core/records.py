@@ -15,6 +15,7 @@ from tree_perception.core.sample_plots import SamplePlot, StandRow
 BREAST_HEIGHT_M = 1.3
 NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
+MAY_STAND, TOP_HIDDEN = "may still stand", "lacks only its stem"  # doubts about a removed tree
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,12 @@
 """The records of an inventory by sample plots."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
 
 ALL_PLOTS, TOTAL, NO_DBH = "all plots", "total", "no DBH"
 
@@ -14,6 +19,20 @@ class SamplePlot:
     area_m2: float  # of the part that the survey saw
     tree_ids: frozenset[int]
     outline: Any = None  # a shapely polygon in metres; None for the whole of a survey
+
+    def rings(self) -> list[Floats]:
+        """Each closed line (n, 2) of its outline, with those of its holes."""
+        polygons = getattr(self.outline, "geoms", [self.outline])
+        return [np.array(ring.coords) for polygon in polygons for ring in (polygon.exterior, *polygon.interiors)]
+
+
+def plot_names(plots: Iterable[SamplePlot]) -> dict[int, list[str]]:
+    """By a tree's id, the plots that it counts in."""
+    names: dict[int, list[str]] = {}
+    for plot in plots:
+        for tree_id in plot.tree_ids:
+            names.setdefault(tree_id, []).append(plot.name)
+    return names
 
 
 @dataclass(frozen=True)

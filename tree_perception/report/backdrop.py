@@ -37,6 +37,9 @@ def backdrops(result: Result) -> list[Backdrop]:
         tallest_m = max(_range(canopy.elevation_m)[1] for canopy in result.canopies)
         for name, canopy in zip(("Before", "After"), result.canopies, strict=True):
             layers.append(_ramped(name, canopy, canopy.elevation_m, (0, tallest_m), CANOPY_RAMP, "canopy {:.0f} m"))
+    if (only := result.canopy) is not None:
+        heights_m = (0, _range(only.elevation_m)[1])
+        layers.append(_ramped("Canopy", only, only.elevation_m, heights_m, CANOPY_RAMP, "canopy {:.0f} m"))
     if (grids := result.grids) is not None and grids.occupancy.size:
         if result.kind == "drive":
             layers.append(_occupancy(grids))

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 
 from tree_perception.core.records import Result
+from tree_perception.core.sample_plots import StandRow
 from tree_perception.io import rasters, tables
 from tree_perception.io.atomic import explained, require_writable
 from tree_perception.io.earlier import (
@@ -23,11 +25,14 @@ from tree_perception.report.summary import summarise
 from tree_perception.settings import Settings
 
 ALWAYS = ("trees.csv", "stem_curves.csv", "picture.png", "report.html", SUMMARY)
+OF_SURVEYS = ("trees.gpkg", "stand_table.csv", "elevation.tif", "slope.tif")
 FILES_OF_KIND = {
     "drive": ("trajectory.tum", "map.yaml", "map.pgm", "elevation.tif", "slope.tif", "trees.gpkg"),
-    "survey": ("trees.gpkg",),
-    "change": ("trees.gpkg", "changed.laz", "canopy_before.tif", "canopy_after.tif"),
+    "survey": (*OF_SURVEYS, "canopy.tif"),
+    "change": (*OF_SURVEYS, "changed.laz", "canopy_before.tif", "canopy_after.tif"),
 }
+
+STAND_COLUMNS = list(tables.column_types(StandRow))
 
 Extras = Mapping[str, Callable[[Path], None]]
 
@@ -77,6 +82,8 @@ def _write(
     with earlier.replaced(summary, result.input_files) as staging:
         tables.write_trees(staging / "trees.csv", result)
         tables.write_stem_curves(staging / "stem_curves.csv", result.trees)
+        if result.stand_table:
+            tables.write_rows(staging / "stand_table.csv", STAND_COLUMNS, map(asdict, result.stand_table))
         if result.trajectory is not None:
             tables.write_trajectory(staging / "trajectory.tum", result.trajectory)
         placed = projection(result.anchor, settings.sensors.crs if settings else "") if result.anchor else None
@@ -98,7 +105,8 @@ def _write_rasters(folder: Path, result: Result, placed: Projection | None) -> N
             if placed:
                 rasters.write_projected_geotiff(folder / name, values, grids, placed)
             else:
-                rasters.write_geotiff(folder / name, values, grids, level)
-    for name, canopy in zip(("before", "after"), result.canopies or (), strict=False):
-        if canopy.elevation_m.size:
-            rasters.write_geotiff(folder / f"canopy_{name}.tif", canopy.elevation_m, canopy, level)
+                rasters.write_geotiff(folder / name, values, grids, level, result.crs_wkt)
+    before, after = result.canopies or (None, None)
+    for name, canopy in (("canopy.tif", result.canopy), ("canopy_before.tif", before), ("canopy_after.tif", after)):
+        if canopy is not None and canopy.elevation_m.size:
+            rasters.write_geotiff(folder / name, canopy.elevation_m, canopy, level, result.crs_wkt)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from dataclasses import asdict
 from importlib.resources import files
 from io import BytesIO
 from string import Template
@@ -11,12 +12,14 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import Health, Result
+from tree_perception.core.sample_plots import TOTAL, plot_names
 from tree_perception.harvest.stand_figures import headline
-from tree_perception.io.tables import cell, tree_rows
+from tree_perception.io.tables import FORMULA_START, TREE_COLUMNS, cell, tree_rows
 from tree_perception.report.backdrop import Backdrop, backdrops
 from tree_perception.report.summary import TITLES, plain
+from tree_perception.report.tree_warnings import EXPLANATIONS, tree_warnings
 
-SCRIPTS = ("elements.js", "charts.js", "map.js", "report.js")
+SCRIPTS = ("elements.js", "charts.js", "map.js", "list.js", "stand.js", "report.js")
 MAX_PATH_POINTS, MAX_HEALTH_POINTS = 20_000, 1500
 MAX_SLICE_POINTS, LEAST_SLICE_POINTS = 1_000_000, 40  # in the whole page, and of one tree
 STATES = ("tracking", "degraded", "lost")  # from best to worst
@@ -24,19 +27,21 @@ STATES = ("tracking", "degraded", "lost")  # from best to worst
 
 def report_html(result: Result, summary: dict[str, Any]) -> str:
     """The whole page. Names reach it only as JSON, and the scripts show them only as text."""
-    most = max(MAX_SLICE_POINTS // max(len(result.breast_slices), 1), LEAST_SLICE_POINTS)
-    trees = [
-        row
-        | {"curve": [[cell(s.height_m), cell(s.diameter_m), cell(s.sigma_m)] for s in tree.curve]}
-        | ({"slice": _slice(result.breast_slices[tree.id], most)} if tree.id in result.breast_slices else {})
-        for row, tree in zip(tree_rows(result), result.trees, strict=True)
-    ]
+    whole_stand = result.stand_table[-1].plot if result.stand_table else None
     path = np.zeros((0, 2)) if result.trajectory is None else np.reshape(result.trajectory, (-1, 8))[:, 1:3]
     data = {
         "title": TITLES[result.kind],
         "headline": headline(result),
         "summary": summary,
-        "trees": trees,
+        "trees": _trees(result),
+        "columns": list(TREE_COLUMNS),
+        "formula_start": FORMULA_START.pattern,
+        "explanations": EXPLANATIONS,
+        "plots": [
+            {"name": plot.name, "rings": [plain(ring.round(2)) for ring in plot.rings()]} for plot in result.plots
+        ],
+        "stand_totals": plain([asdict(row) for row in result.stand_table if row.dbh_class == TOTAL]),
+        "stand_classes": plain([asdict(row) for row in result.stand_table if row.plot == whole_stand]),
         "metres_per_unit": result.metres_per_unit[0],
         "path": plain(np.vstack([path[:: 1 + len(path) // MAX_PATH_POINTS], path[-1:]]).round(3)),
         "layers": [_layer(backdrop) for backdrop in backdrops(result)],
@@ -48,6 +53,22 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         script="\n".join((assets / name).read_text(encoding="utf-8") for name in SCRIPTS),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
+
+
+def _trees(result: Result) -> list[dict[str, Any]]:
+    """The rows of `trees.csv`, with all else that the page shows of each tree."""
+    most = max(MAX_SLICE_POINTS // max(len(result.breast_slices), 1), LEAST_SLICE_POINTS)
+    plots = plot_names(result.plots)
+    rows = tree_rows(result)
+    for row, tree in zip(rows, result.trees, strict=True):
+        row["curve"] = [[cell(s.height_m), cell(s.diameter_m), cell(s.sigma_m)] for s in tree.curve]
+        row["warnings"] = tree_warnings(tree, result)
+        row["plots"] = plots.get(tree.id, [])
+        if tree.id in result.breast_slices:
+            row["slice"] = _slice(result.breast_slices[tree.id], most)
+        if tree.id in result.crowns:
+            row["crown"] = np.rint(100 * result.crowns[tree.id]).astype(int).tolist()
+    return rows
 
 
 def _slice(xy: Floats, most: int) -> list[int]:

@@ -62,6 +62,8 @@ def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
         if result.trajectory is not None and len(result.trajectory):
             _draw_path(panel, view.pixels(result.trajectory[:, 1:3]))
         _draw_trees(panel, result, view)
+        for ring in (ring for plot in result.plots for ring in plot.rings()):
+            draw_line(panel, view.pixels(ring), 2, PATH)
         if layer and len(layers) > 1:
             panel.paste(PAPER, (8, 8, 22 + round(text_width(layer.name, 22)), 40))
             write(panel, 15, 24, layer.name, 22, INK)
@@ -72,10 +74,10 @@ def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
 
 
 def _corners(result: Result, layer: Backdrop | None) -> Floats:
-    places = [tree_values(result.trees, "x", "y")]
+    places = [tree_values(result.trees, "x", "y"), *(ring for plot in result.plots for ring in plot.rings())]
     if result.trajectory is not None:
         places.append(np.reshape(result.trajectory, (-1, 8))[:, 1:3])
-    if layer and (result.kind != "drive" or len(result.trees) < 3):
+    if layer and (result.kind == "change" or len(result.trees) < 3):
         corner = np.array([layer.left_m, layer.bottom_m])
         places.append(np.stack([corner + BORDER_M, corner + np.multiply(layer.image.size, layer.cell_m) - BORDER_M]))
     xy = np.vstack(places) if any(map(len, places)) else np.zeros((1, 2))
@@ -142,6 +144,8 @@ def _legend_entries(result: Result, layer: Backdrop | None, view: _View) -> list
         entries.append(_Entry("crown area", "circle", CROWN, CROWN))
     if result.trajectory is not None:
         entries.append(_Entry("path", "line", PATH, PATH))
+    if result.plots:
+        entries.append(_Entry("sample plot", "line", PATH, PATH))
     key = layer.key if layer else []
     return entries + [_Entry(name, "square", f"#{bytes(colour).hex()}", SOFT_INK) for name, colour in key]
 

@@ -33,6 +33,10 @@ def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any
         "warnings": result.warnings,
         "stand": stand,
     }
+    if result.plots:
+        of_all_plots = asdict(result.stand_table[-1]).items()
+        figures = {name: value for name, value in of_all_plots if not name.startswith(("plot", "dbh_"))}
+        summary["plots"] = {"count": len(result.plots)} | figures
     if result.trajectory is not None:
         summary |= {"poses": len(result.trajectory), "distance_m": path_length_m(result)}
     if result.health is not None:

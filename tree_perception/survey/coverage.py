@@ -31,10 +31,14 @@ class Coverage:
     def scanned_m2(self) -> float:
         return float(self.areas_m2.sum())
 
+    def holds(self, points: Floats) -> Mask:
+        """Which of `points` (n, 2 or more) lie in a cell that was scanned."""
+        return np.isin(_keys(points), _keys(self.centres))
+
     def reaches(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in a cell that was scanned, or a stem's width from one."""
-        scanned, corners = _keys(self.centres), BESIDE_M * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
-        return np.any([np.isin(_keys(points[:, :2] + corner), scanned) for corner in corners], axis=0)
+        corners = BESIDE_M * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
+        return np.any([self.holds(points[:, :2] + corner) for corner in corners], axis=0)
 
     def dense_at(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in no faint cell."""

@@ -18,8 +18,10 @@ from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.survey.alignment import align_clouds
 from tree_perception.survey.axes import likelier_up, require_metres, upright
 from tree_perception.survey.checks import doubts, tapering
+from tree_perception.survey.inventory import Inventory
 from tree_perception.survey.labels import Labels
 from tree_perception.survey.points import above_ground, single_scans, thinned_together
+from tree_perception.survey.rasters import RasterPlan, canopy_grids, terrain_grids
 from tree_perception.survey.tiled_trees import Found, Task, find_in_cloud, find_in_returns, together, with_ground
 from tree_perception.survey.tiles import Cutter, Progress, Tile, each_tile, map_tiles, tile_m_for
 
@@ -65,10 +67,13 @@ def survey_trees(
 
     tell("finding the ground", ALIGNED)
     cloud = thinned_together(alignment.clouds, settings.survey.thinning_m)
+    inventory = Inventory.read(settings.inventory, cloud)
     is_large = len(cloud.points) > MOST_POINTS
     part = _densest_part(cloud, settings) if is_large else cloud
     returns, ground, coverage = above_ground(part, settings, thinned_by=count / max(len(cloud.points), 1))
-    task = Task(returns.profile, choose_methods(returns.profile, settings.survey), settings, labelled)
+    rasters = RasterPlan.of(cloud.points, returns.profile.density_per_m2, settings.inventory.raster_m)
+    methods = choose_methods(returns.profile, settings.survey)
+    task = Task(returns.profile, methods, settings, labelled, rasters, inventory.plots)
     labels = Labels(alignment.clouds, voxel_m(task.profile.spacing_m)) if labelled else None
 
     def tell_tiles(text: str, share: float) -> None:
@@ -104,9 +109,8 @@ def survey_trees(
         "scan_positions": alignment.summary,
         "detect_s": time.perf_counter() - started_s,
     }
-    return Survey(
-        replace(result, summary=summary, warnings=warnings, input_files=files_of(clouds)), alignment.clouds, labels
-    )
+    result = replace(result, summary=summary, warnings=warnings, input_files=files_of(clouds))
+    return Survey(inventory.applied(result, np.atleast_1d(found.plot_areas_m2)), alignment.clouds, labels)
 
 
 def _tiles_with_own_ground(cloud: Cloud, task: Task, labels: Labels | None, progress: Progress) -> list[Found]:
@@ -152,6 +156,9 @@ def _result(found: Found, cloud: Cloud) -> Result:
         crs_wkt=cloud.crs_wkt,
         metres_per_unit=cloud.metres_per_unit,
         breast_slices={number: s.breast_slice for number, s in enumerate(found.sightings, 1) if len(s.breast_slice)},
+        crowns={number: s.crown for number, s in enumerate(found.sightings, 1) if s.crown is not None},
+        grids=terrain_grids(found.terrain, cloud.origin) if found.terrain else None,
+        canopy=canopy_grids(found.canopy, cloud.origin) if found.canopy else None,
     )
 
 

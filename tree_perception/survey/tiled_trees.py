@@ -4,13 +4,17 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import shapely
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.voxels import voxel_centres
 from tree_perception.core.records import Cloud, Tree, tree_values
 from tree_perception.ground.survey import SurveyGround
+from tree_perception.io.sample_plots import DrawnPlot
 from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method
+from tree_perception.stems.clouds.crowns import Crown, voxel_m
 from tree_perception.stems.clouds.detection import detect_stems
 from tree_perception.stems.clouds.measuring import measure_trees
 from tree_perception.stems.clouds.plot import Candidate
@@ -18,8 +22,10 @@ from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.stems.clouds.tracing import Stem
 from tree_perception.survey.checks import Evidence
 from tree_perception.survey.coverage import Coverage
+from tree_perception.survey.inventory import seen_areas_m2
 from tree_perception.survey.labels import Extent, extent_of
 from tree_perception.survey.points import Returns, above_ground
+from tree_perception.survey.rasters import Patch, RasterPlan
 from tree_perception.survey.tiles import Tile
 
 SEAM_M = 0.1  # both tiles report a tree this near their seam, and two sightings this close are one tree
@@ -37,6 +43,8 @@ class Task:
     methods: list[Method]
     settings: Settings
     labels: bool  # whether the points will be labelled
+    rasters: RasterPlan
+    plots: list[DrawnPlot]
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Sighting:
     depth_m: float  # inside the tile; negative in its buffer
     breast_slice: Floats
     extent: Extent | None
+    crown: Floats | None  # its outline (n, 2) about the tree
     in_area: bool = True
 
 
@@ -60,6 +69,9 @@ class Found:
     evidence: Evidence = field(default_factory=Evidence)
     area_m2: float = 0.0
     ground: Floats | None = None  # the vertices of its TIN, where the points will be labelled
+    terrain: list[Patch] = field(default_factory=list)
+    canopy: list[Patch] = field(default_factory=list)
+    plot_areas_m2: Floats | float = 0.0  # how much of each of the task's plots was seen
 
 
 def find_in_returns(tile: Tile, returns: Returns, *, task: Task) -> Found:
@@ -74,6 +86,7 @@ def find_in_returns(tile: Tile, returns: Returns, *, task: Task) -> Found:
             min(tree.x - tile.low[0], tile.high[0] - tree.x, tree.y - tile.low[1], tile.high[1] - tree.y),
             measured.slices[tree.id][:: 1 + len(measured.slices[tree.id]) // SLICE_POINTS].astype(np.float16),
             extent_of(tree, measured.stems[tree.id], measured.crowns[tree.id].voxels) if task.labels else None,
+            _crown_outline(tree, measured.crowns[tree.id], voxel_m(plot.spacing_m)),
         )
         for tree in measured.trees
     ]
@@ -95,20 +108,24 @@ def find_in_cloud(tile: Tile, cloud: Cloud, *, task: Task) -> Found:
 
 def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: Coverage, task: Task) -> Found:
     """`found` with the area that was seen, and with what its ground says."""
-    from_above = (
-        task.profile.kind == "airborne" or not task.profile.shows_stems
-    )  # then no part is fainter than the rest
+    # From above, no part is fainter than the rest.
+    from_above = task.profile.kind == "airborne" or not task.profile.shows_stems
     places = tree_values([sighting.tree for sighting in found.sightings], "x", "y")
     placed = zip(found.sightings, coverage.reaches(places), coverage.dense_at(places) | from_above, strict=True)
     # A crown that leans in from outside would be given a foot where nothing was scanned.
-    sightings = [replace(s, in_area=bool(seen)) for s, met, seen in placed if met or s.tree.dbh_extrapolated is False]
+    sightings = [replace(s, in_area=bool(dense)) for s, met, dense in placed if met or s.tree.dbh_extrapolated is False]
     count = returns.of_points
+    seen = found.tile.holds(coverage.centres) & (coverage.dense | from_above)
+    cells = task.rasters.area(coverage.centres, lambda xy: found.tile.holds(xy) & coverage.holds(xy))
     return replace(
         found,
         sightings=sightings,
         evidence=found.evidence + Evidence(0, 0, count, returns.below_ground, count * (ground.source == "absent")),
-        area_m2=float(coverage.areas_m2[found.tile.holds(coverage.centres) & (coverage.dense | from_above)].sum()),
+        area_m2=float(coverage.areas_m2[seen].sum()),
         ground=ground.vertices if task.labels else None,
+        terrain=[cells.terrain(ground)] if cells and ground.source != "absent" else [],
+        canopy=[cells.canopy(returns.points, returns.heights_m)] if cells else [],
+        plot_areas_m2=seen_areas_m2(task.plots, coverage.centres[seen] + returns.origin[:2], coverage.areas_m2[seen]),
     )
 
 
@@ -130,7 +147,19 @@ def together(tiles: list[Found]) -> Found:
         {name: dict(steps) for name, steps in counts.items()},
         sum((found.evidence for found in tiles), Evidence()),
         sum(found.area_m2 for found in tiles),
+        terrain=[patch for found in tiles for patch in found.terrain],
+        canopy=[patch for found in tiles for patch in found.canopy],
+        plot_areas_m2=sum(found.plot_areas_m2 for found in tiles),
     )
+
+
+def _crown_outline(tree: Tree, crown: Crown, size_m: float) -> Floats | None:
+    """About the tree. A crown that was not measured by an outline gets the hull of its voxels."""
+    outline = crown.outline
+    if outline is None and crown.area_m2:
+        hull = shapely.convex_hull(shapely.multipoints(voxel_centres(crown.voxels, size_m)[:, :2]))
+        outline = shapely.get_coordinates(hull)[:-1] if hull.area else None
+    return None if outline is None else (outline - (tree.x, tree.y)).astype(np.float32)
 
 
 def _missed(stem_like: list[Candidate], stems: list[Stem]) -> int:

@@ -1,7 +1,7 @@
 // The stem map: a canvas to pan and zoom. Positions are in metres, with north up.
 
 const CLICK_PIXELS = 14, DRAG_PIXELS = 4, LABELS_FROM_PIXELS_PER_M = 28, BORDER_M = 3;
-const CROWNS_FROM_PIXELS = 3, CROWN_FILL = "#96c48c38";
+const CROWNS_FROM_PIXELS = 3, CROWN_FILL = "#96c48c38", CROWN_EDGE = "#1e6e4466", FILTERED_OUT_ALPHA = 0.15;
 
 class StemMap {
   constructor(canvas, data, onPick) {
@@ -19,8 +19,9 @@ class StemMap {
   }
 
   fit() {
-    const places = [...this.places, ...this.data.path], first = this.data.layers[0];
-    if (first && (this.data.summary.kind !== "drive" || this.places.length < 3)) {
+    const outlines = this.data.plots.flatMap((plot) => plot.rings.flat());
+    const places = [...this.places, ...this.data.path, ...outlines], first = this.data.layers[0];
+    if (first && (this.data.summary.kind === "change" || this.places.length < 3)) {
       places.push([first.left, first.bottom], [first.left + first.width, first.bottom + first.height]);
     }
     const spans = [0, 1].map((axis) => (places.length ? extent(places.map((place) => place[axis])) : [0, 0]));
@@ -48,11 +49,20 @@ class StemMap {
     this.draw();
   }
 
-  pick(index, bringIntoView = false) {
+  bringIntoView(index) {
+    const isHidden = this.pixel(this.places[index]).some((value, axis) => value < 0 || value > this.frame[axis]);
+    if (isHidden) this.centre = this.places[index];
+  }
+
+  select(index) {
     this.picked = index;
-    if (bringIntoView) this.centre = this.places[index];
     this.draw();
-    this.onPick(this.data.trees[index] ?? null);
+  }
+
+  // The trees that are not in the set `shown` are faint, and cannot be clicked.
+  showOnly(shown) {
+    this.shown = shown;
+    if (this.fitScale) this.draw();
   }
 
   treeAt([x, y]) {
@@ -60,7 +70,7 @@ class StemMap {
     this.places.forEach((place, index) => {
       const [treeX, treeY] = this.pixel(place);
       const gap = Math.hypot(treeX - x, treeY - y) - this.radius(this.data.trees[index]);
-      if (gap < least) [best, least] = [index, gap];
+      if (gap < least && this.shown.has(index)) [best, least] = [index, gap];
     });
     return best;
   }
@@ -95,7 +105,7 @@ class StemMap {
         else this.pan(right, down);
       },
       pointerup: (event) => {
-        if (pointers.delete(event.pointerId) && travel < DRAG_PIXELS) this.pick(this.treeAt(at(event)));
+        if (pointers.delete(event.pointerId) && travel < DRAG_PIXELS) this.onPick(this.treeAt(at(event)));
       },
       pointercancel: (event) => pointers.delete(event.pointerId),
       wheel: (event) => {
@@ -126,6 +136,7 @@ class StemMap {
     }
     if (this.data.path.length) this.drawPath(pen);
     this.drawTrees(pen);
+    this.drawPlots(pen);
     this.canvas.dispatchEvent(new Event("drawn"));
   }
 
@@ -146,8 +157,9 @@ class StemMap {
       const pixel = this.pixel(this.places[index]), radius = this.radius(tree), fill = treeColour(tree);
       const crown = Math.sqrt((tree.crown_area_m2 ?? 0) / Math.PI) * this.scale, reach = Math.max(radius, crown);
       if (pixel.some((value, axis) => value < -reach || value > this.frame[axis] + reach)) return;
-      if (crown && (isChange || index === this.picked)) circle(pen, pixel, crown, null, fill, 1.5);
-      else if (crown > CROWNS_FROM_PIXELS) circle(pen, pixel, crown, CROWN_FILL);
+      pen.globalAlpha = this.shown.has(index) ? 1 : FILTERED_OUT_ALPHA;
+      if (crown && (isChange || index === this.picked)) this.drawCrown(pen, tree, pixel, crown, null, fill, 1.5);
+      else if (crown > CROWNS_FROM_PIXELS) this.drawCrown(pen, tree, pixel, crown, CROWN_FILL, CROWN_EDGE, 0.5);
       if (tree.dbh_m !== null || isChange) circle(pen, pixel, radius, fill, radius > 3 ? "white" : null, 1);
       else circle(pen, pixel, radius, "white", fill, 1.5);
       if (index === this.picked) circle(pen, pixel, radius + 5, null, COLOURS.ink, 2);
@@ -155,12 +167,43 @@ class StemMap {
       pen.fillStyle = COLOURS.ink;
       pen.fillText(tree.id, pixel[0] + radius + 7, pixel[1] + 4);
     });
+    pen.globalAlpha = 1;
+  }
+
+  // Its outline, which is in centimetres about the tree, or else a circle of its area.
+  drawCrown(pen, tree, [x, y], radius, ...style) {
+    if (!tree.crown) return circle(pen, [x, y], radius, ...style);
+    const pixels = tree.crown.map(([east, north]) => [x + (east * this.scale) / 100, y - (north * this.scale) / 100]);
+    return polygon(pen, pixels, ...style);
+  }
+
+  drawPlots(pen) {
+    pen.font = "bold 13px system-ui, sans-serif";
+    for (const { name, rings } of this.data.plots) {
+      const outlines = rings.map((ring) => ring.map((place) => this.pixel(place)));
+      for (const outline of outlines) polygon(pen, outline, null, COLOURS.path, 2);
+      const [x, y] = outlines[0].reduce((top, pixel) => (pixel[1] < top[1] ? pixel : top));
+      Object.assign(pen, { fillStyle: COLOURS.path, strokeStyle: "white", lineWidth: 3, lineJoin: "round" });
+      pen.strokeText(name, x, y - 5);
+      pen.fillText(name, x, y - 5);
+    }
   }
 }
 
-function circle(pen, [x, y], radius, fillStyle, strokeStyle, lineWidth) {
+function circle(pen, [x, y], radius, ...style) {
   pen.beginPath();
   pen.arc(x, y, radius, 0, 2 * Math.PI);
+  paint(pen, ...style);
+}
+
+function polygon(pen, pixels, ...style) {
+  pen.beginPath();
+  for (const pixel of pixels) pen.lineTo(...pixel);
+  pen.closePath();
+  paint(pen, ...style);
+}
+
+function paint(pen, fillStyle, strokeStyle, lineWidth) {
   if (fillStyle) Object.assign(pen, { fillStyle }).fill();
   if (strokeStyle) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
 }

@@ -1,0 +1,143 @@
+"""The one reader of the GIS files that users bring: points, lines and polygons with their fields."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.io.crs import parse_crs, same_place_system
+from tree_perception.io.paths import existing, named
+from tree_perception.io.user_tables.trees import Frame
+
+GEOJSON = (".geojson", ".json")
+SUFFIXES = (".gpkg", ".shp", ".zip", *GEOJSON)
+WIDEST_SITE_DEG = 1.0
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One shape of a GIS file, and what the file says of it."""
+
+    shape: Any  # a valid shapely geometry without heights, in the metres of the frame that was asked for
+    fields: dict[str, Any]  # by their names as typed; None where empty
+    layer: str
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """All the features of all layers, in the file's order."""
+
+    features: list[Feature]
+    warnings: list[str]
+
+
+def is_gis_file(path: str | Path) -> bool:
+    """Whether `read_shapes` is the reader for it."""
+    return Path(path).suffix.lower() in SUFFIXES
+
+
+def read_shapes(path: str | Path, frame: Frame) -> Shapes:
+    """Read a GeoPackage, a shapefile (zipped or not) or GeoJSON into the coordinates of `frame`.
+
+    A layer that names no coordinate system is taken to be in the frame's. Raises InputError, which names the file.
+    """
+    import pyogrio
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    path = existing(path)
+    features: list[Feature] = []
+    notes: list[str] = []
+    with named(path), _plainly_named(path) as link, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # GDAL's remarks on a file that it does read
+        try:
+            for layer, geometry_type in pyogrio.list_layers(link):
+                if geometry_type is not None:
+                    name = path.stem if layer == link.stem else str(layer)
+                    features += _read_layer(link, layer, name, frame, notes)
+        except (DataSourceError, DataLayerError, UnicodeError) as error:
+            cause = str(error).replace(str(link.with_suffix("")), path.stem).split(";")[0]
+            raise InputError(f"it cannot be read as a GIS file: {cause}") from error
+        if not features:
+            raise InputError("it has no shapes")
+    return Shapes(features, [f"{path.name}: {note}" for note in dict.fromkeys(notes)])
+
+
+@contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """A link to the file, beside links to its companions. pyogrio reads "!" or a URL's scheme into other names."""
+    if not path.is_file() or not is_gis_file(path):
+        raise InputError(f"it is not a GeoPackage, shapefile or GeoJSON file ({', '.join(SUFFIXES)})")
+    with TemporaryDirectory() as folder:
+        companions = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
+        for suffix, file in (companions | {path.suffix.lower(): path}).items():
+            Path(folder, "shapes" + suffix).symlink_to(file.absolute())
+        yield Path(folder, "shapes" + path.suffix.lower())
+
+
+def _read_layer(file: Path, layer: str, name: str, frame: Frame, notes: list[str]) -> list[Feature]:
+    import pyogrio.raw
+    import shapely
+
+    about, _, binary, columns = pyogrio.raw.read(file, layer=layer, force_2d=True, datetime_as_string=True)
+    shapes = shapely.from_wkb(binary, on_invalid="ignore")
+    drawn = np.flatnonzero(~shapely.is_missing(shapes) & ~shapely.is_empty(shapes))
+    if left_out := len(shapes) - len(drawn):
+        notes.append(f"Left out {left_out} of the features of {name}, whose shape is missing or broken.")
+    if not len(drawn):
+        return []
+    crs = _system(about["crs"], shapely.total_bounds(shapes), file.suffix in GEOJSON, frame, notes)
+    shapes = shapely.transform(shapes[drawn], lambda xy: _in_frame(xy, crs, frame))
+    cells = {field: column[drawn].tolist() for field, column in zip(about["fields"], columns, strict=True)}
+    return [
+        Feature(shape, {field: _value(values[row]) for field, values in cells.items()}, name)
+        for row, shape in enumerate(shapely.make_valid(shapes))
+    ]
+
+
+def _system(declared: str | None, bounds: Floats, is_geojson: bool, frame: Frame, notes: list[str]) -> Any:
+    """The `pyproj.CRS` to convert from, or None if the numbers are the frame's own."""
+    crs = parse_crs(declared) if declared else None
+    if crs is None or crs.is_engineering or crs.name.startswith("Undefined"):
+        return None
+    # GeoJSON without a system is WGS 84 by its standard, but programs also write other coordinates into it.
+    if crs.is_geographic and (np.abs(bounds) > (360, 90, 360, 90)).any():
+        return None
+    if frame.crs_wkt:
+        return None if same_place_system(crs.to_wkt(), frame.crs_wkt) else crs
+    span = (bounds[2:] - bounds[:2]).max()
+    if crs.is_geographic and (not is_geojson or 0 < span < WIDEST_SITE_DEG):
+        raise InputError("it is in longitude and latitude, but the survey names no coordinate system: set input.crs")
+    if not crs.is_geographic:
+        notes.append(f"The survey names no coordinate system, and is taken to share this file's ({crs.name}).")
+    return None
+
+
+def _in_frame(xy: Floats, crs: Any, frame: Frame) -> Floats:
+    if crs is not None:
+        from pyproj import Transformer
+        from pyproj.exceptions import ProjError
+
+        target = parse_crs(str(frame.crs_wkt)).to_2d()
+        try:
+            transformer = Transformer.from_crs(crs.to_2d(), target, always_xy=True)
+        except ProjError as error:
+            raise InputError(f"there is no conversion from its system ({crs.name}) to {target.name}") from error
+        xy = np.array(transformer.transform(*xy.T.tolist())).T
+    if not np.isfinite(xy).all():
+        raise InputError("some of its coordinates have no place in the survey's coordinate system")
+    return xy * frame.metres_per_unit[0]
+
+
+def _value(cell: Any) -> Any:
+    """pyogrio gives NaN for an empty number, and so floats for a column of whole numbers that has one."""
+    if isinstance(cell, float) and math.isnan(cell):
+        return None
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell

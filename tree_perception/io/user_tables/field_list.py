@@ -1,0 +1,92 @@
+"""Trees whose diameters a user has measured: a field list, or the result of a drive or a ground survey."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.io import headings
+from tree_perception.io.paths import existing
+from tree_perception.io.tables import write_rows
+from tree_perception.io.user_shapes import Feature, is_gis_file, read_shapes
+from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
+from tree_perception.io.user_tables.trees import ABOUT_A_TREE, HEIGHT_NAMES, Frame, diameters_m, heights_m
+
+DBH, GIRTH = (replace(column, required=True) for column in ABOUT_A_TREE if column.name in ("dbh", "girth"))
+OTHERS = (
+    Column("x", headings.X_NAMES),
+    Column("y", headings.Y_NAMES),
+    Column("height", HEIGHT_NAMES),
+    Column("modelled", ("dbhmodelled",)),
+)
+DEGREES = (Column("longitude", headings.LONGITUDE_NAMES), Column("latitude", headings.LATITUDE_NAMES))
+
+
+@dataclass(frozen=True)
+class FieldList:
+    """The trees with a measured DBH. The arrays run alike, and have NaN for what is not known."""
+
+    dbh_m: Floats
+    height_m: Floats
+    places: Floats  # (n, 2) m, in the survey's coordinates
+    warnings: list[str]
+
+
+def read_field_list(source: str | Path, frame: Frame) -> FieldList:
+    """Read a table, a GIS file of points, or a result folder, for a survey in `frame`. Raises InputError."""
+    path = existing(source)
+    if path.is_dir():
+        path = path / "trees.csv"
+    table = _table_of_points(path, frame) if is_gis_file(path) else _table(path, (*OTHERS, *DEGREES))
+    warnings = list(table.warnings)
+    dbh_m, height_m = diameters_m(path, table, frame, warnings), heights_m(path, table, frame, warnings)
+    measured = np.isfinite(dbh_m) & (table.metres("modelled") != 1)
+    return FieldList(dbh_m[measured], height_m[measured], _places(table, frame)[measured], warnings)
+
+
+def _table(path: Path, others: Sequence[Column]) -> Table:
+    """Girth serves where it has no DBH."""
+    try:
+        return read_table(path, (DBH, *others))
+    except MissingColumnsError as missing:
+        try:
+            return read_table(path, (GIRTH, *others))
+        except MissingColumnsError:
+            raise missing from None
+
+
+def _places(table: Table, frame: Frame) -> Floats:
+    """Degrees come first, since a drive's x and y are those of its own map."""
+    unit_m, longitude, latitude = frame.metres_per_unit[0], table.metres("longitude"), table.metres("latitude")
+    if frame.crs_wkt and np.isfinite(latitude).any():
+        from pyproj import Transformer
+
+        project = Transformer.from_crs(4326, frame.crs_wkt, always_xy=True)
+        return np.array(project.transform(longitude.tolist(), latitude.tolist())).T * unit_m
+    return np.column_stack([table.metres("x", unit_m), table.metres("y", unit_m)])
+
+
+def _table_of_points(path: Path, frame: Frame) -> Table:
+    """The fields of a GIS file, read as the same headings and cells would be in a table."""
+    shapes = read_shapes(path, frame)
+    points = [feature for feature in shapes.features if feature.shape.geom_type in ("Point", "MultiPoint")]
+    names = _field_names(points)
+    rows = [
+        dict.fromkeys(names) | point.fields | {"x (m)": point.shape.centroid.x, "y (m)": point.shape.centroid.y}
+        for point in points
+    ]
+    with TemporaryDirectory() as folder:
+        write_rows(copy := Path(folder, path.name), ["x (m)", "y (m)", *names], rows)
+        try:
+            table = _table(copy, OTHERS)
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), str(path))) from error
+    return replace(table, warnings=shapes.warnings + table.warnings)
+
+
+def _field_names(features: Sequence[Feature]) -> list[str]:
+    return list(dict.fromkeys(name for feature in features for name in feature.fields))
