@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 
 METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "us-ft": 1200 / 3937}
 UNIT_NAMES = {"m": "metre", "cm": "centimetre", "mm": "millimetre", "ft": "foot", "us-ft": "US survey foot"}
+PROBE_M, SAME_PLACE_M = 100_000.0, 0.01
 REPROJECT = "reproject it to a system in metres or feet, such as its UTM zone"
 
 
@@ -74,9 +78,29 @@ def require_level_lengths(crs: Any) -> None:
 
 
 def same_place_system(first_wkt: str, second_wkt: str) -> bool:
-    """Whether x and y mean the same in both systems, however each is spelled."""
+    """Whether x and y, once in metres, mean the same in both systems.
+
+    Names, codes and the order of axes differ between programs and years, so places are converted and compared.
+    """
     if first_wkt == second_wkt:
         return True
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
     first, second = (parse_crs(wkt).to_2d() for wkt in (first_wkt, second_wkt))
     first, second = (crs.source_crs if crs.is_bound else crs for crs in (first, second))
-    return bool(first.equals(second, ignore_axis_order=True) or (first.to_epsg() or -1) == second.to_epsg())
+    if not (first.is_projected and second.is_projected):
+        return bool(first.equals(second, ignore_axis_order=True))
+    first_m, second_m = (units_of(crs)[0] or 1.0 for crs in (first, second))
+    places_m = _middle_m(first) + np.array([(0, 0), (PROBE_M, 0), (0, PROBE_M)])
+    try:
+        converted = Transformer.from_crs(first, second, always_xy=True).transform(*(places_m / first_m).T)
+    except ProjError:
+        return False
+    return bool(abs(np.transpose(converted) * second_m - places_m).max() < SAME_PLACE_M)
+
+
+def _middle_m(crs: Any) -> Floats:
+    """A place that a projected system covers: its false origin."""
+    given = {each.name.lower(): each.value * each.unit_conversion_factor for each in crs.coordinate_operation.params}
+    return np.array([sum(size for name, size in given.items() if axis in name) for axis in ("easting", "northing")])

@@ -13,7 +13,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
-from tree_perception.io.crs import parse_crs, same_place_system
+from tree_perception.io.crs import parse_crs, same_place_system, units_of
 from tree_perception.io.paths import existing, named
 from tree_perception.io.user_tables.trees import Frame
 
@@ -111,7 +111,8 @@ def _system(declared: str | None, bounds: Floats, is_geojson: bool, frame: Frame
     if crs.is_geographic and (np.abs(bounds) > (360, 90, 360, 90)).any():
         return None
     if frame.crs_wkt:
-        return None if same_place_system(crs.to_wkt(), frame.crs_wkt) else crs
+        same_unit = math.isclose(units_of(crs)[0] or 1, frame.metres_per_unit[0])
+        return None if same_unit and same_place_system(crs.to_wkt(), frame.crs_wkt) else crs
     span = (bounds[2:] - bounds[:2]).max()
     if crs.is_geographic and (not is_geojson or 0 < span < WIDEST_SITE_DEG):
         raise InputError("it is in longitude and latitude, but the survey names no coordinate system: set input.crs")
