@@ -247,8 +247,10 @@
       min_points: 100
       # What is lower is undergrowth. (m, 1 to 50)
       min_height_m: 5.0
-      # The largest level offset to look for; 0 leaves the surveys as they are. (m, 0 to 30)
-      max_shift_m: 5.0
+      # The largest level offset to correct; 0 leaves the surveys as they are. (m, 0 to 100)
+      max_shift_m: 30.0
+      # Compare even if the later survey has grown trees that the earlier lacks.
+      allow_new_trees: false
       # A patch this wide without returns was not surveyed; wider if sparse. (m, 1 to 30)
       gap_m: 3.0
       # Side of the tiles that a large survey is cut into. (m, 10 to 500)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import laspy
 import numpy as np
 import pytest
+import shapely
 from pyproj import CRS
 from scipy.spatial.transform import Rotation
 
@@ -17,6 +18,7 @@ from tree_perception.mapping.store import Contents, write_map
 from tree_perception.mapping.trees import Sighting
 from tree_perception.settings import Settings
 from tree_perception.settings.change import ChangeSettings
+from tree_perception.settings.inventory import InventorySettings
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.world import Stand, plant
 
@@ -106,7 +108,51 @@ def test_a_clear_cut_loses_every_tree_and_bare_ground_none(thinning):
     large = [tree for tree in thinning.survey.world.trees if tree.height_m > 10]
     assert sum((tree.height_m or 0) > 10 for tree in result.trees) == pytest.approx(len(large), rel=0.1)
     assert "clear cut" in result.warnings[0]
-    assert compare_surveys(bare, thinning.before, Settings()).trees == []
+    with pytest.raises(InputError, match="wrong order"):
+        compare_surveys(bare, thinning.before, Settings())
+    assert compare_surveys(bare, thinning.before, Settings(change=ChangeSettings(allow_new_trees=True))).trees == []
+
+
+def test_a_thinning_that_is_given_in_the_wrong_order_is_refused(thinning):
+    with pytest.raises(InputError, match=r"wrong order.*Give the earlier one first"):
+        compare_surveys(thinning.after, thinning.before, Settings())
+
+
+def test_one_new_tree_is_only_a_warning(thinning):
+    points, up = thinning.unchanged.points, heights(thinning, thinning.unchanged)
+    single = (np.hypot(*(points - (thinning.removed[SINGLE] - thinning.before.origin))[:, :2].T) < 3) & (up > 0.3)
+    result = compare_surveys(with_points(thinning.before, points[~single]), thinning.before, Settings())
+    assert result.trees == [] and "may be in the wrong order" in result.warnings[0]
+
+
+def test_an_epoch_that_lies_seven_metres_off_gives_the_same_trees(thinning):
+    after = replace(thinning.after, origin=thinning.after.origin + np.array([7, 0, 0]))
+    result = compare_surveys(thinning.before, after, Settings())
+    paired(result, thinning.removed)
+    assert result.summary["alignment"]["shift_m"] == pytest.approx((-7, 0, 0), abs=0.1)
+
+
+def test_an_epoch_that_cannot_be_laid_on_the_other_is_refused(thinning):
+    turned = Rotation.from_euler("z", 70, degrees=True).apply(thinning.after.points)
+    turned[:, 2] = heights(thinning, thinning.after) + thinning.survey.world.ground(turned[:, :2])
+    with pytest.raises(InputError, match="not aligned"):
+        compare_surveys(thinning.before, with_points(thinning.after, turned), Settings())
+
+
+def test_plots_and_a_field_list_give_the_stand_table_of_what_was_removed(thinning, tmp_path):
+    x, y, _ = thinning.before.origin
+    (tmp_path / "plots.csv").write_text(f"plot,x,y,radius_m\ngroup,{x - 5},{y - 5},5\nuncut,{x + 4},{y - 1},4\n")
+    (tmp_path / "field.csv").write_text("dbh_cm,height_m\n" + "\n".join(f"{h + h % 2},{h}" for h in range(15, 30)))
+    inventory = InventorySettings(plots=str(tmp_path / "plots.csv"), dbh_from=str(tmp_path / "field.csv"))
+    result = compare_surveys(thinning.before, thinning.after, Settings(inventory=inventory))
+    totals = {row.plot: row for row in result.stand_table if row.dbh_class == "total"}
+    group = paired(result, thinning.removed)[:3]
+    assert [row.stems for row in totals.values()] == [3, 0, 3] and {tree.plot for tree in group} == {"group"}
+    assert result.area_m2 == pytest.approx(41 * np.pi) and all(tree.dbh_modelled for tree in group)
+    assert totals["group"].basal_area_m2_per_ha == pytest.approx(100 * sum(tree.dbh_m**2 for tree in group))
+    for tree in group:
+        crown = shapely.Polygon(result.crowns[tree.id])
+        assert crown.area == pytest.approx(tree.crown_area_m2) and crown.contains(shapely.Point(0, 0))
 
 
 def test_tiles_give_the_trees_of_the_whole(thinning, result):

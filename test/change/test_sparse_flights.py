@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tree_perception.change.compare import compare_surveys
+from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
 from tree_perception.settings import Settings
 from tree_perception.settings.change import ChangeSettings
@@ -43,9 +44,11 @@ def doubts(result):
     return [warning for warning in result.warnings if "alignment is doubtful" in warning]
 
 
-def test_grown_crowns_give_the_shift_and_are_not_called_removed():
-    result = compared(SHIFT_M)
-    assert result.summary["alignment"]["shift_m"] == pytest.approx(-SHIFT_M, abs=0.25)
+@pytest.mark.parametrize("shift_m", [SHIFT_M, np.array([-11.0, 17.0, 3.0])])
+def test_grown_crowns_give_the_shift_and_are_not_called_removed(shift_m):
+    result = compared(shift_m)
+    assert result.summary["alignment"]["shift_m"] == pytest.approx(-shift_m, abs=0.25)
+    assert result.summary["removed"] + result.summary["fallen"] == len(result.trees)
     assert not doubts(result) and not any("may still stand" in warning for warning in result.warnings)
     places = np.array([(tree.x, tree.y) for tree in result.trees])
     nearest = np.linalg.norm(places[:, None] - SITES, axis=2).argmin(axis=1)
@@ -54,10 +57,18 @@ def test_grown_crowns_give_the_shift_and_are_not_called_removed():
 
 @pytest.mark.parametrize("max_shift_m", [0, 2])
 def test_an_offset_that_is_left_is_measured_on_the_standing_crowns(max_shift_m):
-    result = compared((4, -3, 0), max_shift_m=max_shift_m)
+    with pytest.raises(InputError, match=r"not aligned.*change\.max_shift_m"):
+        compared((4, -3, 0), max_shift_m=max_shift_m)
+    result = compared((4, -3, 0), max_shift_m=max_shift_m, allow_new_trees=True)
     assert result.summary["alignment_check"]["crowns_off_m"] == pytest.approx(5, abs=0.5)
     assert "crowns that still stand" in doubts(result)[0]
     assert any("may still stand" in warning for warning in result.warnings)
+
+
+def test_the_wrong_order_is_told_though_the_crowns_then_seem_to_shrink():
+    before, after = flight(1, 1.2, np.ones_like(CUT), 0, 4), flight(2, 2.5, ~CUT, 3, 0.7)
+    with pytest.raises(InputError, match="wrong order"):
+        compare_surveys(after, before, Settings())
 
 
 def test_after_a_clear_cut_the_ground_tells_whether_the_surveys_are_aligned():

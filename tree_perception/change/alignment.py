@@ -36,6 +36,11 @@ class Alignment:
     blocks: int = 0  # that agree on it
     ground_scatter_m: float = 0.0  # left between the two grounds
 
+    @property
+    def is_sure(self) -> bool:
+        """Whether chance can be ruled out. A few crowns also fit on others, somewhere."""
+        return self.basis == "branches" or self.blocks > 2
+
     def apply(self, points: Floats) -> Floats:
         """A moved copy of `points` (n, 3)."""
         cos, sin = np.cos(self.turn_rad), np.sin(self.turn_rad)

@@ -12,6 +12,7 @@ from tree_perception.ground.tin import Tin
 from tree_perception.survey.lattice import Lattice
 
 _MOST_CROWNS_OFF = 1 / 3  # of the blocks
+_CHANCE_M = 10.0  # where branches agree, crowns that fit this far off do so by chance
 _GROUND_SAMPLES, _LEAST_GROUND_SAMPLES = 1500, 100
 _GROUND_CELL_M = 2.0
 _GROUND_STEPS = 5  # shifts tried to each side
@@ -35,6 +36,8 @@ class AlignmentCheck:
 def check_crowns(alignment: Alignment, crowns: Offsets, canopy: Offsets) -> float | None:
     """`AlignmentCheck.crowns_off_m`, from the offsets of the blocks or, if they are few, of the whole canopy."""
     misses_m = alignment.misses_m(crowns if len(crowns.shifts) > 2 else canopy)
+    if alignment.basis == "branches":
+        misses_m = misses_m[misses_m < _CHANCE_M]
     return float(np.quantile(misses_m, 1 - _MOST_CROWNS_OFF)) if len(misses_m) else None
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from tree_perception.change.coverage import LOW_M
 from tree_perception.change.epochs import Epochs, comparable
 from tree_perception.change.machine_map import Disagreement, Tally, check_tally
+from tree_perception.change.new_trees import check_for_new_trees
 from tree_perception.change.rasters import with_rasters
 from tree_perception.change.removal import Removal, find_removal, plan_spacing
 from tree_perception.core.errors import InputError
@@ -57,6 +58,7 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     inventory = Inventory.read(settings.inventory, replace(earlier, crs_wkt=earlier.crs_wkt or later.crs_wkt))
     epochs = comparable(earlier, later, settings)
     spacing_m = plan_spacing(epochs.before.points)
+    about_new_trees = check_for_new_trees(epochs, spacing_m, settings)
     report("comparing", _ALIGNING_SHARE)
     parts = map_tiles(
         partial(_compare_tile, spacing_m, settings),
@@ -72,7 +74,7 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     trees = [_in_survey(tree, epochs) for tree in removal.trees]
     summary = _summary(trees, removal, epochs) | {"tiles": len(parts)}
     warnings = [text for survey in surveys for cloud in survey for text in cloud.warnings]
-    warnings += epochs.warnings + _warnings(removal, spacing_m, epochs.after)
+    warnings += epochs.warnings + about_new_trees + _warnings(removal, spacing_m, epochs.after)
     files: dict[str, Callable[[Path], None]] = {"changed.laz": partial(_write_points, removal, epochs)}
     judged = removal.judged + epochs.before.origin[:2]
     if change.map_file:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tree_perception.change.alignment import Alignment, align
+from tree_perception.change.alignment import AGREEMENT_M, Alignment, align
 from tree_perception.change.alignment_check import AlignmentCheck, check_crowns, check_ground
 from tree_perception.change.offsets import branch_offsets, crown_offsets
 from tree_perception.core.arrays import Complexes, Floats
@@ -15,6 +15,7 @@ from tree_perception.ground.survey import SurveyGround, survey_ground
 from tree_perception.ground.tin import Tin
 from tree_perception.io import crs
 from tree_perception.settings import Settings
+from tree_perception.survey.lattice import Lattice
 
 HEIGHTS_M = (-2.0, 130.0)  # above the ground; all else is noise
 
@@ -24,7 +25,9 @@ _LEAST_POINTS = 100
 _BLOCK = 2_000_000
 _UNLIKE_GROUNDS_M = 0.3
 _NOTABLE_SHIFT_M = 0.3
-_CHECKED_M = 5.0  # an offset is looked for this far at least, even where none may be applied
+_NEAR_M = 5.0  # the reach of one exact search
+_CHECKED_CROWNS_M = 30.0  # their offset is looked for this far at least, even where none may be applied
+_COVER_CELL_M, _CROWNS_FROM_M, _LEAST_COVER_LEFT = 2.0, 5.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,26 @@ class Epochs:
     check: AlignmentCheck
     warnings: list[str]
 
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the vegetation bears out how the surveys now lie."""
+        measured = self.alignment.is_sure if self.alignment else self.check.crowns_off_m is not None
+        return measured and not self.check.doubts()
+
 
 def comparable(before: Cloud, after: Cloud, settings: Settings) -> Epochs:
     """Raises InputError for surveys that cannot be compared."""
     if before.crs_wkt and after.crs_wkt and not crs.same_place_system(before.crs_wkt, after.crs_wkt):
         names = " and ".join(crs.parse_crs(wkt).name for wkt in (before.crs_wkt, after.crs_wkt))
         raise InputError(f"the surveys' coordinate systems differ ({names}): reproject one to the other's")
-    before, after = _where_both_are(before, after)
+    before, after = _where_both_are(before, after, max(_MARGIN_M, settings.change.max_shift_m))
     ground = survey_ground(before, settings.ground)
     earlier = _planarized(before.points, ground)
     alignment, crowns_off_m = _alignment(earlier, ground, after, settings)
     later = _planarized(alignment.apply(after.points) if alignment else after.points, ground)
     if not len(later):
         raise InputError("the surveys do not overlap in height: do they have the same vertical datum and unit?")
-    reach_m = max(settings.change.max_shift_m, _CHECKED_M)
-    check = AlignmentCheck(crowns_off_m, check_ground(earlier, later, ground, reach_m))
+    check = AlignmentCheck(crowns_off_m, check_ground(earlier, later, ground, _NEAR_M))
     frame = Cloud(
         earlier, before.origin, crs_wkt=before.crs_wkt or after.crs_wkt, metres_per_unit=before.metres_per_unit
     )
@@ -61,19 +69,42 @@ def comparable(before: Cloud, after: Cloud, settings: Settings) -> Epochs:
 
 
 def _alignment(earlier: Floats, ground: Tin, after: Cloud, settings: Settings) -> tuple[Alignment | None, float | None]:
-    """The alignment, unless it is turned off, and how far off it leaves the crowns."""
+    """The alignment, unless it is turned off, and how far off it leaves the crowns.
+
+    Most surveys lie close, so the exact search begins there. If that fails, it is made again around the offset that
+    the whole canopy shows, and at last over all that is allowed.
+    """
     max_shift_m = settings.change.max_shift_m
     own_ground = survey_ground(after, settings.ground) if max_shift_m else ground
     later = _planarized(after.points, own_ground)
-    alignment = None
-    if max_shift_m:
-        branches = branch_offsets(earlier, later, max_shift_m)
-        alignment = align(earlier, (ground, own_ground), branches, *crown_offsets(earlier, later, max_shift_m))
-    wider = crown_offsets(earlier, later, 2 * max(max_shift_m, _CHECKED_M))
-    return alignment, check_crowns(alignment or Alignment(np.zeros(3), np.zeros(3)), *wider)
+    crowns, canopy = crown_offsets(earlier, later, max(max_shift_m, _CHECKED_CROWNS_M))
+    if not max_shift_m:
+        return None, check_crowns(Alignment(np.zeros(3), np.zeros(3)), crowns, canopy)
+
+    def searched(reach_m: float, about: complex = 0) -> tuple[Alignment, float | None]:
+        branches = branch_offsets(earlier, later, reach_m, about)
+        found = align(earlier, (ground, own_ground), branches, *crown_offsets(earlier, later, reach_m, about))
+        return found, check_crowns(found, crowns, canopy)
+
+    near_m = min(max_shift_m, _NEAR_M)
+    alignment, off_m = searched(near_m)
+    if max_shift_m == near_m or (alignment.is_sure and (off_m or 0) <= AGREEMENT_M["crowns"]):
+        return alignment, off_m
+    guesses = [shift for shift in canopy.shifts.tolist() if abs(shift) <= max_shift_m]
+    further, further_off_m = searched(near_m, guesses[0]) if guesses else searched(max_shift_m)
+    if further.is_sure or (further.basis and not alignment.is_sure and _much_remains(earlier, later)):
+        return further, further_off_m
+    return alignment, off_m
 
 
-def _where_both_are(before: Cloud, after: Cloud) -> tuple[Cloud, Cloud]:
+def _much_remains(earlier: Floats, later: Floats) -> bool:
+    """Whether the later survey has so many crowns that they will not fit on the wrong ones."""
+    lattice = Lattice.over(earlier, _COVER_CELL_M)
+    before, after = (np.count_nonzero(lattice.highest(points) > _CROWNS_FROM_M) for points in (earlier, later))
+    return bool(after > _LEAST_COVER_LEFT * before)
+
+
+def _where_both_are(before: Cloud, after: Cloud, margin_m: float) -> tuple[Cloud, Cloud]:
     """Both about the earlier origin, without noise, and cut to the box around their overlap."""
     if min(len(before.points), len(after.points)) < _LEAST_POINTS:
         raise InputError(f"a survey has only {min(len(before.points), len(after.points))} points: too few to compare")
@@ -85,7 +116,7 @@ def _where_both_are(before: Cloud, after: Cloud) -> tuple[Cloud, Cloud]:
         places = " and ".join("({:.0f}, {:.0f})".format(*middle) for middle in middles)
         raise InputError(f"the surveys do not overlap: they lie around {places} m. Are they in one coordinate system?")
     corners = np.column_stack([common.real, common.imag]) * _OVERLAP_CELL_M
-    low, high = corners.min(axis=0) - _MARGIN_M, corners.max(axis=0) + _OVERLAP_CELL_M + _MARGIN_M
+    low, high = corners.min(axis=0) - margin_m, corners.max(axis=0) + _OVERLAP_CELL_M + margin_m
     return _cut(before, shifts[0], low, high), _cut(after, shifts[1], low, high)
 
 
@@ -130,6 +161,8 @@ def _warnings(alignment: Alignment | None, settings: Settings) -> list[str]:
             "only heights were aligned. That is right after a clear cut; otherwise standing trees may be called "
             "removed."
         )
+    elif not alignment.is_sure:
+        warnings.append("The offset between the surveys rests on few crowns. Check it in the report's two canopies.")
     if max(level_m, abs(up_m)) > _NOTABLE_SHIFT_M:
         warnings.append(f"The later survey was moved {level_m:.2f} m sideways and {up_m:+.2f} m up to fit the earlier.")
     if alignment.ground_scatter_m > _UNLIKE_GROUNDS_M:

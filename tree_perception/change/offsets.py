@@ -36,9 +36,9 @@ class Offsets:
     shifts: Complexes
 
     @classmethod
-    def of(cls, blocks: list[tuple[complex, complex | None]]) -> "Offsets":
-        """From each block's centre in the earlier survey, and its offset if it has one."""
-        clear = [(centre - shift, shift) for centre, shift in blocks if shift is not None]
+    def of(cls, blocks: list[tuple[complex, complex | None]], about: complex = 0) -> "Offsets":
+        """From each block's centre in the earlier survey, and how far its offset is from `about`, if it has one."""
+        clear = [(centre - about - rest, about + rest) for centre, rest in blocks if rest is not None]
         centres, shifts = np.array(clear, complex).reshape(-1, 2).T
         return cls(centres, shifts)
 
@@ -55,30 +55,35 @@ class _Block:
         return complex(*self.earlier[:, :2].mean(axis=0, dtype=float))
 
 
-def branch_offsets(before: Floats, after: Floats, max_shift_m: float) -> Offsets:
-    """From stems and branches, in slices at equal heights. Exact, but in sparse or grown crowns many are by chance."""
+def branch_offsets(before: Floats, after: Floats, max_shift_m: float, about: complex = 0) -> Offsets:
+    """From stems and branches, in slices at equal heights. Exact, but in sparse or grown crowns many are by chance.
+
+    They are looked for within `max_shift_m` of the offset `about`.
+    """
     before, after = (cloud[(cloud[:, 2] >= _LAYERS_M[0]) & (cloud[:, 2] < _LAYERS_M[-1])] for cloud in (before, after))
     if not len(before) or not len(after):
         return Offsets.of([])
     extent_m = min(np.ptp(points[:, axis]) for points in (before, after) for axis in (0, 1))
-    blocks = _blocks(before, after, float(np.clip(extent_m / 2, _LEAST_BLOCK_M, _BLOCK_M)), max_shift_m)
-    return Offsets.of([(block.centre, _branch_offset(block, max_shift_m)) for block in blocks])
+    blocks = _blocks(before, after, float(np.clip(extent_m / 2, _LEAST_BLOCK_M, _BLOCK_M)), max_shift_m, about)
+    return Offsets.of([(block.centre, _branch_offset(block, max_shift_m)) for block in blocks], about)
 
 
-def crown_offsets(before: Floats, after: Floats, max_shift_m: float) -> tuple[Offsets, Offsets]:
+def crown_offsets(before: Floats, after: Floats, max_shift_m: float, about: complex = 0) -> tuple[Offsets, Offsets]:
     """From the canopy's height, which outlasts growth and shows at one return/m²: of each block, and of all as one."""
     centres, correlations = [], []
-    for block in _blocks(before, after, _CROWN_BLOCK_M, max_shift_m):
+    for block in _blocks(before, after, _CROWN_BLOCK_M, max_shift_m, about):
         earlier, later = (np.fft.rfft2(_crowns(points, block)) for points in (block.earlier, block.later))
         centres.append(block.centre)
         correlations.append(np.fft.fftshift(np.fft.irfft2(earlier * later.conj())))
     each = [(centre, _crown_offset(one, max_shift_m)) for centre, one in zip(centres, correlations, strict=True)]
     whole = [(complex(np.mean(centres)), _crown_offset(np.sum(correlations, axis=0), max_shift_m))] if centres else []
-    return Offsets.of(each), Offsets.of(whole)
+    return Offsets.of(each, about), Offsets.of(whole, about)
 
 
-def _blocks(before: Floats, after: Floats, side_m: float, max_shift_m: float) -> Iterator[_Block]:
-    """Blocks spread over the part where both surveys have vegetation."""
+def _blocks(before: Floats, after: Floats, side_m: float, max_shift_m: float, about: complex) -> Iterator[_Block]:
+    """Blocks spread over the part where both surveys have vegetation, with the later one moved by `about`."""
+    if about:
+        after = after + np.array([about.real, about.imag, 0], after.dtype)
     lattice = Lattice.over(before, side_m)
     cells = [lattice.cells(points) for points in (before, after)]
     earlier, later = (

@@ -13,7 +13,10 @@ class ChangeSettings(Section):
     min_points: int = setting(100, "", "Smaller regions are dropped; lowered for sparse clouds.", 1, 100_000)
     min_height_m: float = setting(5.0, "m", "What is lower is undergrowth.", 1, 50)
     max_shift_m: float = setting(
-        5.0, "m", "The largest level offset to look for; 0 leaves the surveys as they are.", 0, 30
+        30.0, "m", "The largest level offset to correct; 0 leaves the surveys as they are.", 0, 100
+    )
+    allow_new_trees: bool = setting(
+        False, "", "Compare even if the later survey has grown trees that the earlier lacks."
     )
     gap_m: float = setting(3.0, "m", "A patch this wide without returns was not surveyed; wider if sparse.", 1, 30)
     tile_m: float = setting(100.0, "m", "Side of the tiles that a large survey is cut into.", 10, 500)
