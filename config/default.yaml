@@ -22,6 +22,8 @@
       # Unit of a survey's coordinates. `auto`: the one that its file declares, or else metres. `mm` and `cm` also apply
       # to a drive whose ranges cannot be metres. (auto, m, cm, mm, ft, us-ft)
       unit: auto
+      # Unit of a survey's z alone, where it is not that of x and y. (auto, m, cm, mm, ft, us-ft)
+      z_unit: auto
       # Coordinate system of a survey, such as `EPSG:3067`. Empty: the one in the file.
       crs: ''
       # Most points that one survey file may hold. (at least 1)
@@ -176,7 +178,7 @@
       reject_poles: false
       # One return is kept in each cube of this size. (m, 0.002 to 0.5)
       thinning_m: 0.025
-      # Align scan positions that are not registered, by their stems.
+      # Align scan positions that are not registered, by their stems, and refuse a cloud that holds its stems twice.
       align: true
       # Side of the tiles of a large survey; less where it is dense. (m, 5 to 200)
       tile_m: 100.0

@@ -70,3 +70,39 @@ def test_stray_returns_far_away_do_not_coarsen_the_ground():
     strays = np.array([[20_000, 15_000, 800], [-9000, 300, 50]])
     _, errors = found(np.vstack([*hillside(4), strays]))
     assert np.isfinite(errors).all() and np.percentile(abs(errors), 95) < 0.12
+
+
+@pytest.mark.parametrize("unclassified", ["one side", "a tile within"])
+def test_ground_is_filtered_where_it_is_not_classified(unclassified):
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 120, (40_000, 2))
+    is_ground = rng.random(len(xy)) < 0.5
+    points = above(xy, np.where(is_ground, 0, rng.uniform(8, 20, len(xy))))
+    left_out = xy[:, 1] > 80 if unclassified == "one side" else (abs(xy - 60) < 25).all(axis=1)
+    source, errors = found(points, np.where(is_ground & ~left_out, 2, 1).astype(np.uint8))
+    assert source == "classified" and np.percentile(abs(errors[left_out]), 95) < 0.1
+
+
+def undergrowth(rng):
+    """Bushes that reach down to 0.4 m, under a hillside's stems and crowns."""
+    xy = np.repeat(rng.uniform(0, 40, (90, 2)), 300, axis=0) + rng.uniform(-0.9, 0.9, (27_000, 2))
+    return np.vstack([above(xy, rng.uniform(0.4, 1.8, len(xy))), hillside(20)[1]])
+
+
+def test_undergrowth_does_not_pass_for_the_ground_that_was_cut_away():
+    points = undergrowth(np.random.default_rng(0))
+    assert found(points)[0] == "absent"
+    assert found(np.vstack([points, hillside(20)[0]]))[0] == "filtered"
+
+
+def test_a_normalised_flight_whose_low_returns_were_removed_keeps_its_heights():
+    rng = np.random.default_rng(0)
+    points = np.c_[rng.uniform(0, 80, (30_000, 2)), rng.triangular(-3, 18, 22, 30_000)]
+    points = points[points[:, 2] > 2]
+    source, errors = found(points, origin=np.zeros(3))
+    assert source == "normalised" and errors + terrain(points) == pytest.approx(0, abs=1e-6)
+
+
+def test_a_stray_from_below_is_not_the_ground_of_a_cloud_that_has_none():
+    source, errors = found(np.vstack([hillside(4)[1], [[20, 20, -12]]]))
+    assert source == "absent" and np.percentile(abs(errors), 90) < 0.7

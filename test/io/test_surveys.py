@@ -131,6 +131,22 @@ def test_feet_become_metres_and_are_written_back_as_feet(tmp_path, crs, unit, un
     assert list(back.tree_id) == list(range(60)) and list(back.intensity) == list(INTENSITY)
 
 
+@pytest.mark.parametrize(
+    ("crs", "given", "units", "assumed"),
+    [
+        (None, {}, (1, 1), (True, True)),
+        ("EPSG:26913", {}, (1, 1), (False, True)),
+        ("EPSG:26913+5703", {}, (1, 1), (False, False)),
+        (None, {"unit": "m"}, (1, 1), (False, False)),
+        ("EPSG:26913", {"z_unit": "us-ft"}, (1, US_FOOT), (False, False)),
+        (None, {"z_unit": "ft"}, (1, 0.3048), (True, False)),
+    ],
+)
+def test_z_may_have_a_unit_of_its_own_and_a_cloud_knows_what_was_assumed(tmp_path, crs, given, units, assumed):
+    (cloud,) = read_survey([write_las(tmp_path / "plot.las", crs=crs)], InputSettings(**given))
+    assert cloud.metres_per_unit == pytest.approx(units) and cloud.unit_is_assumed == assumed
+
+
 def test_a_user_defined_projection_in_feet_is_not_taken_for_degrees(tmp_path):
     las = laspy.read(write_las(tmp_path / "old.las", XYZ / US_FOOT, version="1.2"))
     keys = [1, 1, 0, 3, 2048, 0, 1, 4269, 3072, 0, 1, 32767, 3076, 0, 1, 9003]  # NAD83, user-defined, US feet

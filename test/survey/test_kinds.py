@@ -272,6 +272,30 @@ def test_another_axis_that_is_up_is_named_and_can_be_set(plain, up, turn_deg):
 @pytest.mark.slow
 def test_feet_and_millimetres_are_told_by_the_size_of_the_trees():
     points = Scene(0.04).ground((3, 3)).tree((1.5, 1.5), 0.25, 18).points
-    assert warns(detect(points / 0.3048), "input.unit") and not warns(detect(points), "input.unit")
+    assert len(detect(points, unit_is_assumed=(True, True)).trees) == 1
+    with pytest.raises(InputError, match=r"feet, set input\.unit"):
+        detect(points / 0.3048, unit_is_assumed=(True, True))
+    with pytest.raises(InputError, match=r"feet\. Set input\.z_unit"):
+        detect(points / (1, 1, 0.3048), unit_is_assumed=(False, True))
     with pytest.raises(InputError, match=r"input\.unit, most likely to mm"):
         detect(points * 1000)
+
+
+@pytest.mark.parametrize("shift_m", [0.12, 0.55])
+@pytest.mark.slow
+def test_two_passes_that_are_not_registered_are_refused(shift_m):
+    scene = Scene(0.03).ground((9, 9))
+    for xy in np.mgrid[1.5:9:3, 1.5:9:3].reshape(2, -1).T:
+        scene.tree(xy + scene.rng.uniform(-0.6, 0.6, 2), scene.rng.uniform(0.15, 0.3), seen_m=4, arc=0.5)
+    points = scene.points
+    points[::2, :2] += shift_m * np.array([0.8, 0.6])
+    with pytest.raises(InputError, match=f"twice, {100 * shift_m:.0f} cm apart"):
+        detect(points)
+
+
+def test_a_flight_without_ground_gives_its_trees_no_height():
+    scene = Scene()
+    for xy in np.mgrid[4:40:6, 4:40:6].reshape(2, -1).T:
+        scene.crown(scene.foot(xy) + np.array([0, 0, scene.rng.uniform(15, 25)]), 3, 9, 400)
+    result = detect(scene.points, "survey.scan=airborne")
+    assert len(result.trees) > 15 and {tree.height_m for tree in result.trees} == {None} and warns(result, "no ground")

@@ -43,6 +43,7 @@ class Cloud:
     file: Path | None = None  # that it was read from
     scan_starts: tuple[int, ...] = ()  # if the file holds several scans: the row at which each later one begins
     step_m: float = 0.0  # that x or y was rounded to, if that is coarse enough to matter
+    unit_is_assumed: tuple[bool, bool] = (False, False)  # metres were, since nothing names that of x and y, or of z
 
 
 def files_of(clouds: Iterable[Cloud]) -> tuple[Path, ...]:

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import Cloud
 from tree_perception.ground.cells import Floors, cell_floors, plan_bounds
-from tree_perception.ground.feet import overhanging, stem_feet
+from tree_perception.ground.feet import is_sheet, overhanging, stem_feet
 from tree_perception.ground.saf import filter_solid_angles, within_slope, without_slope
 from tree_perception.ground.tin import Tin
 from tree_perception.settings.ground import GroundSettings
@@ -30,6 +30,7 @@ _LOOSE_DEPTH = 0.6  # point spacings below the coarser TIN, down to which a cand
 _LOOSE_FROM = 3.0  # point spacings: cells smaller than this take such candidates too
 _PASSES = 3
 _LEAST_CLASSIFIED = 0.5  # share of the coarse cells that must hold classified ground, for the classes to be used
+_CLASS_REACH_M, _WIDEST_GAP_M = 3.0, 40.0  # classified ground speaks for what is this near it, or in such a gap
 _CLIFF_GRADIENT, _MOST_ON_CLIFFS = 2.0, 0.5  # classes that put more of the ground on such slopes are not believed
 _NOISE_NEIGHBOURS, _NOISE_STEP_M = 8, 0.15  # below a surface, ground is as level as this with the cells around it
 _LEAST_FEET = 3  # fewer start at one level by chance
@@ -41,9 +42,10 @@ _BORDER_NEIGHBOURS, _BORDER_CELLS = 16, 4
 class SurveyGround(Tin):
     """A TIN that reaches beyond every point of its survey, and how it was found."""
 
-    def __init__(self, vertices: Floats, source: Source) -> None:
+    def __init__(self, vertices: Floats, source: Source, is_underside: bool = False) -> None:
         super().__init__(vertices)
         self.source = source
+        self.is_underside = is_underside  # of undergrowth or crowns, which stands in for an absent ground
 
 
 @dataclass(frozen=True)
@@ -62,16 +64,51 @@ def survey_ground(cloud: Cloud, settings: GroundSettings) -> SurveyGround:
         return SurveyGround(np.zeros((0, 3)), "filtered")
     bounds = plan_bounds(cloud.points)
     classified = _classified(cloud, settings) if settings.use_classes else None
-    if classified is not None:
-        return SurveyGround(_bordered(classified, bounds, settings.cell_m), "classified")
+    if classified is None:
+        return _unclassified(cloud, bounds, settings)
+    vertices = np.vstack([classified, _beyond_classes(cloud, classified, bounds, settings)])
+    return SurveyGround(_bordered(vertices, bounds, settings.cell_m), "classified")
+
+
+def _unclassified(cloud: Cloud, bounds: tuple[Floats, Floats], settings: GroundSettings) -> SurveyGround:
     candidates = _candidates(cloud.points, settings.cell_m)
     feet = stem_feet(cloud.points)
-    if (feet is None or len(feet) >= _LEAST_FEET) and _is_normalised(candidates.points + cloud.origin * (0, 0, 1)):
-        plane = np.array([[*bounds[0], -cloud.origin[2]]])
-        return SurveyGround(_bordered(plane, bounds, _COARSEST_M), "normalised")
+    floors = candidates.points + cloud.origin * (0, 0, 1)
+    if (feet is None or len(feet) >= _LEAST_FEET) and _is_normalised(floors):
+        return _level_ground(cloud, bounds)
     if feet is not None:
         return SurveyGround(_bordered(feet, bounds, _COARSEST_M / 4), "absent")
-    return SurveyGround(_coarse_to_fine(_without_overhang(candidates), bounds, settings), "filtered")
+    ground = SurveyGround(_coarse_to_fine(_without_overhang(candidates), bounds, settings), "filtered")
+    if is_sheet(ground, cloud.points):
+        return ground
+    if _is_normalised(floors, _COARSEST_M):  # from above, few returns come from the height of the cut
+        return _level_ground(cloud, bounds)
+    return SurveyGround(ground.vertices, "absent", is_underside=True)
+
+
+def _level_ground(cloud: Cloud, bounds: tuple[Floats, Floats]) -> SurveyGround:
+    plane = np.array([[*bounds[0], -cloud.origin[2]]])
+    return SurveyGround(_bordered(plane, bounds, _COARSEST_M), "normalised")
+
+
+def _beyond_classes(
+    cloud: Cloud, classified: Floats, bounds: tuple[Floats, Floats], settings: GroundSettings
+) -> Floats:
+    """Filtered ground (n, 3) where nobody has classified it, as in one tile among others."""
+    assert cloud.classification is not None
+    lowest = _floors(cloud.points, _CLASS_REACH_M).lowest
+    floors = cloud.points[lowest]
+    to_classified_m = _search_tree(classified[:, :2]).query(floors[:, :2], distance_upper_bound=_CLASS_REACH_M)[0]
+    is_open = np.isinf(to_classified_m) & (cloud.classification[lowest] < GROUND_CLASS)
+    if not is_open.any():
+        return np.zeros((0, 3))
+    spanned = Tin(classified, _WIDEST_GAP_M)
+    if np.isfinite(spanned.heights(floors[is_open])).all():  # only the gaps under crowns and roofs
+        return np.zeros((0, 3))
+    filtered = _coarse_to_fine(_without_overhang(_candidates(cloud.points, settings.cell_m)), bounds, settings)
+    inside = ((filtered[:, :2] >= bounds[0]) & (filtered[:, :2] <= bounds[1])).all(axis=1)
+    on_roof = spanned.planarize(filtered)[:, 2] > _OVERHANG_M
+    return filtered[inside & ~on_roof & is_open[_search_tree(floors[:, :2]).query(filtered[:, :2])[1]]]
 
 
 def _floors(points: Floats, cell_m: float, heights: Floats | None = None) -> Floors:
@@ -160,9 +197,9 @@ def _classified(cloud: Cloud, settings: GroundSettings) -> Floats | None:
     return None if overhanging(vertices, _CLIFF_GRADIENT).mean() > _MOST_ON_CLIFFS else vertices
 
 
-def _is_normalised(floors: Floats) -> bool:
+def _is_normalised(floors: Floats, cell_m: float = _NORMALISED_CELL_M) -> bool:
     """Whether stems start at one level near zero, with no surface between them."""
-    feet = floors[_floors(floors, _NORMALISED_CELL_M).lowest, 2]
+    feet = floors[_floors(floors, cell_m).lowest, 2]
     level = np.percentile(feet, 10)
     low, high = _NORMALISED_FLOOR_M
     on_level = [np.mean(abs(heights - level) < _LAYER_M / 2) for heights in (feet, floors[:, 2])]

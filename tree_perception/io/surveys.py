@@ -78,26 +78,36 @@ def _read_cloud(opened: PointFile, settings: InputSettings, earlier: list[Cloud]
         raise NoPointsError("its header's point count is zero")
     if (opened.count or 0) > settings.max_points:
         raise InputError(f"it has {opened.count:,} points, over the limit input.max_points of {settings.max_points:,}")
-    crs_wkt, units = _reference(opened.reference, settings)
+    declared = _with_settings(opened.reference, settings)
+    crs_wkt, units = _system_and_units(declared)
     other_wkt = next((cloud.crs_wkt for cloud in earlier if cloud.crs_wkt), None)
     if crs_wkt and other_wkt and not crs.same_place_system(crs_wkt, other_wkt):
         names = " and ".join(crs.parse_crs(wkt).name for wkt in (other_wkt, crs_wkt))
         raise InputError(f"the files' coordinate systems differ ({names}): reproject one to the other's")
     cloud = gather_cloud(opened.blocks, earlier[0].origin if earlier else None, units, on_disk)
-    return replace(cloud, crs_wkt=crs_wkt, warnings=(*opened.warnings, *cloud.warnings))
+    assumed = not declared.level_m and units[0] == 1, not declared.vertical_m and units[1] == 1
+    return replace(cloud, crs_wkt=crs_wkt, unit_is_assumed=assumed, warnings=(*opened.warnings, *cloud.warnings))
 
 
-def _reference(declared: crs.Reference, settings: InputSettings) -> tuple[str | None, tuple[float, float]]:
-    """The coordinate system and the metres per unit. The settings overrule the file."""
+def _with_settings(declared: crs.Reference, settings: InputSettings) -> crs.Reference:
+    """The settings overrule the file."""
     if settings.crs:
         declared = _in_system(declared, crs.parse_crs(settings.crs))
+    if settings.unit != "auto":
+        metres = crs.METRES_PER_UNIT[settings.unit]
+        declared = replace(declared, level_m=metres, vertical_m=metres)
+    if settings.z_unit != "auto":
+        declared = replace(declared, vertical_m=crs.METRES_PER_UNIT[settings.z_unit], by_column=True)
+    return declared
+
+
+def _system_and_units(declared: crs.Reference) -> tuple[str | None, tuple[float, float]]:
+    """The coordinate system, and the metres per unit of x and y, and of z."""
     if declared.by_column:
         units = declared.level_m or 1.0, declared.vertical_m or 1.0
     else:
         level = declared.level_m or declared.vertical_m or 1.0
         units = level, declared.vertical_m or level
-    if settings.unit != "auto":
-        units = (crs.METRES_PER_UNIT[settings.unit],) * 2
     if not declared.crs_wkt:
         return None, units
     crs.require_level_lengths(system := crs.parse_crs(declared.crs_wkt))
@@ -114,9 +124,9 @@ def _in_system(declared: crs.Reference, system: Any) -> crs.Reference:
         level = own_level
     if own_vertical and level and crs.same_unit(level, own_vertical):
         own_vertical = level
-    if declared.by_column and not own_vertical:  # z has no heading's unit, and so has the system's
-        own_vertical = crs.units_of(system)[0]
-    return crs.Reference(system.to_wkt(), level, vertical or own_vertical)
+    # A heading's unit of x and y that is not the system's does not pass to z.
+    apart = declared.by_column and level != crs.units_of(system)[0]
+    return crs.Reference(system.to_wkt(), level, vertical or own_vertical, apart)
 
 
 def _bag_clouds(path: Path, settings: InputSettings) -> Iterator[PointFile]:

@@ -37,5 +37,8 @@ class InputSettings(Section):
         "Unit of a survey's coordinates. `auto`: the one that its file declares, or else metres. "
         "`mm` and `cm` also apply to a drive whose ranges cannot be metres.",
     )
+    z_unit: Literal["auto", "m", "cm", "mm", "ft", "us-ft"] = setting(
+        "auto", "", "Unit of a survey's z alone, where it is not that of x and y."
+    )
     crs: str = setting("", "", "Coordinate system of a survey, such as `EPSG:3067`. Empty: the one in the file.")
     max_points: int = setting(2_000_000_000, "", "Most points that one survey file may hold.", 1)

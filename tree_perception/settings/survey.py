@@ -86,7 +86,11 @@ class SurveySettings(Section):
     max_lean_deg: float = setting(30.0, "deg", "What leans more is dead wood or a branch.", 1, 45)
     reject_poles: bool = setting(False, "", "Leave out stems without a crown: lamp posts and signs, but snags too.")
     thinning_m: float = setting(0.025, "m", "One return is kept in each cube of this size.", 0.002, 0.5)
-    align: bool = setting(True, "", "Align scan positions that are not registered, by their stems.")
+    align: bool = setting(
+        True,
+        "",
+        "Align scan positions that are not registered, by their stems, and refuse a cloud that holds its stems twice.",
+    )
     tile_m: float = setting(100.0, "m", "Side of the tiles of a large survey; less where it is dense.", 5, 200)
     buffer_m: float = setting(8.0, "m", "Margin around a tile; more than the widest crown's radius and lean.", 1, 50)
     slices: SlicesSettings = SlicesSettings.model_construct()

@@ -13,7 +13,8 @@ from tree_perception.core.records import Cloud, Tree
 from tree_perception.settings import Settings
 from tree_perception.stems.clouds.methods import stacked
 from tree_perception.stems.clouds.stacks import ZONE_M
-from tree_perception.survey.points import HIGHEST_TREE_M, above_ground
+from tree_perception.survey.noise import HIGHEST_TREE_M
+from tree_perception.survey.points import above_ground
 
 TURNS = {  # rotations that take the named axis to z
     "z": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),

@@ -11,8 +11,8 @@ from tree_perception.stems.clouds.profile import ScanProfile
 LEAST_MISSED, MISSED_SHARE = 3, 0.2  # stem-like structures without a tree, and their share of those with one
 MOST_BELOW_GROUND = 0.01
 LEAST_GROUNDLESS_SHARE = 0.2
+NOTABLE_NOISE = 0.001
 NOISY_M, SPARSE_M = 0.02, 0.12
-TALL_M, THICK_M = 45.0, 0.8  # few stands are taller, or thicker, but most are in feet
 SHARED_LEAN_DEG, LEAST_TREES = 10.0, 5
 
 
@@ -25,18 +25,19 @@ class Evidence:
     points: int = 0
     below_ground: int = 0  # of the points, by a wide margin
     without_ground: int = 0  # of the points, in tiles that have none
+    noise: int = 0  # returns that were left out before the points were counted
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def doubts(trees: list[Tree], profile: ScanProfile, evidence: Evidence, unit_is_known: bool) -> list[str]:
+def doubts(trees: list[Tree], profile: ScanProfile, evidence: Evidence) -> list[str]:
     """The warnings for a result."""
     stems = [tree for tree in trees if tree.found_by == "stem"]
     found = (
         _missed(trees, profile, evidence),
-        None if unit_is_known else _unit(trees),
         _ground(evidence),
+        _noise(evidence),
         _tops(trees, profile),
         _diameters(stems, profile),
         _heights(stems),
@@ -65,22 +66,12 @@ def _missed(trees: list[Tree], profile: ScanProfile, evidence: Evidence) -> str 
     )
 
 
-def _unit(trees: list[Tree]) -> str | None:
-    diameters, heights = (values[np.isfinite(values)] for values in tree_values(trees, "dbh_m", "height_m").T)
-    if len(heights) and (height := np.percentile(heights, 75)) > TALL_M:
-        size = f"{height:.0f} m tall"
-    elif len(diameters) >= LEAST_TREES and (dbh := np.median(diameters)) > THICK_M:
-        size = f"{100 * dbh:.0f} cm thick"
-    else:
-        return None
-    return f"The trees are about {size}, and the cloud names no unit. If it is in feet, set input.unit to ft or us-ft."
-
-
 def _ground(evidence: Evidence) -> str | None:
     if evidence.without_ground > LEAST_GROUNDLESS_SHARE * evidence.points:
         return (
-            "The cloud has no ground, so each tree is measured from the foot of its stem. If the feet were cut off "
-            "with the ground, heights are short by that much, and DBH is taken that much too high."
+            "The cloud has no ground, so each stem is measured from where it begins, and the trees of a flight get no "
+            "height or DBH. If the stems' feet were cut off with the ground, heights are short by that much, "
+            "and DBH is taken that much too high. Use the cloud with its ground, if there is one."
         )
     if evidence.below_ground > MOST_BELOW_GROUND * evidence.points:
         return (
@@ -88,6 +79,12 @@ def _ground(evidence: Evidence) -> str | None:
             "If they are not noise, the ground is wrong, and so are the heights."
         )
     return None
+
+
+def _noise(evidence: Evidence) -> str | None:
+    if evidence.noise <= NOTABLE_NOISE * evidence.points:
+        return None
+    return f"Left out {evidence.noise:,} returns as noise: they float above the canopy, or lie far from the rest."
 
 
 def _tops(trees: list[Tree], profile: ScanProfile) -> str | None:

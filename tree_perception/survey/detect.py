@@ -18,12 +18,14 @@ from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.survey.alignment import align_clouds
 from tree_perception.survey.axes import likelier_up, require_metres, upright
 from tree_perception.survey.checks import doubts, tapering
+from tree_perception.survey.doubles import copies_among, require_single_bark
 from tree_perception.survey.inventory import Inventory
 from tree_perception.survey.labels import Labels
 from tree_perception.survey.points import above_ground, single_scans, thinned_together
 from tree_perception.survey.rasters import RasterPlan, canopy_grids, terrain_grids
 from tree_perception.survey.tiled_trees import Found, Task, find_in_cloud, find_in_returns, together, with_ground
 from tree_perception.survey.tiles import Cutter, Progress, Tile, each_tile, map_tiles, tile_m_for
+from tree_perception.survey.units import require_credible_units
 
 ALIGNED, PREPARED = 0.2, 0.3  # shares of the work
 MOST_POINTS = 12_000_000  # after thinning: in one process at a time, for it to stay under 1.5 GB
@@ -91,13 +93,18 @@ def survey_trees(
         if labels:
             labels.add(found.tile, ground.vertices, [s.extent for s in found.sightings if s.extent])
 
+    if settings.survey.align:
+        copies, doubled = copies_among([sighting.tree for sighting in found.sightings])
+        require_single_bark([sighting.breast_slice for sighting in found.sightings if len(sighting.breast_slice)])
+        found = replace(found, sightings=[s for row, s in enumerate(found.sightings) if row not in copies])
+        warnings += doubled
     result = _result(found, cloud)
     warnings += alignment.warnings
+    require_credible_units(result.trees, cloud)
     if (step_m := max(given.step_m for given in clouds)) > COARSEST_STEP_M:
         result = replace(result, trees=[replace(tree, **UNMEASURED) for tree in result.trees])
         warnings.append(f"No diameter is given: coordinates in steps of {step_m:.2g} m cannot show one.")
-    unit_is_known = bool(cloud.crs_wkt) or cloud.metres_per_unit != (1, 1) or settings.input.unit != "auto"
-    warnings += _up_warnings(result, cloud, task) or doubts(result.trees, task.profile, found.evidence, unit_is_known)
+    warnings += _up_warnings(result, cloud, task) or doubts(result.trees, task.profile, found.evidence)
     summary = {
         "points": count,
         "scan": _described(task.profile) | {"ground": ground.source},

@@ -16,11 +16,11 @@ from tree_perception.settings import Settings
 from tree_perception.stems.clouds.plot import Plot, index_order
 from tree_perception.stems.clouds.profile import ScanProfile, profile_scan
 from tree_perception.survey.coverage import Coverage, coverage_of
+from tree_perception.survey.noise import HIGHEST_TREE_M, without_noise
 
 GROUND_LAYER_M = 0.15
 BUILDING_CLASS = 6
 BELOW_GROUND_M = 0.7
-HIGHEST_TREE_M = 130.0  # anything higher is a bird, a cloud or a fault
 HOPELESS_DENSITY_PER_M2 = 1.5  # a crown then has too few returns to show its top
 LEAST_POINTS = 100
 MOST_SCANS_IN_FILE = 50
@@ -35,6 +35,7 @@ class Returns(Cloud):
     profile: ScanProfile
     of_points: int = 0  # that they were chosen from
     below_ground: int = 0  # of those, by a wide margin
+    noise: int = 0  # returns that were left out before
 
     def plot(self) -> Plot:
         return Plot(self.points, self.heights_m, self.profile, self.intensity)
@@ -65,13 +66,25 @@ def shared_columns(clouds: list[Cloud]) -> Cloud:
 
 def joined(clouds: list[Cloud]) -> Cloud:
     """One cloud from several about one origin."""
+    clouds = _all_with_classes(clouds)
     return clouds[0] if len(clouds) == 1 else gathered(clouds, shared_columns(clouds))
 
 
 def thinned_together(clouds: list[Cloud], size_m: float) -> Cloud:
     """Likewise, without noise, and with one point of each block in a voxel. It lies on disk if it may be large."""
+    clouds = _all_with_classes(clouds)
     blocks = (_thinned(block, size_m) for cloud in clouds for block in cloud_blocks(cloud))
     return gathered(blocks, shared_columns(clouds), on_disk=sum(len(cloud.points) for cloud in clouds) > BLOCK)
+
+
+def _all_with_classes(clouds: list[Cloud]) -> list[Cloud]:
+    """If any has classes, the others get class 0, never classified, so that those of the first still count."""
+    if all(cloud.classification is None for cloud in clouds):
+        return clouds
+    return [
+        replace(cloud, classification=np.zeros(len(cloud.points), np.uint8)) if cloud.classification is None else cloud
+        for cloud in clouds
+    ]
 
 
 def _thinned(cloud: Cloud, size_m: float) -> Cloud:
@@ -90,6 +103,9 @@ def above_ground(
     """
     count, whole, cloud = len(cloud.points), cloud, _thinned(cloud, settings.survey.thinning_m)
     release_all(whole)
+    with_noise, cloud = len(cloud.points), without_noise(cloud)
+    noise = with_noise - len(cloud.points)
+    count -= noise
     coverage = coverage_of(cloud.points)
     density_per_m2 = thinned_by * count / max(coverage.scanned_m2, 1.0)
     if profile is None and (density_per_m2 < HOPELESS_DENSITY_PER_M2 or count < LEAST_POINTS):
@@ -112,7 +128,7 @@ def above_ground(
         profile = profile if settings.survey.scan == "auto" else replace(profile, kind=settings.survey.scan)
     returns = Returns(points, origin, intensity, heights_m=heights, profile=profile)
     returns = rows_of(returns, index_order(points))
-    return replace(returns, of_points=len(above), below_ground=below), ground, coverage
+    return replace(returns, of_points=len(above), below_ground=below, noise=noise), ground, coverage
 
 
 def heights_above(ground: SurveyGround, points: Floats) -> Floats:

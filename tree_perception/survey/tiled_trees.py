@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import shapely
@@ -31,6 +32,10 @@ from tree_perception.survey.tiles import Tile
 SEAM_M = 0.1  # both tiles report a tree this near their seam, and two sightings this close are one tree
 SLICE_POINTS = 300
 SAME_STEM_M = 0.2
+# What is measured from the ground. From above, the lowest foliage may be many metres over it.
+WITHOUT_GROUND: dict[str, Any] = {"curve": ()} | dict.fromkeys(
+    ("height_m", "dbh_m", "dbh_sigma_m", "dbh_extrapolated", "volume_m3", "volume_extrapolated_m3")
+)
 
 Counts = dict[str, dict[str, int]]
 
@@ -114,13 +119,16 @@ def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: 
     placed = zip(found.sightings, coverage.reaches(places), coverage.dense_at(places) | from_above, strict=True)
     # A crown that leans in from outside would be given a foot where nothing was scanned.
     sightings = [replace(s, in_area=bool(dense)) for s, met, dense in placed if met or s.tree.dbh_extrapolated is False]
+    if from_above and ground.is_underside:
+        sightings = [replace(s, tree=replace(s.tree, **WITHOUT_GROUND)) for s in sightings]
     count = returns.of_points
     seen = found.tile.holds(coverage.centres) & (coverage.dense | from_above)
     cells = task.rasters.area(coverage.centres, lambda xy: found.tile.holds(xy) & coverage.holds(xy))
     return replace(
         found,
         sightings=sightings,
-        evidence=found.evidence + Evidence(0, 0, count, returns.below_ground, count * (ground.source == "absent")),
+        evidence=found.evidence
+        + Evidence(0, 0, count, returns.below_ground, count * (ground.source == "absent"), returns.noise),
         area_m2=float(coverage.areas_m2[seen].sum()),
         ground=ground.vertices if task.labels else None,
         terrain=[cells.terrain(ground)] if cells and ground.source != "absent" else [],
