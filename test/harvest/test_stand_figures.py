@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tree_perception.core.records import StemSection, Tree
 from tree_perception.harvest.stand_figures import headline, path_length_m, stand_figures
 
 
@@ -40,3 +41,33 @@ def test_sway_at_a_standstill_is_not_distance_driven(drive):
 def test_headlines(drive, change):
     assert headline(drive).startswith("3 trees, 1 of them felled, 40 stems/ha, basal area 2.8 m²/ha, mean DBH 30.0 cm")
     assert headline(change) == "2 trees removed, 1 of them fallen, 0.05 ha compared"
+
+
+def stand_of(seed, thinnest_measured_m):
+    """The true diameters of a layered stand, and its trees, of which only the thicker have theirs."""
+    rng = np.random.default_rng(seed)
+    dbhs_m = np.append(rng.uniform(0.3, 0.55, 30), rng.uniform(0.06, 0.2, 70))
+    heights_m = 45 * dbhs_m**0.62 * rng.normal(1, 0.08, 100)
+    return dbhs_m, [
+        Tree(k, 0, 0, 0, dbh_m if dbh_m >= thinnest_measured_m else None, height_m=height_m)
+        for k, (dbh_m, height_m) in enumerate(zip(dbhs_m, heights_m, strict=True))
+    ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_stand_allows_for_thin_stems_that_got_no_dbh(seed):
+    dbhs_m, trees = stand_of(seed, 0.25)
+    stand = stand_figures(trees, 10_000).after
+    assert stand.stems_with_dbh == 30 and stand.mean_dbh_m == pytest.approx(dbhs_m.mean(), abs=0.015)
+    assert stand.basal_area_m2_per_ha == pytest.approx(np.sum(np.pi / 4 * dbhs_m**2), rel=0.06)
+
+
+def test_a_stem_that_was_given_a_neighbours_top_counts_by_its_unsure_sections():
+    dbhs_m, trees = stand_of(1, 0.25)
+    trees[30:] = [replace(tree, height_m=25, curve=(StemSection(2.3, dbhs_m[tree.id]),)) for tree in trees[30:]]
+    assert stand_figures(trees, 10_000).after.mean_dbh_m == pytest.approx(dbhs_m.mean())
+
+
+def test_a_few_thick_stems_give_no_mean_and_no_basal_area():
+    stand = stand_figures(stand_of(1, 0.53)[1], 10_000).after
+    assert stand.stems_with_dbh and (stand.mean_dbh_m, stand.basal_area_m2_per_ha) == (None, None)

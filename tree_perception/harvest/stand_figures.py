@@ -3,14 +3,18 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from statistics import fmean
+from statistics import fmean, median
 
 import numpy as np
 
-from tree_perception.core.records import Result, Tree
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import Result, Tree, tree_values
 
 M2_PER_HA = 10_000
-LEAST_MEASURED = 0.5  # share of the stems that must have a DBH, for the others to count as their mean
+LEAST_MEASURED = 0.5  # share of the stems that must have a DBH or an estimate, for the others to count as their mean
+LEAST_PAIRED, LEAST_PAIRED_SHARE = 5, 0.1  # stems with both a DBH and a height, for the one to tell the other
+DBH_POWER = 1.5  # of the height, in stems that are equally safe from buckling
+LOWER_STEM_M = 6.0
 SHORTEST_STEP_M = 0.25  # of a path; shorter ones are joined, or noise and sway would add up
 
 
@@ -21,7 +25,7 @@ class Tally:
     stems: int
     stems_with_dbh: int
     stems_per_ha: float | None
-    basal_area_m2_per_ha: float | None  # a stem without a DBH counts as the mean of those with one
+    basal_area_m2_per_ha: float | None  # this and the mean DBH allow for the stems without one
     mean_dbh_m: float | None
     mean_height_m: float | None
     volume_m3: float | None  # of the stems that have one
@@ -51,6 +55,12 @@ def stand_figures(trees: Sequence[Tree], area_m2: float | None, in_area: Collect
         _tally(standing, len(standing), area_m2),
         _tally(felled, len(felled_inside), area_m2),
     )
+
+
+def likely_sections_m2(trees: Sequence[Tree]) -> Floats:
+    """Each tree's basal area as it counts in stand figures. Where too little is known, NaN for those without a DBH."""
+    sections_m2 = math.pi / 4 * _likely_dbh_m(trees) ** 2
+    return np.where(np.isnan(sections_m2), _mean_of_most(sections_m2), sections_m2)
 
 
 def path_length_m(result: Result) -> float | None:
@@ -90,20 +100,43 @@ def headline(result: Result) -> str:
     return ", ".join(parts)
 
 
+def _likely_dbh_m(trees: Sequence[Tree]) -> Floats:
+    """Each tree's DBH, or else an estimate of it, or else NaN.
+
+    The stems that get no DBH are mostly the thin ones, so the others' mean would be too much for them. Their height
+    says more, scaled by the stems that have both. None is thicker than the sections that were too unsure for a DBH.
+    """
+    dbh_m, heights_m = tree_values(trees, "dbh_m", "height_m").T
+    paired = np.isfinite(dbh_m) & (heights_m > 0)
+    if paired.sum() < max(LEAST_PAIRED, LEAST_PAIRED_SHARE * len(trees)):
+        return dbh_m
+    from_height_m = heights_m**DBH_POWER * np.median(dbh_m[paired] / heights_m[paired] ** DBH_POWER)
+    for index in np.flatnonzero(np.isnan(dbh_m)).tolist():
+        lower = [section.diameter_m for section in trees[index].curve if section.height_m <= LOWER_STEM_M]
+        dbh_m[index] = np.fmin(from_height_m[index], median(lower or [math.nan]))
+    return dbh_m
+
+
+def _mean_of_most(values: Floats) -> float:
+    """The mean of those that are known, or NaN if they are too few to speak for the rest."""
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) >= max(LEAST_MEASURED * len(values), 1) else math.nan
+
+
 def _tally(trees: list[Tree], stems_in_area: int, area_m2: float | None) -> Tally:
     diameters, heights, volumes = (
         [float(value) for tree in trees if (value := getattr(tree, name)) is not None and math.isfinite(value)]
         for name in ("dbh_m", "height_m", "volume_m3")
     )
     stems_per_ha = stems_in_area * M2_PER_HA / area_m2 if area_m2 else None
-    section_m2 = fmean(math.pi * dbh**2 / 4 for dbh in diameters) if diameters else 0.0
-    measured = len(diameters) >= LEAST_MEASURED * len(trees)
+    section_m2 = float(likely_sections_m2(trees).mean()) if trees else 0.0
+    mean_dbh_m, measured = _mean_of_most(_likely_dbh_m(trees)), math.isfinite(section_m2)
     return Tally(
         stems=len(trees),
         stems_with_dbh=len(diameters),
         stems_per_ha=stems_per_ha,
         basal_area_m2_per_ha=None if stems_per_ha is None or not measured else stems_per_ha * section_m2,
-        mean_dbh_m=fmean(diameters) if diameters else None,
+        mean_dbh_m=mean_dbh_m if math.isfinite(mean_dbh_m) else None,
         mean_height_m=fmean(heights) if heights else None,
         volume_m3=sum(volumes) if volumes else None,
     )

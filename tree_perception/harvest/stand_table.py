@@ -12,7 +12,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import Tree, tree_values
 from tree_perception.core.sample_plots import ALL_PLOTS, NO_DBH, TOTAL, SamplePlot, StandRow
-from tree_perception.harvest.stand_figures import M2_PER_HA, stand_figures
+from tree_perception.harvest.stand_figures import M2_PER_HA, likely_sections_m2
 from tree_perception.io.tables import DECIMALS
 from tree_perception.stems.taper import usual_volume_m3
 
@@ -61,11 +61,7 @@ def stand_table(trees: Sequence[Tree], plots: Sequence[SamplePlot], class_m: flo
 
 def _stems(trees: list[Tree]) -> _Stems:
     dbh_m, height_m, volume_m3, modelled = tree_values(trees, "dbh_m", "height_m", "volume_m3", "dbh_modelled").T
-    section_m2, unmeasured = math.pi / 4 * dbh_m**2, np.isnan(dbh_m)
-    # The stems without a DBH share what the stand figures allow for them, so that the table and the summary agree.
-    basal_area_m2 = stand_figures(trees, M2_PER_HA).before.basal_area_m2_per_ha
-    if unmeasured.any() and basal_area_m2 is not None:
-        section_m2[unmeasured] = (basal_area_m2 - np.nansum(section_m2)) / unmeasured.sum()
+    section_m2, unmeasured = likely_sections_m2(trees), np.isnan(dbh_m)
     for index in np.flatnonzero(np.isnan(volume_m3) & (section_m2 > 0)):
         volume_m3[index] = usual_volume_m3(_diameter_m(section_m2[index]), _known(height_m[index]))
     return _Stems(dbh_m, ~unmeasured & (modelled == 0), height_m, section_m2, volume_m3)
