@@ -161,7 +161,7 @@
       min_height_m: 1.0
     survey:
       # The detector; `auto` chooses by the kind of scan. (auto, rld, slices, image-objects, saplings, voxels,
-      # principal-direction, projection, stacks, tops)
+      # principal-direction, projection, stacks, columns, tops)
       method: auto
       # Where the scanner was; `auto` tells from where the returns lie. (auto, ground-based, airborne)
       scan: auto

@@ -170,6 +170,7 @@ def test_labels_put_bark_crown_and_ground_where_they_are(stand, survey, cloud):
         "principal-direction",
         "projection",
         "stacks",
+        "columns",
         "tops",
     ],
 )

@@ -14,6 +14,7 @@ Method = Literal[
     "principal-direction",
     "projection",
     "stacks",
+    "columns",
     "tops",
 ]
 

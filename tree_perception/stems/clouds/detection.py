@@ -5,6 +5,7 @@ from collections.abc import Callable
 from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method, SurveySettings
 from tree_perception.stems.clouds.methods import (
+    columns,
     density,
     image_objects,
     principal_direction,
@@ -18,6 +19,7 @@ from tree_perception.stems.clouds.plot import Detection, Plot
 from tree_perception.stems.clouds.profile import ScanProfile
 
 SAPLING_DBH_M = 0.05
+SPARSE_STREET_M = 0.1  # where returns lie further apart, circles fit the side of a van as well as a trunk
 
 _DETECTORS: dict[Method, Callable[[Plot, SurveySettings], Detection]] = {
     "slices": slices.detect,
@@ -27,6 +29,7 @@ _DETECTORS: dict[Method, Callable[[Plot, SurveySettings], Detection]] = {
     "principal-direction": principal_direction.detect,
     "projection": projection.detect,
     "stacks": stacked.detect,
+    "columns": columns.detect,
 }
 
 
@@ -36,10 +39,12 @@ def choose_methods(profile: ScanProfile, settings: SurveySettings) -> list[Metho
         return [settings.method]
     if profile.kind == "airborne":
         return ["projection", "voxels", "tops"] if profile.shows_stems else ["tops"]
+    if settings.reject_poles and profile.spacing_m > SPARSE_STREET_M:
+        return ["columns"]
     if not profile.shows_stems:
         return ["stacks"]
-    last: Method = "principal-direction" if settings.reject_poles else "rld"
-    from_the_ground: list[Method] = ["stacks", "slices", "voxels", last]
+    last: list[Method] = ["principal-direction", "columns"] if settings.reject_poles else ["rld"]
+    from_the_ground: list[Method] = ["stacks", "slices", "voxels", *last]
     return [*from_the_ground, "saplings"] if settings.min_dbh_m < SAPLING_DBH_M else from_the_ground
 
 
