@@ -262,11 +262,11 @@ def test_the_area_does_not_depend_on_where_the_grid_falls(shift_m, turn_deg):
 
 @pytest.mark.parametrize(("up", "turn_deg"), [("y", -90), ("-z", 180)])
 @pytest.mark.slow
-def test_another_axis_that_is_up_is_named_and_can_be_set(plain, up, turn_deg):
+def test_another_axis_that_is_up_is_found_and_can_be_set(plain, up, turn_deg):
     points = Rotation.from_euler("x", turn_deg, degrees=True).apply(plain.points)
-    assert warns(detect(points), f"survey.up={up}")
-    diameters = sorted(tree.dbh_m for tree in detect(points, f"survey.up={up}").trees)
-    assert diameters == pytest.approx(DBHS_M, abs=0.005)
+    unaided, told = detect(points), detect(points, f"survey.up={up}")
+    assert warns(unaided, f"turned as with survey.up={up}") and not told.warnings and unaided.trees == told.trees
+    assert sorted(tree.dbh_m for tree in told.trees) == pytest.approx(DBHS_M, abs=0.005)
 
 
 @pytest.mark.slow

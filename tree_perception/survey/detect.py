@@ -16,7 +16,7 @@ from tree_perception.stems.clouds.crowns import voxel_m
 from tree_perception.stems.clouds.detection import choose_methods
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.survey.alignment import align_clouds
-from tree_perception.survey.axes import likelier_up, require_metres, upright
+from tree_perception.survey.axes import CLEARLY_MORE, likelier_up, require_metres, upright
 from tree_perception.survey.checks import doubts, tapering
 from tree_perception.survey.doubles import copies_among, require_single_bark
 from tree_perception.survey.inventory import Inventory
@@ -58,6 +58,25 @@ def survey_trees(
     clouds: list[Cloud], settings: Settings, progress: Progress | None = None, labelled: bool = False
 ) -> Survey:
     """`detect_trees`, ready to label the points if `labelled`. Clouds that lie on disk are never held whole."""
+    survey, up = _survey(clouds, settings, progress, labelled)
+    if up is None:
+        return survey
+    turned_settings = settings.model_copy(update={"survey": settings.survey.model_copy(update={"up": up})})
+    turned, _ = _survey(clouds, turned_settings, progress, labelled)
+    stems = [tree for tree in survey.result.trees if tree.found_by == "stem"]
+    if len(tapering(turned.result.trees)) <= max(CLEARLY_MORE * len(tapering(stems)), len(stems) / CLEARLY_MORE):
+        return survey
+    warning = (
+        f"The stems rise along {up}, not {settings.survey.up}, so the cloud was turned as with survey.up={up}. "
+        "Results are in the turned frame."
+    )
+    return replace(turned, result=replace(turned.result, warnings=[warning, *turned.result.warnings]))
+
+
+def _survey(
+    clouds: list[Cloud], settings: Settings, progress: Progress | None, labelled: bool
+) -> tuple[Survey, str | None]:
+    """The survey with the axis of `survey.up` upright, and another axis if that one seems to be up instead."""
     started_s, tell = time.perf_counter(), progress or (lambda *_: None)
     warnings = [warning for cloud in clouds for warning in cloud.warnings]
     if not (clouds := [upright(cloud, settings.survey.up) for cloud in clouds if len(cloud.points)]):
@@ -104,7 +123,7 @@ def survey_trees(
     if (step_m := max(given.step_m for given in clouds)) > COARSEST_STEP_M:
         result = replace(result, trees=[replace(tree, **UNMEASURED) for tree in result.trees])
         warnings.append(f"No diameter is given: coordinates in steps of {step_m:.2g} m cannot show one.")
-    warnings += _up_warnings(result, cloud, task) or doubts(result.trees, task.profile, found.evidence)
+    warnings += doubts(result.trees, task.profile, found.evidence)
     summary = {
         "points": count,
         "scan": _described(task.profile) | {"ground": ground.source},
@@ -117,7 +136,8 @@ def survey_trees(
         "detect_s": time.perf_counter() - started_s,
     }
     result = replace(result, summary=summary, warnings=warnings, input_files=files_of(clouds))
-    return Survey(inventory.applied(result, np.atleast_1d(found.plot_areas_m2)), alignment.clouds, labels)
+    survey = Survey(inventory.applied(result, np.atleast_1d(found.plot_areas_m2)), alignment.clouds, labels)
+    return survey, _other_up(result, cloud, task)
 
 
 def _tiles_with_own_ground(cloud: Cloud, task: Task, labels: Labels | None, progress: Progress) -> list[Found]:
@@ -143,14 +163,14 @@ def _densest_part(cloud: Cloud, settings: Settings) -> Cloud:
     return gathered(Cutter(cloud).blocks(square), cloud)
 
 
-def _up_warnings(result: Result, cloud: Cloud, task: Task) -> list[str]:
+def _other_up(result: Result, cloud: Cloud, task: Task) -> str | None:
+    """Only a cloud without a coordinate system, in which few stems were seen to stand, is tried along other axes."""
     standing = tapering(result.trees[:: 1 + len(result.trees) // 200])
-    if not task.profile.shows_stems or len(standing) >= max(SURELY_UPRIGHT_TREES, min(len(result.trees), 200) / 4):
-        return []
+    is_sure = len(standing) >= max(SURELY_UPRIGHT_TREES, min(len(result.trees), 200) / 4)
+    if is_sure or cloud.crs_wkt or not task.profile.shows_stems:
+        return None
     part = _densest_part(cloud, task.settings) if len(cloud.points) > MOST_POINTS else cloud
-    if not (up := likelier_up(part, standing, task.settings)):
-        return []
-    return [f"The stems rise along {up}, not {task.settings.survey.up}, so this result is wrong: set survey.up={up}."]
+    return likelier_up(part, standing, task.settings)
 
 
 def _result(found: Found, cloud: Cloud) -> Result:
