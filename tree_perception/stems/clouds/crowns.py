@@ -188,11 +188,16 @@ def _crown(stem: Stem, keys: Ints, centres: Floats, size_m: float) -> Crown:
     if crown.sum() < LEAST_CROWN_VOXELS:
         return Crown(keys[own], height)
     crown &= distances <= np.percentile(distances[crown], CROWN_SHARE)
+    return outlined_crown(keys[own], height, centres[crown, :2])
+
+
+def outlined_crown(keys: Ints, height_m: float, foliage: Floats) -> Crown:
+    """A crown whose outline is the convex hull of `foliage` (n, 2), if that has an area."""
     try:
-        hull = ConvexHull(centres[crown, :2])
-    except QhullError:
-        return Crown(keys[own], height)
-    return Crown(keys[own], height, float(hull.volume), hull.points[hull.vertices])
+        hull = ConvexHull(foliage)
+    except (QhullError, ValueError):
+        return Crown(keys, height_m)
+    return Crown(keys, height_m, float(hull.volume), hull.points[hull.vertices])
 
 
 def _near_axis(stem: Stem, centres: Floats, heights_m: Floats) -> Mask:

@@ -13,7 +13,7 @@ from tree_perception.stems.clouds.outline import breast_slice, outline_of
 from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.poles import is_pole
 from tree_perception.stems.clouds.stand import distinct_stems
-from tree_perception.stems.clouds.tops import Top, find_tops
+from tree_perception.stems.clouds.tops.finding import Top, find_tops
 from tree_perception.stems.clouds.tracing import LEAST_SECTIONS, Stem, gauges
 from tree_perception.stems.taper import Taper, fit_taper
 
@@ -26,6 +26,11 @@ BLURRED_M, BLURRED_SHARE, BLURRED_SECTIONS = 0.03, 0.4, 6  # a tolerance, its sh
 BLURRED_RETURNS = 25
 BLUR_GAIN = 1.5  # an arc is narrower than its stem
 UNMEASURED_RADIUS_M = 0.2
+NARROW_BEAM_SCATTER_M = 0.015  # bark, ranging and well-fitted flight lines scatter a flight's returns this much
+BEAM_SHARE = 0.5  # of the variance beyond that; the rest is from flight lines that fit worse, and has no bias
+HALF_NORMAL_MEAN = math.sqrt(2 / (math.pi - 2))  # of errors that fall to one side only, in their own deviations
+WIDENING_SIGMA = 0.5  # of the widening: two sigma reach to none at all, since a cloud does not show the beam's share
+LEAST_WIDENED_SHARE = 0.3  # of a section's diameter
 OUT_OF_ROUND = 0.04  # of the diameter: a stem that its circle misses by more is measured round its outline
 DBH_ZONE_M = 2.0  # above the lowest section: these decide the DBH, and so its shared error
 LEAN_HEIGHT_M = 6.0
@@ -69,7 +74,7 @@ def measure_trees(plot: Plot, candidates: list[Candidate], settings: SurveySetti
         trees.append(_tree(number, plot, stem, crowns[number], slices[-1]))
     trees = [tree for tree in trees if _rough_dbh_m(tree) >= settings.min_dbh_m]
     trees += [_top_tree(number, top) for number, top in enumerate(summits, len(stems))]
-    crowns = crowns[: len(stems)] + [Crown(top.voxels, top.height_m, top.area_m2) for top in summits]
+    crowns = crowns[: len(stems)] + [top.crown for top in summits]
     counts |= grown | ({"tops without a stem": len(summits)} if tops else {})
     return Measured(trees, stems + lines, crowns, slices + [np.zeros((0, 2))] * len(lines), counts, poles)
 
@@ -81,16 +86,23 @@ def _rough_dbh_m(tree: Tree) -> float:
 
 def _top_tree(number: int, top: Top) -> Tree:
     x, y, z = top.foot.tolist()
-    return Tree(number, x, y, z + BREAST_HEIGHT_M, height_m=top.height_m, crown_area_m2=top.area_m2, found_by="top")
+    breast_z = z + BREAST_HEIGHT_M
+    return Tree(number, x, y, breast_z, height_m=top.height_m, crown_area_m2=top.crown.area_m2, found_by="top")
 
 
 def _tree(number: int, plot: Plot, stem: Stem, crown: Crown, breast: Floats) -> Tree:
+    widening_m = _widening_m(plot, stem)
     curve = tuple(
-        StemSection(float(s.centre[2] - stem.ground_z), 2 * s.radius_m, 2 * s.circle.radius_sigma_m)
+        StemSection(
+            float(s.centre[2] - stem.ground_z),
+            max(2 * s.radius_m - widening_m, LEAST_WIDENED_SHARE * 2 * s.radius_m),
+            2 * s.circle.radius_sigma_m,
+        )
         for s in stem.sections
     )
-    taper = fit_taper(curve, crown.height_m, math.hypot(_shared_sigma_m(stem), _blur_m(plot, stem)))
-    dbh = _dbh(taper, breast, gauges(plot)[0].tolerance_m)
+    shared_sigma_m = math.hypot(_shared_sigma_m(stem), _blur_m(plot, stem), WIDENING_SIGMA * widening_m)
+    taper = fit_taper(curve, crown.height_m, shared_sigma_m)
+    dbh = _dbh(taper, breast, gauges(plot)[0].tolerance_m, widening_m)
     dbh = None if dbh and dbh.extrapolated and _only_patches_in_crown(stem) else dbh
     taper = taper if dbh else None
     x, y, z = stem.position.tolist()
@@ -114,16 +126,29 @@ def _tree(number: int, plot: Plot, stem: Stem, crown: Crown, breast: Floats) -> 
     )
 
 
-def _dbh(taper: Taper | None, breast: Floats, tolerance_m: float) -> Diameter | None:
+def _dbh(taper: Taper | None, breast: Floats, tolerance_m: float, widening_m: float) -> Diameter | None:
     """The taper curve's, held against the slice at breast height. None where it would say too little."""
-    outline = outline_of(breast, taper.dbh_m / 2 if taper else UNMEASURED_RADIUS_M, tolerance_m)
+    outline = outline_of(breast, (taper.dbh_m + widening_m) / 2 if taper else UNMEASURED_RADIUS_M, tolerance_m)
     if outline.tape_m and (not taper or outline.misfit_m > max(OUT_OF_ROUND * taper.dbh_m, tolerance_m)):
-        dbh = Diameter(outline.tape_m, math.hypot(outline.tape_sigma_m, BARK * outline.tape_m), False)
+        sigma_m = math.hypot(outline.tape_sigma_m, BARK * outline.tape_m, WIDENING_SIGMA * widening_m)
+        dbh = Diameter(outline.tape_m - widening_m, sigma_m, False)
     elif taper:
         dbh = Diameter(taper.dbh_m, math.hypot(taper.dbh_sigma_m, outline.misfit_m), taper.dbh_extrapolated)
     else:
         return None
     return dbh if dbh.sigma_m <= max(MOST_RELATIVE_SIGMA * dbh.dbh_m, FAIR_SIGMA_M) else None
+
+
+def _widening_m(plot: Plot, stem: Stem) -> float:
+    """How much too thick the stem looks from the air.
+
+    A beam from above runs nearly along a stem. One that only grazes the bark still gives a return, which is placed in
+    the middle of the beam, outside the stem. So a wide beam scatters the returns, and only outwards.
+    """
+    if plot.profile.kind != "airborne" or not stem.sections:
+        return 0.0
+    scatter_m = float(np.median([section.circle.rms_m for section in stem.sections]))
+    return 2 * HALF_NORMAL_MEAN * math.sqrt(BEAM_SHARE * max(scatter_m**2 - NARROW_BEAM_SCATTER_M**2, 0))
 
 
 def _only_patches_in_crown(stem: Stem) -> bool:

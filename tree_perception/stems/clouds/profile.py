@@ -20,12 +20,14 @@ SAMPLE_VOXEL_M = 0.1
 AIRBORNE_CANOPY_RATIO = 2.5
 AIRBORNE_LEAST_SPACING_M = 0.06
 GROUND_BASED_MOST_SPACING_M = 0.16
-# From above, over this share of the returns lie in the top quarter of the canopy at their place. From below, far fewer.
-AIRBORNE_UPPER_SHARE = 0.35
+# From above, over these shares of the returns lie in the top quarter of the canopy at their place: the first without
+# leaves, the second with them. From below, fewer do.
+AIRBORNE_UPPER_SHARE, SURELY_AIRBORNE_UPPER_SHARE = 0.35, 0.5
+AIRBORNE_THINNING = 3.5  # only from above do the returns on stems lie so many times further apart than all do in plan
 CANOPY_CELL_M, LOWEST_CANOPY_M = 1.5, 5.0
-LEAST_STACKS = 3
+LEAST_STACKS, CHANCE_STACKS = 3, 10  # undergrowth gives a few
 WIDEST_SPACING_M = 0.3  # a stem is then less than one spacing thick
-LEAST_DENSITY_PER_M2 = 100.0
+SPARSE_FLIGHT_PER_M2, LEAST_DENSITY_PER_M2 = 50.0, 100.0  # the first shows no stems, the second may
 MOST_STACKED_RETURNS, MOST_STACKS, WIDEST_STACK_M = 300_000, 60, 3.0
 MOST_SCATTER_M = 0.05  # a stack that scatters more is foliage
 SLENDERNESS_RANGE = (1.0, 1.8)  # less may only mean that the scan missed the tops
@@ -48,10 +50,11 @@ class ScanProfile:
 
     @property
     def shows_stems(self) -> bool:
-        """Whether the returns lie close enough for that."""
-        return self.spacing_m <= WIDEST_SPACING_M or (
-            self.density_per_m2 >= LEAST_DENSITY_PER_M2 and self.spacing_m < 1
-        )
+        """Whether the returns lie close enough for that. In a sparse flight, those that do are on undergrowth."""
+        if self.density_per_m2 >= LEAST_DENSITY_PER_M2:
+            return self.spacing_m < 1
+        is_sparse_flight = self.kind == "airborne" and 0 < self.density_per_m2 < SPARSE_FLIGHT_PER_M2
+        return self.spacing_m <= WIDEST_SPACING_M and not is_sparse_flight
 
 
 def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, density_per_m2: float) -> ScanProfile:
@@ -63,13 +66,9 @@ def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, de
     stride = 1 + len(points) // 200_000
     layers = np.bincount((heights_m[::stride] / 2).astype(np.int64)) * stride
     top_heavy = layers[2:].max(initial=0) > AIRBORNE_CANOPY_RATIO * len(zone)
-    # From above, the stem zone cannot be denser than an even cover of all returns. In one sweep of a lidar it is.
-    even_m = density_per_m2**-0.5 if density_per_m2 else 0.0
-    widest = AIRBORNE_LEAST_SPACING_M if top_heavy else max(GROUND_BASED_MOST_SPACING_M, even_m)
-    kind: ScanKind = "airborne" if spacing > widest else "ground-based"
     stacks = _middle_stacks(points, heights_m, min(spacing, WIDEST_SPACING_M))
-    if len(stacks) >= LEAST_STACKS and _upper_share(points[::stride], heights_m[::stride]) < AIRBORNE_UPPER_SHARE:
-        kind = "ground-based"
+    upper_share = _upper_share(points[::stride], heights_m[::stride])
+    kind = _kind(spacing, density_per_m2, top_heavy, upper_share, len(stacks))
     median = None
     if intensity is not None and np.ptp(intensity[::stride]) > 0:
         median = float(np.median(intensity[::stride]))
@@ -79,6 +78,20 @@ def profile_scan(points: Floats, heights_m: Floats, intensity: Floats | None, de
     scatter_m = np.percentile([min(s.scatter_m, s.misfit_m) for _, s in solid] or [0], CLEANEST_PERCENT)
     slenderness = _slenderness(solid, points[::stride], heights_m[::stride])
     return ScanProfile(kind, spacing, density_per_m2, canopy_m, median, float(scatter_m), slenderness)
+
+
+def _kind(spacing_m: float, density_per_m2: float, top_heavy: bool, upper_share: float, stacks: int) -> ScanKind:
+    """A scanner sees most of what is nearest to it: the top of the canopy from above, and the stems from the ground."""
+    if spacing_m <= AIRBORNE_LEAST_SPACING_M:
+        return "ground-based"
+    even_m = density_per_m2**-0.5 if density_per_m2 else 0.0  # the spacing of all returns, spread evenly in plan
+    if upper_share >= SURELY_AIRBORNE_UPPER_SHARE or (top_heavy and 0 < AIRBORNE_THINNING * even_m < spacing_m):
+        return "airborne"
+    if upper_share < AIRBORNE_UPPER_SHARE and stacks >= LEAST_STACKS:
+        return "ground-based"
+    if upper_share >= AIRBORNE_UPPER_SHARE and stacks <= CHANCE_STACKS and 0 < density_per_m2 < SPARSE_FLIGHT_PER_M2:
+        return "airborne"
+    return "airborne" if top_heavy or spacing_m > max(GROUND_BASED_MOST_SPACING_M, even_m) else "ground-based"
 
 
 def _middle_stacks(points: Floats, heights_m: Floats, spacing_m: float, least: int = LEAST_SLICES) -> list[Stack]:

@@ -1,0 +1,1 @@
+"""Trees that show only as crowns, as in most flights."""
