@@ -50,3 +50,8 @@ def test_pip_replaces_a_package_of_the_system_that_does_not_work_and_a_failed_co
 def test_a_system_package_that_was_built_for_another_numpy_is_told_with_its_remedy():
     error = ValueError("numpy.dtype size changed, may indicate binary incompatibility")
     assert "-m pip install 'numpy<2'" in version_advice(error)
+
+
+def test_the_service_keeps_its_users_shared_memory_over_a_logout():
+    lines = (ROOT / "config" / "tree-perception.service").read_text().splitlines()
+    assert "ExecStartPre=-+/usr/bin/loginctl enable-linger ${USER}" in lines
