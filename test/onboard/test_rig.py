@@ -105,7 +105,18 @@ def test_an_imu_whose_mount_is_wrong_is_used_by_the_one_that_its_turns_show(site
     assert figures["ate_m"] < 1.2 * alone[1]["ate_m"]
 
 
-@pytest.mark.parametrize("factor", [np.degrees(1), 0.0])
+@pytest.mark.parametrize("told_by", ["their size", "the lidar's turns"])
+def test_an_imus_rates_may_be_in_degrees_a_second(site, alone, monkeypatch, told_by):
+    if told_by != "their size":
+        monkeypatch.setattr("tree_perception.sensors.imu.samples._FASTEST_RAD_S", np.inf)
+    raw = changed(site.entries("imu"), ImuSample, lambda s: replace(s, angular_velocity=np.degrees(s.angular_velocity)))
+    result, figures = site.run(raw)
+    imu = result.summary["sensors"]["imu"]
+    assert imu["angular_velocity_unit"] == "deg/s" and result.summary["levelled_by"] == "gravity"
+    assert figures["ate_m"] < (0.85 if told_by == "their size" else 1.2) * alone[1]["ate_m"]
+
+
+@pytest.mark.parametrize("factor", [10.0, 0.0])
 def test_an_imu_that_disagrees_is_set_aside_and_does_no_harm(site, alone, factor):
     wrong = changed(site.entries("imu"), ImuSample, lambda s: replace(s, angular_velocity=factor * s.angular_velocity))
     result, figures = site.run(wrong)

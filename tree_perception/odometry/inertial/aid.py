@@ -35,7 +35,7 @@ _SILENT_SCANS, _LONGEST_UNUSED = 5, 300  # without it, after which that is repor
 _NO_GRAVITY = "The IMU is not used: its acceleration holds no gravity, in m/s² or in g."
 _NO_MOUNT = "The IMU is not used yet: its mount is not given, and is sought as the machine moves."
 _OTHER_CLOCK = "The IMU is not used: its stamps miss the sweeps. Is it silent, below 25 Hz, or on another clock?"
-_SET_ASIDE = "The IMU disagrees with the lidar, and is set aside. Check its mount, its clock, and that it is in rad/s."
+_SET_ASIDE = "The IMU disagrees with the lidar, and is set aside. Check its mount, its clock and its units."
 _OTHER_MOUNT = "The IMU's mount is wrong: the one that its turns show is used instead."
 
 
@@ -145,6 +145,7 @@ class ImuAid:
             state = self._estimate.state
             figures |= {
                 "acceleration_unit": "m/s2" if self._samples.force_unit == 1 else "g",
+                "angular_velocity_unit": "rad/s" if self._samples.rate_unit == 1 else "deg/s",
                 "clock_offset_s": round(state.clock_offset_s, 4),
                 "gyroscope_bias_rad_s": state.rate_bias.round(5).tolist(),
                 "accelerometer_bias_m_s2": state.force_bias.round(3).tolist(),
@@ -171,6 +172,7 @@ class ImuAid:
         """Begin anew, if some offset of its clock and some turn of its mount make the IMU agree."""
         if math.isnan(self._samples.force_unit) or not (found := self._history.align(self._samples)):
             return
+        self._samples.settle_rate_unit(found.rate_unit)
         given, self._note = self._mounts.main_from(self._frame), ""
         mount, sigmas = transform(found.main_from_imu, np.zeros(3) if given is None else given[:3, 3]), _FOUND_MOUNT
         if given is not None and math.hypot(*vector_from_rotation(given.T @ mount)) < _SAME_MOUNT_RAD:

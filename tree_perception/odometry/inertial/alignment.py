@@ -8,7 +8,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import vector_from_rotation
-from tree_perception.sensors.imu.samples import FORCE, RATE, TIME, ImuSamples
+from tree_perception.sensors.imu.samples import DEGREE, FORCE, RATE, TIME, ImuSamples
 
 _SWEEPS, _LEAST_SWEEPS, _NEIGHBOURS_S = 80, 20, 0.25
 _SEARCH_S, _SEARCH_STEP_S = 0.6, 0.004  # to each side of the offset that the order of arrival suggests
@@ -23,6 +23,7 @@ class ImuAlignment:
 
     clock_offset_s: float
     main_from_imu: Floats  # (3, 3)
+    rate_unit: float  # rad/s for each unit of the driver's
 
 
 class TurnHistory:
@@ -40,7 +41,7 @@ class TurnHistory:
         self._sweeps.clear()
 
     def align(self, samples: ImuSamples) -> ImuAlignment | None:
-        """None unless one offset and one rotation make both the gyroscope and gravity agree with the lidar."""
+        """None unless one offset, rotation and unit make both the gyroscope and gravity agree with the lidar."""
         if len(self._sweeps) <= _LEAST_SWEEPS:
             return None
         times, rotations, leads = (np.array(column) for column in zip(*self._sweeps, strict=True))
@@ -58,11 +59,16 @@ class TurnHistory:
         turned = _mean_angles(rows, times + offsets[:, None], float(np.median(gaps)))
         felt = np.diff(turned, axis=1)[:, pairs] / gaps[pairs, None]
         up, force = rotations[:, 2].mean(axis=0), rows[:, FORCE].mean(axis=0)
-        best, turn, unexplained = _best_rotation(seen, felt, up / np.linalg.norm(up), force / np.linalg.norm(force))
-        bias = np.linalg.norm(seen.mean(axis=0) - turn @ felt[best].mean(axis=0))
-        level = up @ turn @ force > math.cos(_MOST_TILT_RAD) * np.linalg.norm(up) * np.linalg.norm(force)
-        agrees = unexplained < _MOST_UNEXPLAINED and bias < _MOST_RATE_BIAS and level
-        return ImuAlignment(lead_s + float(offsets[best]), turn) if agrees else None
+        for unit in (1.0, DEGREE):
+            rates = felt * (unit / samples.rate_unit)
+            best, turn, unexplained = _best_rotation(
+                seen, rates, up / np.linalg.norm(up), force / np.linalg.norm(force)
+            )
+            bias = np.linalg.norm(seen.mean(axis=0) - turn @ rates[best].mean(axis=0))
+            level = up @ turn @ force > math.cos(_MOST_TILT_RAD) * np.linalg.norm(up) * np.linalg.norm(force)
+            if unexplained < _MOST_UNEXPLAINED and bias < _MOST_RATE_BIAS and level:
+                return ImuAlignment(lead_s + float(offsets[best]), turn, unit)
+        return None
 
 
 def _mean_angles(rows: Floats, times: Floats, sweep_s: float) -> Floats:
