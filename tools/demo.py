@@ -38,8 +38,8 @@ def play_through_node(source: list[str], out: Path, options: tuple[str, ...]) ->
     os.environ.update(loopback_environment())
     os.environ.update(profile_environment(PROFILE))
     print(f"Playing {source[0]} through the node, on ROS_DOMAIN_ID={os.environ['ROS_DOMAIN_ID']}", flush=True)
-    node = subprocess.Popen([COMMAND, "node", "--out", out, *options])
-    replay = subprocess.Popen([COMMAND, "replay", *source, "--sensors"])
+    node = subprocess.Popen([COMMAND, "node", "--out", out, *options, "--ros-args", "-p", "use_sim_time:=true"])
+    replay = subprocess.Popen([COMMAND, "replay", *source, "--sensors", "--clock"])
     try:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)  # until either has ended
     except KeyboardInterrupt:

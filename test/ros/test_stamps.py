@@ -20,7 +20,7 @@ def findings(node, *stamps_s):
     [
         (-37, 1, "s ahead of the node's clock"),  # PTP's time, taken for UTC
         (3600, 1, "s behind the node's clock"),
-        (400 * 86_400, 0, "400 days behind the node's clock: unless this is a recording"),
+        (400 * 86_400, 1, "400 days behind the node's clock: synchronise the lidar"),  # as a Hesai's own clock may be
     ],
 )
 def test_an_offset_is_reported(ros, lag_s, level, words):

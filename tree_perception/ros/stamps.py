@@ -6,7 +6,7 @@ from collections import deque
 
 from rclpy.node import Node
 
-from tree_perception.ros.health import OK, WARN, WINDOW_S, Finding
+from tree_perception.ros.health import WARN, WINDOW_S, Finding
 from tree_perception.ros.subscription import read_stamp_s
 
 TOLERANCE_S = 1.0  # a sweep and its delivery take a few tenths
@@ -46,6 +46,6 @@ class StampCheck:
             return [(WARN, f"The lidar is on a clock of its own: {REMEDY}. In a simulation, set use_sim_time")]
         amount = f"{abs(lag_s):.1f} s" if abs(lag_s) < DAY_S else f"{abs(lag_s) / DAY_S:.0f} days"
         offset = f"The stamps are {amount} {'behind' if lag_s > 0 else 'ahead of'} the node's clock"
-        # An old recording that is played without /clock does no harm, and looks just the same.
-        level = OK if lag_s > DAY_S and not simulated else WARN
-        return [(level, f"{offset}: unless this is a recording, {REMEDY}")]
+        if simulated:
+            return [(WARN, f"{offset}: {REMEDY}")]
+        return [(WARN, f"{offset}: {REMEDY}. For a recording, play it with --clock and set use_sim_time")]
