@@ -7,6 +7,7 @@ import lzf
 import numpy as np
 import pyproj
 import pytest
+from rosbags import rosbag2
 from scipy.spatial.transform import Rotation
 
 from tree_perception.core.errors import InputError
@@ -15,7 +16,9 @@ from tree_perception.io.laz import write_laz
 from tree_perception.io.limits import BLOCK_POINTS
 from tree_perception.io.surveys import read_survey
 from tree_perception.settings.input import InputSettings
-from tree_perception.sim.bags import write_bag
+from tree_perception.sim.bags import cloud_message, write_bag
+from tree_perception.sim.lidar import Sweep
+from tree_perception.sim.messages import typestore
 
 OFFSET, US_FOOT = np.array([504_000.0, 7_071_000.0, 120.0]), 1200 / 3937
 XYZ = np.random.default_rng(0).uniform(0, 30, (60, 3)).round(3) + OFFSET
@@ -275,6 +278,25 @@ def test_a_bag_gives_its_scan_positions_or_one_joined_stream(tmp_path, scene, me
     survey = read_survey([tmp_path / "bag"])
     assert len(survey) == clouds and bool(survey[-1].warnings) == (clouds == 1)
     assert_points(survey[-1], np.tile(scene.xyz, (messages // clouds, 1)))
+
+
+@pytest.mark.parametrize("frame", ["riegl_vz_socs", "velodyne"])
+def test_riegls_scans_in_a_bag_lie_at_their_poses_and_its_thinning_is_named(tmp_path, frame):
+    store, world = typestore(ros1=False), XYZ - OFFSET
+    turn, place = Rotation.from_euler("ZX", [40, 90], degrees=True), np.array([3.0, 4.0, 1.5])
+    points = np.rec.fromarrays(np.float32([*turn.inv().apply(world - place), np.zeros(3)]).T, names="x,y,z")
+    cloud = cloud_message(Sweep(7 * 10**9, points, frame))
+    parts = {name: store.types[f"geometry_msgs/msg/{name}"] for name in ("PoseStamped", "Pose", "Point", "Quaternion")}
+    pose = parts["PoseStamped"](
+        cloud.header, parts["Pose"](parts["Point"](*place), parts["Quaternion"](*turn.as_quat()))
+    )
+    with rosbag2.Writer(tmp_path / "bag", version=8) as bag:
+        for time_ns, (topic, message) in enumerate({"/pose": pose, "/pointcloud": cloud}.items()):
+            kind = message.__msgtype__
+            bag.write(bag.add_connection(topic, kind, typestore=store), time_ns, store.serialize_cdr(message, kind))
+    (read,) = read_survey([tmp_path / "bag"])
+    assert_points(read, world if frame == "riegl_vz_socs" else turn.inv().apply(world - place))
+    assert ("scan_publish_lod" in " ".join(read.warnings)) == (frame == "riegl_vz_socs")
 
 
 def test_a_large_cloud_is_never_held_twice(tmp_path, monkeypatch):

@@ -3,11 +3,14 @@ import json
 
 import numpy as np
 import pytest
+from geometry_msgs.msg import PoseStamped
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import Marker, MarkerArray
 
+from tree_perception.core.geometry.poses import apply, inverse, transform
+from tree_perception.ros import messages
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.lidar import Sweep
 from tree_perception.sim.plots import write_las
@@ -87,6 +90,33 @@ def test_a_later_survey_from_the_same_spot_shows_the_removed_trees(node):
     assert answer.success, answer.message
     gone = to_world(feet(node.latest(MarkerArray, "removed_markers")))[:, :2]
     assert len(gone) == 2 and cKDTree(gone).query(sites[list(survey.felled)])[0].max() < 1.5
+
+
+def test_a_tilted_scan_position_joins_by_its_pose(node, records):
+    survey = SimulatedSurvey(OPEN_PINE, half_m=8, margin_m=2)
+    poses = node.ros.node.create_publisher(PoseStamped, "/plot/pose", 10)
+    node.wait(poses.get_subscription_count, "the subscriber to the poses")
+    assert node.call("reset").success
+    for second, (station, tilt_deg) in enumerate([((-3, 0), 0), ((3, 0), 90)], 1):
+        cloud = survey.tripod([station], 0.3)
+        pose = transform(Rotation.from_euler("ZX", [50, tilt_deg], degrees=True).as_matrix(), survey.stations[0])
+        points = np.rec.fromarrays(np.float32(apply(inverse(pose), cloud.points)).T, names="x,y,z")
+        poses.publish(PoseStamped(header=messages.header(second * 10**9, "riegl_vz_vocs"), pose=messages.pose(pose)))
+        poses.wait_for_all_acked()
+        node.status()  # the driver, too, takes a while to fetch the cloud
+        node.driver.publish(serialized(Sweep(second * 10**9, points, "riegl_vz_socs")))
+    status = node.status(lambda status: status["scans_in_result"] == "2" and not status["progress"])
+    trees = records(node.latest(PointCloud2, "trees", lambda cloud: cloud.width == int(status["trees"])))
+    true = np.array([tree.centre(1.3)[:2] for tree in survey.world.trees if tree.dbh_m > 0.1])
+    errors_m = cKDTree(np.c_[trees["x"], trees["y"]]).query(true[abs(true).max(1) < 8])[0]
+    assert np.mean(errors_m < 0.1) > 0.9 and "left out" not in status["message"]
+
+
+@pytest.mark.parametrize("step_deg", [1.0, 8.0])
+def test_a_scan_that_the_driver_has_thinned_names_the_setting(node, step_deg):
+    assert node.call("reset").success
+    node.driver.publish(riegl_scan(SimulatedSurvey(OPEN_PINE, half_m=9, margin_m=2), (0, 0), 0, step_deg)[0])
+    assert node.status(lambda status: "scan_publish_lod" in status["message"])["level"] > 0
 
 
 def test_two_files_are_compared_about_a_local_origin(node, tmp_path):

@@ -8,17 +8,10 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.errors import InputError
-from tree_perception.core.records import Cloud
-from tree_perception.io.clouds import gather_cloud
-from tree_perception.io.columns import Columns, in_blocks, require_xyz
+from tree_perception.io.columns import Columns, require_xyz
 
 # By PointField.datatype. The 64-bit integers are PCL's extension.
 FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
-
-
-def decode_cloud(message: Any) -> Cloud:
-    """One scan of a survey, with its intensity. Raises InputError if it is malformed or has no points."""
-    return gather_cloud(in_blocks(survey_columns(message)))
 
 
 def survey_columns(message: Any) -> Columns:

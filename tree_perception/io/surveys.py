@@ -11,11 +11,10 @@ from tree_perception.core.records import Cloud
 from tree_perception.io import crs
 from tree_perception.io.bags import CLOUD_TYPE, Bag, deserialize, is_bag
 from tree_perception.io.clouds import NoPointsError, gather_cloud
-from tree_perception.io.columns import Columns, in_blocks
 from tree_perception.io.formats import PointFile, open_point_file
 from tree_perception.io.limits import MAX_HEADER_BYTES
 from tree_perception.io.paths import existing, named
-from tree_perception.io.pointcloud2 import survey_columns
+from tree_perception.io.riegl import POSE_TOPIC, POSE_TYPE, ScanPositions
 from tree_perception.io.survey_folder import Chosen, choose_clouds
 from tree_perception.io.text import open_text
 from tree_perception.settings.input import InputSettings
@@ -134,17 +133,21 @@ def _bag_clouds(path: Path, settings: InputSettings) -> Iterator[PointFile]:
     topic = bag.choose_topic(settings.topic, (CLOUD_TYPE,))
     warnings = bag.warnings
 
-    def good_clouds() -> Iterator[Columns]:
-        good, faults = 0, []
-        for message in bag.messages(topic):
+    def good_clouds() -> Iterator[PointFile]:
+        good, faults, positions = 0, [], ScanPositions()
+        posed = [other for other in bag.topics if other.type == POSE_TYPE and other.name.split("/")[-1] == POSE_TOPIC]
+        for message in bag.messages(topic, *posed):
             try:
-                columns = survey_columns(deserialize(message))
+                if message.type == POSE_TYPE:
+                    positions.add(deserialize(message))
+                    continue
+                blocks, notes = positions.read(cloud := deserialize(message))
             except InputError as error:
                 faults.append(str(error))
                 continue
-            if columns["x"].size:
+            if cloud.width * cloud.height:
                 good += 1
-                yield columns
+                yield PointFile(blocks, warnings=notes)
         if not good:
             raise InputError(f"no usable cloud on {topic.name}: {next(iter(faults), 'there is not one point')}")
         if faults:
@@ -152,11 +155,11 @@ def _bag_clouds(path: Path, settings: InputSettings) -> Iterator[PointFile]:
 
     if (topic.count or 0) > MOST_SCAN_POSITIONS:
         warnings.append(f"Joined {topic.count} clouds as they are. If the sensor moved, use `tree-perception run`.")
-        yield PointFile(chain.from_iterable(map(in_blocks, good_clouds())), warnings=warnings)
+        yield PointFile(chain.from_iterable(cloud.blocks for cloud in good_clouds()), warnings=warnings)
     else:  # the last is held back until the bag has been read through, so that it carries every warning
         clouds = good_clouds()
         previous = next(clouds)
-        for columns in clouds:
-            yield PointFile(in_blocks(previous))
-            previous = columns
-        yield PointFile(in_blocks(previous), warnings=warnings)
+        for cloud in clouds:
+            yield previous
+            previous = cloud
+        yield replace(previous, warnings=[*previous.warnings, *warnings])

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from uuid import uuid4
 
 import numpy as np
+from geometry_msgs.msg import PoseStamped
 from rclpy.node import Node
 from visualization_msgs.msg import MarkerArray
 
@@ -14,7 +15,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Result, Tree
 from tree_perception.harvest.stand_figures import headline
-from tree_perception.io.pointcloud2 import decode_cloud
+from tree_perception.io.riegl import POSE_TOPIC, ScanPositions
 from tree_perception.report.folder import write_run
 from tree_perception.ros import markers, messages, services, survey_work
 from tree_perception.ros.errors import explain, traceback_of
@@ -54,6 +55,7 @@ class SurveyNode(Node):
         self._settings = Parameters(self, settings, (*CHANGEABLE, "node.map_frame", "node.reliability"))
         self._settings.changeable = CHANGEABLE
         self._surveys = [_Survey(1)]
+        self._positions = ScanPositions()
         self._change_origin: Floats | None = None
         self._folder, self._worker, self._jobs = (
             TemporaryDirectory(prefix="tree_survey-"),
@@ -70,6 +72,7 @@ class SurveyNode(Node):
     def start(self) -> None:
         """Subscribe."""
         reliability = self._settings.current().node.reliability
+        self.create_subscription(PoseStamped, POSE_TOPIC, self._positions.add, DEPTH)
         self._scans = CloudSubscription(self, "pointcloud", self._receive, reliability, DEPTH)
 
     def close(self) -> None:
@@ -104,7 +107,7 @@ class SurveyNode(Node):
         survey.handled += 1
 
     def _keep(self, survey: _Survey, data: bytes) -> None:
-        cloud = decode_cloud(read_cloud(data))
+        cloud = self._positions.cloud(read_cloud(data))
         survey.origin = cloud.origin if survey.origin is None else survey.origin
         survey.scans.append(survey_work.keep(cloud, Path(self._folder.name, f"{survey.number}-{len(survey.scans)}")))
         self.get_logger().info(f"Survey {survey.number}, scan {len(survey.scans)}: {len(cloud.points):,} points")

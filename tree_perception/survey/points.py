@@ -111,7 +111,7 @@ def above_ground(
     if profile is None and (density_per_m2 < HOPELESS_DENSITY_PER_M2 or count < LEAST_POINTS):
         raise InputError(
             f"the cloud is too sparse to show trees: it has {count:,} points, {density_per_m2:.3g} to the m². "
-            "If it is not in metres, set input.unit"
+            + " ".join([*cloud.warnings, "If it is not in metres, set input.unit"])
         )
     ground = survey_ground(cloud, settings.ground)
     heights = heights_above(ground, cloud.points)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tree_perception.core.errors import InputError
-from tree_perception.io.pointcloud2 import decode_cloud
+from tree_perception.io.riegl import ScanPositions
 from tree_perception.sensors.lidar.messages import decode_scan
 from tree_perception.settings.input import InputSettings
 from tree_perception.sim.bags import cloud_message
@@ -154,11 +154,14 @@ def test_a_cloud_in_map_coordinates_is_no_scan(scene):
 
 def test_a_riegl_scan_keeps_its_reflectance_and_its_scanner_at_the_origin(scene):
     decibels = np.linspace(-20, 5, len(scene.xyz), dtype=np.float32)
-    cloud = decode_cloud(message(scene.records(16, r=("f4", 12, decibels)), 0))
+    cloud = ScanPositions().cloud(message(scene.records(16, r=("f4", 12, decibels)), 0))
     np.testing.assert_array_equal(cloud.points, scene.xyz)
     np.testing.assert_array_equal(cloud.intensity, decibels)
     assert not cloud.origin.any()
 
 
 def test_red_is_not_taken_for_reflectance(scene):
-    assert decode_cloud(message(scene.records(15, r=("u1", 12, 9), g=("u1", 13, 9), b=("u1", 14, 9)))).intensity is None
+    assert (
+        ScanPositions().cloud(message(scene.records(15, r=("u1", 12, 9), g=("u1", 13, 9), b=("u1", 14, 9)))).intensity
+        is None
+    )
