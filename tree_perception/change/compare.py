@@ -23,12 +23,13 @@ from tree_perception.core.records import Cloud, Result, Tree, files_of
 from tree_perception.io.laz import write_laz
 from tree_perception.settings import Settings
 from tree_perception.survey.inventory import Inventory, seen_areas_m2
-from tree_perception.survey.points import joined
+from tree_perception.survey.points import thinned_together
 from tree_perception.survey.tiles import Progress, Tile, map_tiles
 
 Survey = Cloud | Sequence[Cloud]
 
 _ALIGNING_SHARE = 0.3  # of the work
+_LATER_THINNING_M = 0.04  # no stem is measured in the later survey
 _NOTABLE_GAP = 0.02  # of the judged area
 _NOTABLE_DOUBT = 0.1  # of the removed trees
 _SPARSE_PER_M2 = 8.0
@@ -54,7 +55,8 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     mapped = _machine_trees(change.map_file)
     surveys = [[survey] if isinstance(survey, Cloud) else list(survey) for survey in (before, after)]
     report("aligning the surveys", 0.0)
-    earlier, later = joined(surveys[0]), joined(surveys[1])
+    earlier = thinned_together(surveys[0], settings.survey.thinning_m)
+    later = thinned_together(surveys[1], max(settings.survey.thinning_m, _LATER_THINNING_M))
     inventory = Inventory.read(settings.inventory, replace(earlier, crs_wkt=earlier.crs_wkt or later.crs_wkt))
     epochs = comparable(earlier, later, settings)
     spacing_m = plan_spacing(epochs.before.points)

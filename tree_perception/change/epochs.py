@@ -8,21 +8,25 @@ from tree_perception.change.alignment import AGREEMENT_M, Alignment, align
 from tree_perception.change.alignment_check import AlignmentCheck, check_crowns, check_ground
 from tree_perception.change.offsets import branch_offsets, crown_offsets
 from tree_perception.core.arrays import Complexes, Floats
+from tree_perception.core.blocks import Growing, cloud_blocks, gathered, row_blocks, rows_of, sampled
 from tree_perception.core.errors import InputError
-from tree_perception.core.records import NOISE_CLASSES, Cloud
+from tree_perception.core.geometry.voxels import thinned
+from tree_perception.core.records import Cloud
 from tree_perception.ground.cells import plan_bounds
 from tree_perception.ground.survey import SurveyGround, survey_ground
 from tree_perception.ground.tin import Tin
 from tree_perception.io import crs
 from tree_perception.settings import Settings
 from tree_perception.survey.lattice import Lattice
+from tree_perception.survey.tiles import Tile
 
 HEIGHTS_M = (-2.0, 130.0)  # above the ground; all else is noise
 
 _OVERLAP_CELL_M = 5.0
 _MARGIN_M = 30.0  # kept around the overlap, for alignment and for trees that fell out of it
 _LEAST_POINTS = 100
-_BLOCK = 2_000_000
+_OVERLAP_SAMPLES = 200_000
+_ALIGNED_BY_M = 0.1  # one point in each cube of this size
 _UNLIKE_GROUNDS_M = 0.3
 _NOTABLE_SHIFT_M = 0.3
 _NEAR_M = 5.0  # the reach of one exact search
@@ -56,11 +60,12 @@ def comparable(before: Cloud, after: Cloud, settings: Settings) -> Epochs:
     before, after = _where_both_are(before, after, max(_MARGIN_M, settings.change.max_shift_m))
     ground = survey_ground(before, settings.ground)
     earlier = _planarized(before.points, ground)
-    alignment, crowns_off_m = _alignment(earlier, ground, after, settings)
-    later = _planarized(alignment.apply(after.points) if alignment else after.points, ground)
+    coarse = _coarse(earlier)
+    alignment, crowns_off_m = _alignment(coarse, ground, after, settings)
+    later = _planarized(after.points, ground, alignment)
     if not len(later):
         raise InputError("the surveys do not overlap in height: do they have the same vertical datum and unit?")
-    check = AlignmentCheck(crowns_off_m, check_ground(earlier, later, ground, _NEAR_M))
+    check = AlignmentCheck(crowns_off_m, check_ground(coarse, later, ground, _NEAR_M))
     frame = Cloud(
         earlier, before.origin, crs_wkt=before.crs_wkt or after.crs_wkt, metres_per_unit=before.metres_per_unit
     )
@@ -76,7 +81,7 @@ def _alignment(earlier: Floats, ground: Tin, after: Cloud, settings: Settings) -
     """
     max_shift_m = settings.change.max_shift_m
     own_ground = survey_ground(after, settings.ground) if max_shift_m else ground
-    later = _planarized(after.points, own_ground)
+    later = _planarized(_coarse(after.points), own_ground)
     crowns, canopy = crown_offsets(earlier, later, max(max_shift_m, _CHECKED_CROWNS_M))
     if not max_shift_m:
         return None, check_crowns(Alignment(np.zeros(3), np.zeros(3)), crowns, canopy)
@@ -105,7 +110,7 @@ def _much_remains(earlier: Floats, later: Floats) -> bool:
 
 
 def _where_both_are(before: Cloud, after: Cloud, margin_m: float) -> tuple[Cloud, Cloud]:
-    """Both about the earlier origin, without noise, and cut to the box around their overlap."""
+    """Both about the earlier origin, and cut to the box around their overlap."""
     if min(len(before.points), len(after.points)) < _LEAST_POINTS:
         raise InputError(f"a survey has only {min(len(before.points), len(after.points))} points: too few to compare")
     shifts = np.zeros(3), after.origin - before.origin
@@ -116,29 +121,35 @@ def _where_both_are(before: Cloud, after: Cloud, margin_m: float) -> tuple[Cloud
         places = " and ".join("({:.0f}, {:.0f})".format(*middle) for middle in middles)
         raise InputError(f"the surveys do not overlap: they lie around {places} m. Are they in one coordinate system?")
     corners = np.column_stack([common.real, common.imag]) * _OVERLAP_CELL_M
-    low, high = corners.min(axis=0) - margin_m, corners.max(axis=0) + _OVERLAP_CELL_M + margin_m
-    return _cut(before, shifts[0], low, high), _cut(after, shifts[1], low, high)
+    (west, south), (east, north) = corners.min(axis=0).tolist(), (corners.max(axis=0) + _OVERLAP_CELL_M).tolist()
+    box = Tile((west, south), (east, north)).grown(margin_m)
+    return _cut(before, shifts[0], box), _cut(after, shifts[1], box)
 
 
 def _cells(points: Floats, shift: Floats) -> Complexes:
-    sample = points[:: len(points) // 500_000 + 1, :2] + shift[:2]
+    sample = sampled(points, _OVERLAP_SAMPLES)[:, :2] + shift[:2]
     return np.unique(np.floor(sample / _OVERLAP_CELL_M) @ (1, 1j))
 
 
-def _cut(cloud: Cloud, shift: Floats, low: Floats, high: Floats) -> Cloud:
-    (west, south), (east, north), (x, y, _) = (low - shift[:2]).tolist(), (high - shift[:2]).tolist(), cloud.points.T
-    keep = (x >= west) & (x <= east) & (y >= south) & (y <= north)
-    if cloud.classification is not None:
-        keep &= ~np.isin(cloud.classification, NOISE_CLASSES)
-    points = cloud.points[keep]
-    points += shift.astype(np.float32)
-    classes = None if cloud.classification is None else cloud.classification[keep]
-    return replace(cloud, points=points, origin=cloud.origin - shift, intensity=None, classification=classes)
+def _cut(cloud: Cloud, shift: Floats, box: Tile) -> Cloud:
+    """The points that lie in `box` once they are moved by `shift`."""
+    cloud = replace(cloud, intensity=None)
+    moved = (replace(block, points=block.points + shift.astype(np.float32)) for block in cloud_blocks(cloud))
+    inside = (rows_of(block, np.flatnonzero(box.holds(block.points))) for block in moved)
+    return replace(gathered(inside, cloud, on_disk=True), origin=cloud.origin - shift)
 
 
-def _planarized(points: Floats, ground: Tin) -> Floats:
-    blocks = (ground.planarize(block) for block in np.array_split(points, len(points) // _BLOCK + 1))
-    return np.concatenate([block[(block[:, 2] > HEIGHTS_M[0]) & (block[:, 2] < HEIGHTS_M[1])] for block in blocks])
+def _planarized(points: Floats, ground: Tin, alignment: Alignment | None = None) -> Floats:
+    kept = Growing(np.float32, 3)
+    for block in row_blocks(points):
+        flat = ground.planarize(alignment.apply(block) if alignment else block)
+        kept.append(flat.compress((flat[:, 2] > HEIGHTS_M[0]) & (flat[:, 2] < HEIGHTS_M[1]), axis=0))
+    return kept.finish()
+
+
+def _coarse(points: Floats) -> Floats:
+    """As many of the points as an alignment needs."""
+    return points.compress(thinned(points, _ALIGNED_BY_M), axis=0)
 
 
 def _doubts(check: AlignmentCheck) -> list[str]:

@@ -10,10 +10,12 @@ from tree_perception.change.axis import Axis
 from tree_perception.change.coverage import LOW_M
 from tree_perception.change.distance import search_tree
 from tree_perception.core.arrays import Complexes, Floats, Ints, Mask
+from tree_perception.core.geometry.voxels import key_order, thinned, voxel_keys
 
 Fate = Literal["removed", "fallen"] | None
 
 _LYING_M = (0.15, 3.0)  # heights of a lying tree's returns above the old ground
+_THINNING_M = 0.04
 _OLD_RETURNS, _NEW_M = 6, 0.06  # a return is new if none of the nearest earlier ones in plan is this near in height
 _SOLID_RETURNS, _SOLID_M = 3, 0.12  # the nearest returns in plan, all of which must be off the ground
 _KNOWN_M = 0.5  # further than this from the earlier survey's low returns, an old log would look new
@@ -42,6 +44,7 @@ def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> li
     if not axes:
         return []
     feet = np.array([axis.foot for axis in axes])
+    before, after = _low(before, _LYING_M[1] + _NEW_M), _low(after, _LYING_M[1])
     places, new = _floor(before, after, search_tree(feet), reach_m)
     ground = search_tree(after[after[:, 2] < LOW_M, :2])
     shown = ground.query_ball_point(feet, _NEAR_M, return_length=True) >= _LEAST_RETURNS
@@ -64,17 +67,23 @@ def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> li
     return found
 
 
-def _floor(before: Floats, after: Floats, feet: cKDTree, reach_m: float) -> tuple[Complexes, Mask]:
+def _low(points: Floats, highest_m: float) -> Floats:
+    """The returns up to a height, no denser than a log needs, with neighbours next to each other for quick searches."""
+    points = points.compress(points[:, 2] <= highest_m, axis=0)
+    points = points.compress(thinned(points, _THINNING_M), axis=0)
+    return points[key_order(voxel_keys(points, (_STEP_M, _STEP_M, 2 * highest_m)))]
+
+
+def _floor(earlier: Floats, floor: Floats, feet: cKDTree, reach_m: float) -> tuple[Complexes, Mask]:
     """The places of the low later returns around `feet`, as complex numbers, and which of them are new."""
-    earlier, floor = before[before[:, 2] <= _LYING_M[1] + _NEW_M], after[after[:, 2] <= _LYING_M[1]]
     floor = floor[np.isfinite(feet.query(floor[:, :2], distance_upper_bound=reach_m)[0])]
     new = floor[:, 2] >= _LYING_M[0]
     # A log stops every beam, whereas ground cover lets some through right beside its own returns.
     beside = search_tree(floor[:, :2]).query(floor[new, :2], _SOLID_RETURNS, distance_upper_bound=_SOLID_M)[1]
     new[new] = np.append(new, True)[beside].all(axis=1)
+    new[new] = np.isinf(search_tree(earlier).query(floor[new], distance_upper_bound=2 * _NEW_M)[0])
     gaps, near = search_tree(earlier[:, :2]).query(floor[new, :2], _OLD_RETURNS)
     old = (abs(np.append(earlier[:, 2], np.inf)[near] - floor[new, 2:]) < _NEW_M).any(axis=1)
-    old |= np.isfinite(search_tree(earlier).query(floor[new], distance_upper_bound=2 * _NEW_M)[0])
     known = np.ones(len(floor), np.bool_)
     known[new] = gaps[:, 0] < _KNOWN_M
     new[new] = ~old

@@ -9,7 +9,6 @@ import heapq
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from tree_perception.change.axis import STEM_REACH_M, Axis, Columns, fit_line
 from tree_perception.change.distance import search_tree
@@ -82,16 +81,16 @@ class _Gains:
     def __init__(self, points: Floats) -> None:
         self._lattice = lattice = Lattice.over(points, _PIXEL_M)
         self._gains = np.full((_LAYERS, *lattice.shape), _GAIN_STEPS * math.log(1 - _STEM_HIT), np.int8)
-        cells, layers = lattice.cells(points), points[:, 2] // _LAYER_M
+        windows = _Windows(lattice.shape)
+        cells, layers = windows.numbered(lattice.cells(points)), points[:, 2] // _LAYER_M
         for layer, gains in enumerate(self._gains):
-            counts = np.bincount(cells[layers == layer], minlength=gains.size).astype(np.float32).reshape(gains.shape)
-            on_line, around = (ndimage.uniform_filter(counts, width) for width in (_STEM_PIXELS, _FOLIAGE_PIXELS))
-            filled = on_line > 0.5 / _STEM_PIXELS**2
-            hit = filled & (on_line > _DENSER * around)
-            chance = ndimage.uniform_filter(hit.astype(np.float32), _FOLIAGE_PIXELS)[hit]
-            clump = ndimage.uniform_filter(filled.astype(np.float32), _CLUMP_PIXELS)[hit]
+            returns, counts = np.unique(cells[layers == layer], return_counts=True)
+            filled = windows.around(returns, _STEM_PIXELS)
+            on_line, around = (windows.means(returns, counts, filled, w) for w in (_STEM_PIXELS, _FOLIAGE_PIXELS))
+            hit = filled[on_line > _DENSER * around]
+            chance, clump = windows.means(hit, 1, hit, _FOLIAGE_PIXELS), windows.means(filled, 1, hit, _CLUMP_PIXELS)
             chance = np.maximum(chance, (clump - _STEM_IN_CLUMP) / (1 - _STEM_IN_CLUMP))
-            gains[hit] = _GAIN_STEPS * np.log(1 - _STEM_HIT + _STEM_HIT / chance)
+            gains[windows.rows_and_columns(hit)] = _GAIN_STEPS * np.log(1 - _STEM_HIT + _STEM_HIT / chance)
         steps = np.arange(-_STEEPEST_SLOPE, _STEEPEST_SLOPE + _SLOPE_STEP / 2, _SLOPE_STEP)
         slopes = np.reshape(np.meshgrid(steps, steps), (2, -1)).T
         slopes = slopes[np.hypot(*slopes.T) <= _STEEPEST_SLOPE]
@@ -112,6 +111,41 @@ class _Gains:
         for gains, pixel in zip(self._gains, pixels, strict=True):
             (west, south), (east, north) = np.maximum([pixel - reach, pixel + reach + 1], 0)
             gains[south:north, west:east] = np.minimum(gains[south:north, west:east], 0)
+
+
+class _Windows:
+    """Means over squares of pixels in a raster that is nearly empty. Pixels are numbered in it with a margin."""
+
+    _MARGIN = _FOLIAGE_PIXELS // 2
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._shape, self._stride = shape, shape[1] + 2 * self._MARGIN
+        self._sums = np.zeros((shape[0] + 2 * self._MARGIN) * self._stride, np.int32)
+
+    def numbered(self, cells: Ints) -> Ints:
+        """The pixels of a lattice's flat indices."""
+        rows, columns = np.divmod(cells, self._shape[1])
+        return (rows + self._MARGIN) * self._stride + columns + self._MARGIN
+
+    def rows_and_columns(self, pixels: Ints) -> tuple[Ints, Ints]:
+        return pixels // self._stride - self._MARGIN, pixels % self._stride - self._MARGIN
+
+    def around(self, pixels: Ints, width: int) -> Ints:
+        """Those of the raster that lie in a square around any of `pixels`."""
+        steps = np.arange(width) - width // 2
+        near = np.unique(pixels[:, None, None] + steps[:, None] * self._stride + steps)
+        rows, columns = self.rows_and_columns(near)
+        return near[(rows >= 0) & (rows < self._shape[0]) & (columns >= 0) & (columns < self._shape[1])]
+
+    def means(self, pixels: Ints, values: Ints | int, centres: Ints, width: int) -> Floats:
+        """In the square around each of `centres`, of a raster that has `values` in its distinct `pixels`."""
+        steps = np.arange(width) - width // 2
+        columns = pixels + steps[:, None] * self._stride
+        for row in columns:
+            self._sums[row] += values
+        sums = self._sums[centres + steps[:, None]].sum(axis=0)
+        self._sums[columns] = 0
+        return sums / width**2
 
 
 def _fitted(stem: Axis, columns: Columns, field: _Gains) -> Axis:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_inventory, add_out, add_shorthand, add_topic
 from tree_perception.cli.progress import progress_bar
+from tree_perception.core.memory import collecting_seldom, reuse_freed_memory
 
 if TYPE_CHECKING:
     from tree_perception.settings import Settings
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--scheduler", "tiles.scheduler", "ADDRESS", "a Dask scheduler to work on the tiles")
 
 
+@collecting_seldom()
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Compare the surveys and write the result folder."""
     from tree_perception.change.compare import full_comparison
@@ -32,10 +34,11 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.survey.inventory import inventory_files
 
+    reuse_freed_memory()
     sources = [existing(path) for path in (args.before, args.after)]
     require_room(args.out, "change", [*survey_files(sources), *inventory_files(settings.inventory)])
     with progress_bar("reading") as progress:
-        before, after = (read_survey([source], settings.input) for source in sources)
+        before, after = (read_survey([source], settings.input, on_disk=True) for source in sources)
         comparison = full_comparison(before, after, settings, progress)
     result = replace(comparison.result, summary={"sources": list(map(str, sources))} | comparison.result.summary)
     write_result(result, args.out, comparison.files, settings)
