@@ -1,4 +1,4 @@
-"""Programs written against the first release keep working, and what it saved opens whole."""
+"""Programs written against a release keep working, and what it saved opens whole."""
 
 import csv
 import inspect
@@ -29,13 +29,17 @@ from tree_perception.sim.world import Stand
 ROOT, RELEASED = Path(__file__).parents[1], Path(__file__).parent / "released"
 BAG = ROOT / "rosbags" / "sample" / "bag"
 INTERFACE = yaml.safe_load((RELEASED / "interface.yaml").read_text())
-SAVED_TREES = [json.loads(line) for line in (RELEASED / "map_trees.jsonl").read_text().splitlines()]
 BY_STEP = ("steps", "cpu_ms_per_scan")  # their keys name the steps of the day's method
 
 
-@pytest.fixture
-def saved_map(tmp_path):
-    return shutil.copy(RELEASED / "map.sqlite", tmp_path)
+@pytest.fixture(params=["map", "map_2"], ids=["format 1", "format 2"])
+def saved_map(request, tmp_path):
+    return Path(shutil.copy(RELEASED / f"{request.param}.sqlite", tmp_path))
+
+
+def saved_trees(path):
+    """As the release that wrote this map read them back."""
+    return [json.loads(line) for line in (RELEASED / f"{path.stem}_trees.jsonl").read_text().splitlines()]
 
 
 def missing_from(folder, kind):
@@ -137,6 +141,13 @@ def test_a_settings_file_opens_whole():
     assert {key: values[key] for key in saved} == saved
 
 
+def test_a_settings_file_of_the_second_release_opens_whole():
+    stored = yaml.safe_load((RELEASED / "settings_2.yaml").read_text())["/**"]["ros__parameters"]
+    loaded = json.loads(tp.load_settings(config=RELEASED / "settings_2.yaml").model_dump_json())
+    assert stored["thinning"]["target_per_ha"] == 900
+    assert all(loaded[group].items() >= stored[group].items() for group in stored)
+
+
 def test_the_settings_in_a_summary_load_again(tmp_path):
     recorded = json.loads((RELEASED / "drive" / "summary.json").read_text())["settings"]
     (tmp_path / "settings.yaml").write_text(json.dumps(recorded))
@@ -145,9 +156,9 @@ def test_the_settings_in_a_summary_load_again(tmp_path):
     assert all(loaded[group].items() >= recorded[group].items() for group in recorded.keys() - {"survey"})
 
 
-def assert_saved_trees(trees):
-    assert [tree.id for tree in trees] == [saved["id"] for saved in SAVED_TREES]
-    for tree, saved in zip(trees, SAVED_TREES, strict=True):
+def assert_saved_trees(trees, expected):
+    assert [tree.id for tree in trees] == [saved["id"] for saved in expected]
+    for tree, saved in zip(trees, expected, strict=True):
         figures = {name: value for name, value in saved.items() if name != "curve"}
         # A map stores no volume. That is worked out from the stored sections, by today's taper of real stems.
         volumes = {name: figures.pop(name) for name in ("volume_m3", "volume_extrapolated_m3") if name in figures}
@@ -158,12 +169,14 @@ def assert_saved_trees(trees):
 
 
 def test_a_saved_map_opens_whole_and_is_whole_when_saved_again(saved_map, tmp_path):
-    assert len(SAVED_TREES) > 40 and {saved["state"] for saved in SAVED_TREES} == {"standing", "felled"}
-    assert_saved_trees(tp.read_trees(saved_map))
-    saved = np.load(RELEASED / "map_grids.npz")
+    expected = saved_trees(saved_map)
+    assert len(expected) > 40 and {saved["state"] for saved in expected} == {"standing", "felled"}
+    unadvised = [{name: value for name, value in tree.items() if "advice" not in name} for tree in expected]
+    assert_saved_trees(tp.read_trees(saved_map), unadvised)
+    saved = np.load(RELEASED / f"{saved_map.stem}_grids.npz")
     for path in (saved_map, tmp_path / "again.sqlite"):
-        pipeline = tp.DrivePipeline(tp.load_settings(overrides={"map.file": str(path)}))
-        assert_saved_trees(pipeline.trees())
+        pipeline = tp.DrivePipeline(tp.load_settings(overrides={"map.file": str(path), "thinning.target_per_ha": 400}))
+        assert_saved_trees(pipeline.trees(), expected)
         grids = pipeline.grids()
         assert (*grids.origin, grids.cell_m) == pytest.approx((*saved["origin"], float(saved["cell_m"])))
         assert np.array_equal(grids.occupancy, saved["occupancy"])
@@ -176,7 +189,7 @@ def test_a_saved_map_opens_whole_and_is_whole_when_saved_again(saved_map, tmp_pa
 @pytest.mark.slow
 def test_a_program_goes_on_in_a_saved_map(saved_map):
     """It uses all that docs/api.md promised of a pipeline."""
-    settings = tp.load_settings(None, None, {"map.file": saved_map})
+    settings = tp.load_settings(None, None, {"map.file": str(saved_map)})
     pipeline = tp.DrivePipeline(settings)
     for scan in tp.open_recording(BAG, settings.input):
         update = pipeline.track(tp.Scan(scan.stamp_ns, scan.points, scan.offsets_s))
@@ -194,7 +207,10 @@ def test_a_program_goes_on_in_a_saved_map(saved_map):
     pipeline.close()
     trees = {tree.id: tree for tree in tp.read_trees(saved_map)}
     assert not cKDTree([(tree.x, tree.y) for tree in trees.values()]).query_pairs(0.5)  # none was doubled
-    assert max(np.hypot(trees[old["id"]].x - old["x"], trees[old["id"]].y - old["y"]) for old in SAVED_TREES) < 0.3
+    assert (
+        max(np.hypot(trees[old["id"]].x - old["x"], trees[old["id"]].y - old["y"]) for old in saved_trees(saved_map))
+        < 0.3
+    )
 
 
 def test_a_result_folder_is_shown_and_scored(capsys):

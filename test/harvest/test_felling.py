@@ -6,8 +6,10 @@ import pytest
 from tree_perception.core.motion import Motion
 from tree_perception.harvest.felling import Fellings
 from tree_perception.mapping.pose_graph import SAVED, PoseGraph
-from tree_perception.mapping.trees import TreeMap, Visit
+from tree_perception.mapping.tree import Fate
+from tree_perception.mapping.trees import TreeMap
 from tree_perception.sensors.lidar.sweep import Returns, place
+from tree_perception.sensors.lidar.viewpoints import Look
 from tree_perception.stems.records import Sighting
 
 RANGE_M, MAPPED_RADIUS_M = 6.0, 0.2
@@ -24,13 +26,19 @@ def look(width_m=0.4, top_m=9.0, aside_m=0.0, hidden=False):
     return place(returns, Motion(np.eye(3), np.array([0.0, 0.0, 2.0])))
 
 
-def after(looks, weak=False, saved=False):
+def judge(fellings, sweep, second, viewpoint=None, earlier_too=False, weak=False):
+    """Each look is from a new viewpoint, unless one is given."""
+    look = Look(second if viewpoint is None else viewpoint, np.ones(1))
+    fellings.judge(sweep, look, np.eye(4), 100.0 + second, earlier_too, weak)
+
+
+def after(looks, weak=False, saved=False, viewpoints=None):
     """The tree's row after these looks, one a second."""
     trees = TreeMap(PoseGraph())
-    trees.plant(1, Visit(STEM, SAVED, False)) if saved else trees.add(STEM, 0)
+    trees.restore(1, STEM, Fate(), SAVED) if saved else trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second, sweep in enumerate(looks):
-        fellings.judge(sweep, np.eye(4), 100.0 + second, earlier_too=saved, weak=weak and second >= 3)
+        judge(fellings, sweep, second, viewpoints and viewpoints[second], saved, weak and second >= 3)
     return trees.rows()[0]
 
 
@@ -79,23 +87,43 @@ def test_a_tree_that_is_seen_again_stands_again():
 
 def test_the_head_that_stays_beside_a_stump_is_no_second_felling():
     trees = TreeMap(PoseGraph())
-    trees.add(STEM, 0)
+    trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second, sweep in enumerate([look()] * 3 + [look(0.2, aside_m=0.6)] * 4 + [look(0)] * 3):
         if second == 4:
-            trees.add(replace(STEM, key=2, centre=np.array([RANGE_M, 0.6, 1.3]), radius_m=0.1), 0)
+            head = replace(STEM, key=2, centre=np.array([RANGE_M, 0.6, 1.3]), radius_m=0.1, confidence=0.8)
+            trees.add([STEM, head], 0)
             assert len(trees.by_id) == 2
-        fellings.judge(sweep, np.eye(4), 100.0 + second, earlier_too=False)
+        judge(fellings, sweep, second)
     assert [(tree.id, tree.state) for tree in trees.rows()] == [(1, "felled")]
 
 
 @pytest.mark.parametrize("sigma_m", [0.008, 0.002])
 def test_a_second_fit_that_leans_past_the_stem_does_not_fell_it(sigma_m):
     trees = TreeMap(PoseGraph())
-    trees.add(STEM, 0)
+    trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second in range(12):
         if second == 3:
-            trees.add(replace(STEM, key=2, lean=np.array([0.0, 0.25]), sigma_m=sigma_m), 0)
-        fellings.judge(look(), np.eye(4), 100.0 + second, earlier_too=False)
+            trees.add([STEM, replace(STEM, key=2, lean=np.array([0.0, 0.25]), sigma_m=sigma_m)], 0)
+        judge(fellings, look(), second)
     assert [tree.state for tree in trees.rows()] == ["standing"]
+
+
+@pytest.mark.parametrize(
+    ("viewpoints", "state"),
+    [([1, 2, 3] + [3] * 50, "felled"), ([1, 2, 3] + [4] * 50, "standing"), ([1, 2, 3] + [4] * 49 + [5], "felled")],
+    ids=["where it was seen from", "from one other place", "from two"],
+)
+def test_looks_from_one_viewpoint_count_once_unless_that_has_seen_the_tree(viewpoints, state):
+    assert after([look()] * 3 + [look(0)] * 50, viewpoints=viewpoints).state == state
+
+
+@pytest.mark.parametrize("apart_m", [0.38, 0.55], ids=["a twin", "a neighbour"])
+def test_a_tree_without_a_dbh_is_felled_beside_one_that_has_one(apart_m):
+    trees, beside = TreeMap(PoseGraph()), np.array([RANGE_M, apart_m, 1.3])
+    trees.add([STEM, replace(STEM, key=2, centre=beside, radius_m=0.1, dbh_sigma_m=0.005)], 0)
+    fellings, both = Fellings(trees), look(0.3 + apart_m, aside_m=apart_m / 2 - 0.05)
+    for second, sweep in enumerate([both] * 3 + [look(0.2, aside_m=apart_m)] * 3):
+        judge(fellings, sweep, second)
+    assert [(tree.dbh_m, tree.state) for tree in trees.rows()] == [(None, "felled"), (0.2, "standing")]

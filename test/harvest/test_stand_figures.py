@@ -71,3 +71,9 @@ def test_a_stem_that_was_given_a_neighbours_top_counts_by_its_unsure_sections():
 def test_a_few_thick_stems_give_no_mean_and_no_basal_area():
     stand = stand_figures(stand_of(1, 0.53)[1], 10_000).after
     assert stand.stems_with_dbh and (stand.mean_dbh_m, stand.basal_area_m2_per_ha) == (None, None)
+
+
+@pytest.mark.parametrize(("with_height", "mean_m"), [(3, None), (12, 6.0)])
+def test_no_mean_height_rests_on_a_few_trees(drive, with_height, mean_m):
+    trees = [replace(drive.trees[0], id=k, height_m=6.0 if k < with_height else None) for k in range(20)]
+    assert stand_figures(trees, 500.0).after.mean_height_m == mean_m

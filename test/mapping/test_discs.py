@@ -17,6 +17,4 @@ def test_it_finds_what_a_search_of_all_would_after_moves_and_removals(seed):
     for x, y, reach_m in [*random.uniform((-30, -30, 0), (30, 30, 9), (40, 3)), (0, 0, np.inf)]:
         apart = np.hypot(rows[:, 0] - x, rows[:, 1] - y)
         assert discs.within(x, y, reach_m) == keys[apart <= reach_m].tolist()
-        gaps = apart - 0.9 * (rows[:, 2] + 0.5)
-        found = discs.gaps((x, y, 0.5), 0.9, 1.0)
-        assert list(found) == keys[gaps < 1].tolist() and list(found.values()) == pytest.approx(gaps[gaps < 1])
+        assert discs.touching((x, y, 0.5), 1.0) == keys[apart - rows[:, 2] - 0.5 < 1].tolist()

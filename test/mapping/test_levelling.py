@@ -15,7 +15,7 @@ def test_a_new_map_is_turned_until_its_stems_stand_upright_and_a_saved_one_is_no
     graph.add_node(np.zeros(3), None)
     trees = TreeMap(graph)
     for key, (x, y) in enumerate(np.mgrid[-15:16:5, -15:16:5].reshape(2, -1).T, 1):
-        trees.add(Sighting(key, np.array([x, y, -0.05 * x]), rng.normal((0.05, 0), 0.01), 0.1, 0.004), graph.latest)
+        trees.add([Sighting(key, np.array([x, y, -0.05 * x]), rng.normal((0.05, 0), 0.01), 0.1, 0.004)], graph.latest)
     Placement(graph, trees, Earth(graph, {}, on_saved_map), on_saved_map).level(1.0)
     x, z = np.array([(tree.x, tree.z) for tree in trees.rows()]).T
     assert np.polyfit(x, z, 1)[0] == pytest.approx(slope, abs=0.005)

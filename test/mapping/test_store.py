@@ -10,6 +10,7 @@ import pytest
 from tree_perception.core.errors import InputError
 from tree_perception.mapping.mosaic import mosaic
 from tree_perception.mapping.store import Contents, SavedTree, read_map, read_trees, write_map
+from tree_perception.mapping.tree import Fate
 from tree_perception.onboard.pipeline import DrivePipeline
 
 # Maps of this format are in use: this text must never change, and must open in every release.
@@ -61,17 +62,24 @@ def test_what_is_read_is_written_back_alike_and_changes_touch_only_their_rows(pa
 
 
 def test_format_1_is_migrated_by_the_first_change_and_loses_nothing(path):
-    before, tree = read_trees(path), read_map(path).trees[7].sighting
-    added = SavedTree(replace(tree, height_m=18.5, dbh_sigma_m=0.01, dbh_extrapolated=True), True, 1_750_000_000.25)
+    before, tree = read_trees(path), read_map(path).trees[7].stem
+    fate = Fate(True, 1_750_000_000.25, rays=np.arange(20.0).reshape(10, 2), height_m=18.5)
+    added = SavedTree(replace(tree, dbh_sigma_m=0.01, dbh_extrapolated=True, confidence=0.93), fate)
     write_map(path, Contents(10, {9: added}, properties={"beam": [0.5]}))
     *old, new = read_trees(path)
     assert old == before and len(read_map(path).patches) == 1 and read_map(path).properties == {"beam": [0.5]}
     assert (new.height_m, new.dbh_extrapolated, new.felled_at_s) == (18.5, True, 1_750_000_000.25)
+    assert new.confidence == 0.93 and np.array_equal(read_map(path).trees[9].fate.rays, fate.rays)
+
+
+def test_a_tree_of_an_earlier_format_is_sure_only_if_it_was_measured(path):
+    before = path.read_bytes()
+    assert [tree.confidence for tree in read_trees(path)] == [0.9, 0.5] and path.read_bytes() == before
 
 
 @pytest.mark.parametrize(
     ("script", "cause"),
-    [("PRAGMA user_version = 3", "format 3"), ("PRAGMA application_id = 0", "not a tree_perception")],
+    [("PRAGMA user_version = 4", "format 4"), ("PRAGMA application_id = 0", "not a tree_perception")],
 )
 def test_a_newer_map_or_another_database_is_neither_read_nor_written_over(path, script, cause):
     before = database(path, script).read_bytes()

@@ -7,6 +7,8 @@ from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
 from tree_perception.odometry.records import Aligned
 from tree_perception.odometry.registration import find_near, register
+from tree_perception.sensors.lidar.sweep import place
+from tree_perception.sensors.lidar.viewpoints import Viewpoints
 from tree_perception.sensors.machine.body import Body
 from tree_perception.settings import Settings
 from tree_perception.sim.drive import Drive, SimulatedDrive
@@ -41,12 +43,18 @@ def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan, tilt
 
 def test_the_search_for_stems_comes_due_while_the_map_is_being_righted(tilted_map):
     (local, returns, motion), due = tilted_map, []
+
+    def learn():
+        sweep = place(returns, motion)
+        local.learn(local.view(sweep), Viewpoints().add(sweep))
+
     for _ in range(2):  # the first searches wait for nothing
-        local.find_stems(local.view(returns, motion).sweep)
+        learn()
+        local.find_stems()
     for _ in range(5):
         before, motion = motion, local.right(motion)
         assert motion is not before
-        local.learn(local.view(returns, motion))
+        learn()
         due.append(local.search_is_due)
     assert due[-1] and not due[0]
 

@@ -6,7 +6,7 @@ import pytest
 from tree_perception.core.geometry.poses import apply, inverse, rotation_from_vector, transform
 from tree_perception.core.motion import Motion
 from tree_perception.mapping.keyframe import Keyframe, ScanPose
-from tree_perception.mapping.trees import landmarks_of
+from tree_perception.mapping.tree import landmarks_of
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.settings.loading import load_settings
 from tree_perception.stems.records import Sighting
@@ -33,9 +33,11 @@ class Driver:
             for k in seen.tolist()
         ]
         motion = Motion(odom_from_world[:3, :3], apply(odom_from_world, np.asarray(place, float)))
-        scan, keys = ScanPose(stretch, self._time_s, 0.0, motion, None), frozenset(s.key for s in sightings)
+        scan = ScanPose(stretch, self._time_s, 0.0, motion, None)
         number = self.back.correction.map_number
-        self.back.add(Keyframe(number, (scan,), scan, self._time_s, False, landmarks_of(sightings), keys, sightings))
+        self.back.add(
+            Keyframe(number, (scan,), scan, self._time_s, False, landmarks_of(sightings), tuple(sightings), True)
+        )
         return self.back.correction
 
 

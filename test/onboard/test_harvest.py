@@ -26,12 +26,15 @@ def worked(trial, simulate):
     """The drive, its run, and the moving things and the advice at each scan."""
     drive, run, things, advice = simulate(waypoints=((0, 0), (16, 0)), gait=Gait(1.0)), trial(TARGET), [], []
 
+    run.guidances = []
+
     def walker(time_s):
         return primitives(ROD, walker_at(drive, time_s) + 0.15 * UP, walker_at(drive, time_s) + 1.6 * UP, 0.19)
 
     for entry in drive.scans(60, moving=walker):
         run.feed([entry])
         things.append(run.pipeline.moving_things())
+        run.guidances.append(run.pipeline.guidance())
         advice.append({tree.id: tree.advice for tree in run.pipeline.trees() if tree.advice == "cut"})
     return drive, run, things, advice
 
@@ -54,10 +57,17 @@ def test_the_person_leaves_no_trail_and_is_no_tree(worked):
     assert figures["correctness"] == 1 and figures["felled_false"] == 0
 
 
+def test_no_tree_is_named_while_the_person_walks(worked):
+    _, run, things, _ = worked
+    held = [guidance for guidance, seen in zip(run.guidances, things, strict=True) if seen]
+    assert len(held) > 20 and {(guidance.next_tree, guidance.map_from_grip) for guidance in held} == {(None, None)}
+    assert "something moves" in held[-1].why_no_tree and run.pipeline.situation().guidance.next_tree is None
+
+
 def test_advice_comes_as_the_machine_drives_and_names_a_next_tree(worked):
     _, run, _, advice = worked
     assert 0 < len(advice[-5]) <= len(advice[-1]) and all(given.items() <= advice[-1].items() for given in advice)
-    guidance, trees = run.pipeline.guidance(), {tree.id: tree for tree in run.pipeline.trees()}
+    guidance, trees = run.pipeline.back.adviser.guidance, {tree.id: tree for tree in run.pipeline.trees()}
     tree = trees[guidance.next_tree]
     assert tree.advice == "cut" and tree.advice_reason
     assert guidance.map_from_grip[:3, 3] == pytest.approx([tree.x, tree.y, tree.z - 0.7], abs=0.1)

@@ -102,3 +102,9 @@ def test_a_disk_that_fails_stops_no_scan_and_is_caught_up_with(trial, pine, tmp_
     path.parent.unlink()
     run.pipeline.close()
     assert read_trees(path) == run.pipeline.trees() != []
+
+
+def test_a_restart_keeps_how_sure_each_tree_is(first, trial, saved):
+    confidences = [tree.confidence for tree in first[1].trees]
+    restarted = trial(f"map.file={saved}").pipeline
+    assert min(confidences) < 0.9 < max(confidences) and [tree.confidence for tree in restarted.trees()] == confidences

@@ -9,6 +9,7 @@ from tree_perception.mapping.trees import TreeMap
 from tree_perception.sim.motion import Gait, crane
 from tree_perception.sim.score import score
 from tree_perception.sim.world import FOLIAGE, ROCK, ROD, TERRAIN_CELL_M, Stand, primitives
+from tree_perception.stems.sweeps.existence import SURE
 
 OPEN_STAND = Stand(300, spruce_share=0, saplings_per_ha=0, bushes_per_ha=0, rocks_per_ha=0)
 STRAIGHT = ((0, 0), (8, 0))
@@ -67,7 +68,8 @@ def test_a_hidden_tree_stays_standing(trial, simulate):
     assert near(places, np.array([6, 9]), 3.5) > 0  # behind the rock from all along the way
     run.feed(drive.scans(45, 20, moving=lambda _: wall))
     states = {tree.id: tree.state for tree in run.pipeline.result().trees}
-    assert {states.get(tree.id) for tree in known} == {"standing"}
+    assert {states.get(tree.id) for tree in known if tree.confidence >= SURE} == {"standing"}
+    assert "felled" not in states.values()
 
 
 def test_rocks_block_the_way_and_brush_branches_and_snow_do_not(trial, simulate):

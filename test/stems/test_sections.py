@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tree_perception.ground.planes import GroundPlanes
 from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
@@ -27,8 +28,12 @@ def fitted(stubs_m, seed, passing=True):
         returns, place = tracks.returns[stem, :RETURNS], ray - bearing * away
         returns[:, :3] = np.column_stack([place.real, place.imag, random.uniform(0.9, 2.5, RETURNS)])
         returns[:, shape.RAY], returns[:, shape.RAY + 1], returns[:, shape.OUTLINED] = ray.real, ray.imag, 1
-    sections = Sections(tracks, beams := Beams(settings))
-    list(sections.fit(stems, zero))
+    sections = Sections(beams := Beams(settings))
+    tracks.state["fitted"][stems] = tracks.state["offered"][stems] = RETURNS
+    tracks.state["baseline_m"][stems] = 10 * passing
+    followed = tracks.followed(GroundPlanes())
+    sections.follow(followed.keys)
+    sections.fit(stems, followed)
     return sections.diameters(stems, 1)[0][:, 0], sections.fraying(), beams.report()[0]
 
 

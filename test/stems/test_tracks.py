@@ -3,6 +3,7 @@ import pytest
 
 from tree_perception.core.motion import Motion
 from tree_perception.sensors.lidar.sweep import Returns, place
+from tree_perception.sensors.lidar.viewpoints import Viewpoints
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps import twins
@@ -42,31 +43,22 @@ def sweep_of(*columns, view_end_rad=0.1):
 def test_what_hides_an_edge(other, view_end_rad, outlined):
     tracks, slots = tracks_of((10, 0, 0.15, 0))
     sweep = sweep_of((10, 0, 0.15), other, view_end_rad=view_end_rad)
-    tracks.learn(sweep, slots, *tracks.tally(sweep, slots))
+    tracks.learn(sweep, Viewpoints().add(sweep), slots, *tracks.tally(sweep, slots))
     kept = tracks.returns[0, : tracks.counts[0], shape.OUTLINED]
     assert len(kept) > 100 and kept == pytest.approx(float(outlined), abs=0.1)
 
 
 @pytest.mark.parametrize(
-    ("second", "sliver"),
-    [
-        ((10, 0.2, 0.08, 0), True),
-        ((10, 0.2, 0.08, 0.05), False),
-        ((10, 0.17, 0.04, 0.05), True),
-        ((10, 0.3, 0.08, 0), False),
-    ],
-    ids=["touching all along", "parting", "far thinner", "apart"],
+    ("columns", "radii_m"), [([(8, 0, 0.14)], [0.14]), ([(8, -0.09, 0.08), (8, 0.09, 0.08)], [0.08, 0.08])]
 )
-def test_a_strip_beside_a_stem_is_told_from_a_twin(second, sliver):
-    tracks, slots = tracks_of((10, 0, 0.11, 0), second, (4, 3, 0.05, 0))
-    assert tracks.standing(slots).slivers(np.ones(3, bool)).tolist() == [False, sliver, False]
-
-
-@pytest.mark.parametrize(("second", "sliver"), [((10, 0.2, 0.08, 0), False), ((10, 0.12, 0.04, 0), True)])
-def test_twins_may_touch_but_not_sink_into_each_other(second, sliver):
-    tracks, slots = tracks_of((10, 0, 0.11, 0), second)
-    tracks.state["twin"][slots] = True
-    assert tracks.standing(slots).slivers(np.ones(2, bool)).tolist() == [False, sliver]
+def test_two_shapes_that_touch_become_one_only_if_they_are_strips_of_one_stem(columns, radii_m):
+    others = [(9, y, 0.1) for y in (-0.75, 0.75)]
+    tracks, slots = tracks_of((7.96, -0.075, 0.07, 0), (7.96, 0.075, 0.07, 0), *[(*other, 0) for other in others])
+    sweep = sweep_of(*columns, *others)
+    for _ in range(3):
+        tracks.learn(sweep, Viewpoints().add(sweep), slots, *tracks.tally(sweep, slots))
+    tracks.regroup()
+    assert tracks.shapes[tracks.alive()[:-2], shape.RADIUS] == pytest.approx(radii_m, abs=0.02)
 
 
 @pytest.mark.parametrize("columns", [[(8, -0.09, 0.08), (8, 0.08, 0.07)], [(8, 0, 0.15)]], ids=["twins", "one stem"])
@@ -76,7 +68,7 @@ def test_a_shape_around_two_stems_is_split(columns):
     returns = np.column_stack([points - (8, 0, -SENSOR_M), points, np.zeros((len(points), 2))]).astype(np.float32)
     whole = shape.with_priors(0, 0, np.zeros(2), np.array([0.16]))
     share = shape.refit(whole, returns[None], np.array([len(returns)]), np.arange(1), np.full(3, 2.5), 0.01, 0.0)[1][0]
-    found = twins.split(whole[0], share, 0.95, returns, 0.01, 0.0)
+    found = twins.fit_two(whole[0], share, 0.95, returns, 0.01, 0.0)
     if len(columns) == 1:
         assert found is None
     else:

@@ -89,6 +89,7 @@ class Tree:
     advice_reason: str | None = None
     dbh_modelled: bool = False  # `dbh_m` comes from the tree's height, by a curve fitted to other trees
     plot: str | None = None  # the sample plot that it stands in
+    confidence: float | None = None  # of a drive: the probability that it is a tree
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:

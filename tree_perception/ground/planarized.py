@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from tree_perception.core.arrays import Floats
 from tree_perception.ground.tin import Tin
 from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.sensors.lidar.viewpoints import Look
 
 
 @dataclass(frozen=True)
@@ -17,3 +18,4 @@ class Planarized:
     tin_origin: Floats  # (3,) in odom
     planes: Floats  # the height and gradient in each cell of `GroundPlanes`
     corner: Floats  # (2,) of those cells, in odom
+    look: Look  # what the sweep adds to the earlier ones from its place

@@ -1,6 +1,7 @@
-"""A tree is felled when rays pass through where it stood, be that only above a high stump.
+"""Whether each stem is still there: it has gone when rays pass where it stood, be that only above a high stump.
 
-One that is hidden or out of view stays as it is.
+One that is hidden or out of view stays as it is. From one viewpoint a crooked or badly fitted stem may look gone,
+however long the machine stands there. So the looks must come from several, or from one that has seen it standing.
 """
 
 import math
@@ -13,14 +14,18 @@ from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import apply, inverse
 from tree_perception.core.motion import Motion
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.mapping.trees import MappedTree, TreeMap, landmarks_of, moved
+from tree_perception.mapping.tree import BANDS, MappedTree, doubt, landmarks_of
+from tree_perception.mapping.trees import TreeMap
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place, rows_beyond
-from tree_perception.stems.records import Sighting
+from tree_perception.sensors.lidar.viewpoints import Look
+from tree_perception.stems.records import Landmarks, Sighting, moved
+from tree_perception.stems.sweeps.overlaps import overlapping
 
 _REACH_M = 22.0
-_LOWEST_M, _BAND_M, _BANDS = 0.75, 0.5, 10  # rays are counted in bands of height, from above an ordinary stump
+_LOWEST_M, _BAND_M = 0.75, 0.5  # rays are counted in bands of height, from above an ordinary stump
 _SURE_BANDS = 4  # that any tree of the map fills
 _NEAR_M, _NEAR_PER_M = 0.1, 0.02  # outside the bark, where a return is the tree's; more with height, as stems bend
+_LEAST_ROOM_M = 0.04  # and no less beside a twin, for the noise of the ranges
 _DRIFT_M = 0.3  # and more again while few stems hold the pose
 _BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went on
 _CORE = 0.7  # of the radius, within which a ray must pass to count
@@ -30,34 +35,38 @@ _LEFT_SHARE, _LEFT_OVER_STUMP = 0.25, 0.1
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; twice as many for a high stump
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
-_HELD_S, _HELD_M = 6.0, 3.0  # the head, or the tree in it, may stand still so long and so near the stump
-_BESIDE_M = 0.6
-_FIRMER = 2.0  # times as well placed, for another sighting to give the axis
+_SAME_VIEW_M = 0.45
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
 _STOPPED, _PASSED = range(2)
 
 
 @dataclass
-class _Evidence:
-    """What rays have said of one tree."""
+class _Watch:
+    """What the latest looks have said of one tree."""
 
-    rays: Floats = field(default_factory=lambda: np.zeros((_BANDS, 2)))  # stopped and passed, while it stood
-    mapped_s: float = -math.inf  # when it was first judged
-    stood_s: float | None = None  # when it was last seen standing
-    doubted_s: float = 0.0  # and first seen otherwise
-    doubts: list[float] = field(default_factory=list)  # rays against its state, for each look in a row that had them
-    cut_band: int = _BANDS  # the lowest that it was missing from
+    stood_from: int | None = None  # the viewpoint that last saw it standing
+    stood_at: Floats | None = None  # and where that was, in odom
+    doubted_s: float = 0.0  # when it was first seen otherwise
+    doubts: dict[object, float] = field(default_factory=dict)  # rays against its state, by independent look in a row
+    cut_band: int = BANDS  # the lowest that it was missing from
     key: int | None = None  # of the sighting along whose axis the rays were counted
 
-    def axis(self, sightings: list[Sighting]) -> Sighting:
-        """Another fit may lean past the stem. So it takes over only if it is far firmer, and the count begins anew."""
-        best = sightings[0]
-        if len(sightings) > 1:
-            best = min(sightings, key=lambda sighting: sighting.sigma_m * (1 if sighting.key == self.key else _FIRMER))
-        if self.key not in (None, best.key):
-            self.rays[:] = 0
-        self.key = best.key
-        return best
+    def add_doubt(self, viewpoint: int, rays: float) -> None:
+        """Looks from one viewpoint count as one, unless the same rays have shown the other state before."""
+        self.doubts[object() if viewpoint == self.stood_from else viewpoint] = rays
+
+    def is_near(self, position: Floats) -> bool:
+        """Whether it was last seen standing from about here."""
+        return self.stood_at is not None and math.dist(self.stood_at, position) < _SAME_VIEW_M
+
+    def is_settled(self, times: int) -> bool:
+        """Whether the doubts are so many `times` what it takes to call a tree felled."""
+        return len(self.doubts) >= times * _LOOKS and sum(self.doubts.values()) >= times * _RAYS
+
+
+def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
+    """Whether a tree was seen standing a moment ago, so that its felling would be seen too."""
+    return tree is not None and tree.fate.stood_s is not None and abs(stamp_s - tree.fate.stood_s) <= _IN_VIEW_S
 
 
 class Fellings:
@@ -65,117 +74,124 @@ class Fellings:
 
     def __init__(self, trees: TreeMap) -> None:
         self._trees = trees
-        self._evidence: dict[int, _Evidence] = {}
+        self._watches: dict[int, _Watch] = {}  # by id, of the trees around the machine
 
     def judge(
-        self, sweep: Sweep, map_from_odom: Floats, stamp_s: float, earlier_too: bool, weak: bool = False
+        self, sweep: Sweep, look: Look, map_from_odom: Floats, stamp_s: float, earlier_too: bool, weak: bool = False
     ) -> list[Sighting]:
-        """Hold a keyframe against the trees around it. Returns those newly felled, in odom.
+        """Hold a keyframe against the trees around it. Returns those that have newly gone, in odom.
 
         Trees of earlier passes are judged only with `earlier_too`: drift would make them all look felled. With a `weak`
         pose, a wider space must be empty.
         """
         if not (judged := self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)):
             return []
-        marks, evidence = landmarks_of([stem for _, stem in judged]), [self._evidence[tree.id] for tree, _ in judged]
-        rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, _NEAR_M + _DRIFT_M * weak)
-        earlier = np.array([record.rays for record in evidence])
+        marks = landmarks_of([stem for _, stem in judged])
+        near_m = _NEAR_M + (_DRIFT_M if weak else 0.0)
+        rooms_m = _rooms_m(marks, np.array([not (tree.fate.felled or weak) for tree, _ in judged]))
+        # Only a view like the last one tells a felled twin from a shape that was fitted between two.
+        rooms_m[[not self._watches[tree.id].is_near(sweep.position) for tree, _ in judged]] = np.inf
+        rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, near_m, rooms_m)
+        earlier = np.array([tree.fate.rays for tree, _ in judged])
         tops_m = np.array([stem.curve[-1, 0] if len(stem.curve) else 0.0 for _, stem in judged])
         known = _known_bands(earlier, tops_m) & (marks.radii_m >= _STUMP_RADIUS_M)[:, None]
         cuts, passed = _missing_from(rays, earlier, known)
-        in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays * (not weak)
+        in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
         from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
 
-        felled = []
+        gone = []
         for k in np.flatnonzero(from_band_up[:, 0] >= _LEAST_RAYS).tolist():
-            (tree, stem), record = judged[k], evidence[k]
-            if tree.felled:
-                self._reconsider(tree, record, rays[k], known[k], weak)
-            elif cuts[k] < _BANDS:
-                felled += [stem] * self._doubt(tree, record, int(cuts[k]), float(passed[k]), stamp_s)
-            elif struck[k] and (not record.doubts or from_band_up[k, record.cut_band :].max(initial=0) >= _LEAST_RAYS):
-                record.doubts, record.stood_s, record.cut_band, record.rays = [], stamp_s, _BANDS, summed[k].copy()
-        return felled
-
-    def in_view(self, tree_id: int, stamp_s: float) -> bool:
-        """Whether a tree was seen standing a moment ago, so that its felling would be seen too."""
-        record = self._evidence.get(tree_id)
-        return bool(record and record.stood_s is not None and abs(stamp_s - record.stood_s) <= _IN_VIEW_S)
+            (tree, stem), watch = judged[k], self._watches[judged[k][0].id]
+            if tree.fate.felled:
+                if not weak:
+                    self._reconsider(tree, watch, look, rays[k], known[k])
+            elif cuts[k] < BANDS:
+                if self._doubt(tree, watch, look, int(cuts[k]), float(passed[k]), stamp_s):
+                    gone.append(stem)
+            elif struck[k] and (not watch.doubts or from_band_up[k, watch.cut_band :].max(initial=0) >= _LEAST_RAYS):
+                if watch.stood_from != look.viewpoint and not weak:
+                    tree.fate.rays = summed[k].copy()
+                    self._trees.changed.add(tree.id)
+                watch.doubts, watch.cut_band, tree.fate.stood_s = {}, BANDS, stamp_s
+                watch.stood_from, watch.stood_at = look.viewpoint, sweep.position
+        return gone
 
     def _in_odom(
         self, sweep: Sweep, map_from_odom: Floats, stamp_s: float, earlier_too: bool
     ) -> list[tuple[MappedTree, Sighting]]:
         judged, odom_from_map = [], inverse(map_from_odom)
-        for tree in self._trees.near(apply(map_from_odom, sweep.position), _REACH_M):
-            if not (live := [visit.sighting for visit in tree.visits if visit.live]) and not earlier_too:
-                continue
-            if tree.id not in self._evidence:
-                self._evidence[tree.id] = _Evidence(mapped_s=stamp_s, stood_s=stamp_s) if live else _Evidence()
-            stem = self._evidence[tree.id].axis(live) if live else moved(self._trees.merged(tree), odom_from_map)
-            judged.append((tree, stem))
+        near = self._trees.near(apply(map_from_odom, sweep.position), _REACH_M)
+        self._watches = {tree.id: self._watches.get(tree.id) or _Watch() for tree in near}
+        for tree in near:
+            if live := [visit.sighting for visit in tree.visits if visit.live]:
+                stem, watch = min(live, key=doubt), self._watches[tree.id]
+                if watch.key not in (None, stem.key):  # another fit may lean past the stem, so the count begins anew
+                    tree.fate.rays = np.zeros((BANDS, 2))
+                watch.key, tree.fate.stood_s = stem.key, tree.fate.stood_s or stamp_s
+                judged.append((tree, stem))
+            elif earlier_too:
+                judged.append((tree, moved(tree.stem, odom_from_map)))
         return judged
 
-    def _doubt(self, tree: MappedTree, record: _Evidence, band: int, passed: float, stamp_s: float) -> bool:
+    def _doubt(self, tree: MappedTree, watch: _Watch, look: Look, band: int, passed: float, stamp_s: float) -> bool:
         """Count a look that found a standing tree missing from `band` up. True if that settles it."""
-        if not record.doubts:
-            record.doubted_s = stamp_s
-        record.doubts.append(passed)
-        record.cut_band, needed = band, 2 if band else 1
-        if len(record.doubts) < needed * _LOOKS or sum(record.doubts) < needed * _RAYS:
+        if not watch.doubts:
+            watch.doubted_s = stamp_s
+        watch.add_doubt(look.viewpoint, passed)
+        watch.cut_band = band
+        if not watch.is_settled(2 if band else 1):
             return False
-        record.doubts = []
-        if not self._was_a_tree(tree, record):
-            self._trees.remove(tree)
-            del self._evidence[tree.id]
-        elif record.stood_s is None or record.stood_s > record.doubted_s:  # before this shift, or by another clock
-            self._trees.set_felled(tree, True)
+        watch.doubts, stood_s = {}, tree.fate.stood_s
+        if stood_s is None or stood_s > watch.doubted_s:  # before this shift, or by another clock
+            self._trees.mark_gone(tree, None, None)
         else:
-            within_s = (record.doubted_s - record.stood_s) / 2
-            self._trees.set_felled(tree, True, record.stood_s + within_s, within_s)
+            within_s = (watch.doubted_s - stood_s) / 2
+            self._trees.mark_gone(tree, stood_s + within_s, within_s)
         return True
 
-    def _was_a_tree(self, tree: MappedTree, record: _Evidence) -> bool:
-        """It was seen well enough, and did not come and go beside a stump just after that one's tree was cut."""
-        if not any(visit.sighting.rooted for visit in tree.visits):
-            return False
-        stem = self._trees.merged(tree)
-        beside = (self._trees.merged(other) for other in self._trees.near(stem.centre, _BESIDE_M) if not other.felled)
-        if stem.dbh_sigma_m is None and any(other.dbh_sigma_m for other in beside):
-            return False  # a poor fit in the branches of the stem beside it
-        if record.stood_s is None or record.stood_s - record.mapped_s > _HELD_S:
-            return True
-        cuts_s = [other.felled_at_s for other in self._trees.near(stem.centre, _HELD_M)]
-        return not any(cut_s is not None and abs(record.mapped_s - cut_s) < _HELD_S for cut_s in cuts_s)
-
-    def _reconsider(self, tree: MappedTree, record: _Evidence, rays: Floats, known: Mask, weak: bool) -> None:
+    def _reconsider(self, tree: MappedTree, watch: _Watch, look: Look, rays: Floats, known: Mask) -> None:
         """A felled tree stands again if rays end where it was missing: for a saved one, at the top that was seen."""
-        lowest = record.cut_band if record.cut_band < _BANDS else max(int(known.sum()), _SURE_BANDS) - 2
-        bands = (known | (np.arange(_BANDS) < _SURE_BANDS)) & (np.arange(_BANDS) >= max(lowest, _SURE_BANDS - 2))
+        lowest = watch.cut_band if watch.cut_band < BANDS else max(int(known.sum()), _SURE_BANDS) - 2
+        bands = (known | (np.arange(BANDS) < _SURE_BANDS)) & (np.arange(BANDS) >= max(lowest, _SURE_BANDS - 2))
         stopped, passed = rays[bands].sum(axis=0).tolist()
-        if stopped + passed >= _LEAST_RAYS and not weak:
-            record.doubts = [*record.doubts, stopped] if stopped > 4 * passed else []
-        if len(record.doubts) >= 2 * _LOOKS and sum(record.doubts) >= 2 * _RAYS:
-            record.doubts, record.cut_band = [], _BANDS
-            self._trees.set_felled(tree, False)
+        if stopped + passed < _LEAST_RAYS:
+            return
+        if stopped <= 4 * passed:
+            watch.doubts = {}
+            return
+        watch.doubts[look.viewpoint] = stopped  # the crane may stand there for long, but not seen from many places
+        if watch.is_settled(2):
+            watch.doubts, watch.cut_band = {}, BANDS
+            self._trees.set_fate(tree, felled=False, felled_at_s=None, felled_within_s=None)
 
 
 def warm_up() -> None:
     """Compile or load what would otherwise wait for the first tree."""
     sweep = place(Returns(np.ones((2, 4), np.float32), 0.0), Motion(np.eye(3)))
-    _count_rays(sweep, np.ones((2, 3)), np.zeros((2, 2)), np.ones(2), _NEAR_M)
+    _count_rays(sweep, np.ones((2, 3)), np.zeros((2, 2)), np.ones(2), _NEAR_M, np.ones(2))
+
+
+def _rooms_m(marks: Landmarks, standing: Mask) -> Floats:
+    """How far outside its bark a return may be each stem's own: half way to the nearest other that is `standing`."""
+    rooms_m, radii_m = np.full(len(standing), np.inf), marks.radii_m
+    pairs = overlapping(marks.centres[:, :2], radii_m + _NEAR_M + BANDS * _BAND_M * _NEAR_PER_M)
+    one, other = pairs[:, standing[pairs[1]]]
+    gaps_m = np.linalg.norm((marks.centres[one] - marks.centres[other])[:, :2], axis=1) - radii_m[one] - radii_m[other]
+    np.minimum.at(rooms_m, one, np.maximum(gaps_m / 2, _LEAST_ROOM_M))
+    return rooms_m
 
 
 def _known_bands(earlier: Floats, tops_m: Floats) -> Mask:
     """(n, bands) that each stem is known to fill, since it was seen higher up. `tops_m` are of measured sections."""
     stopped = earlier[..., _STOPPED]
     solid = (stopped >= _SOLID_RAYS) & (stopped >= _SOLID_SHARE * earlier.sum(axis=2))
-    highest = np.maximum((solid * np.arange(_BANDS)).max(axis=1), (tops_m - _LOWEST_M) // _BAND_M)
-    return np.arange(_BANDS) < highest[:, None]
+    highest = np.maximum((solid * np.arange(BANDS)).max(axis=1), (tops_m - _LOWEST_M) // _BAND_M)
+    return np.arange(BANDS) < highest[:, None]
 
 
 def _missing_from(rays: Floats, earlier: Floats, known: Mask) -> tuple[Floats, Floats]:
-    """For each tree, the lowest band from which on up it is missing, or `_BANDS`; and the rays that passed there."""
-    counted = rays * (known | (np.arange(_BANDS) < _SURE_BANDS))[..., None]
+    """For each tree, the lowest band from which on up it is missing, or `BANDS`; and the rays that passed there."""
+    counted = rays * (known | (np.arange(BANDS) < _SURE_BANDS))[..., None]
     # A band that no ray has reached is taken to stop as many as the whole stem does.
     whole = (earlier[:, :_SURE_BANDS, _STOPPED].sum(axis=1) + 1) / (earlier[:, :_SURE_BANDS].sum(axis=(1, 2)) + 1)
     shares = (earlier[..., _STOPPED] + whole[:, None]) / (earlier.sum(axis=2) + 1)
@@ -187,14 +203,14 @@ def _missing_from(rays: Floats, earlier: Floats, known: Mask) -> tuple[Floats, F
     missing &= expected >= _SOLID_SHARE * (stopped + passed)
     missing[:, 0] = (passed[:, 0] >= _LEAST_RAYS) & (stopped[:, 0] < _LEFT_SHARE * expected[:, 0])
     bands = missing.argmax(axis=1)
-    return np.where(missing.any(axis=1), bands, _BANDS), passed[np.arange(len(bands)), bands]
+    return np.where(missing.any(axis=1), bands, BANDS), passed[np.arange(len(bands)), bands]
 
 
 @kernel
-def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, near: float) -> Floats:
+def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, near: float, rooms: Floats) -> Floats:
     """(n, bands, 2): the rays that ended on or near each stem, and those that passed through its core."""
-    points, velocity, rays = sweep.points, sweep.velocity, np.zeros((len(centres), _BANDS, 2))
-    half, rows = _BANDS * _BAND_M / 2, np.empty(len(points) + 1, np.uint32)
+    points, velocity, rays = sweep.points, sweep.velocity, np.zeros((len(centres), BANDS, 2))
+    half, rows = BANDS * _BAND_M / 2, np.empty(len(points) + 1, np.uint32)
     for k in range(len(centres)):
         # From the sensor to the axis, half way up the bands.
         rise = _LOWEST_M + half - BREAST_HEIGHT_M
@@ -222,8 +238,8 @@ def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, nea
                 (axis_x * ray_y - axis_y * ray_x) / length,
                 length - (axis_x * ray_x + axis_y * ray_y) / length,
             )
-            if aside * aside + behind * behind < (radii[k] + near + _NEAR_PER_M * (up + half)) ** 2:
-                rays[k, min(band, _BANDS - 1), _STOPPED] += 1
+            if aside * aside + behind * behind < (radii[k] + min(near + _NEAR_PER_M * (up + half), rooms[k])) ** 2:
+                rays[k, min(band, BANDS - 1), _STOPPED] += 1
             elif abs(aside) < _CORE * radii[k] and behind > radii[k] + _BEYOND_M:
-                rays[k, min(band, _BANDS - 1), _PASSED] += 1
+                rays[k, min(band, BANDS - 1), _PASSED] += 1
     return rays

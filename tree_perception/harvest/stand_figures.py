@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from statistics import fmean, median
+from statistics import median
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Tally:
     stems_per_ha: float | None
     basal_area_m2_per_ha: float | None  # this and the mean DBH allow for the stems without one
     mean_dbh_m: float | None
-    mean_height_m: float | None
+    mean_height_m: float | None  # not from a few: the tops that a machine happens to see are those of the low trees
     volume_m3: float | None  # of the stems that have one
 
 
@@ -124,19 +124,20 @@ def _mean_of_most(values: Floats) -> float:
 
 
 def _tally(trees: list[Tree], stems_in_area: int, area_m2: float | None) -> Tally:
-    diameters, heights, volumes = (
+    diameters, volumes = (
         [float(value) for tree in trees if (value := getattr(tree, name)) is not None and math.isfinite(value)]
-        for name in ("dbh_m", "height_m", "volume_m3")
+        for name in ("dbh_m", "volume_m3")
     )
     stems_per_ha = stems_in_area * M2_PER_HA / area_m2 if area_m2 else None
     section_m2 = float(likely_sections_m2(trees).mean()) if trees else 0.0
     mean_dbh_m, measured = _mean_of_most(_likely_dbh_m(trees)), math.isfinite(section_m2)
+    mean_height_m = _mean_of_most(tree_values(trees, "height_m")[:, 0])
     return Tally(
         stems=len(trees),
         stems_with_dbh=len(diameters),
         stems_per_ha=stems_per_ha,
         basal_area_m2_per_ha=None if stems_per_ha is None or not measured else stems_per_ha * section_m2,
         mean_dbh_m=mean_dbh_m if math.isfinite(mean_dbh_m) else None,
-        mean_height_m=fmean(heights) if heights else None,
+        mean_height_m=mean_height_m if math.isfinite(mean_height_m) else None,
         volume_m3=sum(volumes) if volumes else None,
     )

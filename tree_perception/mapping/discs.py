@@ -35,12 +35,11 @@ class Discs:
             key for key, disc in self._around(x, y, reach_m) if math.hypot(disc[0] - x, disc[1] - y) <= reach_m
         )
 
-    def gaps(self, disc: Disc, share: float, most_m: float) -> dict[int, float]:
-        """By id, in order: the gaps under `most_m` between `disc` and the others, each with a `share` of its radius."""
+    def touching(self, disc: Disc, gap_m: float) -> list[int]:
+        """The ids, in order, of those that come within `gap_m` of a disc."""
         x, y, radius = disc
-        around = self._around(x, y, share * (radius + self._widest_m) + most_m)
-        gaps = [(key, math.hypot(other[0] - x, other[1] - y) - share * (other[2] + radius)) for key, other in around]
-        return dict(sorted([gap for gap in gaps if gap[1] < most_m]))
+        around = self._around(x, y, radius + self._widest_m + gap_m)
+        return sorted(key for key, (a, b, other) in around if math.hypot(a - x, b - y) < radius + other + gap_m)
 
     def _around(self, x: float, y: float, reach_m: float) -> Iterator[tuple[int, Disc]]:
         if not (2 * reach_m / _CELL_M) ** 2 < len(self._cells):

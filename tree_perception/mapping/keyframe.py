@@ -1,8 +1,6 @@
 """All that passes between the front end and the back end: keyframes one way, and a correction the other."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from tree_perception.core.readings import Vertical
 from tree_perception.ground.planarized import Planarized
 from tree_perception.sensors.gnss.receiver import PairedFix
 from tree_perception.stems.records import Landmarks, Sighting
+from tree_perception.stems.sweeps.followed import FollowedStems, joined
 
 
 @dataclass(frozen=True)
@@ -38,25 +37,29 @@ class Keyframe:
     time_s: float  # of tracking, on a clock that never jumps
     weak: bool  # that pose rests on few stems, or is uncertain
     landmarks: Landmarks
-    followed: frozenset[int]  # the keys of the stems that may be sighted again
-    sightings: tuple[Sighting, ...] = ()  # the stems whose measurement has changed
+    stems: FollowedStems | tuple[Sighting, ...] = ()  # all that is followed; the published method measures it itself
+    final: bool = False  # no more may come for a while, so the map is brought fully up to date
     view: Planarized | None = None  # the scan itself, with NaN for the heights of the crane's returns
     own_places: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # of the machine's body, or a mover's
-    properties: Mapping[str, Any] = field(default_factory=dict)  # for the saved map to keep, fit for JSON
     vertical: Vertical | None = None  # while an IMU is in use
     fixes: tuple[PairedFix, ...] = ()  # since the last keyframe
     aligned: bool = True  # False for the view of a lidar whose mount has yet to be checked
 
     def after(self, earlier: "Keyframe") -> "Keyframe":
         """One keyframe for two of the same stretch. Nothing is lost but the earlier one's view."""
-        sightings = {sighting.key: sighting for sighting in earlier.sightings + self.sightings}
+        stems = self.stems
+        if isinstance(stems, FollowedStems) and isinstance(earlier.stems, FollowedStems):
+            stems = joined([stems, earlier.stems])
+        elif isinstance(stems, tuple) and isinstance(earlier.stems, tuple):
+            stems = tuple({sighting.key: sighting for sighting in earlier.stems + stems}.values())
         return replace(
             self,
             poses=earlier.poses + self.poses,
             fixes=earlier.fixes + self.fixes,
             aligned=self.aligned if self.view else earlier.aligned,
             weak=earlier.weak or self.weak,
-            sightings=tuple(sightings.values()),
+            stems=stems,
+            final=earlier.final or self.final,
             view=self.view or earlier.view,
             own_places=np.vstack([earlier.own_places, self.own_places]),
         )
@@ -64,12 +67,12 @@ class Keyframe:
 
 @dataclass(frozen=True)
 class Correction:
-    """Where a stretch of odometry lies in the map."""
+    """Where a stretch of odometry lies in the map, and what has been learnt of the beam."""
 
     map_number: int
     stretch: int
     map_from_odom: Floats
+    spill_rad: float  # by how much returns from a stem's edge miss its bark
     located: bool  # else the stretch is still sought in the map, and `map_from_odom` means nothing
     guessed: bool = False  # it goes on from the last known pose, for want of better
-    properties: Mapping[str, Any] = field(default_factory=dict)  # as the map held them when it was opened
     anchor: Anchor | None = None  # of the map on the Earth

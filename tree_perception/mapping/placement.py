@@ -141,7 +141,7 @@ class Placement:
         self._follow(before)
 
     def _leans(self) -> Floats:
-        return np.array([self._trees.merged(tree).lean for tree in self._trees.by_id.values()])
+        return np.array([tree.stem.lean for tree in self._trees.by_id.values() if tree.likely])
 
     def _first_node_held(self) -> list[Edge]:
         """The map frame stays where it began, but for its tilt."""

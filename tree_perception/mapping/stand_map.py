@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from tree_perception.mapping.placement import Hint, Placement
 from tree_perception.mapping.pose_graph import CURVING_LINK, FIRM_LINK, NODE_SPACING_M, SAVED, WEAK_LINK, PoseGraph
 from tree_perception.mapping.store import Contents, SavedTree
 from tree_perception.mapping.terrain import Terrain
-from tree_perception.mapping.trees import TreeMap, Visit
+from tree_perception.mapping.trees import TreeMap
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
 from tree_perception.stems.sweeps.tracks import FORGET_M
@@ -42,8 +44,7 @@ class StandMap:
         self.trees, self._patches = TreeMap(self.graph), Patches(self.graph, saved.patches if saved else {})
         for tree_id, entry in saved.trees.items() if saved else ():
             if entry:
-                tree = self.trees.plant(tree_id, Visit(entry.sighting, SAVED, False), entry.felled)
-                tree.felled_at_s, tree.felled_within_s = entry.felled_at_s, entry.felled_within_s
+                self.trees.restore(tree_id, entry.stem, entry.fate, SAVED)
         self.trees.next_id = max(self.trees.next_id, saved.next_id if saved else 1)
         self.trees.changed.clear()
         self._anchored = bool(self.trees.by_id or self._patches.by_id)  # to a saved map, and to nothing else as yet
@@ -85,7 +86,6 @@ class StandMap:
         """Extend the pose graph, and look for the stems in view among those of the map."""
         position, placement = keyframe.pose.motion.position, self.placement
         self._weak |= keyframe.weak
-        self.properties.update(keyframe.properties)
         if suggested := self.suggestion is not None:
             placement.suggest(self.suggestion, keyframe.pose.motion.pose())
             self.suggestion, self._told = None, True
@@ -103,16 +103,13 @@ class StandMap:
             self.earth.add(keyframe.vertical, keyframe.fixes)
             placement.follow_earth()
 
-    def add_sightings(self, keyframe: Keyframe) -> None:
-        """Take the stems that odometry has measured since the last keyframe."""
-        self.trees.note_followed(keyframe.followed)
-        for sighting in keyframe.sightings:
-            if self.located:
-                self.trees.add(sighting, self.graph.latest)
-                continue
-            self._held[sighting.key] = (sighting, self.graph.latest)
-            if len(self._held) > MOST_HELD_STEMS:
-                del self._held[next(iter(self._held))]
+    def add_sightings(self, sightings: Sequence[Sighting]) -> None:
+        """Take a round of measuring."""
+        if self.located:
+            self.trees.add(sightings, self.graph.latest)
+        else:
+            self._held.update({sighting.key: (sighting, self.graph.latest) for sighting in sightings})
+            self._held = dict(list(self._held.items())[-MOST_HELD_STEMS:])
         self.placement.level(_LEVEL_GROWTH)
 
     def add_view(self, view: Planarized, own_places: Floats) -> None:
@@ -139,7 +136,7 @@ class StandMap:
         contents = Contents(trees.next_id, dict.fromkeys(trees.removed), removed_patches=patches.removed, whole=whole)
         for tree_id in trees.by_id if whole else trees.changed:
             tree = trees.by_id[tree_id]
-            contents.trees[tree_id] = SavedTree(trees.merged(tree), tree.felled, tree.felled_at_s, tree.felled_within_s)
+            contents.trees[tree_id] = SavedTree(tree.stem, replace(tree.fate)) if tree.likely else None
         contents.properties = dict(self.properties)
         contents.patches = {k: now[k] for k in (now if whole else {*patches.added, patches.next_id}) if k in now}
         contents.moved_patches = {k: now[k] for k in patches.moved if k in now}
@@ -177,8 +174,7 @@ class StandMap:
 
     def _admit(self, position: Floats) -> None:
         self.placed.update(range(self.placement.first_node, self.graph.latest + 1))
-        for sighting, node in self._held.values():
-            self.trees.add(sighting, node)
+        self.trees.add([sighting for sighting, _ in self._held.values()], self.graph.latest)
         self.trees.leave(position, FORGET_M)
         while self._held_patches:
             self._patches.add(self._held_patches.popleft())

@@ -16,10 +16,11 @@ from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.records import Grids, Tree
 from tree_perception.mapping.earth import ANCHOR, on_earth
 from tree_perception.mapping.mosaic import Patch
-from tree_perception.mapping.trees import tree_row
+from tree_perception.mapping.tree import BANDS, Fate, tree_row
 from tree_perception.stems.records import Sighting
+from tree_perception.stems.sweeps.existence import LISTED, SURE
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"tree", "big")
 _MOST_PATCH_CELLS = 1_000_000
 _MOST_ID = 5_000_000
@@ -33,22 +34,26 @@ _TABLES = {
     "height_m REAL NOT NULL, rows INTEGER NOT NULL, columns INTEGER NOT NULL, cells BLOB NOT NULL",
     "placements": "patch INTEGER PRIMARY KEY, map_from_patch TEXT NOT NULL",
 }
-# From format 1, whose tables those are, to format 2. A new file is made the same way.
-_TO_FORMAT_2 = (
-    "CREATE TABLE properties (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    *(f"ALTER TABLE trees ADD {column}" for column in ("felled_at_s REAL", "felled_within_s REAL", "height_m REAL")),
-    *(f"ALTER TABLE trees ADD {column} INTEGER NOT NULL DEFAULT 0" for column in ("dbh_extrapolated", "pole")),
-    "PRAGMA user_version = 2",
-)
+# From each format to the next. The tables above are format 1, and a new file is made the same way.
+_MIGRATIONS = {
+    1: (
+        "CREATE TABLE properties (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+        *(f"ALTER TABLE trees ADD {column} REAL" for column in ("felled_at_s", "felled_within_s", "height_m")),
+        *(f"ALTER TABLE trees ADD {column} INTEGER NOT NULL DEFAULT 0" for column in ("dbh_extrapolated", "pole")),
+    ),
+    2: (
+        f"ALTER TABLE trees ADD confidence REAL NOT NULL DEFAULT {LISTED}",
+        f"UPDATE trees SET confidence = {SURE} WHERE dbh_sigma_m IS NOT NULL OR state = 'felled'",
+        "ALTER TABLE trees ADD rays TEXT NOT NULL DEFAULT '[]'",
+    ),
+}
 
 
 class SavedTree(NamedTuple):
     """A tree in the map frame."""
 
-    sighting: Sighting
-    felled: bool
-    felled_at_s: float | None = None
-    felled_within_s: float | None = None
+    stem: Sighting
+    fate: Fate
 
 
 @dataclass
@@ -78,8 +83,7 @@ def write_map(path: Path, contents: Contents) -> None:
             database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
             for name, columns in _TABLES.items():
                 database.execute(f"CREATE TABLE {name} ({columns})")
-        for statement in _TO_FORMAT_2 if version < 2 else ():
-            database.execute(statement)
+        _migrate(database, max(version, 1))
         for name in (*_TABLES, "properties") if contents.whole else ():
             database.execute(f"DELETE FROM {name}")
         for name, value in contents.properties.items():
@@ -89,7 +93,7 @@ def write_map(path: Path, contents: Contents) -> None:
             if entry is None:
                 database.execute("DELETE FROM trees WHERE id = ?", (tree_id,))
             else:
-                row = (tree_id, *_tree_columns(*entry))
+                row = (tree_id, *_tree_columns(entry))
                 database.execute(f"REPLACE INTO trees VALUES ({', '.join('?' * len(row))})", row)
         for patch_id, patch in contents.patches.items():
             grids = patch.grids
@@ -115,6 +119,8 @@ def read_map(path: Path, patches: bool = True) -> Contents:
         database.execute("BEGIN")
         if not (version := _format(database, path)):
             return contents
+        if version < FORMAT_VERSION:  # in a copy, so that reading changes nothing
+            database = _migrated_copy(database, version)
         try:
             contents.next_id = int(
                 database.execute("SELECT value FROM counters WHERE name = 'next_tree_id'").fetchone()[0]
@@ -123,7 +129,7 @@ def read_map(path: Path, patches: bool = True) -> Contents:
                 raise ValueError("its count of trees is impossible")
             for tree_id, *row in database.execute("SELECT * FROM trees ORDER BY id"):
                 contents.trees[tree_id] = _tree(tree_id, *row)
-            for name, value in database.execute("SELECT * FROM properties") if version >= 2 else ():
+            for name, value in database.execute("SELECT * FROM properties"):
                 contents.properties[name] = json.loads(value)
             query = "SELECT patches.*, map_from_patch FROM patches JOIN placements ON id = patch ORDER BY id"
             for patch_id, *row in database.execute(query) if patches else ():
@@ -138,30 +144,47 @@ def read_map(path: Path, patches: bool = True) -> Contents:
 def read_trees(path: Path | str) -> list[Tree]:
     """The trees of a saved map, in its map frame."""
     saved = read_map(Path(path), patches=False)
-    trees = [tree_row(tree_id, *entry) for tree_id, entry in saved.trees.items() if entry and not entry.sighting.pole]
+    trees = [tree_row(tree_id, *entry) for tree_id, entry in saved.trees.items() if entry and not entry.fate.pole]
     return on_earth(trees, anchor) if (anchor := Anchor.from_json(saved.properties.get(ANCHOR))) else trees
 
 
-def _tree_columns(
-    seen: Sighting, felled: bool, at_s: float | None = None, within_s: float | None = None
-) -> tuple[Any, ...]:
-    figures = (*seen.centre.tolist(), *seen.lean.tolist(), seen.radius_m, seen.sigma_m, seen.dbh_sigma_m)
-    added = (at_s, within_s, seen.height_m, bool(seen.dbh_extrapolated), bool(seen.pole))
-    return "felled" if felled else "standing", *figures, json.dumps(seen.curve.tolist()), *added
+def _migrate(database: sqlite3.Connection, version: int) -> None:
+    for earlier in range(version, FORMAT_VERSION):
+        for statement in _MIGRATIONS[earlier]:
+            database.execute(statement)
+        database.execute(f"PRAGMA user_version = {earlier + 1}")
+
+
+def _migrated_copy(database: sqlite3.Connection, version: int) -> sqlite3.Connection:
+    copy = sqlite3.connect(":memory:", isolation_level=None)
+    database.backup(copy)
+    _migrate(copy, version)
+    return copy
+
+
+def _tree_columns(tree: SavedTree) -> tuple[Any, ...]:
+    stem, fate = tree
+    return (
+        "felled" if fate.felled else "standing", *stem.centre.tolist(), *stem.lean.tolist(), stem.radius_m,
+        stem.sigma_m, stem.dbh_sigma_m, json.dumps(stem.curve.tolist()), fate.felled_at_s, fate.felled_within_s,
+        fate.height_m, bool(stem.dbh_extrapolated), bool(fate.pole), stem.confidence,
+        json.dumps(fate.rays.astype(int).tolist()),
+    )  # fmt: skip
 
 
 def _tree(tree_id: int, state: str, *columns: Any) -> SavedTree:
-    *figures, dbh_sigma_m, curve = columns[:9]
-    felled_at_s, within_s, height_m, extrapolated, pole = columns[9:] or (None, None, None, False, False)
+    *figures, dbh_sigma_m, curve, felled_at_s, within_s, height_m, extrapolated, pole, confidence, rays = columns
     numbers = np.array([*figures, felled_at_s or 0, within_s or 0, height_m or 0], float)
     sections = np.array(json.loads(curve), float).reshape(-1, 3)
+    rays = np.array(json.loads(rays) or np.zeros((BANDS, 2)), float).reshape(BANDS, 2)
     sizes = np.array([*numbers[5:7], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
     placed = np.isfinite(numbers).all() and abs(numbers[:3]).max() < _FURTHEST_M and abs(numbers[3:5]).max() < 100
-    if not (placed and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
+    likely = 0 <= confidence <= 1 and (rays >= 0).all()
+    if not (placed and likely and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
         raise ValueError(f"tree {tree_id} has impossible figures")
-    seen = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections)
-    seen = replace(seen, dbh_extrapolated=bool(extrapolated), height_m=height_m, pole=bool(pole))
-    return SavedTree(seen, state == "felled", felled_at_s, within_s)
+    stem = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections, confidence)
+    stem = replace(stem, dbh_extrapolated=bool(extrapolated))
+    return SavedTree(stem, Fate(state == "felled", felled_at_s, within_s, None, rays, height_m, pole=bool(pole)))
 
 
 def _patch(

@@ -1,6 +1,7 @@
 """What the rays have shown of each cell around the machine: where its solid surface is, and what stands on it."""
 
 import math
+from itertools import product
 
 import numpy as np
 
@@ -31,10 +32,18 @@ class Terrain:
 
     def __init__(self, max_step_m: float) -> None:
         self.window, self._max_step_m = Window(2 * REACH_M + 18, CELL_M, _BLANK), max_step_m
+        self._before_repeat: Window | None = None  # without the latest view, if that was nothing new
 
     def add(self, view: Planarized) -> None:
-        """Add the returns and rays of a keyframe. Returns whose height is NaN count only as rays."""
+        """Add the returns and rays of a keyframe. Returns whose height is NaN count only as rays.
+
+        Of the views that repeat earlier ones only the latest counts: it shows what has come, and outweighs nothing.
+        """
         sweep, heights = view.sweep, view.heights
+        if self._before_repeat is not None:
+            self.window, self._before_repeat = self._before_repeat, None
+        if not view.look.is_new:
+            self._before_repeat, self.window = self.window, self.window.copy()
         self.window.follow(sweep.position)
         cells, origin = self.window.cells, self.window.from_corner(sweep.position)
         _copy_ground(cells, self.window.corner - view.corner, view.planes)
@@ -44,8 +53,8 @@ class Terrain:
 
     def forget(self, places: Floats, radius_m: float) -> None:
         """Drop what was thought to stand around `places` (n, 2 or more). Ground that was seen there stays."""
-        for place in places:
-            cells = self.window.around(place, radius_m + 1.5 * CELL_M)[0]
+        for window, place in product(filter(None, [self.window, self._before_repeat]), places):
+            cells = window.around(place, radius_m + 1.5 * CELL_M)[0]
             cells[..., ENDED:CROSSED] = 0
             raised = ~(cells[..., FLOOR] - cells[..., GROUND] < self._max_step_m / 2)
             cells[raised, FLOOR], cells[raised, ON_SURFACE] = np.inf, 0

@@ -5,6 +5,7 @@ few of them have ended on something nearer.
 """
 
 import math
+from collections import Counter
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.motion import Motion
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.mapping.trees import TreeMap, landmarks_of
+from tree_perception.mapping.tree import landmarks_of
+from tree_perception.mapping.trees import TreeMap
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place, rays_towards
+from tree_perception.stems.records import Landmarks
 
 _REACH_M, _STRIDE_M = 22.0, 1.0  # of the trees that are looked at, and of travel between two looks
 _LAYER_M, _LAYERS, _FIRST_LAYER = 0.5, 90, 4
@@ -22,7 +25,8 @@ _AZIMUTHS, _SINES = 36, 40  # cells of the view, in the sensor's frame
 _COLUMN_M, _COLUMN_PER_M, _RING_M = 0.4, 0.025, 1.0  # the column widens, as the lean is that of the lowest part
 _BARK_M = 0.12  # outside a stem's radius, for a pole's returns to be its own
 _CLEAR_LAYERS = 3  # above the top, that must have been seen to be empty
-_MOST_BLOCKED = 0.35  # of the rays towards a layer, for the look to count
+_MOST_BLOCKED, _MOST_SHADED = 0.5, 0.3  # of the rays towards a layer, and towards the stem in it, for a look to count
+_LEAST_SLENDERNESS = 30  # height over DBH. A stem that seems to end lower without being blunt goes on unseen
 _LEAST_RAYS = 25  # through each of those layers, so that a leading shoot would hardly have been missed
 _MOST_BRANCHING, _LEAST_BLUNT = 0.25, 0.35  # of a pole: layers with returns off its axis, and its girth at the top
 
@@ -36,7 +40,8 @@ class Tops:
     """What is known of the columns above the trees near the machine."""
 
     def __init__(self) -> None:
-        self._rays: dict[int, Floats] = {}  # by lidar: the most returns that each cell of its view has given
+        self._returns: dict[int, Floats] = {}  # by lidar: those that each cell of its view has given in all looks
+        self._looks: Counter[int] = Counter()
         self._columns: dict[int, Floats] = {}  # by tree
         self._looked_from: dict[int, Floats] = {}
 
@@ -45,8 +50,10 @@ class Tops:
         if math.dist(sweep.position, self._looked_from.get(sweep.lidar, (np.inf,) * 3)) < _STRIDE_M:
             return
         self._looked_from[sweep.lidar], rotation = sweep.position, np.ascontiguousarray(rotation)
-        rays = np.maximum(self._rays.get(sweep.lidar, 0), _count_rays(sweep.points, rotation))
-        self._rays[sweep.lidar], live = rays, trees.live()
+        self._returns[sweep.lidar] = self._returns.get(sweep.lidar, 0) + _count_rays(sweep.points, rotation)
+        self._looks[sweep.lidar] += 1
+        # The mean, since a lidar that does not repeat itself fills a cell in one sweep and leaves it out in the next.
+        rays, live = self._returns[sweep.lidar] / self._looks[sweep.lidar], trees.live()
         self._columns = {tree.id: self._columns.get(tree.id, _UNSEEN) for tree, _ in live}
         here = sweep.position[:2].tolist()
         near = [(tree, seen) for tree, seen in live if math.dist(seen.centre.tolist()[:2], here) < _REACH_M]
@@ -55,12 +62,12 @@ class Tops:
         marks, columns = landmarks_of([seen for _, seen in near]), np.array([self._columns[t.id] for t, _ in near])
         _look(sweep, rotation, _sent(rays), marks.centres - sweep.position, marks.leans, marks.radii_m, columns)
         tops = _tops(columns, marks.radii_m).tolist()
-        for (tree, _), column, (height_m, pole) in zip(near, columns, tops, strict=True):
-            self._columns[tree.id] = column
-            if height_m > 0:
-                trees.set_top(tree, height_m, bool(pole))
-            elif tree.height_m and column[int(tree.height_m / _LAYER_M) + 2 :, : COLUMN + 1].sum() > 2:
-                trees.set_top(tree, None, False)
+        for k, ((tree, seen), column, (height_m, pole)) in enumerate(zip(near, columns, tops, strict=True)):
+            self._columns[tree.id], known_m = column, tree.fate.height_m
+            if height_m > max(seen.seen_to_m - _LAYER_M, 0) and (pole or _is_own_top(k, height_m, marks)):
+                trees.set_fate(tree, height_m=height_m, pole=bool(pole))
+            elif known_m and (height_m or _goes_on(column, known_m) or seen.seen_to_m > known_m + _LAYER_M):
+                trees.set_fate(tree, height_m=None, pole=False)
 
 
 def warm_up() -> None:
@@ -69,6 +76,18 @@ def warm_up() -> None:
     radii, columns = np.ones(1), np.zeros((1, _LAYERS, 6), np.float32)
     _look(sweep, np.eye(3), np.zeros((_AZIMUTHS, _SINES)), np.ones((1, 3)), np.zeros((1, 2)), radii, columns)
     _tops(columns, radii)
+
+
+def _is_own_top(k: int, height_m: float, marks: Landmarks) -> bool:
+    """Whether stem `k` can have tapered to this top, and no other that is as thick reaches into its column there."""
+    axes = marks.centres[:, :2] + (height_m - BREAST_HEIGHT_M) * marks.leans
+    beside = np.linalg.norm(axes - axes[k], axis=1) < 2 * (_COLUMN_M + _COLUMN_PER_M * height_m)
+    rivals = np.count_nonzero(beside & (marks.radii_m >= marks.radii_m[k])) - 1
+    return height_m >= _LEAST_SLENDERNESS * 2 * marks.radii_m[k] and not rivals
+
+
+def _goes_on(column: Floats, height_m: float) -> bool:
+    return column[int(height_m / _LAYER_M) + 2 :, : COLUMN + 1].sum() > 2
 
 
 def _sent(returns: Floats) -> Floats:
@@ -106,14 +125,14 @@ def _count_rays(points: Floats, rotation: Floats) -> Floats:
 def _look(
     sweep: Sweep, rotation: Floats, rays: Floats, centres: Floats, leans: Floats, radii: Floats, columns: Floats
 ) -> None:
-    points, blocked, struck = sweep.points, np.zeros(_LAYERS), np.zeros(_LAYERS)
+    points, blocked, shaded, struck = sweep.points, np.zeros(_LAYERS), np.zeros(_LAYERS), np.zeros(_LAYERS)
     for k in range(len(centres)):
         x, y, foot = centres[k, 0], centres[k, 1], centres[k, 2] - BREAST_HEIGHT_M
         distance, top = math.sqrt(x * x + y * y), _FIRST_LAYER
         for layer in range(_LAYERS):
             i, j = _cell(rotation, x, y, foot + (layer + 0.5) * _LAYER_M)
             top = layer if rays[i, j] > 0 else top
-            blocked[layer] = struck[layer] = 0.0
+            blocked[layer] = shaded[layer] = struck[layer] = 0.0
         reached = 0.0
         for layer in range(max(top - _CLEAR_LAYERS + 1, 0), _LAYERS):
             reached += columns[k, layer, HIGHEST]
@@ -144,13 +163,15 @@ def _look(
                 dy = points[n, 1] / share - y - leans[k, 1] * (height - BREAST_HEIGHT_M)
                 aside = abs(dx * y - dy * x) / distance
                 blocked[int(height / _LAYER_M)] += aside < _COLUMN_M + _COLUMN_PER_M * height
+                shaded[int(height / _LAYER_M)] += aside < radii[k] + _BARK_M
         for layer in range(_FIRST_LAYER, top + 1):
             height = (layer + 0.5) * _LAYER_M
             swept = rays[_cell(rotation, x, y, foot + height)]
-            area = 2 * (_COLUMN_M + _COLUMN_PER_M * height) * _LAYER_M
-            angle = area * distance / (distance * distance + (foot + height) ** 2) ** 1.5
+            width = _COLUMN_M + _COLUMN_PER_M * height
+            angle = 2 * width * _LAYER_M * distance / (distance * distance + (foot + height) ** 2) ** 1.5
             sent = swept * angle * _AZIMUTHS * _SINES / (4 * math.pi)
-            if blocked[layer] <= _MOST_BLOCKED * sent:
+            at_stem = sent * (radii[k] + _BARK_M) / width  # one thin thing in front can hide a whole stem
+            if blocked[layer] <= _MOST_BLOCKED * sent and shaded[layer] <= _MOST_SHADED * at_stem:
                 columns[k, layer, RAYS] += sent - blocked[layer]
                 columns[k, layer, STRUCK] += struck[layer]
 

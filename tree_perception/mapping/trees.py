@@ -1,49 +1,33 @@
-"""The tree map: each tree gathers the sightings of every pass, and keeps its id."""
+"""The tree map: it gives each sighting to its tree, and keeps the trees' ids and their index by place."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.core.records import StemSection, Tree
-from tree_perception.mapping.discs import Disc, Discs
+from tree_perception.core.records import Tree
+from tree_perception.mapping.discs import Discs
 from tree_perception.mapping.pose_graph import PoseGraph
+from tree_perception.mapping.tree import (
+    FURTHEST_GAP_M,
+    Fate,
+    MappedTree,
+    Visit,
+    combined,
+    doubt,
+    gap_m,
+    landmarks_of,
+    place_columns,
+    same_place,
+    same_stem,
+    tree_row,
+)
 from tree_perception.stems.records import Landmarks, Sighting, moved
-from tree_perception.stems.taper import fit_taper
 
-_DRIFT_M = 0.2  # by which a tree of an earlier pass may lie off
 _UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
-_NEARLY_M = 0.1
-_THIN_RADIUS_M = 0.05
 _MOST_VISITS = 4
-_WORSE = 1.5  # times less certain, for a later diameter not to replace an earlier one
-
-
-@dataclass
-class Visit:
-    """A sighting, in the odom of its node."""
-
-    sighting: Sighting
-    node: int
-    live: bool  # the machine has stayed near since, so that no drift separates them
-
-
-@dataclass
-class MappedTree:
-    """One tree of the map."""
-
-    id: int
-    visits: list[Visit]
-    felled: bool = False
-    felled_at_s: float | None = None  # by the scans' stamps
-    felled_within_s: float | None = None
-    height_m: float | None = None  # where its top was seen
-    pole: bool = False  # which is a landmark and an obstacle, but in no tree list
-    merged: Sighting | None = None  # of the visits, in the map frame
-    row: Tree | None = None
-    row_moved: bool = False  # its place is out of date, but not its measurements
 
 
 class TreeMap:
@@ -55,259 +39,201 @@ class TreeMap:
         self.next_id = 1
         self.changed: set[int] = set()
         self.removed: set[int] = set()
-        self.followed: frozenset[int] = frozenset()  # keys: two stems that odometry follows at once are two trees
-        self._live: dict[int, tuple[MappedTree, Visit]] = {}  # by the sighting's key
+        self._live: dict[int, Visit] = {}  # by the sighting's key
+        self._tree_of: dict[Visit, MappedTree] = {}
+        self._round = 0
         self._discs = Discs()  # in the map frame
+        self._rows: dict[int, Tree] = {}  # as far as they are up to date, but for the place of the `_moved`
+        self._moved: set[int] = set()
 
-    def add(self, sighting: Sighting, node: int) -> None:
-        """Bring a stem of the current pass up to date, or give it to the tree that stands there, or to a new one."""
-        visit = Visit(sighting, node, True)
-        if known := self._live.get(sighting.key):
-            tree, last = known
-            if not tree.felled:
-                last.sighting, last.node = _with_better_diameter(sighting, last.sighting), node
-                self._refresh(tree)
-                self._drop_slivers(tree)
-            if not tree.felled or _coincide(sighting, last.sighting):
-                return
-            last.live = False  # odometry has slid from the stump to a neighbour
-        self._attach(visit, tree := self._tree_at(visit) or self.plant(self.next_id))
-        self._drop_slivers(tree)
+    def add(self, sightings: Sequence[Sighting], node: int) -> None:
+        """Take one round of measuring: all the stems that odometry follows now, in the odom of `node`."""
+        self._round += 1
+        news = []
+        for sighting in sightings:
+            if (visit := self._live.get(sighting.key)) is not None:
+                visit.last_round = self._round
+            if visit is None or visit.sighting is not sighting:
+                news.append(sighting)
+        for sighting in news:
+            self._add(sighting, node)
 
-    def note_followed(self, keys: frozenset[int]) -> None:
-        """Take the keys that odometry follows now. One that it has let go may have been a sliver."""
-        gone, self.followed = self.followed - keys, keys
-        for key in sorted(gone):
-            if known := self._live.get(key):
-                self._drop_slivers(known[0])
+    def restore(self, tree_id: int, stem: Sighting, fate: Fate, node: int) -> None:
+        """Take a tree of a saved map."""
+        self._begin(tree_id, Visit(stem, node)).fate = fate
 
-    def plant(self, tree_id: int, saved: Visit | None = None, felled: bool = False) -> MappedTree:
-        """Begin a tree, or restore a saved one."""
-        self.by_id[tree_id] = tree = MappedTree(tree_id, [saved] if saved else [], felled)
-        self.next_id = max(self.next_id, tree_id + 1)
-        if saved:
-            tree.height_m, tree.pole = saved.sighting.height_m, saved.sighting.pole
-            self._refresh(tree)
-        return tree
+    def mark_gone(self, tree: MappedTree, at_s: float | None, within_s: float | None) -> None:
+        """Rays pass where a stem stood. If it was surely a tree it has been felled, and otherwise it never was one."""
+        if tree.sure:
+            self.set_fate(tree, felled=True, felled_at_s=at_s, felled_within_s=within_s)
+            return
+        self.set_fate(tree, vanished=True)
 
-    def set_felled(
-        self, tree: MappedTree, felled: bool, at_s: float | None = None, within_s: float | None = None
-    ) -> None:
-        """Change a tree's state."""
-        tree.felled, tree.felled_at_s, tree.felled_within_s = (True, at_s, within_s) if felled else (False, None, None)
-        self._refresh(tree)
-
-    def set_top(self, tree: MappedTree, height_m: float | None, pole: bool) -> None:
-        """Say how high a stem is, and whether it is a pole."""
-        if (height_m, pole) != (tree.height_m, tree.pole):
-            tree.height_m, tree.pole = height_m, pole
+    def set_fate(self, tree: MappedTree, **changes: bool | float | None) -> None:
+        """Change some of what has become of a tree."""
+        if any(getattr(tree.fate, name) != value for name, value in changes.items()):
+            vars(tree.fate).update(changes)
             self._refresh(tree)
 
     def live(self) -> list[tuple[MappedTree, Sighting]]:
-        """The standing trees of the current pass, each as last sighted in odom."""
-        latest = {tree.id: (tree, visit.sighting) for tree, visit in self._live.values()}
-        return [(tree, sighting) for tree, sighting in latest.values() if not tree.felled]
-
-    def remove(self, tree: MappedTree) -> None:
-        """Take back what proved to be no tree. Its id is not used again."""
-        for visit in tree.visits:
-            self._live.pop(visit.sighting.key, None)
-        del self.by_id[tree.id]
-        self._discs.discard(tree.id)
-        self.changed.discard(tree.id)
-        self.removed.add(tree.id)
+        """The standing trees of the current pass, each as it was best sighted in odom."""
+        best: dict[MappedTree, Sighting] = {}
+        for visit in self._live.values():
+            tree = self._tree_of[visit]
+            if tree.standing and (tree not in best or doubt(visit.sighting) < doubt(best[tree])):
+                best[tree] = visit.sighting
+        return list(best.items())
 
     def leave(self, position: Floats | None, beyond_m: float = 0.0) -> None:
         """End the visits further than `beyond_m` from `position` in odom; all of them if it is None."""
-        for key, (_, visit) in list(self._live.items()):
+        for visit in list(self._live.values()):
             if position is None or math.dist(visit.sighting.centre[:2], position[:2]) > beyond_m:
-                visit.live = False
-                del self._live[key]
+                self._end(visit)
 
     def follow(self, nodes: Ints) -> None:
         """After `nodes` have moved: move their trees, and join each live one to an older one that it now meets."""
-        moved = set(nodes.tolist())
+        moved_nodes = set(nodes.tolist())
         for tree in self.by_id.values():
-            if any(visit.node in moved for visit in tree.visits):
-                row = tree.row
+            if any(visit.node in moved_nodes for visit in tree.visits):
+                row = self._rows.get(tree.id)
                 self._refresh(tree)
-                tree.row, tree.row_moved = row, True
-        for tree, visit in list(self._live.values()):
-            older = self._tree_at(visit, before=tree.id)
-            if older and all(other.live for other in tree.visits):
-                tree.visits = [other for other in tree.visits if other is not visit]
-                self._refresh(tree) if tree.visits else self.remove(tree)
-                self._attach(visit, older)
-        for tree, visit in list(self._live.values()):
-            if visit.sighting.dbh_sigma_m is None and tree.id in self.by_id:
-                self._drop_slivers(tree)
+                if row and len(tree.visits) == 1:
+                    self._rows[tree.id] = row
+                    self._moved.add(tree.id)
+        for visit in list(self._live.values()):
+            if visit in self._tree_of:
+                self._join_neighbours(self._tree_of[visit])
 
     def near(self, xy: Floats, radius_m: float) -> list[MappedTree]:
-        """The trees around a place in the map frame."""
-        return [self.by_id[tree_id] for tree_id in self._discs.within(float(xy[0]), float(xy[1]), radius_m)]
+        """The likely stems around a place in the map frame."""
+        trees = (self.by_id[tree_id] for tree_id in self._discs.within(float(xy[0]), float(xy[1]), radius_m))
+        return [tree for tree in trees if tree.likely]
 
     def standing(self, xy: Floats, radius_m: float) -> Floats:
         """Rows of x, y and radius of the standing trees around a place in the map frame."""
-        trees = [tree for tree in self.near(xy, radius_m) if not tree.felled]
+        trees = [tree for tree in self.near(xy, radius_m) if tree.standing]
         discs = np.array([self._discs[tree.id] for tree in trees]).reshape(-1, 3)
-        discs[:, 2] += [_UNMEASURED_M * all(v.sighting.dbh_sigma_m is None for v in tree.visits) for tree in trees]
+        discs[:, 2] += [_UNMEASURED_M if tree.stem.dbh_sigma_m is None else 0.0 for tree in trees]
         return discs
 
     def earlier(self, xy: Floats, radius_m: float, nodes: range) -> tuple[Landmarks, list[int]]:
         """The standing trees around a place as earlier passes at `nodes` saw them, in the map frame, with the nodes."""
-        standing = (tree for tree in self.near(xy, radius_m) if not tree.felled)
+        standing = (tree for tree in self.near(xy, radius_m) if tree.standing)
         passes = ([visit for visit in tree.visits if not visit.live and visit.node in nodes] for tree in standing)
-        visits = [min(visits, key=lambda visit: visit.sighting.sigma_m) for visits in passes if visits]
+        visits = [min(visits, key=lambda visit: doubt(visit.sighting)) for visits in passes if visits]
         return landmarks_of([self._in_map(visit) for visit in visits]), [visit.node for visit in visits]
 
-    def merged(self, tree: MappedTree) -> Sighting:
-        """All that is known of a tree, in the map frame."""
-        if tree.merged is None:
-            merged = _merged([self._in_map(visit) for visit in tree.visits])
-            known = (merged.height_m, merged.pole) == (tree.height_m, tree.pole)
-            tree.merged = merged if known else replace(merged, height_m=tree.height_m, pole=tree.pole)
-        return tree.merged
-
     def rows(self) -> list[Tree]:
-        """Every tree, in order of id."""
-        for tree in self.by_id.values():
-            if tree.row is None:
-                tree.row = tree_row(tree.id, self.merged(tree), tree.felled, tree.felled_at_s, tree.felled_within_s)
-                tree.row_moved = False
-            elif tree.row_moved:
-                tree.row, tree.row_moved = replace(tree.row, **_place(self.merged(tree))), False
-        return [tree.row for tree in self.by_id.values() if tree.row and not tree.pole]
+        """The tree list, in order of id."""
+        for tree_id in self._moved & self._rows.keys():
+            self._rows[tree_id] = replace(self._rows[tree_id], **place_columns(self.by_id[tree_id].stem))
+        self._moved.clear()
+        listed = [tree for tree in self.by_id.values() if tree.listed]
+        for tree in listed:
+            if tree.id not in self._rows:
+                self._rows[tree.id] = tree_row(tree.id, tree.stem, tree.fate)
+        return [self._rows[tree.id] for tree in listed]
 
-    def _drop_slivers(self, tree: MappedTree) -> None:
-        """A stem first seen in part may have been followed as two.
+    def _add(self, sighting: Sighting, node: int) -> None:
+        visit = self._live.get(sighting.key)
+        if visit is not None and self._tree_of[visit].fate.felled:
+            if same_place(sighting, visit.sighting):  # a stump says nothing new of its tree
+                return
+            self._end(visit)  # odometry has slid from the stump to a neighbour
+            visit = None
+        if visit is None:
+            self._live[sighting.key] = visit = Visit(sighting, node, True, self._round, self._round)
+            tree = self._place(visit)
+            self.set_fate(tree, vanished=False)
+        else:
+            visit.sighting, visit.node, tree = sighting, node, self._tree_of[visit]
+            self._refresh(tree)
+        self._part(tree)
+        self._join_neighbours(tree)
 
-        One without a DBH is no tree if it may overlap another, or nearly touches it and is far thinner, was let go,
-        or is itself too thin and faint to be told from a sapling that drift has shown twice.
-        """
-        discs = self._discs
-        gaps = discs.gaps(discs[tree.id], 0.9, _NEARLY_M)
-        for other in [self.by_id[k] for k in gaps if k != tree.id]:
-            for sliver in sorted((tree, other), key=lambda one: discs[one.id][2]):
-                unmeasured = all(visit.live and visit.sighting.dbh_sigma_m is None for visit in sliver.visits)
-                let_go = not any(visit.sighting.key in self.followed for visit in sliver.visits)
-                slight = 3 * discs[sliver.id][2] < discs[tree.id][2] + discs[other.id][2]
-                overlaps = gaps[other.id] < 3 * min(visit.sighting.sigma_m for visit in sliver.visits)
-                rooted = any(visit.sighting.rooted for visit in sliver.visits)
-                faint = discs[sliver.id][2] < _THIN_RADIUS_M and not rooted
-                if unmeasured and (let_go or slight or overlaps or faint) and not (tree.felled or other.felled):
-                    self.remove(sliver)
-                    return
+    def _place(self, visit: Visit) -> MappedTree:
+        """Give a visit to the nearest tree that it is of, or begin one."""
+        alone = MappedTree(0, [visit], self._in_map(visit))
+        if (tree := self._same_as(alone)) is None:
+            return self._begin(self.next_id, visit)
+        self._attach([visit], tree)
+        return tree
 
-    def _attach(self, visit: Visit, tree: MappedTree) -> None:
-        if len(tree.visits) >= _MOST_VISITS:
-            best_dbh = min(tree.visits, key=lambda other: other.sighting.dbh_sigma_m or np.inf)
-            worst = max((other for other in tree.visits if other is not best_dbh), key=lambda v: v.sighting.sigma_m)
-            tree.visits = [other for other in tree.visits if other is not worst]
-            self._live.pop(worst.sighting.key, None)
-        tree.visits.append(visit)
-        self._live[visit.sighting.key] = (tree, visit)
+    def _part(self, tree: MappedTree) -> None:
+        """A live visit that has proved to be of another stem than the tree was leaves it, as a twin does."""
+        first = min(tree.visits, key=lambda visit: (visit.live, doubt(visit.sighting)))
+        for visit in [visit for visit in tree.visits if visit.live and visit is not first]:
+            pairs = [(visit, other) for other in tree.visits if other is not visit]
+            if not same_stem(self._in_map(visit), self._in_map(first), pairs):
+                tree.visits.remove(visit)
+                self._refresh(tree)
+                self._place(visit)
+
+    def _join_neighbours(self, tree: MappedTree) -> None:
+        """Of two that prove to be one tree, the older id stays."""
+        while other := self._same_as(tree):
+            tree, younger = sorted((tree, other), key=lambda one: one.id)
+            if younger.fate.felled and not tree.fate.felled:
+                tree.fate = younger.fate
+            visits, younger.visits = younger.visits, []
+            self._remove(younger)
+            self._attach(visits, tree)
+
+    def _same_as(self, tree: MappedTree) -> MappedTree | None:
+        """The nearest other tree that is the same stem. A standing one comes before a felled one."""
+        near = (self.by_id[k] for k in self._discs.touching(_disc(tree.stem), FURTHEST_GAP_M) if k != tree.id)
+        in_order = sorted(near, key=lambda other: (other.fate.felled, gap_m(tree.stem, other.stem)))
+        return next((other for other in in_order if self._are_one(tree, other)), None)
+
+    def _are_one(self, tree: MappedTree, other: MappedTree) -> bool:
+        pairs = [(ours, theirs) for ours in tree.visits for theirs in other.visits]
+        if any(ours.together_with(theirs) and not (ours.live or theirs.live) for ours, theirs in pairs):
+            return False  # that was settled when they were seen
+        if tree.fate.felled or other.fate.felled:
+            return same_place(tree.stem, other.stem)
+        return same_stem(tree.stem, other.stem, pairs)
+
+    def _begin(self, tree_id: int, visit: Visit) -> MappedTree:
+        self.by_id[tree_id] = tree = MappedTree(tree_id, [], visit.sighting)
+        self.next_id = max(self.next_id, tree_id + 1)
+        self._attach([visit], tree)
+        return tree
+
+    def _attach(self, visits: list[Visit], tree: MappedTree) -> None:
+        tree.visits += visits
+        self._tree_of.update(dict.fromkeys(visits, tree))
+        ended = sorted((visit for visit in tree.visits if not visit.live), key=lambda visit: doubt(visit.sighting))
+        for visit in ended[_MOST_VISITS:]:
+            tree.visits.remove(visit)
+            del self._tree_of[visit]
         self._refresh(tree)
 
-    def _tree_at(self, visit: Visit, before: int | None = None) -> MappedTree | None:
-        """The nearest tree, of those with a lower id than `before`, that cannot be another stem than this one.
+    def _end(self, visit: Visit) -> None:
+        """What is no likely stem when the machine leaves it is forgotten. Its id is not used again."""
+        visit.live, tree = False, self._tree_of[visit]
+        del self._live[visit.sighting.key]
+        if not (tree.likely or any(other.live for other in tree.visits)):
+            self._remove(tree)
 
-        A stem stands, so a felled tree is the same one only if it is at the very place, and no standing one may be.
-        """
-        gaps = self._discs.gaps(self._disc(visit), 0.8, _DRIFT_M)
-        near = (self.by_id[tree_id] for tree_id in gaps if before is None or tree_id < before)
-        for tree in sorted(near, key=lambda tree: (tree.felled, gaps[tree.id])):
-            apart = any(other.live and other.sighting.key in self.followed for other in tree.visits)
-            if _coincide(self._in_map(visit), self.merged(tree)) if tree.felled else gaps[tree.id] < 0 or not apart:
-                return tree
-        return None
+    def _remove(self, tree: MappedTree) -> None:
+        for visit in tree.visits:
+            del self._tree_of[visit]
+        del self.by_id[tree.id]
+        self._rows.pop(tree.id, None)
+        self._discs.discard(tree.id)
+        self.changed.discard(tree.id)
+        self.removed.add(tree.id)
 
     def _refresh(self, tree: MappedTree) -> None:
-        self._discs.put(tree.id, self._disc(min(tree.visits, key=lambda visit: visit.sighting.sigma_m)))
-        tree.merged = tree.row = None
+        tree.stem = combined([self._in_map(visit) for visit in tree.visits])
+        self._discs.put(tree.id, _disc(tree.stem))
+        self._rows.pop(tree.id, None)
         self.changed.add(tree.id)
-
-    def _disc(self, visit: Visit) -> Disc:
-        (a, b, c, east), (d, e, f, north), *_ = self._graph.map_from_odom[visit.node].tolist()
-        x, y, z = visit.sighting.centre.tolist()
-        return a * x + b * y + c * z + east, d * x + e * y + f * z + north, visit.sighting.radius_m
 
     def _in_map(self, visit: Visit) -> Sighting:
         return moved(visit.sighting, self._graph.map_from_odom[visit.node])
 
 
-def _coincide(one: Sighting, other: Sighting) -> bool:
-    """Two stems cannot stand this close: the axis of each lies within the other, as far as their places are known."""
-    doubt_m = 2 * math.hypot(one.sigma_m, other.sigma_m)
-    return math.dist(one.centre[:2], other.centre[:2]) < min(one.radius_m, other.radius_m) + doubt_m
-
-
-def _agree(one: Sighting, other: Sighting) -> bool:
-    return 2 * abs(one.radius_m - other.radius_m) <= 3 * math.hypot(one.dbh_sigma_m or 0, other.dbh_sigma_m or 0)
-
-
-def _with_better_diameter(later: Sighting, earlier: Sighting) -> Sighting:
-    """A later sighting has all the returns of the earlier one, but foliage or a neighbour may have spoilt its fit.
-
-    One that is much firmer and says otherwise has shown the earlier diameter to be that of a sliver.
-    """
-    if earlier.dbh_sigma_m is None or later.revokes_dbh or (later.dbh_sigma_m or np.inf) < _WORSE * earlier.dbh_sigma_m:
-        return later
-    if _WORSE * later.sigma_m < earlier.sigma_m and abs(later.radius_m - earlier.radius_m) > 2 * earlier.dbh_sigma_m:
-        return later
-    names = ("radius_m", "dbh_sigma_m", "dbh_extrapolated", "curve", "rooted")
-    return replace(later, **{name: getattr(earlier, name) for name in names})
-
-
-def landmarks_of(sightings: list[Sighting]) -> Landmarks:
-    """Sightings as arrays."""
-    centres, leans = np.array([s.centre for s in sightings]), np.array([s.lean for s in sightings])
-    radii, sigmas = np.array([s.radius_m for s in sightings]), np.array([s.sigma_m for s in sightings])
-    return Landmarks(centres.reshape(-1, 3), leans.reshape(-1, 2), radii, sigmas)
-
-
-def tree_row(
-    tree_id: int, sighting: Sighting, felled: bool, felled_at_s: float | None = None, within_s: float | None = None
-) -> Tree:
-    """A row of the tree list, with the volume that its stem curve gives."""
-    curve = tuple(StemSection(*section) for section in sighting.curve.tolist())
-    taper = fit_taper(curve, sighting.height_m)
-    return Tree(
-        tree_id,
-        **_place(sighting),
-        dbh_m=None if sighting.dbh_sigma_m is None else 2 * sighting.radius_m,
-        dbh_sigma_m=sighting.dbh_sigma_m,
-        state="felled" if felled else "standing",
-        volume_m3=taper.volume_m3 if taper else None,
-        volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
-        curve=curve,
-        felled_at_s=felled_at_s,
-        felled_within_s=within_s,
-        height_m=sighting.height_m,
-        dbh_extrapolated=None if sighting.dbh_sigma_m is None else sighting.dbh_extrapolated,
-    )
-
-
-def _place(sighting: Sighting) -> dict[str, Any]:
-    (x, y, z), (east, north) = sighting.centre.tolist(), sighting.lean.tolist()
-    lean_deg, azimuth_deg = math.degrees(math.atan(math.hypot(east, north))), math.degrees(math.atan2(north, east))
-    return {"x": x, "y": y, "z": z, "lean_deg": lean_deg, "lean_azimuth_deg": azimuth_deg % 360}
-
-
-def _merged(sightings: list[Sighting]) -> Sighting:
-    """Weighted means. Passes share some errors, so none is taken to be surer than the best of them."""
-    if len(sightings) == 1:
-        return sightings[0]
-    marks = landmarks_of(sightings)
-    centre, lean = (np.average(values, axis=0, weights=marks.sigmas_m**-2) for values in (marks.centres, marks.leans))
-    best = replace(sightings[marks.sigmas_m.argmin()], centre=centre, lean=lean)
-    if not (measured := [s for s in sightings if s.dbh_sigma_m]):
-        return best
-    firmest = min(measured, key=lambda s: (s.dbh_sigma_m or 0) / s.radius_m)
-    measured = [s for s in measured if _agree(s, firmest)]  # another was of a strip of the stem, or of its twin
-    sigmas = np.array([s.dbh_sigma_m for s in measured])
-    radius = float(np.average([s.radius_m for s in measured], weights=sigmas**-2))
-    sections = np.vstack([s.curve for s in measured])
-    sections = sections[np.argsort(sections[:, 2], kind="stable")]
-    curve = sections[np.unique(sections[:, 0], return_index=True)[1]]
-    best = replace(best, dbh_extrapolated=all(s.dbh_extrapolated for s in measured))
-    return replace(best, radius_m=radius, dbh_sigma_m=float(sigmas.min()), curve=curve)
+def _disc(stem: Sighting) -> tuple[float, float, float]:
+    x, y, _ = stem.centre.tolist()
+    return x, y, stem.radius_m

@@ -7,7 +7,6 @@ own. Once both maps hold enough of the same stems, the transform between them is
 import math
 from collections import deque
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,14 +14,14 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import blend, inverse, vector_from_rotation
 from tree_perception.core.motion import Motion
 from tree_perception.odometry.records import Odometry, located
-from tree_perception.odometry.tracker import Tracker
+from tree_perception.odometry.surface_tracker import SurfaceTracker
 from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.sensors.rig.mounts import mount_numbers
 from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
-from tree_perception.stems.records import Landmarks, Sighting, moved
+from tree_perception.stems.records import Landmarks
+from tree_perception.stems.sweeps.followed import FollowedStems
 
-_KEYS = 10**12  # set apart for each local map
 _LEAST_SHARED, _NEAR_M, _SAME_STEM_M = 8, 2.5, 0.6
 _MOST_ERROR_M, _MOST_ERROR_RAD = 1.5, math.radians(6)
 _COMPARE_M, _COMPARE_S = 0.5, 10.0  # between two comparisons of the maps
@@ -37,10 +36,10 @@ _FEIGNED = np.array([0.03, 0.03, 0.15, *np.radians([0.7, 0.7, 0.3])])
 class ExtraLidar:
     """`own` is its tracker until it has `joined` the main one."""
 
-    def __init__(self, settings: Settings, number: int, frame: str, given: Floats) -> None:
-        self._settings, self._next_keys, self.frame = settings, number * 1000 * _KEYS, frame
+    def __init__(self, settings: Settings, frame: str, given: Floats) -> None:
+        self._settings, self.frame = settings, frame
         self._given = self._measured = self.mount = given  # its pose in the main lidar's frame
-        self.own: Tracker | None = None
+        self.own: SurfaceTracker | None = None
         self.joined = self._checked = False
         self.posed_s = self._compared_s = -math.inf
         self._started_at: Floats = np.zeros(3)
@@ -48,16 +47,16 @@ class ExtraLidar:
         self._failures = self._averaged = 0
         self._waiting: tuple[float, Floats] | None = None  # a pose, until the main lidar's next one is known
         self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_RECENT)  # poses of the main lidar and of this one
-        self._reported: dict[int, Sighting] = {}
-        self._corrected: list[Sighting] = []
+        self._reported: set[int] = set()  # the keys of its own stems that the map has been given
+        self._last_stems: FollowedStems | None = None  # those again where they belong, once it has joined
 
-    def track_alone(self, returns: Returns, time_s: float, main: Motion) -> Tracker | None:
+    def track_alone(self, returns: Returns, time_s: float, main: Motion) -> SurfaceTracker | None:
         """Follow its own local map, begun where the main lidar's motion puts it. None if the scan does not fit."""
         self._failures, after_s = self._failures + 1, time_s - self.posed_s if time_s > self.posed_s else None
         with suppress(np.linalg.LinAlgError):
             if self.own is None or self._failures > _MOST_FAILURES:
                 self.start_afresh()
-                self.own = Tracker(self._settings, returns, main.pose() @ self.mount, level=False)
+                self.own = SurfaceTracker(self._settings, returns, main.pose() @ self.mount, level=False)
                 self._started_at = main.position
             elif fit := located(self.own, returns, after_s):
                 self.own.accept(returns, fit, after_s)
@@ -86,25 +85,29 @@ class ExtraLidar:
 
     def join(self) -> None:
         """From now on it is tracked on the main lidar's local map."""
-        self._corrected = self._corrected or self._fresh_sightings()
-        self.own, self.joined, self._reported, self._waiting = None, True, {}, None
+        if self.own and not self._last_stems:
+            self._last_stems = self.own.stems(final=True)
+        self.own, self.joined, self._waiting = None, True, None
         self._averaged = max(self._averaged, _RECENT)
 
     def start_afresh(self) -> None:
         """Drop what it has seen on its own."""
-        self.own, self._reported, self._corrected, self._waiting = None, {}, [], None
-        self._failures, self._next_keys = 0, self._next_keys + _KEYS
+        self.own, self._reported, self._last_stems, self._waiting, self._failures = None, set(), None, None, 0
         self._pairs.clear()
 
-    def sightings(self, shared: Odometry) -> list[Sighting]:
+    @property
+    def has_last_stems(self) -> bool:
+        """Whether it has just joined, and `stems` is about to give those of its own map for the last time."""
+        return self._last_stems is not None
+
+    def stems(self, shared: Odometry, final: bool) -> FollowedStems | None:
         """The stems of its own map that the main one lacks, and once it has joined, those again where they belong."""
-        found, self._corrected = self._corrected, []
-        if fresh := self._fresh_sightings():
-            known = shared.landmarks().centres
-            apart = _distances(np.array([sighting.centre for sighting in fresh]), known) > _SAME_STEM_M
-            found += [s for s, new in zip(fresh, apart, strict=True) if new or s.key in self._reported]
-            self._reported.update((sighting.key, sighting) for sighting in found)
-        return found
+        stems, self._last_stems = self.own.stems(final) if self.own else self._last_stems, None
+        if stems is None:
+            return None
+        lacking = _distances(stems.at_breast().centres, shared.landmarks().centres) > _SAME_STEM_M
+        self._reported.update(stems.keys[lacking].tolist())
+        return stems[np.isin(stems.keys, list(self._reported))]
 
     def report(self) -> tuple[str, dict[str, object]]:
         """What is wrong with the mount, if anything, and the figures."""
@@ -120,9 +123,6 @@ class ExtraLidar:
             f"The mount of the lidar '{self.frame}' is {off} off, and was refined: sensors.mounts '{better}'.",
             figures,
         )
-
-    def _fresh_sightings(self) -> list[Sighting]:
-        return [replace(s, key=s.key + self._next_keys) for s in self.own.sightings()] if self.own else []
 
     def _average(self, main: Floats, pose: Floats) -> None:
         """Take the two lidars' poses at one instant."""
@@ -145,8 +145,7 @@ class ExtraLidar:
         if found and len(found.targets) >= _LEAST_SHARED:
             for main, pose in self._pairs:
                 self._average(main, found.target_from_source @ pose)
-            self._reported.update((sighting.key, sighting) for sighting in self._fresh_sightings())
-            self._corrected = [moved(sighting, found.target_from_source) for sighting in self._reported.values()]
+            self._last_stems = self.own.stems(final=True).moved(found.target_from_source) if self.own else None
             self._checked = True
         if self._checked or math.dist(position, self._started_at) > _ALONE_M:
             self.join()

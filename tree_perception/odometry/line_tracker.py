@@ -14,6 +14,7 @@ from tree_perception.odometry.line_icp import LEAST_LINES, PAIRING_M, align_line
 from tree_perception.odometry.local_map import LocalMap
 from tree_perception.odometry.records import Aligned, Fit, Tracked
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
+from tree_perception.sensors.lidar.viewpoints import Viewpoints
 from tree_perception.settings import Settings
 from tree_perception.stems.circles import fit_circle
 from tree_perception.stems.records import Landmarks, Sighting
@@ -27,7 +28,7 @@ _MOST_VIEWS = 200
 class _Stem:
     key: int
     views: list[Floats] = field(default_factory=list)  # x, y, z at breast height, lean in x and y, and radius
-    reported: int = 0
+    sighting: Sighting | None = None  # of all those views
 
 
 class LineTracker:
@@ -36,7 +37,7 @@ class LineTracker:
     def __init__(self, settings: Settings, returns: Returns, start: Floats) -> None:
         self._settings, self._next_key = settings, 1
         self.motion = uncertain(start, 1e-3, 1e-4)
-        self.idle, self._keyframes = True, Pace(settings.tracking.keyframe_m, 12.0, np.inf)
+        self._keyframes, self._viewpoints = Pace(settings.tracking.keyframe_m, 12.0, np.inf), Viewpoints()
         self._mapping = Pace(settings.tracking.keyframe_m, 12.0, 0.9)
         self._local, self._time_s, self._stems = LocalMap(settings), 0.0, list[_Stem]()
         self._returns, self._new = returns.frozen_in_time(), True
@@ -79,7 +80,7 @@ class LineTracker:
             return Tracked(self.motion, "degraded", "Few stem lines are in view.", self._paired)
         return Tracked(self.motion, "tracking", "", self._paired)
 
-    def learn(self) -> Planarized | None:
+    def learn(self, spill_rad: float) -> Planarized | None:
         """Add the lines just tracked to their trees. Returns the scan if the map should have it."""
         if not self._new:
             return None
@@ -87,12 +88,11 @@ class LineTracker:
         self._add_to_stems(self._lines)
         if self._keyframes.due(self.motion, self._time_s):
             self._reference = self._in_cut(self._lines)
-        self.idle = not self._mapping.due(self.motion, self._time_s)
-        if self.idle:
+        if not self._mapping.due(self.motion, self._time_s):
             return None
         sweep, local = place(self._returns, self.motion), self._local
         local.find_ground(sweep)
-        return local.planarized(sweep, local.ground.heights(sweep))
+        return local.planarized(sweep, local.ground.heights(sweep), self._viewpoints.add(sweep))
 
     def forget(self) -> None:
         """Begin the trees anew from the scan just tracked."""
@@ -102,27 +102,12 @@ class LineTracker:
         """The height of each return above the ground; NaN where that is unknown."""
         return self._local.ground.heights(sweep)
 
-    def measure(self) -> bool:
-        """Its sightings need no work beforehand."""
-        return True
-
-    def sightings(self) -> list[Sighting]:
-        """The stems that have been seen several times, and again since the last call."""
-        found = []
+    def stems(self, final: bool = False) -> tuple[Sighting, ...]:
+        """The stems that have been seen several times."""
         for stem in self._stems:
-            if len(stem.views) >= max(_LEAST_VIEWS, stem.reported + 1):
-                stem.reported, views = len(stem.views), np.array(stem.views)
-                mean, radii = views[:, :5].mean(axis=0), views[np.isfinite(views[:, 5]), 5]
-                radius = float(np.median(radii)) if len(radii) else 0.1
-                # Views of one side share their error, so their scatter is not divided by their number.
-                sigma = 2 * float(np.median(abs(radii - radius))) + 0.005 if len(radii) >= _LEAST_VIEWS else np.inf
-                given = sigma <= self._settings.map.max_dbh_sigma_m
-                found.append(Sighting(stem.key, mean[:3], mean[3:], radius, 0.05, sigma if given else None))
-        return found
-
-    def followed(self) -> set[int]:
-        """The keys of the stems that may be sighted again."""
-        return {stem.key for stem in self._stems}
+            if stem.sighting is None and len(stem.views) >= _LEAST_VIEWS:
+                stem.sighting = _mean_of(stem, self._settings.map.max_dbh_sigma_m)
+        return tuple(stem.sighting for stem in self._stems if stem.sighting)
 
     def landmarks(self) -> Landmarks:
         """The stems near the machine, as last seen."""
@@ -154,10 +139,22 @@ class LineTracker:
             if apart.min(initial=np.inf) >= PAIRING_M:
                 self._stems.append(_Stem(self._next_key, [line]))
                 self._next_key += 1
-            elif len(views := self._stems[apart.argmin()].views) < _MOST_VIEWS:
-                views.append(line)
+            elif len((stem := self._stems[apart.argmin()]).views) < _MOST_VIEWS:
+                stem.views.append(line)
+                stem.sighting = None
         near = np.linalg.norm(self.landmarks().centres[:, :2] - self.motion.position[:2], axis=1) < 40
         self._stems = [stem for stem, keep in zip(self._stems, near, strict=True) if keep]
+
+
+def _mean_of(stem: _Stem, most_sigma_m: float) -> Sighting:
+    views = np.array(stem.views)
+    mean, radii = views[:, :5].mean(axis=0), views[np.isfinite(views[:, 5]), 5]
+    radius = float(np.median(radii)) if len(radii) else 0.1
+    # Views of one side share their error, so their scatter is not divided by their number.
+    sigma = 2 * float(np.median(abs(radii - radius))) + 0.005 if len(radii) >= _LEAST_VIEWS else np.inf
+    confidence = (len(views) + 1) / (len(views) + 2)  # the paper has none: this is the rule of succession
+    dbh_sigma_m = sigma if sigma <= most_sigma_m else None
+    return Sighting(stem.key, mean[:3], mean[3:], radius, 0.05, dbh_sigma_m, confidence=confidence)
 
 
 def _at_breast(line: StemLine, cut: Floats, heights: Floats) -> Floats:

@@ -16,12 +16,12 @@ from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
 from tree_perception.ground.view import view_floor
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
+from tree_perception.sensors.lidar.viewpoints import Look, Viewpoints
 from tree_perception.settings import Settings
 from tree_perception.stems.lean import STAND_LEAN, excess_lean
 from tree_perception.stems.records import Landmarks
 from tree_perception.stems.rld import density_peaks
 from tree_perception.stems.shape import LEAN_X, LEAN_Y
-from tree_perception.stems.sweeps.measures import landmarks
 from tree_perception.stems.sweeps.rays import NEAR, ON, THROUGH
 from tree_perception.stems.sweeps.seeds import Leftover
 from tree_perception.stems.sweeps.tracks import StemTracks
@@ -54,9 +54,9 @@ class LocalMap:
         self._searches = 0
         self.usual_refuting = 0.15  # stems that a registered sweep refutes, for each one that it bears out
 
-    def view(self, returns: Returns, motion: Motion) -> View:
-        """Place the returns, and see what they say about each stem."""
-        sweep, stems = place(returns, motion), self.stems.alive()
+    def view(self, sweep: Sweep) -> View:
+        """See what a sweep says about each stem."""
+        stems = self.stems.alive()
         return View(sweep, stems, *self.stems.tally(sweep, stems))
 
     def verdicts(self, view: View) -> tuple[int, int]:
@@ -65,19 +65,23 @@ class LocalMap:
         agrees = on > through + near / 2
         return int(np.sum(agrees & (on >= _LEAST_RAYS))), int(np.sum(~agrees & (through + near >= 2 * _LEAST_RAYS)))
 
-    def learn(self, view: View) -> Floats:
+    def check(self, view: View) -> None:
+        """Note which stems are still there, and learn nothing else."""
+        self.stems.check(view.stems, view.tallies)
+
+    def learn(self, view: View, look: Look) -> Floats:
         """Refine the known stems and ground. Returns the heights of the returns above the ground as it was."""
         agreeing, refuting = self.verdicts(view)
         self.usual_refuting += (refuting / max(agreeing, 1) - self.usual_refuting) / 4
         left = np.ones(len(view.sweep.points), bool)
         left[view.pairs[self.stems.solid(view.stems)[view.pairs[:, 0]], 1]] = False
-        self._leftovers.append((Leftover(view.sweep, left), heights := self.ground.learn(view.sweep)))
-        self.stems.learn(view.sweep, view.stems, view.tallies, view.pairs)
+        self._leftovers.append((Leftover(view.sweep, look, left), heights := self.ground.learn(view.sweep)))
+        self.stems.learn(view.sweep, look, view.stems, view.tallies, view.pairs)
         return heights
 
     def landmarks(self) -> Landmarks:
         """The stems that registration relies on."""
-        return landmarks(self.stems, self.stems.usable(), self.ground)
+        return self.stems.landmarks(self.ground)
 
     def right(self, motion: Motion, stand_lean: float = STAND_LEAN) -> Motion:
         """Turn the map a little towards level if it has drifted, and return `motion` turned with it."""
@@ -103,28 +107,26 @@ class LocalMap:
         self.ground.start_from(self.tin, sweep.position)
         self.ground.assume(under_view, floor.plane[:2], sweep.position)
 
-    def planarized(self, sweep: Sweep, heights: Floats) -> Planarized:
+    def planarized(self, sweep: Sweep, heights: Floats, look: Look) -> Planarized:
         """`sweep` and its `heights`, with the ground as it is known now."""
         planes, corner = self.ground.window.cells[..., :ZZ].copy(), self.ground.window.corner
-        return Planarized(sweep, heights, self.tin, self._tin_origin, planes, corner)
+        return Planarized(sweep, heights, self.tin, self._tin_origin, planes, corner, look)
 
     @property
     def search_is_due(self) -> bool:
         """A stem far off or behind foliage has too few returns in one sweep, so while many are known, several wait."""
         return len(self._leftovers) >= _POOLED_SWEEPS or len(self.stems.usable()) < _MANY_STEMS or self._searches <= 2
 
-    def find_stems(self, latest: Sweep) -> None:
+    def find_stems(self) -> None:
         """Begin new stems at the density peaks of the cut of the sweeps learnt since the last time.
 
         The returns of known stems are left out, or a twin would share its neighbour's peak for ever.
         """
-        pool = list(self._leftovers) or [
-            (Leftover(latest, np.ones(len(latest.points), bool)), self.ground.heights(latest))
-        ]
+        pool = list(self._leftovers)
         self._leftovers.clear()
         self._searches += 1
-        here, rld, cuts = latest.position[:2], self._settings.rld, []
-        for (sweep, left), heights in pool:
+        here, rld, cuts = pool[-1][0].sweep.position[:2], self._settings.rld, []
+        for (sweep, _, left), heights in pool:
             hidden_m, shift = view_floor(sweep).hidden_m, sweep.position[:2] - here
             cuts.append(_cut(sweep.points, left, heights, hidden_m, float(rld.low_m), float(rld.high_m), shift))
         self.stems.start([some for some, _ in pool], density_peaks(np.hstack(cuts).T, rld).xy + here, self.ground)
@@ -146,6 +148,6 @@ def map_of_one_scan(returns: Returns, motion: Motion, settings: Settings, room: 
     """A local map begun from one scan. It takes the `room_for_returns` of one that is done with."""
     local, sweep = LocalMap(settings, room), place(returns, motion)
     local.find_ground(sweep)
-    local.ground.learn(sweep)
-    local.find_stems(sweep)
+    local.learn(local.view(sweep), Viewpoints().add(sweep))
+    local.find_stems()
     return local

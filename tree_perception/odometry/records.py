@@ -10,6 +10,7 @@ from tree_perception.core.motion import Motion
 from tree_perception.ground.planarized import Planarized
 from tree_perception.sensors.lidar.sweep import Returns, Sweep
 from tree_perception.stems.records import Landmarks, Sighting
+from tree_perception.stems.sweeps.followed import FollowedStems
 
 # How far two lidars' poses on one local map lie apart even with the right mount, in m and rad. Each sees the ground a
 # little high where it sees it at a slant, so height and tilt agree least.
@@ -69,7 +70,6 @@ class Odometry(Protocol):
     """Follows the sensor in odom, which is level and never jumps."""
 
     motion: Motion  # of the last scan that got a pose
-    idle: bool  # `learn` had little to do for that scan
 
     def outcome(self) -> Tracked:
         """That pose, and how far it can be trusted."""
@@ -89,8 +89,8 @@ class Odometry(Protocol):
     def accept(self, returns: Returns, fit: Fit, after_s: float | None) -> None:
         """Go on from this scan."""
 
-    def learn(self) -> Planarized | None:
-        """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""
+    def learn(self, spill_rad: float) -> Planarized | None:
+        """Add the scan just tracked to the local map, with the beam as it is known. Returns it if it is a keyframe."""
 
     def forget(self) -> None:
         """Begin the local map anew from the scan just tracked."""
@@ -98,14 +98,8 @@ class Odometry(Protocol):
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""
 
-    def measure(self) -> bool:
-        """Do a part of the work of `sightings`. True once all is done."""
-
-    def sightings(self) -> list[Sighting]:
-        """The confirmed stems whose measurement has changed since the last call."""
-
-    def followed(self) -> set[int]:
-        """The keys of the stems that may be sighted again."""
+    def stems(self, final: bool = False) -> FollowedStems | tuple[Sighting, ...]:
+        """All that is followed: for the map to measure or, by the published method, measured already."""
 
     def landmarks(self) -> Landmarks:
         """The stems near the machine, confirmed or not."""

@@ -64,7 +64,7 @@ class Rig:
             if (given := self.mounts.main_from(frame)) is None:
                 self._problems[lidar] = _NO_MOUNT.format(frame)
                 return False
-            self.lidars[lidar] = ExtraLidar(self._settings, lidar, frame, given)
+            self.lidars[lidar] = ExtraLidar(self._settings, frame, given)
         self._heard_s[lidar] = self._time_s = time_s
         return True
 
@@ -115,6 +115,6 @@ class Rig:
         for number, frame in sorted(self._frames.items()) if len(self._frames) > 1 else ():
             mount, figures = self.lidars[number].report() if number in self.lidars else ("", {})
             silent = math.fabs(self._time_s - self._heard_s.get(number, self._time_s)) > _REPORTED_S
-            problem = self._problems[number] or _SILENT.format(frame) * silent
+            problem = self._problems[number] or (_SILENT.format(frame) if silent else "")
             statuses.append(SensorStatus(f"lidar {number}", problem, {"frame": frame} | figures, mount))
         return statuses

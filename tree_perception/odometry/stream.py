@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -15,11 +14,11 @@ from tree_perception.core.records import Scan
 from tree_perception.odometry.line_tracker import LineTracker
 from tree_perception.odometry.records import Fit, Odometry, Tracked, TrackingState, located
 from tree_perception.odometry.rig import Rig
-from tree_perception.odometry.tracker import Tracker, level_start
-from tree_perception.sensors.lidar.beam import Beams
+from tree_perception.odometry.surface_tracker import SurfaceTracker, level_start
 from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
+from tree_perception.stems.sweeps.followed import FollowedStems, joined
 
 _LATE_S = 1.0  # a stamp further back than this means that the clock was set, or that a bag has looped
 _LEAP_M = 1.0  # and a pose further off than this, after such a stamp, that the recording has leapt
@@ -40,7 +39,7 @@ class ScanStream:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.rig, self.beams = settings, Rig(settings), Beams(settings.tracking)
+        self._settings, self.rig = settings, Rig(settings)
         self.odometry: Odometry | None = None
         self.source: Odometry | None = None  # which registered the latest scan; None if none did
         self._lidar = 0  # whose motion `odometry` holds
@@ -68,14 +67,14 @@ class ScanStream:
         self._failures += 1
         if not self._fresh:
             self._coast()
-        if isinstance(self.odometry, Tracker) and scan.lidar != self._lidar:
+        if isinstance(self.odometry, SurfaceTracker) and scan.lidar != self._lidar:
             self._take_over(self.odometry, scan.lidar, carried(self.motion(), self.rig.mount(scan.lidar)))
         return self.odometry or self._start(returns)
 
     def predict(self, odometry: Odometry, returns: Returns) -> tuple[Returns, Motion] | None:
         """The returns to register and their expected motion: by the IMU, or else at constant velocity."""
         imu, after_s, self._by_imu = self.rig.imu, self._after_s, False
-        if imu and isinstance(odometry, Tracker) and after_s is not None:
+        if imu and isinstance(odometry, SurfaceTracker) and after_s is not None:
             expected = imu.predict(odometry, returns, self._time_s, after_s, self._mount)
             if expected and (motion := odometry.narrowed(expected.returns, expected.prior)):
                 self._by_imu = True
@@ -114,11 +113,14 @@ class ScanStream:
         assert self.odometry
         return carried(self.odometry.motion, inverse(self._mount)) if self._lidar else self.odometry.motion
 
-    def sightings(self) -> list[Sighting]:
-        """The confirmed stems, of every lidar, whose measurement has changed since the last call."""
+    def stems(self, final: bool) -> FollowedStems | tuple[Sighting, ...]:
+        """All that is followed, by any lidar."""
         assert self.odometry
-        others = [sighting for lidar in self.rig.lidars.values() for sighting in lidar.sightings(self.odometry)]
-        return [*others, *self.odometry.sightings()]
+        stems = self.odometry.stems(final)
+        if isinstance(stems, tuple):
+            return stems
+        others = (lidar.stems(self.odometry, final) for lidar in self.rig.lidars.values())
+        return joined([stems, *filter(None, others)])
 
     def forget(self) -> None:
         """Let the next scan with a pose begin a new stretch and a new local map."""
@@ -144,7 +146,7 @@ class ScanStream:
     def _aside(self, returns: Returns) -> Tracked | None:
         """The outcome of a further lidar's scan that is not for the shared local map, or else None."""
         odometry, extra, after_s = self.odometry, self.rig.lidars[returns.lidar], self._after_s or 0.0
-        if not isinstance(odometry, Tracker) or after_s < -_FRESH_S:
+        if not isinstance(odometry, SurfaceTracker) or after_s < -_FRESH_S:
             return Tracked(None, self._state)
         if odometry.first and self._fresh and self._lidar != returns.lidar:  # whose second scan must come first
             return Tracked(None, self._state)
@@ -159,12 +161,12 @@ class ScanStream:
             extra.join()
         return None
 
-    def _take_over(self, tracker: Tracker, lidar: int, motion: Motion) -> None:
+    def _take_over(self, tracker: SurfaceTracker, lidar: int, motion: Motion) -> None:
         tracker.take_over(lidar, motion)
         self._lidar, self._mount = lidar, self.rig.mount(lidar)
 
     def _start(self, returns: Returns) -> Tracked:
-        kind = LineTracker if self._settings.tracking.method == "lines" else partial(Tracker, beams=self.beams)
+        kind = LineTracker if self._settings.tracking.method == "lines" else SurfaceTracker
         with suppress(np.linalg.LinAlgError):
             if (start := level_start(returns, self.odometry.motion.pose() if self.odometry else None)) is not None:
                 self.odometry = odometry = kind(self._settings, returns, start)
@@ -196,7 +198,7 @@ class ScanStream:
     def _coast(self) -> bool:
         """Bring the pose up to the latest sweep by outside odometry, if there is any."""
         outside, odometry, posed_ns = self.rig.outside, self.odometry, self._posed_ns
-        if not (outside and isinstance(odometry, Tracker) and posed_ns is not None):
+        if not (outside and isinstance(odometry, SurfaceTracker) and posed_ns is not None):
             return False
         if posed_ns != self._middle_ns:
             if (motion := outside.carried(self.motion(), posed_ns / 1e9, self._time_s)) is None:

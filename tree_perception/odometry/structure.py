@@ -12,7 +12,7 @@ from tree_perception.core.motion import Motion
 from tree_perception.ground.planes import GroundPlanes
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 
-_THINNING_M, _VOXEL_M = 0.3, 1.0
+_THINNING_M, _VOXEL_M = 0.3, 0.6  # a larger voxel would hold a whole log
 _ABOVE_M = 0.4  # lower returns are ground
 _GROUND_M = 1.0  # between the ground's points, so that its rings do not show and hold the sensor in place
 _KEYFRAMES = 8  # that wait, unprepared, in case they are needed

@@ -15,7 +15,7 @@ from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.odometry.records import Odometry, Tracked
 from tree_perception.odometry.stream import ScanStream
 from tree_perception.onboard.log import DriveLog
-from tree_perception.onboard.lookout import Lookout
+from tree_perception.onboard.moving_things import MovingThings
 from tree_perception.onboard.updates import Obstacles, PoseUpdate, pose_update
 from tree_perception.sensors.gnss.receiver import Receiver
 from tree_perception.sensors.imu.strapdown import ImuState
@@ -25,7 +25,6 @@ from tree_perception.sensors.machine.body import Body
 from tree_perception.sensors.machine.crane import Crane
 from tree_perception.settings import Settings
 
-_MOST_BUSY_SCANS = 6
 _SEEK_S = 0.3  # between two keyframes while the back end looks for the machine's place
 
 
@@ -59,13 +58,11 @@ class FrontEnd:
 
     def _begin_map(self, correction: Correction) -> None:
         self._correction, self.log = correction, DriveLog()
-        self._stream.beams.resume(correction.properties.get("lidars"))
-        self._stretch, self._poses, self._busy_scans = 0, list[ScanPose](), 0
-        self._to_measure = False
-        self._measuring, self._seeking = Pace(2.0, 180.0, 3.0), Pace(np.inf, 180.0, _SEEK_S)
+        self._stretch, self._poses = 0, list[ScanPose]()
+        self._seeking = Pace(np.inf, 180.0, _SEEK_S)
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
-        self._lookout = Lookout(self._settings)
+        self._moving = MovingThings(self._settings)
 
     def add(self, reading: Reading) -> None:
         """Take what another sensor has reported. An IMU's samples should come before the scan that they cover."""
@@ -79,11 +76,6 @@ class FrontEnd:
     def imu_state(self) -> ImuState | None:
         """As of the last scan, while an IMU is in use."""
         return imu.state if (imu := self._stream.rig.imu) else None
-
-    @property
-    def registered(self) -> bool:
-        """Whether the last scan's pose came from its own returns. Only then are its obstacles known."""
-        return self._posed is not None
 
     def track(self, scan: Scan) -> PoseUpdate:
         """The main lidar's pose at the stamp of any lidar's scan."""
@@ -110,42 +102,36 @@ class FrontEnd:
         clusters = find_clusters(sweep, heights, machine.work_zone_m, machine.height_m)
         rows = np.flatnonzero((clusters.labels >= 0) & ~posed.own.crane.returns(clusters, motion))
         nearest_m = float(np.hypot(sweep.points[rows, 0], sweep.points[rows, 1]).min()) if len(rows) else None
-        return Obstacles(posed.returns.points[sweep.source[rows], :3], nearest_m)
+        clear = not len(rows) and self.log.keyframes > 0
+        return Obstacles(posed.returns.points[sweep.source[rows], :3], nearest_m, clear)
 
     def moving_things(self) -> list[MovingThing] | None:
         """What moves in the work zone at the scan just tracked, the nearest first. Without a pose that is unknown."""
         if (posed := self._posed) is None:
             return None
         with self.log.timing("moving things"):
-            self._lookout.look(posed.scan, posed.returns, posed.odometry, posed.own.body, self._stretch, self._time_s)
-        self.log.moving_things = len(self._lookout.reported)
-        return self._lookout.things
+            self._moving.look(posed.scan, posed.returns, posed.odometry, posed.own.body, self._stretch, self._time_s)
+        self.log.moving_things = len(self._moving.reported)
+        return self._moving.things
 
     def learn(self) -> Keyframe | None:
         """Add the scan just tracked to the local map. Returns a keyframe if one is due."""
-        if not ((posed := self._posed) and (odometry := self._stream.odometry)):
+        if (posed := self._posed) is None:
             return None
         self.moving_things()
-        motion = self._stream.motion()
         with self.log.timing("stems and ground"):
-            view = posed.odometry.learn()
-            # Measuring waits for a scan without other work, if one comes soon.
-            self._busy_scans = 0 if posed.odometry.idle else self._busy_scans + 1
-            free = not self._busy_scans or self._busy_scans > _MOST_BUSY_SCANS
-            self._to_measure |= free and self._measuring.due(motion, self._time_s)
-            measuring = free and self._to_measure and odometry.measure()
-            self._to_measure &= not measuring
-            seeking = not self._located and self._seeking.due(motion, self._time_s)
-            keyframe = self.keyframe(measuring) if view or measuring or seeking else None
-            return self._lookout.cleared(self._with_view(keyframe, posed, view)) if keyframe and view else keyframe
+            view = posed.odometry.learn(self._correction.spill_rad)
+            seeking = not self._located and self._seeking.due(self._stream.motion(), self._time_s)
+            keyframe = self.keyframe(final=False) if view or seeking else None
+            if keyframe and view:
+                return self._moving.cleared(self._with_view(keyframe, posed, view))
+            return keyframe
 
-    def keyframe(self, measuring: bool = True) -> Keyframe | None:
+    def keyframe(self, final: bool = True) -> Keyframe | None:
         """A keyframe now, without a view, with all that the back end lacks. None until this map has a pose."""
         if not (self._latest and (odometry := self._stream.odometry)):
             return None
-        sightings = tuple(self._stream.sightings()) if measuring else ()
-        if measuring:
-            self.log.lidars = self._stream.beams.report()
+        final |= any(lidar.has_last_stems for lidar in self._stream.rig.lidars.values())
         return Keyframe(
             self._correction.map_number,
             self.take_poses(),
@@ -153,9 +139,8 @@ class FrontEnd:
             self._time_s,
             weak=odometry.outcome().state != "tracking",
             landmarks=odometry.landmarks(),
-            followed=frozenset(odometry.followed()),
-            sightings=sightings,
-            properties={"lidars": self.log.lidars} if self.log.lidars else {},
+            stems=self._stream.stems(final),
+            final=final,
             vertical=imu.vertical() if (imu := self._stream.rig.imu) else None,
             fixes=self._receiver.take() if self._receiver else (),
         )

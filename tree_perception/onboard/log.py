@@ -14,7 +14,6 @@ import numpy as np
 from tree_perception.core.readings import SensorStatus
 from tree_perception.core.records import Health
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.sensors.lidar.beam import Report, doubts
 
 
 class StageTimes:
@@ -40,7 +39,6 @@ class DriveLog(StageTimes):
         self._reasons: Counter[str] = Counter()
         self._sensor_problems: Counter[str] = Counter()
         self.keyframes, self.sensors = 0, list[SensorStatus]()
-        self.lidars: list[Report] = []  # what the stems have shown of each
         self.moving_things = 0
 
     def add(self, update: PoseUpdate) -> None:
@@ -70,7 +68,7 @@ class DriveLog(StageTimes):
     def warnings(self) -> list[str]:
         """Each reason for which scans were not simply tracked, and what was wrong with the other sensors."""
         reasons = [*self._reasons.most_common(), *self._sensor_problems.most_common()]
-        advice = [status.advice for status in self.sensors if status.advice] + doubts(self.lidars)
+        advice = [status.advice for status in self.sensors if status.advice]
         return [*(f"{count} of {len(self._states)} scans: {reason}" for reason, count in reasons), *advice]
 
     def summary(self, back_end: StageTimes) -> dict[str, Any]:
@@ -81,6 +79,5 @@ class DriveLog(StageTimes):
             "keyframes": self.keyframes,
             "moving_things": self.moving_things,
             "states": dict(Counter(self._states)),
-            "lidars": self.lidars,
             "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in stages.items()},
         } | ({"sensors": {status.name: dict(status.figures) for status in self.sensors}} if self.sensors else {})

@@ -1,27 +1,42 @@
-"""Front end and back end in one thread, in step: the same scans always give the same result."""
+"""The one onboard pipeline. `run` and Python programs call it in step, and the node gives its back end a thread."""
 
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
 from tree_perception.core.readings import Reading
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Scan, Tree
 from tree_perception.harvest.moving.watch import MovingThing
+from tree_perception.harvest.reach import within_reach
 from tree_perception.harvest.thinning.records import Guidance
-from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
+from tree_perception.onboard.back_end_queue import BackEndThread, InStep
 from tree_perception.onboard.front_end import FrontEnd
-from tree_perception.onboard.updates import Obstacles, PoseUpdate
+from tree_perception.onboard.updates import Obstacles, PoseUpdate, Situation
 from tree_perception.onboard.warm_up import UNAIDED_SCANS, load_libraries, warm_up_readings, warm_up_scans
 from tree_perception.settings import Settings
 
+Value = TypeVar("Value")
+
 
 class DrivePipeline:
-    """Call it from one thread. With `map.file` set, it resumes from that file and keeps it up to date."""
+    """Call it from one thread. With `map.file` set, it resumes from that file and keeps it up to date.
+
+    In step, the same scans always give the same result. If its `queue` is replaced by a `BackEndThread`, the map must
+    be read by way of `request`.
+    """
 
     def __init__(self, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
         self.back = BackEnd(self.settings)
         self.front = FrontEnd(self.settings, self.back.correction)
+        self.queue: InStep | BackEndThread = InStep(self.back.add)
+        self._update: PoseUpdate | None = None
 
     def warm_up(self) -> None:
         """Compile or load all that a scan may need, so that the first real one is not late."""
@@ -32,7 +47,7 @@ class DrivePipeline:
                 for reading in warm_up_readings():
                     spare.add(reading)
             spare.process(scan)
-            spare.obstacles()
+            spare.situation()
         spare.result()
         load_libraries()
 
@@ -49,7 +64,24 @@ class DrivePipeline:
     def track(self, scan: Scan) -> PoseUpdate:
         """The pose at a scan's stamp."""
         self.front.correct(self.back.correction)
-        return self.front.track(scan)
+        self._update = self.front.track(scan)
+        return self._update
+
+    def situation(
+        self, obstacles: bool = True, reachable_trees: bool = True, map_from_base: Floats | None = None
+    ) -> Situation:
+        """All that is known at the scan just tracked. The two parts that can be left out take time.
+
+        The crane reaches from `map_from_base`, or else from the sensor.
+        """
+        if (update := self._update) is None:
+            raise InputError("No scan has been tracked yet.")
+        reachable = None
+        if reachable_trees and update.odom_from_sensor is not None and update.in_map:
+            base = update.map_from_odom @ update.odom_from_sensor if map_from_base is None else map_from_base
+            reachable = within_reach(self.back.nearby_trees, base, self.settings.machine.reach_m)
+        seen = self.obstacles() if obstacles else None
+        return Situation(update, self.moving_things(), self._guidance(), seen, reachable)
 
     def obstacles(self) -> Obstacles:
         """What stands in the work zone in the scan just tracked. Without a pose, the ground and so this is unknown."""
@@ -61,11 +93,28 @@ class DrivePipeline:
 
     def guidance(self) -> Guidance:
         """The next tree of a thinning, the density left and the distance to the last strip road."""
-        return self.back.adviser.guidance if self.back.adviser else Guidance()
+        return self._guidance() or Guidance()
 
     def update_map(self) -> bool:
         """Add the scan just tracked to the map. True if the trees or the grids have changed."""
-        return self._add(self.front.learn())
+        keyframe = self.front.learn()
+        return keyframe is not None and self.queue.put(keyframe)
+
+    def flush(self) -> None:
+        """Give the map all that the front end knows now, as when the scans stop."""
+        self.front.correct(self.back.correction)
+        if keyframe := self.front.keyframe():
+            self.queue.put(keyframe)
+
+    def request(self, work: Callable[[BackEnd], Value]) -> Future[Value]:
+        """Have the back end do some `work`, once it has all that the front end knows now."""
+        self.flush()
+        return self.queue.submit(partial(work, self.back))
+
+    def request_result(self) -> Future[Result]:
+        """`result`, without waiting for it."""
+        self.front.correct(self.back.correction)
+        return self.request(partial(BackEnd.result, log=self.front.log.copy()))
 
     def suggest_pose(self, map_from_sensor: Floats, sigma_m: float, sigma_rad: float) -> bool:
         """Say about where in the map the sensor is: its x, y and heading count. False if its place is known already."""
@@ -99,29 +148,34 @@ class DrivePipeline:
 
     def save_map(self, path: Path | str) -> None:
         """Write the map to `path`, and from now on keep that file up to date."""
-        self._up_to_date().save_map(path)
+        self.request(lambda back: back.save_map(path)).result()
 
     def load_map(self, path: Path | str) -> None:
         """Start afresh on the saved map at `path`, and keep it up to date."""
-        self._up_to_date().load_map(path)
+        self.request(lambda back: back.load_map(path)).result()
         self.front.correct(self.back.correction)
 
     def reset(self) -> None:
         """Start afresh. The map's file keeps the old map, and the new one is saved beside it under a numbered name."""
-        self._up_to_date().reset()
+        self.request(BackEnd.reset).result()
         self.front.correct(self.back.correction)
 
     def close(self) -> None:
         """Save for the last time, and raise `InputError` if that fails."""
-        self._up_to_date().close()
+        closed = self.request(BackEnd.close)
+        self.queue.close()
+        closed.result()
 
     def result(self) -> Result:
         """All that a result folder holds."""
-        return self._up_to_date().result(self.front.log)
+        return self.request_result().result()
 
-    def _add(self, keyframe: Keyframe | None) -> bool:
-        return keyframe is not None and self.back.add(keyframe)
-
-    def _up_to_date(self) -> BackEnd:
-        self._add(self.front.keyframe())
-        return self.back
+    def _guidance(self) -> Guidance | None:
+        """None without a thinning, or a place in the map. No tree is named while something moves in the work zone."""
+        adviser, things = self.back.adviser, self.moving_things()
+        if adviser is None or things is None or not (self._update and self._update.in_map):
+            return None
+        if things:
+            why = "something moves in the work zone"
+            return replace(adviser.guidance, next_tree=None, map_from_grip=None, why_no_tree=why)
+        return adviser.guidance

@@ -6,6 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats
+from tree_perception.harvest.moving.watch import MovingThing
+from tree_perception.harvest.reach import ReachableTree
+from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.mapping.keyframe import Correction
 from tree_perception.odometry.records import Tracked, TrackingState
 
@@ -35,7 +38,19 @@ class Obstacles:
     """The returns of one scan that are neither ground nor the machine itself, within the work zone."""
 
     points: NDArray[np.float32]  # (n, 3) m, in the sensor's frame
-    nearest_m: float | None  # level distance from the sensor; None when there is no obstacle
+    nearest_m: float | None  # level distance from the sensor; None when no obstacle is seen
+    clear: bool = False  # none is there. Without the ground, seeing none does not mean that
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that the machine is told at one scan. What is unknown, or was not asked for, is None."""
+
+    pose: PoseUpdate
+    moving_things: list[MovingThing] | None  # in the work zone, the nearest first
+    guidance: Guidance | None  # of a thinning
+    obstacles: Obstacles | None
+    reachable_trees: list[ReachableTree] | None  # the nearest first
 
 
 def pose_update(stamp_ns: int, middle_s: float, tracked: Tracked, correction: Correction) -> PoseUpdate:

@@ -15,9 +15,8 @@ from std_msgs.msg import Float32, Header
 from visualization_msgs.msg import MarkerArray
 
 from tree_perception.harvest.moving.watch import MovingThing
-from tree_perception.harvest.thinning.adviser import Adviser
 from tree_perception.harvest.thinning.records import Guidance
-from tree_perception.onboard.updates import PoseUpdate
+from tree_perception.onboard.updates import Situation
 from tree_perception.ros import markers, messages
 from tree_perception.ros.health import OK, PERIOD_S, WARN, Report
 from tree_perception.settings import Settings
@@ -42,8 +41,9 @@ class HarvestTopics:
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", DEPTH)
         self._alarmed, self._reported_s = False, -math.inf
 
-    def publish(self, update: PoseUpdate, things: list[MovingThing] | None, adviser: Adviser | None) -> None:
+    def publish(self, situation: Situation) -> None:
         """For the scan just tracked. Without a pose nothing is published: silence does not mean all clear."""
+        update, things = situation.pose, situation.moving_things
         if things is None:
             return
         stamp = messages.header(update.stamp_ns, self._frames.odom_frame)  # so that a loop closure moves nothing
@@ -51,10 +51,8 @@ class HarvestTopics:
             self._publish("moving_things", lambda: _things_cloud(stamp, things))
             self._publish("moving_markers", lambda: markers.moving_markers(stamp, things))
             self._report_moving(things)
-        if adviser and update.in_map:
-            self._publish_guidance(
-                messages.header(update.stamp_ns, self._frames.map_frame), adviser.guidance, bool(things)
-            )
+        if situation.guidance:
+            self._publish_guidance(messages.header(update.stamp_ns, self._frames.map_frame), situation.guidance)
 
     def close(self) -> None:
         """Withdraw from the graph."""
@@ -72,14 +70,13 @@ class HarvestTopics:
         stamp = messages.header(self._node.get_clock().now().nanoseconds, "")
         self._diagnostics.publish(DiagnosticArray(header=stamp, status=[status]))
 
-    def _publish_guidance(self, stamp: Header, guidance: Guidance, held: bool) -> None:
-        """No next tree is named while it is `held`, for something that moves in the work zone."""
+    def _publish_guidance(self, stamp: Header, guidance: Guidance) -> None:
         grip, standing, road_m = guidance.map_from_grip, guidance.standing, guidance.last_road_m
-        if grip is not None and not held:
+        if grip is not None:
             self._publish("next_tree", lambda: PoseStamped(header=stamp, pose=messages.pose(grip)))
         self._publish("density_left", lambda: Float32(data=standing.stems_per_ha if standing else math.nan))
         self._publish("strip_road_distance", lambda: Float32(data=math.nan if road_m is None else road_m))
-        self._publish("thinning", lambda: _thinning_status(guidance, held))
+        self._publish("thinning", lambda: _thinning_status(guidance))
 
     def _publish(self, name: str, build: Callable[[], Any]) -> None:
         if (publisher := self._publishers[name]).get_subscription_count():
@@ -91,7 +88,9 @@ def _moving_report(things: list[MovingThing]) -> Report:
         return OK, "Nothing is seen to move", {"count": 0, "nearest_m": None}
     nearest, more = things[0], len(things) - 1
     sentence = f"Something moves {nearest.distance_m:.1f} m away at {math.hypot(*nearest.velocity):.1f} m/s"
-    return WARN, sentence + f", and {more} more" * bool(more), {"count": len(things), "nearest_m": nearest.distance_m}
+    if more:
+        sentence += f", and {more} more"
+    return WARN, sentence, {"count": len(things), "nearest_m": nearest.distance_m}
 
 
 def _things_cloud(stamp: Header, things: list[MovingThing]) -> PointCloud2:
@@ -107,9 +106,8 @@ def _things_cloud(stamp: Header, things: list[MovingThing]) -> PointCloud2:
     )
 
 
-def _thinning_status(guidance: Guidance, held: bool) -> DiagnosticStatus:
-    next_tree = None if held else guidance.next_tree
-    none = "No next tree: " + ("something moves in the work zone" if held else "none to cut has a clear way")
+def _thinning_status(guidance: Guidance) -> DiagnosticStatus:
+    next_tree, none = guidance.next_tree, f"No next tree: {guidance.why_no_tree}"
     figures: dict[str, object] = {"next_tree": next_tree, "strip_road_distance_m": guidance.last_road_m}
     for when, density in (("standing", guidance.standing), ("planned", guidance.planned)):
         values = asdict(density) if density else {"stems_per_ha": None, "basal_area_m2_per_ha": None}

@@ -128,4 +128,5 @@ class Health:
 
 
 def _sentence(update: PoseUpdate) -> str:
-    return update.state.capitalize() + f": {update.reason}" * bool(update.reason)
+    state = update.state.capitalize()
+    return f"{state}: {update.reason}" if update.reason else state

@@ -1,6 +1,5 @@
 """The map's topics. They are published one at a time between keyframes, and only when they are out of date."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -16,9 +15,7 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.records import UNKNOWN, Grids, Tree, tree_values
-from tree_perception.harvest.stand_figures import stand_figures
-from tree_perception.mapping.mosaic import seen_area
+from tree_perception.core.records import UNKNOWN, Grids, Tree
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import markers, messages
@@ -26,7 +23,6 @@ from tree_perception.settings import Settings
 
 MOST_TIME_SHARE = 0.03  # for any one topic: as the map grows, it is published less often
 OVERDUE_S = 5.0  # then a topic is published even though a keyframe is waiting
-NEARBY_MARGIN_M = 20.0  # more than the machine moves between two looks at the trees
 NO_GRIDS = Grids((0, 0), 1, np.zeros((0, 0), np.int8), np.zeros((0, 0), np.float32), np.zeros((0, 0), np.float32))
 
 
@@ -48,7 +44,6 @@ class MapTopics:
         self._position: Floats = np.zeros(3)
         self._trees: list[Tree] = []
         self._grids = NO_GRIDS
-        self.nearby_trees: list[Tree] = []
         # `~/trees` and `~/map` fetch what the topics after them show too.
         self._topics = {
             name: _Topic(node.create_publisher(kind, f"~/{name}", messages.LATCHED), build, always)
@@ -68,14 +63,8 @@ class MapTopics:
         if update.odom_from_sensor is not None and update.in_map:
             self._stamp_ns, self._position = update.stamp_ns, (update.map_from_odom @ update.odom_from_sensor)[:3, 3]
 
-    def note_keyframe(self, map_changed: bool) -> None:
-        """Take note of a keyframe."""
-        if map_changed:
-            self._outdate("trees", "map", "ground", "path")
-
-    def start_afresh(self) -> None:
-        """The back end has another map now."""
-        self.nearby_trees = []
+    def note_change(self) -> None:
+        """The map has changed, or is another one."""
         self._outdate("trees", "map", "ground", "path")
 
     def publish_next(self, busy: bool) -> None:
@@ -100,8 +89,6 @@ class MapTopics:
 
     def _tree_cloud(self, stamp: Header) -> PointCloud2:
         self._trees = self._back.trees()
-        here, within_m = self._position[:2].tolist(), self._settings.machine.reach_m + NEARBY_MARGIN_M
-        self.nearby_trees = [tree for tree in self._trees if math.dist(here, (tree.x, tree.y)) <= within_m]
         self._outdate("tree_markers", "stand")
         return messages.tree_cloud(stamp, self._trees)
 
@@ -122,11 +109,7 @@ class MapTopics:
         return markers.ground_marker(stamp, self._back.ground_mesh(), self._position)
 
     def _stand(self, stamp: Header) -> DiagnosticStatus:
-        area_m2, inside = None, set()
-        if self._grids.occupancy.size:
-            area_m2, seen = seen_area(self._grids, tree_values(self._trees, "x", "y"))
-            inside = {self._trees[row].id for row in np.flatnonzero(seen)}
-        stand = stand_figures(self._trees, area_m2, inside)
+        stand = self._back.stand_figures()
         tallies = {"before": stand.before, "after": stand.after, "felled": stand.felled}
         figures = {f"{when}.{key}": value for when, tally in tallies.items() for key, value in asdict(tally).items()}
         sentence = f"{stand.after.stems} standing in the area seen, {stand.felled.stems} felled"

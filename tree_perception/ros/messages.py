@@ -17,12 +17,14 @@ from std_msgs.msg import Header
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry import poses
 from tree_perception.core.records import Grids, Tree, tree_values
+from tree_perception.harvest.reach import ReachableTree
 from tree_perception.io.tables import TREE_COLUMNS
 from tree_perception.ros.compat import point_cloud2, tf_transformations
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {"f4": PointField.FLOAT32, "f8": PointField.FLOAT64, "u4": PointField.UINT32}
 DOUBLE_FIELDS = ("latitude", "longitude", "felled_at_s")  # float32 steps by nearly half a metre, and by two minutes
+REACH_MEASURES = ("range_m", "bearing_deg", "dbh_m")
 ADVICE_CODES = {None: 0, "leave": 1, "cut": 2}
 TREE_MEASURES = [name for name, kind in TREE_COLUMNS.items() if kind is not str and name not in ("id", "x", "y", "z")]
 MOST_PATH_POSES = 500
@@ -102,22 +104,15 @@ def tree_cloud(stamp: Header, trees: Sequence[Tree]) -> PointCloud2:
     )
 
 
-def reachable_cloud(place: Place, trees: Sequence[Tree], reach_m: float) -> PointCloud2:
-    """The standing trees within reach, nearest first, in the base frame. Range and bearing are level."""
-    trees = [tree for tree in trees if tree.state == "standing"]
-    values = tree_values(trees, "x", "y", "z", "id", "dbh_m")
-    east, north = (values[:, :2] - place.map_from_base[:2, 3]).T
-    heading = math.atan2(place.map_from_base[1, 0], place.map_from_base[0, 0])
-    ranges_m, bearings_deg = np.hypot(east, north), (np.degrees(np.arctan2(north, east) - heading) + 180) % 360 - 180
-    rows = np.argsort(ranges_m)[: np.count_nonzero(ranges_m <= reach_m)]
+def reachable_cloud(stamp: Header, trees: Sequence[ReachableTree]) -> PointCloud2:
+    """One point for each tree, at breast height."""
+    measures = {name: np.array([getattr(tree, name) for tree in trees], float) for name in REACH_MEASURES}
     return cloud(
-        header(place.stamp_ns, place.frame),
-        poses.apply(poses.inverse(place.map_from_base), values[rows, :3]),
-        id=values[rows, 3].astype(int),
-        range_m=ranges_m[rows],
-        bearing_deg=bearings_deg[rows],
-        dbh_m=values[rows, 4],
-        advice=np.array([ADVICE_CODES[trees[row].advice] for row in rows], int),
+        stamp,
+        np.reshape([tree.centre for tree in trees], (-1, 3)),
+        id=np.array([tree.id for tree in trees], int),
+        **measures,
+        advice=np.array([ADVICE_CODES[tree.advice] for tree in trees], int),
     )
 
 

@@ -20,18 +20,18 @@ from tree_perception.ros import services, survey_work
 from tree_perception.ros.errors import explain, traceback_of
 from tree_perception.ros.health import OK, WARN, Report, publish_diagnostics, with_causes
 from tree_perception.ros.jobs import Jobs
+from tree_perception.ros.live_drive import LiveDrive
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.sensor_topics import SensorTopics
 from tree_perception.ros.stamps import StampCheck
 from tree_perception.ros.subscription import CloudSubscription
-from tree_perception.ros.tracker import Tracker
 from tree_perception.ros.tree_topics import TreeTopics
 from tree_perception.settings import Settings
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 SERVICE_ARGUMENTS = ("map.file", "node.output", "survey.", "tiles.")  # may change while it runs
 SWITCH_S = 0.0002  # the front end waits this long for the interpreter while another thread runs; Python's own is 5 ms
-DEPTH = 5  # the executor empties this at once, so that the tracker can count what it drops
+DEPTH = 5  # the executor empties this at once, so that the drive can count what it drops
 
 
 class PerceptionNode(LifecycleNode):
@@ -44,7 +44,7 @@ class PerceptionNode(LifecycleNode):
         sys.setswitchinterval(SWITCH_S)
         shown = tuple(f"{group}." for group in Settings.model_fields if group != "change")
         self._settings = Parameters(self, settings, shown)
-        self._tracker: Tracker | None = None
+        self._drive: LiveDrive | None = None
         self._scans: CloudSubscription | None = None
         self._sensors: SensorTopics | None = None
         self._stamps, self._causes_logged = StampCheck(self), 0
@@ -54,9 +54,9 @@ class PerceptionNode(LifecycleNode):
         self._detection: Future[str] | None = None
         self._detected = TreeTopics(self, "~/detected_trees", "~/detected_markers")
         publish_diagnostics(self, "tracking", self._report)
-        services.offer(self, "~/save_map", lambda: self._configured().save_map(self._map_file()))
-        services.offer(self, "~/load_map", lambda: self._configured().load_map(self._map_file()))
-        services.offer(self, "~/reset", lambda: self._configured().reset())
+        services.offer(self, "~/save_map", self._save_map)
+        services.offer(self, "~/load_map", self._load_map)
+        services.offer(self, "~/reset", self._reset)
         services.offer(self, "~/detect", self._start_detection)
 
     def start(self) -> None:
@@ -76,15 +76,15 @@ class PerceptionNode(LifecycleNode):
         return self._attempt(self._configure)
 
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
-        tracker, reliability = self._configured(), self._settings.current().node.reliability
+        drive, reliability = self._configured(), self._settings.current().node.reliability
 
         def receive(data: bytes) -> None:
-            tracker.offer(data)
+            drive.offer(data)
             self._stamps.note(data)
 
-        self._sensors = SensorTopics(self, self._settings.current(), tracker, DEPTH)
+        self._sensors = SensorTopics(self, self._settings.current(), drive, DEPTH)
         self._scans = CloudSubscription(self, "velodyne_points", receive, reliability, DEPTH)
-        tracker.active = True
+        drive.active = True
         return SUCCESS
 
     def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
@@ -121,7 +121,7 @@ class PerceptionNode(LifecycleNode):
         reuse_freed_memory()
         pipeline.warm_up()
         collect_on_demand()
-        self._tracker, self._run_id = Tracker(self, settings, pipeline), uuid4().hex
+        self._drive, self._run_id = LiveDrive(self, pipeline), uuid4().hex
         self._settings.changeable = SERVICE_ARGUMENTS
 
     def _unsubscribe(self) -> None:
@@ -140,58 +140,89 @@ class PerceptionNode(LifecycleNode):
             self._release()
 
     def _release(self) -> None:
-        tracker, self._tracker, self._settings.changeable = self._tracker, None, None
-        if tracker is not None:
-            tracker.close()
+        drive, self._drive, self._settings.changeable = self._drive, None, None
+        if drive is not None:
+            drive.close()
 
     def _write_results(self) -> None:
-        tracker, settings = self._tracker, self._settings.current()
-        if tracker is None or not settings.node.output:
+        drive, settings = self._drive, self._settings.current()
+        if drive is None or not settings.node.output:
             return
-        result, counts = tracker.result().result(), tracker.health.totals()
+        result, counts = drive.result().result(), drive.health.totals()
         if result.trajectory is None or not len(result.trajectory):
             self.get_logger().warning(f"No scan was tracked, so {settings.node.output} is left as it was")
             return
         lost = {"dropped": "came too fast to be tracked", "bad": "could not be read"}
         warnings = [f"{counts[f'scans_{k}']} clouds {text}." for k, text in lost.items() if counts[f"scans_{k}"]]
         result = replace(
-            result, summary=counts | result.summary, warnings=warnings + tracker.stream.warnings + result.warnings
+            result, summary=counts | result.summary, warnings=warnings + drive.stream.warnings + result.warnings
         )
         folder = write_run(result, settings.node.output, self._run_id, settings=settings)
         self.get_logger().info(f"Wrote {folder}: {headline(result)}")
 
     def _report(self) -> Report:
-        if self._tracker is None or self._scans is None:
-            return WARN, self._failure or ("Unconfigured" if self._tracker is None else "Inactive"), {}
-        level, sentence, figures = self._tracker.health.report(self._scans.why_no_clouds)
+        if self._drive is None or self._scans is None:
+            return WARN, self._failure or ("Unconfigured" if self._drive is None else "Inactive"), {}
+        level, sentence, figures = self._drive.health.report(self._scans.why_no_clouds)
         figures |= {"reliability": self._scans.reliability, "stamp_lag_s": self._stamps.lag_s}
-        figures |= self._tracker.lidar_figures()
+        for lidar, report in enumerate(self._drive.pipeline.back.lidars):
+            figures |= {f"lidar_{lidar}_{name}": value for name, value in report.items()}
         causes = [(WARN, several)] if (several := self._scans.several_publishers()) else []
         causes += self._stamps.findings()
         causes += [(WARN, cause) for cause in (self._sensors.absent() if self._sensors else ())]
-        for status in self._tracker.sensors:
+        for status in self._drive.pipeline.front.log.sensors:
             figures |= {f"{status.name}: {key}": value for key, value in status.figures.items()}
-            causes += [(OK, status.advice)] * bool(status.advice)
+            if status.advice:
+                causes.append((OK, status.advice))
         if len(causes) > self._causes_logged:
             self.get_logger().warning(". ".join(text for _, text in causes))
         self._causes_logged = len(causes)
         return with_causes((level, sentence, figures | {"detecting": self._jobs.progress}), causes)
 
-    def _configured(self) -> Tracker:
-        if self._tracker is None:
+    def _configured(self) -> LiveDrive:
+        if self._drive is None:
             raise InputError("the node is not configured")
-        return self._tracker
+        return self._drive
 
     def _map_file(self) -> str:
         if not (path := self._settings.current().map.file):
             raise InputError("set the parameter map.file first")
         return path
 
+    def _save_map(self) -> Future[str]:
+        drive, path = self._configured(), self._map_file()
+
+        def save(back: BackEnd) -> str:
+            back.save_map(path)
+            return f"Saved {len(back.trees())} trees to {path}"
+
+        return drive.request(save)
+
+    def _load_map(self) -> Future[str]:
+        drive, path = self._configured(), self._map_file()
+
+        def load(back: BackEnd) -> str:
+            back.load_map(path)
+            drive.start_afresh()
+            return f"Loaded {len(back.trees())} trees from {path}"
+
+        return drive.request(load)
+
+    def _reset(self) -> Future[str]:
+        drive = self._configured()
+
+        def reset(back: BackEnd) -> str:
+            back.reset()
+            drive.start_afresh()
+            return "Started afresh. A map file keeps the old map until ~/save_map is called."
+
+        return drive.request(reset)
+
     def _start_detection(self) -> Future[str]:
         if self._detection is not None and not self._detection.done():
             raise InputError("a detection is still running")
-        tracker, settings = self._configured(), self._settings.current()
-        accumulated = tracker.submit(BackEnd.accumulated_cloud)
+        drive, settings = self._configured(), self._settings.current()
+        accumulated = drive.request(BackEnd.accumulated_cloud)
 
         def detect() -> str:
             if not len((cloud := accumulated.result()).points):

@@ -13,9 +13,9 @@ from sensor_msgs.msg import Imu, NavSatFix
 from tree_perception.io.bags.messages import TRANSFORM_TYPES
 from tree_perception.ros.compat import HAS_TF
 from tree_perception.ros.health import WARN
+from tree_perception.ros.live_drive import LiveDrive
 from tree_perception.ros.standins import STATIC, TFMessage
 from tree_perception.ros.subscription import CloudSubscription
-from tree_perception.ros.tracker import Tracker
 from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE, readings_in
 from tree_perception.settings import Settings
 from tree_perception.settings.sensors import AUTO, NONE
@@ -24,10 +24,10 @@ SMALL = QoSProfile(depth=400, reliability=ReliabilityPolicy.BEST_EFFORT)  # whic
 
 
 class SensorTopics:
-    """Hands each message to the tracker. A damaged one is skipped, with a diagnostic."""
+    """Hands each message to the drive. A damaged one is skipped, with a diagnostic."""
 
-    def __init__(self, node: Node, settings: Settings, tracker: Tracker, cloud_depth: int) -> None:
-        self._node, self._tracker, sensors = node, tracker, settings.sensors
+    def __init__(self, node: Node, settings: Settings, drive: LiveDrive, cloud_depth: int) -> None:
+        self._node, self._drive, sensors = node, drive, settings.sensors
         wanted = [
             ("imu" if sensors.imu == AUTO else sensors.imu, Imu, IMU_TYPE, SMALL),
             ("fix" if sensors.gnss == AUTO else sensors.gnss, NavSatFix, FIX_TYPE, SMALL),
@@ -40,13 +40,13 @@ class SensorTopics:
             if topic not in ("", NONE)
         ]
         self._lidars = [
-            CloudSubscription(node, topic, partial(tracker.offer, lidar=number), settings.node.reliability, cloud_depth)
+            CloudSubscription(node, topic, partial(drive.offer, lidar=number), settings.node.reliability, cloud_depth)
             for number, topic in enumerate(sensors.extra_lidars, 1)
         ]
 
     def absent(self) -> list[str]:
         """Why nothing comes, for each further lidar that has never been heard."""
-        unheard = (lidar for number, lidar in enumerate(self._lidars, 1) if number not in self._tracker.heard)
+        unheard = (lidar for number, lidar in enumerate(self._lidars, 1) if number not in self._drive.heard)
         return [f"No scans from a further lidar: {lidar.why_no_clouds()}" for lidar in unheard]
 
     def close(self) -> None:
@@ -61,8 +61,8 @@ class SensorTopics:
             try:
                 now_ns = self._node.get_clock().now().nanoseconds
                 for reading in readings_in(name, deserialize_message(data, kind), now_ns):
-                    self._tracker.add(reading)
+                    self._drive.add(reading)
             except Exception as error:  # rclpy raises several kinds for bytes that are no such message
-                self._tracker.health.fault(topic, WARN, f"Skipped a message on {topic}: {error}")
+                self._drive.health.fault(topic, WARN, f"Skipped a message on {topic}: {error}")
 
         return receive

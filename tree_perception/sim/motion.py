@@ -33,6 +33,7 @@ class Gait:
     sway_deg: float = 0.4
     fellings: int = 0  # stops at which the cab slews to a tree and the crane takes it
     shake: float = 0  # 0.3 on a strip road; at 1 a wheel drops off a stump every few seconds: 2-4 degrees of rocking
+    halts: int = 0  # stops as long at which nothing is felled
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Motion:
 
 def move(gait: Gait, world: World, trail: Floats, length_m: float, rng: Generator) -> Motion:
     """Drive along `trail` (n, 2), whose points are evenly spaced."""
-    go, stops = _throttle(int(length_m / gait.speed_m_s / STEP_S), gait.fellings)
+    go, stops = _throttle(int(length_m / gait.speed_m_s / STEP_S), gait.fellings + gait.halts)
     times_s = np.arange(len(go)) * STEP_S
     path = make_interp_spline(np.linspace(0, 1, len(trail)), trail)
     share = np.cumsum(go) / go.sum()
@@ -65,7 +66,7 @@ def move(gait: Gait, world: World, trail: Floats, length_m: float, rng: Generato
     pivot = np.c_[xy, (fl + fr + rl + rr) / 4] + body.apply([0, 0, SENSOR_HEIGHT_M])
 
     slew, felled_at_s = np.zeros(len(go)), dict[int, float]()
-    for step in stops:
+    for step in stops[: gait.fellings]:
         offsets = world.sites() - xy[step]
         bearings, ranges = np.arctan2(offsets @ left[step], offsets @ ahead[step]), np.linalg.norm(offsets, axis=1)
         within_reach = np.flatnonzero((ranges > 4) & (ranges < 10) & (abs(bearings) < 1.1))

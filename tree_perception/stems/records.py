@@ -18,11 +18,9 @@ class Sighting:
     sigma_m: float  # of the centre
     dbh_sigma_m: float | None = None  # None if twice the radius is no measurement
     curve: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # height, diameter and its deviation
-    rooted: bool = True  # seen well, and down to the ground or from several places: surely no crane's head
+    confidence: float = 1.0  # the probability that it is a tree
     dbh_extrapolated: bool = False  # the diameter rests on sections at other heights alone
-    height_m: float | None = None  # of the top above the ground, where it was seen
-    pole: bool = False  # the crown's place was in view, and empty
-    revokes_dbh: bool = False  # an earlier one was of a part: the stem is far out of round, or wider than its outline
+    seen_to_m: float = 0.0  # the height up to which returns lay on it
 
 
 def moved(sighting: Sighting, change: Floats) -> Sighting:

@@ -31,12 +31,14 @@ LEAN = 0.1
 
 _INDEPENDENT_RETURNS = 1000  # more returns than this share their errors
 _INSIDE_SIGMAS = 1.5
+
+_EDGE_SPILLS = 2.5  # by which the outline, with its blur, lies outside the bark
 BARK_M = 0.006
 _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
 
 Shape = tuple[float, ...]  # one stem's terms, which a kernel keeps in registers
 Section = tuple[float, float, float]  # the mean radius at some height, OVAL_C and OVAL_S
-_ROWS = 5  # of a block, before which lie a return's place and its level ray
+_ROWS = 6  # of a block, before which lie a return's place, its level ray, and OUTLINED
 
 
 @step
@@ -89,6 +91,11 @@ def radius_terms(heights: Floats) -> Floats:
     return np.stack([np.ones_like(heights), heights - PIVOT_M, (1 + np.maximum(heights, 0) / 0.6) ** -3], axis=-1)
 
 
+def radii_at(shapes: Floats, heights: Floats) -> Floats:
+    """The mean radius of each of `shapes` at its own height."""
+    return (radius_terms(heights) * shapes[:, RADIUS : SWELL + 1]).sum(axis=1)
+
+
 def _usual_shape() -> tuple[Floats, Floats]:
     """The mean and the deviation of each term before any return. Those after RADIUS are shares of it."""
     heights = np.linspace(LOWEST_M, 6.0, 24)
@@ -125,15 +132,18 @@ def refit(
     for k in range(len(stems)):
         s = stems[k]
         for width in widths:
-            sums[:], total, within = 0.0, 0.0, 0.0
+            sums[:], total, within, outlined, wider = 0.0, 0.0, 0.0, 0.0, 0.0
             for first in range(0, counts[s], COLUMNS):
                 count = min(counts[s] - first, COLUMNS)
                 for n in range(count):
-                    for row, column in enumerate((0, 1, 2, RAY, RAY + 1)):
+                    for row, column in enumerate((0, 1, 2, RAY, RAY + 1, OUTLINED)):
                         block[row, n] = returns[np.uint64(s), np.uint64(first + n), column]
-                weights, insiders = _fill_rows(block, count, shape_of(shapes, s), width, noise, spill)
+                found = _fill_rows(block, count, shape_of(shapes, s), width, noise, spill)
                 add_products(block, _ROWS, TERMS + 1, count, sums)
-                total, within = total + weights, within + insiders
+                total, within = total + found[0], within + found[1]
+                outlined, wider = outlined + found[2], wider + found[3]
+            sums[RADIUS, RADIUS] += outlined
+            sums[RADIUS, TERMS] += wider
             _step(shapes, s, sums, 1 / (1 + total / _INDEPENDENT_RETURNS))
             share[k], inside[k] = total / max(counts[s], 1), within / max(counts[s], 1)
         for a in range(TERMS):
@@ -143,19 +153,32 @@ def refit(
 
 
 @step
-def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: float, spill: float) -> tuple[float, float]:
-    """Each return's slopes and miss. Returns the sum of their weights, and how many lie well inside."""
-    weights = insiders = 0.0
+def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: float, spill: float) -> tuple[float, ...]:
+    """Each return's slopes and miss. Returns the sum of their weights, how many lie well inside, and the outline's
+    normal equation for the radius.
+
+    The curvature of a front that a wide beam has flattened gives far too thick a stem. Rays strike a stem evenly across
+    its width, so the mean square of their offsets to the side is a third of that of its edges.
+    """
+    weights = insiders = outlined = wider = 0.0
     for n in range(count):
         x, y, height = take(block, 0, n), take(block, 1, n), take(block, 2, n)
-        miss, nx, ny, variance = surface_miss(stem, x, y, height, take(block, 3, n), take(block, 4, n), noise, spill)
+        ray_x, ray_y = take(block, 3, n), take(block, 4, n)
+        miss, nx, ny, variance = surface_miss(stem, x, y, height, ray_x, ray_y, noise, spill)
         root = 1 / (1 + (miss * miss / (variance * width * width)) ** 2)  # of a weight of a quarter at `width`
         weights += root * root
         insiders += (miss < 0) & (miss * miss > _INSIDE_SIGMAS**2 * variance)
         t, butt = height - PIVOT_M, (0.6 / (0.6 + height)) ** 3
         row = (nx, nx * t, nx * t * t, ny, ny * t, ny * t * t, 1.0, t, butt, nx * nx - ny * ny, 2 * nx * ny, miss)
         put(block, _ROWS, n, row, (root >= 0.1) * root / math.sqrt(variance))
-    return weights, insiders
+        centre_x, centre_y, radius = axis_at(stem, height)
+        reach = math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
+        edge = radius + _EDGE_SPILLS * spill * reach
+        aside = ((x - centre_x) * ray_y - (y - centre_y) * ray_x) / (reach * edge)
+        information = root * root * take(block, 5, n) / (0.2 * edge * edge)  # of an even spread's second moment
+        outlined += information
+        wider += information * edge * (3 * aside * aside - 1) / 2
+    return weights, insiders, outlined, wider
 
 
 @step

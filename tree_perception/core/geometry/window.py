@@ -1,5 +1,7 @@
 """A square raster that follows the machine."""
 
+import copy
+
 import numpy as np
 
 from tree_perception.core.arrays import Floats
@@ -20,6 +22,12 @@ class Window:
     def corner(self) -> Floats:
         """The least x and y that the raster covers."""
         return self._first * self.cell_m
+
+    def copy(self) -> "Window":
+        """One with cells of its own."""
+        window = copy.copy(self)
+        window.cells = self.cells.copy()
+        return window
 
     def from_corner(self, position: Floats) -> Floats:
         """`position` (3,) with x and y measured from the corner."""

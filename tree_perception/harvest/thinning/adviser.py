@@ -5,15 +5,14 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree, tree_values
-from tree_perception.harvest.felling import Fellings
+from tree_perception.harvest.felling import in_view
 from tree_perception.harvest.thinning import keep, roads
 from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
@@ -26,7 +25,6 @@ from tree_perception.settings import Settings
 _PROPERTY = "thinning"
 _PLANNED_BY = {"target_per_ha", "target_basal_area_m2_per_ha", "max_removal", "min_dbh_m", "road_width_m"}
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
-_APART_M = 0.6  # nearer to another stem, one without a DBH may be a part of that
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
 _NO_PLACE = "No thinning advice is given: thinning.keep_file needs a map that GNSS has placed."
 
@@ -34,8 +32,7 @@ _NO_PLACE = "No thinning advice is given: thinning.keep_file needs a map that GN
 class Adviser:
     """For one map. `rows` gives its trees, with their latitude and longitude where those are known."""
 
-    def __init__(self, settings: Settings, stand: StandMap, fellings: Fellings, rows: Callable[[], list[Tree]]) -> None:
-        self._fellings = fellings
+    def __init__(self, settings: Settings, stand: StandMap, rows: Callable[[], list[Tree]]) -> None:
         self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
         self._planner, self._road = Planner(thinning, settings.machine.reach_m), roads.Road(stand.graph)
         self._keep = keep.shapes_in_map(thinning.keep)
@@ -66,6 +63,11 @@ class Adviser:
         """The rows with their advice."""
         return [self._with_advice(tree) for tree in trees]
 
+    def advice(self, tree_id: int) -> Literal["cut", "leave"] | None:
+        """On one tree, if it has any."""
+        reason = self._planner.reasons.get(tree_id)
+        return reason.advice if reason else None
+
     def summary(self) -> dict[str, Any]:
         """Of all the advice given."""
         (removed_m2, all_m2), reasons = self._planner.removal_m2(), self._planner.reasons
@@ -87,7 +89,7 @@ class Adviser:
                 f"Thinning advice stops short of the target: {spared} more trees would go, but thinning.max_removal "
                 f"allows {self._settings.thinning.max_removal:.0%} of the basal area."
             )
-        return _NO_PLACE * self._waiting
+        return _NO_PLACE if self._waiting else ""
 
     def _plan(self, path: Floats, patient: bool) -> None:
         here, reach_m, trees = path[-1], self._settings.machine.reach_m, self._stand.trees
@@ -108,8 +110,8 @@ class Adviser:
     def _stems(self, here: Floats) -> Stems | None:
         """None while it cannot be told which are to be kept."""
         mapped = self._stand.trees.near(here, PLOT_REACHES * self._settings.machine.reach_m)
-        mapped = [tree for tree in mapped if not self._stand.trees.merged(tree).pole]
-        seen, ids = [self._stand.trees.merged(tree) for tree in mapped], [tree.id for tree in mapped]
+        mapped = [tree for tree in mapped if tree.listed]
+        seen, ids = [tree.stem for tree in mapped], [tree.id for tree in mapped]
         xy = np.reshape([stem.centre[:2] for stem in seen], (-1, 2))
         kept = keep.covered(self._keep, xy)
         if self._keep_on_earth and ids:
@@ -118,24 +120,22 @@ class Adviser:
             if len(degrees) < len(ids) or np.isnan(degrees).any():
                 return None
             kept |= self._keep_on_earth.covers(degrees)
-        measured = np.array([stem.dbh_sigma_m is not None for stem in seen], bool)
-        rooted = np.array([any(visit.sighting.rooted for visit in tree.visits) for tree in mapped], bool)
-        sure = rooted & (measured | (cKDTree(xy).query(xy, k=2)[0][:, 1] > _APART_M))
+        felled, sure = np.array([(tree.fate.felled, tree.sure) for tree in mapped], bool).reshape(-1, 2).T
         dbh_m = np.maximum(2 * np.array([stem.radius_m for stem in seen]) - self._settings.map.dbh_bias_m, 0.01)
-        return Stems(np.array(ids, int), xy, dbh_m, np.array([tree.felled for tree in mapped], bool), sure, kept)
+        return Stems(np.array(ids, int), xy, dbh_m, felled, sure, kept)
 
     def _guide(self, path: Floats, stamp_s: float) -> None:
         thinning, here, planner = self._settings.thinning, path[-1], self._planner
         last, last_road_m = self.guidance, roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
-        guidance = Guidance(last_road_m=last_road_m, warning=_NO_PLACE * self._waiting)
+        guidance = Guidance(last_road_m=last_road_m, warning=_NO_PLACE if self._waiting else "")
         if self._planned and not self._waiting:
             stems, grids = self._planned
             on_road: Mask = np.array([planner.reasons.get(k) is Reason.ROAD for k in stems.ids.tolist()], bool)
             to_cut = planner.to_cut(stems) & ~stems.kept
-            to_cut[to_cut] = [self._fellings.in_view(k, stamp_s) for k in stems.ids[to_cut].tolist()]
+            to_cut[to_cut] = [in_view(self._stand.trees.by_id.get(k), stamp_s) for k in stems.ids[to_cut].tolist()]
             chosen = choose_next(stems, to_cut, on_road, here, grids, self._settings, last.next_tree)
             if tree := self._stand.trees.by_id.get(chosen or -1):
-                grip = grip_pose(self._stand.trees.merged(tree), here, thinning.grip_height_m)
+                grip = grip_pose(tree.stem, here, thinning.grip_height_m)
                 guidance = replace(guidance, next_tree=chosen, map_from_grip=grip)
             standing, planned = planner.densities(stems, here, lambda xy: seen_area(grids, xy)[1]) or (None, None)
             guidance = replace(guidance, standing=standing, planned=planned, warning=self.warning(stems.ids.tolist()))
@@ -171,7 +171,7 @@ class Adviser:
             if saved["terms"] == self._terms():
                 given = {k: Reason[name] for name, ids in saved["advice"].items() for k in ids}
                 planner.reasons = {k: reason for k, reason in given.items() if k in trees.by_id}
-        planner.felled = {tree.id for tree in trees.by_id.values() if tree.felled}
+        planner.felled = {tree.id for tree in trees.by_id.values() if tree.fate.felled}
         for tree_id in planner.reasons:
-            if (radius_m := trees.merged(trees.by_id[tree_id]).radius_m) >= self._settings.thinning.min_dbh_m / 2:
+            if (radius_m := trees.by_id[tree_id].stem.radius_m) >= self._settings.thinning.min_dbh_m / 2:
                 planner.basal_areas_m2[tree_id] = math.pi * radius_m**2

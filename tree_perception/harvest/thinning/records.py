@@ -61,4 +61,5 @@ class Guidance:
     standing: Density | None = None
     planned: Density | None = None  # once the advised trees are cut
     last_road_m: float | None = None  # to the nearest earlier strip road alongside
+    why_no_tree: str = "none to cut has a clear way"  # while there is no `next_tree`
     warning: str = ""  # why the advice stops short of the target, or is not given

@@ -13,7 +13,7 @@ from tree_perception.odometry.inertial.alignment import TurnHistory
 from tree_perception.odometry.inertial.filter import GRAVITY, Estimate, first_estimate
 from tree_perception.odometry.inertial.prediction import Prediction, first_sweep, predict
 from tree_perception.odometry.records import Fit
-from tree_perception.odometry.tracker import Tracker
+from tree_perception.odometry.surface_tracker import SurfaceTracker
 from tree_perception.sensors.imu.samples import FORCE, ImuSamples, Noise
 from tree_perception.sensors.imu.strapdown import ImuState
 from tree_perception.sensors.lidar.sweep import Returns
@@ -74,7 +74,7 @@ class ImuAid:
         self._frame = sample.frame_id
 
     def predict(
-        self, tracker: Tracker, returns: Returns, time_s: float, after_s: float, mount: Floats
+        self, tracker: SurfaceTracker, returns: Returns, time_s: float, after_s: float, mount: Floats
     ) -> Prediction | None:
         """For the sweep of a lidar at `mount`, whose middle is at `time_s`. None leaves it to the lidar alone."""
         if self._scans % _JUDGE_EVERY == 0 or self._scans < _JUDGE_EVERY:
@@ -182,7 +182,7 @@ class ImuAid:
         self._estimate = first_estimate(mount, found.clock_offset_s, self._force_bias, *sigmas)
         self._tried, self._strikes, self._doubt, self._until_search = True, 0.0, 1.0, self._wait
 
-    def _resumed(self, estimate: Estimate, tracker: Tracker, last_s: float, mount: Floats) -> Estimate:
+    def _resumed(self, estimate: Estimate, tracker: SurfaceTracker, last_s: float, mount: Floats) -> Estimate:
         """The estimate as of the last sweep with a pose."""
         if self._running and abs(last_s + estimate.state.clock_offset_s - estimate.state.time_s) < _LONGEST_S:
             return estimate

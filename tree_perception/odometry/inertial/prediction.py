@@ -8,7 +8,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.motion import Motion, widened
 from tree_perception.odometry.inertial.filter import Estimate
 from tree_perception.odometry.records import BETWEEN_LIDARS
-from tree_perception.odometry.tracker import Tracker
+from tree_perception.odometry.surface_tracker import SurfaceTracker
 from tree_perception.sensors.imu.deskew import deskew, half_sweep_s
 from tree_perception.sensors.imu.samples import ImuSamples, Noise
 from tree_perception.sensors.lidar.sweep import Returns
@@ -62,7 +62,7 @@ def predict(
 
 
 def first_sweep(
-    estimate: Estimate, samples: ImuSamples, noise: Noise, tracker: Tracker,
+    estimate: Estimate, samples: ImuSamples, noise: Noise, tracker: SurfaceTracker,
     second: Returns, time_s: float, after_s: float, main_from_lidar: Floats,
 ) -> tuple[Estimate, Floats] | None:  # fmt: skip
     """Deskew the scan that `tracker` began with. Returns the estimate there, and the pose at that scan's stamp.

@@ -86,6 +86,10 @@ class Beams:
         """A lidar's part of `values`."""
         return self.values[_part(lidar)]
 
+    def noise_terms(self) -> Floats:
+        """One for each of `values` that is a lidar's NOISE or NOISE_SLOPE, and zero for the others."""
+        return np.append(0.0, np.tile(np.arange(TERMS) >= NOISE, self.lidars))
+
     def spill_rad(self) -> float:
         """By how much the main lidar's returns from an edge miss the bark, roughly, as an angle. For tracking."""
         terms = self.terms(0)

@@ -125,9 +125,9 @@ def rows_beyond(sweep: Sweep, x: float, y: float, radius: float, distance: float
 
 @step
 def rows_before(sweep: Sweep, x: float, y: float, radius: float, z: float, rows: Ints) -> int:
-    """Like `rows_beyond`, the rays that end short of the circle, and would have met it above the level `z`."""
+    """Like `rows_beyond`, the rays that end short of the circle's middle, and would have met it above the level `z`."""
     points, (first, last) = sweep.points, rays_towards(sweep, x, y, radius)
-    most, steep = np.float32(max(math.sqrt(x * x + y * y) - radius, 0.0) ** 2), np.float32(z * abs(z) / (x * x + y * y))
+    most, steep = np.float32(x * x + y * y), np.float32(z * abs(z) / (x * x + y * y))
     count, end = np.uint64(0), len(points)
     for start, stop in ((first, min(last, end)), (0, max(min(last - end, first), 0))):
         for n in range(np.uint64(start), np.uint64(stop)):

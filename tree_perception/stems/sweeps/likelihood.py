@@ -308,18 +308,18 @@ def _add_alike(normal: Floats, slope: Floats, own: int, shared: int) -> None:
 
 @kernel
 def _sums(
-    terms: Floats, clutter: Floats, values: Floats, ring_biases: Floats, table: Floats, returns: Floats, kept: Ints,
-    stems: Ints, grounds: Floats, slacks: Floats,
+    terms: Floats, clutter: Floats, values: Floats, ring_biases: Floats, table: Floats, returns: Floats, starts: Ints,
+    kept: Ints, grounds: Floats, slacks: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
     size, lidars = TERMS + len(values), len(values) // beam.TERMS
-    normal, slope = np.empty((len(stems), size, size)), np.zeros((len(stems), size))
-    counts, rings = np.zeros((len(stems), SECTIONS, 3)), np.zeros((len(stems), 2, len(ring_biases)))
+    normal, slope = np.empty((len(kept), size, size)), np.zeros((len(kept), size))
+    counts, rings = np.zeros((len(kept), SECTIONS, 3)), np.zeros((len(kept), 2, len(ring_biases)))
     block, products = np.empty((_ROWS, PADDED), np.float32), np.empty((_LARGEST, _LARGEST))
-    runs, lengths = np.empty((lidars * SECTIONS, returns.shape[1]), np.uint32), np.empty(lidars * SECTIONS, np.int64)
-    for s in range(len(stems)):
-        sample, stride = returns[stems[s]], 1 + (kept[stems[s]] // _ROUGH_RETURNS if slacks[s] else 0)
+    runs, lengths = np.empty((lidars * SECTIONS, kept.max()), np.uint32), np.empty(lidars * SECTIONS, np.int64)
+    for s in range(len(kept)):
+        sample, stride = returns[starts[s] : starts[s] + kept[s]], 1 + (kept[s] // _ROUGH_RETURNS if slacks[s] else 0)
         normal[s] = 0.0  # now, so that it is in the cache
-        _sort(sample, kept[stems[s]], stride, grounds[s], runs, lengths)
+        _sort(sample, kept[s], stride, grounds[s], runs, lengths)
         for run in range(len(runs)):
             lidar, k = divmod(run, SECTIONS)
             for first in range(0, lengths[run], COLUMNS):
@@ -335,13 +335,13 @@ def _sums(
 
 
 def sums(
-    terms: Floats, clutter: Floats, beams: beam.Beams, returns: Floats, kept: Ints, stems: Ints, grounds: Floats,
+    terms: Floats, clutter: Floats, beams: beam.Beams, returns: Floats, starts: Ints, kept: Ints, grounds: Floats,
     slacks_m: Floats,
 ) -> Sums:  # fmt: skip
-    """One pass over the `kept` `returns` of each of `stems`, whose `terms` are (stems, TERMS).
+    """One pass over each stem's `kept` rows of `returns`, which begin at its `starts`. `terms` are (stems, TERMS).
 
     `clutter` is each section's share of returns that are not the stem's, `grounds` the height of the ground in the
     returns' frame, and `slacks_m` how far off the terms may still be.
     """
     lidars = (beams.values, beams.ring_biases_m, fronts())
-    return Sums(*_sums(terms, clutter, *lidars, returns, kept, stems, grounds, slacks_m))
+    return Sums(*_sums(terms, clutter, *lidars, returns, starts, kept, grounds, slacks_m))

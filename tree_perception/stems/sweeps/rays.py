@@ -14,6 +14,7 @@ from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, sha
 # OVER pass above the highest part that was seen. Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as
 # far off. LOW and HIGH are the heights between which returns lie on it.
 ON, NEAR, THROUGH, LEFT, RIGHT, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(11)
+COUNTS = LOW  # of the columns, those that count rays
 _NO_SAY, _CLOSE = 11, 16  # a column for the other rays; and what is added to that of a return near the stem
 NEAR_M = 0.1  # outside the surface, within which a return is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
@@ -34,7 +35,14 @@ def _bounds(stem: Shape, low: float, high: float) -> tuple[float, float, float]:
 
 @step
 def _passing(
-    block: Floats, count: int, stem: Shape, foot: Triple, bounds: Triple, heights: Triple, velocity: Triple
+    block: Floats,
+    count: int,
+    stem: Shape,
+    foot: Triple,
+    bounds: Triple,
+    heights: Triple,
+    velocity: Triple,
+    spill: float,
 ) -> None:
     """Put into the block's fifth row the column in which each ray counts unless it ends on the stem or near it.
 
@@ -52,9 +60,8 @@ def _passing(
         centre_x, centre_y, radius = axis_at(stem, height)
         leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) / length
         aside, counts = abs(leftward), (length >= nearest) & (along >= 0) & (height > _FOOT_LOW_M) & (height < high)
-        through = (aside < max(radius - _AIM_M - _AIM_RAD * along, 0.4 * radius)) & (
-            length > along + radius + _BEYOND_M
-        )
+        core = max(radius - _AIM_M - (_AIM_RAD + 2 * spill) * along, 0.4 * radius)
+        through = (aside < core) & (length > along + radius + _BEYOND_M)
         beside = (radius < aside) & (aside < radius + _BESIDE_M) & (lowest < height) & (height < highest)
         level = 1.0 * UNDER if height < _FOOT_HIGH_M else 1.0 * THROUGH if height < highest else 1.0 * OVER
         side = 1.0 * FLANK if length < along + _FLANK_M else 1.0 * LEFT if leftward > 0 else 1.0 * RIGHT
@@ -73,7 +80,8 @@ def tally_rays(
     """
     points, velocity = sweep.points, (sweep.velocity[0], sweep.velocity[1], sweep.velocity[2])
     tallies, pairs, count = np.zeros((len(stems), _NO_SAY + 1)), np.empty((len(points), 2), np.int32), 0
-    lies_on, claimed = np.empty(len(points), np.bool_), np.zeros(len(points), np.bool_)  # by pair, and by return
+    misses = np.empty(len(points), np.float32)  # by pair: squared, in deviations
+    least = np.full(len(points), np.inf, np.float32)  # and by return
     reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
     block = np.empty((5, PADDED), np.float32)
     for k in range(len(stems)):
@@ -90,7 +98,7 @@ def tally_rays(
             for n in range(filled):
                 for axis in range(4):
                     block[axis, n] = points[reaching[np.uint64(first + n)], axis]
-            _passing(block, filled, stem, (x, y, z), bounds, (spans[s, 0], spans[s, 1], high), velocity)
+            _passing(block, filled, stem, (x, y, z), bounds, (spans[s, 0], spans[s, 1], high), velocity, spill)
             for n in range(filled):
                 column = np.uint8(block[4, n])
                 if column >= _CLOSE:
@@ -100,16 +108,16 @@ def tally_rays(
                     on = miss * miss < _ON_SIGMAS**2 * variance
                     tallies[k, FOOT] += on & (height > _FOOT_LOW_M) & (height < _FOOT_HIGH_M)
                     if (miss < NEAR_M) & (low < height) & (height < high) & (count < len(pairs)):
-                        pairs[count, 0], pairs[count, 1], lies_on[count] = k, reaching[first + n], on
-                        claimed[reaching[first + n]] |= on
+                        pairs[count, 0], pairs[count, 1], misses[count] = k, reaching[first + n], miss * miss / variance
+                        least[reaching[first + n]] = min(least[reaching[first + n]], misses[count])
                         count, column = count + 1, np.uint8(ON if on else NEAR)
                         tallies[k, LOW] = min(tallies[k, LOW], height if on else HIGHEST_M)
                         tallies[k, HIGH] = max(tallies[k, HIGH], height if on else 0.0)
                 tallies[k, np.uint8(column % _CLOSE)] += 1
     kept = 0
-    for k in range(count):  # a return on a twin is not this stem's clutter
-        twins = claimed[pairs[k, 1]] and not lies_on[k]
-        tallies[pairs[k, 0], NEAR] -= twins
+    for k in range(count):  # a return that lies better on a twin is neither this stem's nor its clutter
+        twins = least[pairs[k, 1]] < min(misses[k], _ON_SIGMAS**2)
+        tallies[pairs[k, 0], ON if misses[k] < _ON_SIGMAS**2 else NEAR] -= twins
         pairs[kept, 0], pairs[kept, 1] = pairs[k, 0], pairs[k, 1]
         kept += not twins
     return tallies, pairs[:kept]
@@ -147,7 +155,7 @@ def _stopped_beside(sweep: Sweep, stem: Shape, foot: Triple, low: float, high: f
 
 @step
 def _alike(one: float, other: float) -> float:
-    return min(max((min(one, other) + 0.5) / (max(one, other) + 1) * 2.5 - 0.75, 0.0), 1.0)
+    return min(max((min(one, other) + 0.5) / (max(one, other) + 1) * 2.5 - 0.6, 0.0), 1.0)
 
 
 @kernel

@@ -13,6 +13,7 @@ from tree_perception.core.algebra import take
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.sensors.lidar.viewpoints import Look
 from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 
 _AROUND_M, _CELL_M = 0.6, 0.35
@@ -35,6 +36,7 @@ class Leftover(NamedTuple):
     """A sweep, and which of its returns no known stem has."""
 
     sweep: Sweep
+    look: Look
     left: Mask
 
 
@@ -43,7 +45,7 @@ def seed_stems(leftovers: Sequence[Leftover], feet: Floats) -> Floats:
 
     The axis is measured from the foot. A row is NaN where no line stands.
     """
-    ways = feet[:, :2] - np.mean([sweep.position[:2] for sweep, _ in leftovers], axis=0)
+    ways = feet[:, :2] - np.mean([sweep.position[:2] for sweep, _, _ in leftovers], axis=0)
     ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-9
     near, seen = np.empty((len(feet), _MOST_RETURNS, 3), np.float32), np.zeros(len(feet), np.int64)
     if len(feet):
@@ -51,7 +53,7 @@ def seed_stems(leftovers: Sequence[Leftover], feet: Floats) -> Floats:
         size = ((feet.max(axis=0) - corner + _AROUND_M)[:2] / _CELL_M).astype(int) + 2
         firsts = np.full(size, -1, np.int32)
         entries = _listed(feet - corner, firsts)
-        for sweep, left in leftovers:
+        for sweep, _, left in leftovers:
             _gather(sweep.points, left, sweep.position - corner, feet - corner, firsts, entries, ways, near, seen)
     return _seeds(near, seen, ways)
 

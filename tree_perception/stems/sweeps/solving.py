@@ -30,7 +30,7 @@ from tree_perception.stems.taper import usual_taper
 
 AT_BREAST = np.array([np.interp(BREAST_HEIGHT_M, HEIGHTS_M, section) for section in np.eye(SECTIONS)])
 RADII = slice(RADIUS, RADIUS + SECTIONS)
-WORTH = 0.75  # of a return against an independent one: those of one sweep share the pose's error
+WORTH = 0.9  # of a return against an independent one: those of one sweep share the pose's error
 
 _CROOK_M, _CROOK_LENGTH_M = 0.008, 1.0  # of the axis about a smooth bend, in ten scanned stems
 _OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are timed differently

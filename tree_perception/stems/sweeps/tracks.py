@@ -1,7 +1,8 @@
-"""The stems near the machine, each with its shape, a sample of its returns, and the evidence that it is one."""
+"""The stems that scans are registered against, each with its shape, a sample of its returns, and its rays."""
 
 import math
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +12,17 @@ from tree_perception.core.compiled import kernel
 from tree_perception.ground.planes import REACH_M, GroundPlanes
 from tree_perception.sensors.lidar.beam import Beams, channel
 from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.sensors.lidar.viewpoints import Look, weight_towards
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
+from tree_perception.stems.records import Landmarks
 from tree_perception.stems.sweeps import seeds as seed
 from tree_perception.stems.sweeps import twins
-from tree_perception.stems.sweeps.overlaps import Standing
+from tree_perception.stems.sweeps.followed import FollowedStems, at_breast
+from tree_perception.stems.sweeps.overlaps import clear_of, overlapping
 from tree_perception.stems.sweeps.rays import (
+    COUNTS,
     FLANK,
-    FOOT,
     HIGH,
     LEFT,
     LOW,
@@ -27,7 +31,6 @@ from tree_perception.stems.sweeps.rays import (
     OVER,
     RIGHT,
     THROUGH,
-    UNDER,
     outlines,
     tally_rays,
 )
@@ -36,31 +39,36 @@ CAPACITY = 1024
 FORGET_M = REACH_M + 4
 _KEPT_RETURNS = 2048
 _REFIT_GROWTH = 0.4  # share of new returns after which a stem is fitted again
-_FADE = 0.75  # of a tally, with each sweep that adds to it
+_FADE = 0.75  # of a recent tally, with each sweep that adds to it
+_GONE_SHARE = 0.25  # of the rays at a stem that end there, below which it is not there any more
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
 _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
 _NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _YOUNG_VIEWS = 4
-_TWIN_RETURNS, _TWIN_INSIDE, _TWIN_MISFIT = 300, 0.025, 0.05  # the last in its share, below that of the other stems
+_TWIN_RETURNS, _TWIN_INSIDE = 300, 0.025  # that a stem must have, and the share of them inside it, to be tried as two
+_SUNK, _TOUCHING_M = 0.8, 0.1  # of the radii of two shapes that share their returns; and between two that may
 
 _STATE = np.dtype(
     [
         ("key", np.int64),  # never used twice; zero for an empty slot
         ("views", np.int64),  # sweeps with returns on it
+        ("viewpoints", np.float64),  # the same, each with the weight of its look
         ("hits", np.float64),  # all returns on it
-        ("offered", np.int64),  # returns on or near it
+        ("offered", np.int64),  # returns on or near it, thinned by the weight of their look
         ("fitted", np.int64),  # how many of those the shape has seen
+        ("copied", np.int64),  # and how many the copy for the map is a sample of
         ("share", np.float64),  # of the kept returns that lie on it
         ("inside", np.float64),  # and that lie well inside it
         ("baseline_m", np.float64),  # how far from the first of them its views were taken
         ("sigma_m", np.float64),  # of its surface
         ("outlined", np.float64),  # rays that have passed its less seen side, while others passed the other
-        ("unseen", np.int64),  # keyframes since a return was on it
+        ("unseen", np.int64),  # sweeps since a return was on it
         ("doubted", np.int64),  # how many returns it had been offered when it was last tried as two
-        ("twin", np.bool_),  # it is one of two that were fitted together
+        ("compared", np.int64),  # and when it was last tried as one with a neighbour
     ]
 )
+_KEYS_A_MAP, _LOCAL_MAPS = 10**9, count(1)  # so that no two local maps of a process share a key
 
 
 def room_for_returns() -> Floats:
@@ -73,8 +81,8 @@ class StemTracks:
 
     def __init__(self, settings: TrackingSettings, room: Floats | None = None) -> None:
         self.noise_m, self.spill_rad = settings.range_noise_m, Beams(settings).spill_rad()
-        self.lidars, self.sweeps = 1, 0  # that have been learnt from
         self._least_noise_m, self.next_key = settings.range_noise_m, 1
+        self._first_key = next(_LOCAL_MAPS) * _KEYS_A_MAP
         self.state = np.zeros(CAPACITY, _STATE)
         self.feet, self.spans = np.zeros((CAPACITY, 3)), np.zeros((CAPACITY, 2))
         self.shapes, self.covariances = (
@@ -82,7 +90,9 @@ class StemTracks:
             np.zeros((CAPACITY, shape.TERMS, shape.TERMS)),
         )
         self._first_seen_from = np.zeros((CAPACITY, 3))
-        self.tallies = np.zeros((CAPACITY, LOW))
+        self.tallies = np.zeros((CAPACITY, COUNTS))  # of the latest sweeps
+        self._rays = np.zeros((CAPACITY, COUNTS))  # of all sweeps, by viewpoint
+        self._copies = np.empty(CAPACITY, object)  # of the returns, which the map may keep
         self.returns = room_for_returns() if room is None else room
         self.counts = np.zeros(CAPACITY, np.int64)
         self._usable: Ints | None = None  # until the stems change
@@ -114,10 +124,43 @@ class StemTracks:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
         return tally_rays(sweep, self.feet, self.shapes, self.spans, stems, self.noise_m, self.spill_rad)
 
-    def learn(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
+    def landmarks(self, ground: GroundPlanes) -> Landmarks:
+        """The stems that registration relies on."""
+        stems = self.usable()
+        grounds_m, sigmas_m = self._grounds_m(stems, ground), self._sigmas_m(stems)
+        return at_breast(self.feet[stems], grounds_m, self.shapes[stems], self.spans[stems], sigmas_m)
+
+    def followed(self, ground: GroundPlanes, final: bool = False) -> FollowedStems:
+        """A copy of all stems. Their returns are those of the last fit, unless it is the `final` one for now."""
+        stems, state = self.alive(), self.state
+        renewed = stems[state["copied"][stems] < state["offered" if final else "fitted"][stems]]
+        for s in renewed.tolist():
+            self._copies[s] = self.returns[s, : self.counts[s]].copy()
+        state["copied"][renewed], own = state["offered"][renewed], state[stems]
+        return FollowedStems(
+            keys=self._first_key + own["key"],
+            feet=self.feet[stems],
+            grounds_m=self._grounds_m(stems, ground),
+            shapes=self.shapes[stems],
+            sigmas_m=self._sigmas_m(stems),
+            spans_m=self.spans[stems],
+            rays=self._rays[stems],
+            viewpoints=own["viewpoints"],
+            baselines_m=own["baseline_m"],
+            shares=own["share"],
+            outlined=own["outlined"],
+            returns=self._copies[stems],
+            sampled=state["copied"][stems],
+        )
+
+    def check(self, stems: Ints, tallies: Floats) -> None:
+        """Take the tallies of a sweep that is not learnt from: they show which stems have gone."""
+        _add_recent(stems, tallies, self.tallies)
+        self._usable = None
+
+    def learn(self, sweep: Sweep, look: Look, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         """Add a registered sweep's tallies and returns, and refit the stems that have gained enough."""
-        self._add(sweep, stems, tallies, pairs)
-        self.sweeps, self._usable = self.sweeps + 1, None
+        self._add(sweep, look, stems, tallies, pairs)
         state = self.state[stems]
         due = state["offered"] > state["fitted"] * (1 + _REFIT_GROWTH)
         young = state["views"] <= _YOUNG_VIEWS
@@ -126,84 +169,68 @@ class StemTracks:
 
     def start(self, leftovers: Sequence[seed.Leftover], peaks_xy: Floats, ground: GroundPlanes) -> None:
         """Begin a stem at each peak (n, 2, in odom) that no known stem explains, and where a solid one fits."""
-        known, sweeps = self.standing(self.alive()), [sweep for sweep, _ in leftovers]
-        peaks_xy = peaks_xy[known.clear(peaks_xy, 0.05)]
+        known, sweeps = self.alive(), [leftover.sweep for leftover in leftovers]
+        centres, radii = self.centres(known), self.shapes[known, shape.RADIUS]
+        peaks_xy = peaks_xy[clear_of(peaks_xy, centres, radii + 0.05)]
         feet = np.column_stack([peaks_xy, ground.under(peaks_xy)])
         seeds = seed.seed_stems(leftovers, feet)
         found = np.flatnonzero(np.isfinite(seeds[:, seed.X]))
-        found = found[known.clear(feet[found, :2] + seeds[found, :2], 0.06)]
+        found = found[clear_of(feet[found, :2] + seeds[found, :2], centres, radii + 0.06)]
         stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
         feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
 
-        self.state[stems], self.tallies[stems], self.counts[stems] = 0, 0, 0
+        self.state[stems], self.tallies[stems], self._rays[stems], self.counts[stems] = 0, 0, 0, 0
         self.feet[stems], self.spans[stems] = feet, seeds[:, seed.LOW :]
         self._first_seen_from[stems] = sweeps[0].position
         lean = seeds[:, seed.LEAN_X : seed.RADIUS]
         self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
-        for sweep in sweeps:
-            self._add(sweep, stems, *self.tally(sweep, stems))
+        for sweep, look, _ in leftovers:
+            self._add(sweep, look, stems, *self.tally(sweep, stems))
             # Most peaks in spruce are foliage, which is not worth a fit, nor a look from the next sweep.
             on, near, through = self.tallies[stems][:, [ON, NEAR, THROUGH]].T
             doubt = 0 if sweep is sweeps[-1] else 3
             stems = stems[(through <= 0.5 * on + doubt) & (near <= 1.5 * on + doubt)]
         self._refit(stems, _FIRST_WIDTHS)
-        self.tallies[stems] = sum(self.tally(sweep, stems)[0][:, :LOW] for sweep in sweeps[::-2])
+        self.tallies[stems] = sum(self.tally(sweep, stems)[0][:, :COUNTS] for sweep in sweeps[::-2])
+        # The rays so far were held against the first guess, so they are shared out anew as the fitted shape has them.
+        on = self._rays[stems, ON] / np.maximum(self.tallies[stems, ON], 1)
+        self._rays[stems] = self.tallies[stems] * on[:, None]
         stems = stems[self.solid(stems) & ~self._implausible(stems)]
-        if len(stems):  # the rim of a known stem that is tracked too thin would be taken from it
-            both = np.append(stems, self.alive())
-            stems = stems[~self.standing(both).slivers(self.solid(both))[: len(stems)]]
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
         self.next_key, self._usable = self.next_key + len(stems), None
 
-    def split_twins(self) -> None:
-        """Follow as two stems each one that many of its returns lie inside, if two fit them better."""
-        state = self.state
-        seen = (state["key"] > 0) & (state["offered"] > _TWIN_RETURNS)
-        if not seen.any():
+    def regroup(self) -> None:
+        """Follow as one the shapes that prove to be strips of one stem, and as two each that proves to be twins."""
+        state, stems = self.state, self.alive()
+        if not (seen := stems[state["offered"][stems] > _TWIN_RETURNS]).size:
             return
-        doubtful = seen & ~state["twin"] & (state["offered"] > 2 * state["doubted"]) & (state["inside"] > _TWIN_INSIDE)
         usual = float(np.median(state["share"][seen]))
-        doubtful &= state["share"] < usual - _TWIN_MISFIT
-        for s, free in zip(np.flatnonzero(doubtful), np.flatnonzero(state["key"] == 0), strict=False):
-            state["doubted"][s], returns = state["offered"][s], self.returns[s, : self.counts[s]].copy()
-            found = twins.split(self.shapes[s], state["share"][s], usual, returns, self.noise_m, self.spill_rad)
-            if not found:
-                continue
-            both, (shapes, second) = np.array([s, free]), found
-            for values in (state, self.feet, self.spans, self._first_seen_from):
-                values[free] = values[s]
-            for slot, own in zip(both, (returns[~second], returns[second]), strict=True):
-                self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
-            self.shapes[both], self.tallies[both] = shapes, 0
-            state["offered"][both], state["twin"][both] = self.counts[both], True
-            state["key"][free], self.next_key = self.next_key, self.next_key + 1
-            self._refit(both, _LATER_WIDTHS)
-            self._usable = None
+        for pair in stems[overlapping(self.centres(stems), self.shapes[stems, shape.RADIUS] + _TOUCHING_M / 2).T]:
+            (one, other), offered = pair, state["offered"][pair]
+            untried = (offered > 2 * state["compared"][pair]).any()
+            if untried and state["key"][pair].all() and (offered[0], one) > (offered[1], other):
+                self._try_as_one(one, other, usual)
+        doubtful = (state["key"][seen] > 0) & (state["offered"][seen] > 2 * state["doubted"][seen])
+        doubtful &= state["share"][seen] < usual - twins.MISFIT
+        for stem, free in zip(seen[doubtful].tolist(), np.flatnonzero(state["key"] == 0).tolist(), strict=False):
+            self._try_as_two(stem, free, usual)
 
     def failed(self) -> Ints:
         """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
         stems = self.alive()
         state, tally = self.state[stems], self.tallies[stems]
-        self.state["unseen"][stems] += 1
         refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
         # A fit around both of two twins lets rays through for good, and keeps either from being found.
         refuted |= (tally[:, THROUGH] > 0.2 * tally[:, ON] + 10) & (state["views"] > 2 * _YOUNG_VIEWS)
-        fleeting = state["unseen"] > 2 + 2 * state["views"]
+        fleeting = state["unseen"] > 6 + 4 * state["views"]
         young = state["views"] < _YOUNG_VIEWS
         return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
 
-    def standing(self, stems: Ints) -> Standing:
-        """What tells whether `stems` overlap."""
-        return Standing(self.centres(stems), self.shapes[stems], self.spans[stems, 1], self.state["twin"][stems])
-
     def _repeated(self, stems: Ints) -> Mask:
-        """Slivers, and of two that overlap before both have settled, the one with fewer returns."""
-        state = self.state[stems]
-        settled, rank = self.solid(stems) & (state["views"] > 2 * _YOUNG_VIEWS), state["hits"] - 1e-9 * state["key"]
-        standing = self.standing(stems)
-        repeated, (one, other) = standing.slivers(settled), standing.neighbours(0.0, 0.8)
-        repeated[one[~(settled[one] & settled[other]) & (rank[one] < rank[other])]] = True
-        return repeated
+        """Of two shapes that lie in each other, the one with fewer returns."""
+        rank = self.state["hits"][stems] - 1e-9 * self.state["key"][stems]
+        one, other = overlapping(self.centres(stems), _SUNK * self.shapes[stems, shape.RADIUS])
+        return np.bincount(one[rank[one] < rank[other]], minlength=len(stems)) > 0
 
     def distant(self, position: Floats) -> Ints:
         """The slots of the stems that the machine has left behind."""
@@ -244,11 +271,60 @@ class StemTracks:
         long = (high - low >= _LEAST_LENGTH_M) | self.open_topped(stems)
         return ~(upright & long & (shapes[:, shape.RADIUS] < _MOST_RADIUS_M))
 
-    def _add(self, sweep: Sweep, stems: Ints, tallies: Floats, pairs: Ints) -> None:
+    def _try_as_one(self, stem: int, other: int, usual_share: float) -> None:
+        state, both = self.state, [stem, other]
+        state["compared"][both] = state["offered"][both]
+        offered = state["offered"][both].sum()
+        kept = np.minimum(self.counts[both], _KEPT_RETURNS * state["offered"][both] // offered)
+        returns = np.vstack([self.returns[stem, : kept[0]], self.returns[other, : kept[1]]])
+        returns[kept[0] :, :3] += self.feet[other] - self.feet[stem]
+        starts = self.shapes[both]
+        starts[1, [shape.X, shape.Y]] += (self.feet[other] - self.feet[stem])[:2]
+        whole, share = twins.fit_one(starts, returns, self.noise_m, self.spill_rad)
+        if share >= min(usual_share, state["share"][both] @ kept / kept.sum()) - twins.MISFIT:
+            self.returns[stem, : len(returns)], self.counts[stem] = returns, len(returns)
+            self.shapes[stem], state["offered"][stem] = whole, offered
+            self._refit(np.array([stem]), _LATER_WIDTHS)
+            self.drop(np.array([other]))
+
+    def _try_as_two(self, stem: int, free: int, usual_share: float) -> None:
+        state, returns = self.state, self.returns[stem, : self.counts[stem]].copy()
+        state["doubted"][stem] = state["offered"][stem]
+        whole, share = twins.fit_one(self.shapes[[stem]], returns, self.noise_m, self.spill_rad)
+        if share >= usual_share - twins.MISFIT:
+            self.shapes[stem] = whole
+            self._refit(np.array([stem]), _LATER_WIDTHS)
+        elif state["inside"][stem] > _TWIN_INSIDE and (
+            found := twins.fit_two(whole, share, usual_share, returns, self.noise_m, self.spill_rad)
+        ):
+            both, (shapes, second) = np.array([stem, free]), found
+            for values in (state, self.feet, self.spans, self._first_seen_from, self._rays):
+                values[free] = values[stem]
+            for slot, own in zip(both, (returns[~second], returns[second]), strict=True):
+                self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
+            self.shapes[both], self.tallies[both] = shapes, 0
+            self._rays[both] *= (self.counts[both] / len(returns))[:, None]
+            self._rays[both, THROUGH] = 0  # those passed between the two
+            state["offered"][both] = state["compared"][both] = self.counts[both]
+            state["key"][free], state["copied"][both] = self.next_key, 0
+            self.next_key += 1
+            self._refit(both, _LATER_WIDTHS)
+        self._usable = None
+
+    def _grounds_m(self, stems: Ints, ground: GroundPlanes) -> Floats:
+        """How far the ground lies above the foot that each stem was given when it was first seen."""
+        at_ground = self.centres(stems) - shape.PIVOT_M * self.shapes[stems][:, [shape.LEAN_X, shape.LEAN_Y]]
+        return np.nan_to_num(ground.under(at_ground) - self.feet[stems, 2])
+
+    def _sigmas_m(self, stems: Ints) -> Floats:
+        return np.sqrt(self.covariances[stems, shape.X, shape.X] + self.covariances[stems, shape.Y, shape.Y])
+
+    def _add(self, sweep: Sweep, look: Look, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         outlined = outlines(sweep, self.feet, self.shapes, self.spans, stems, tallies)
-        _keep(sweep, self.feet, stems, pairs, outlined, self.returns, self.counts, self.state)
-        _add_tallies(stems, tallies, sweep.position, self._first_seen_from, self.state, self.tallies, self.spans)
-        self.lidars = max(self.lidars, sweep.lidar + 1)
+        weights = _weights(look.weights, self.feet[stems] - sweep.position)
+        _keep(sweep, self.feet, stems, pairs, outlined, weights, self.returns, self.counts, self.state)
+        _add_look(stems, tallies, weights, sweep.position, self._first_seen_from, self.state, self._rays, self.spans)
+        self.check(stems, tallies)
 
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
         if not len(stems):
@@ -263,34 +339,55 @@ class StemTracks:
 
 
 @kernel
-def _add_tallies(
-    stems: Ints, new: Floats, position: Floats, first_from: Floats, state: NDArray[np.void], tallies: Floats,
-    spans: Floats,
-) -> None:  # fmt: skip
+def _weights(by_direction: Floats, ways: Floats) -> Floats:
+    weights = np.empty(len(ways))
+    for k in range(len(ways)):
+        weights[k] = weight_towards(by_direction, ways[k, 0], ways[k, 1])
+    return weights
+
+
+@kernel
+def _add_recent(stems: Ints, new: Floats, tallies: Floats) -> None:
     """Old evidence fades only as new comes in: a hidden stem keeps what it has."""
     for k in range(len(stems)):
-        s, stem = stems[k], state[stems[k]]
         fade = _FADE if new[k, ON] + new[k, THROUGH] > 0 else 1.0
-        foot_fade = _FADE**0.25 if new[k, FOOT] + new[k, UNDER] > 0 else 1.0
-        for column in range(LOW):
-            tallies[s, column] = tallies[s, column] * (fade if column < FOOT else foot_fade) + new[k, column]
-        if new[k, ON] >= 3:
+        for column in range(COUNTS):
+            tallies[stems[k], column] = tallies[stems[k], column] * fade + new[k, column]
+
+
+@kernel
+def _add_look(
+    stems: Ints, new: Floats, weights: Floats, position: Floats, first_from: Floats, state: NDArray[np.void],
+    rays: Floats, spans: Floats,
+) -> None:  # fmt: skip
+    """A look at an empty place says that a stem has gone, and nothing of what it was."""
+    for k in range(len(stems)):
+        s, stem, weight = stems[k], state[stems[k]], weights[k]
+        if new[k, ON] + new[k, NEAR] >= _GONE_SHARE * new[k, THROUGH]:
+            for column in range(COUNTS):
+                rays[s, column] += weight * new[k, column]
+        if new[k, ON] < 3:
+            stem["unseen"] += 1
+        elif weight > 0:
             x, y, z = first_from[s, 0] - position[0], first_from[s, 1] - position[1], first_from[s, 2] - position[2]
             stem["baseline_m"] = max(stem["baseline_m"], math.sqrt(x * x + y * y + z * z))
             stem["views"], stem["hits"], stem["unseen"] = stem["views"] + 1, stem["hits"] + new[k, ON], 0
-            stem["outlined"] += min(new[k, LEFT], new[k, RIGHT])
+            stem["viewpoints"] += weight
+            stem["outlined"] += weight * min(new[k, LEFT], new[k, RIGHT])
             spans[s, 0], spans[s, 1] = min(spans[s, 0], new[k, LOW]), max(spans[s, 1], new[k, HIGH])
 
 
 @kernel
 def _keep(
-    sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, outlined: Floats, returns: Floats, counts: Ints,
-    state: NDArray[np.void],
+    sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, outlined: Floats, weights: Floats, returns: Floats,
+    counts: Ints, state: NDArray[np.void],
 ) -> None:  # fmt: skip
-    """Reservoir sampling: each return that a stem was ever offered is as likely as any other to be kept."""
+    """Reservoir sampling: a return is as likely to be kept as the weight of its look says."""
     points = sweep.points
     for k in range(len(pairs)):
         s, n = stems[pairs[k, 0]], pairs[k, 1]
+        if ((k + state[s]["views"] * 7919) * 2654435761) % 2**32 >= weights[pairs[k, 0]] * 2**32:
+            continue
         slot = state[s]["offered"]
         state[s]["offered"] = slot + 1
         if slot >= returns.shape[1]:

@@ -1,4 +1,9 @@
-"""Whether the returns that one shape was fitted around are those of two stems that touch."""
+"""Whether some returns are those of one stem, or of two that touch.
+
+Two shapes always fit a little better than one, so the returns are one stem's as long as one shape fits them about as
+well as shapes fit the stand's other stems. That test joins the strips of a stem, and its failure begins the search for
+twins.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,18 +14,27 @@ from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.stems import shape
 
-_WIDTHS = np.array([4.0, 3.0, 2.5, 2.5])
+MISFIT = 0.05  # by which the share of its returns that lie on a stem may be below the usual one
+
+_WIDTHS, _WIDE_WIDTHS = np.array([4.0, 3.0, 2.5, 2.5]), np.array([12.0, 8.0, 5.0, 4.0, 3.0, 2.5, 2.5])
 _ROUNDS = 4
 _CUTS = (-0.6, 0.0, 0.6)  # where the returns are first parted along their length, in deviations from their middle
 _PART = 0.55  # of the radius around both, that each begins with
 _LEAST_PART, _LEAST_RADIUS_M = 0.1, 0.03  # of the returns, and of each stem
-# Two also fit one blurred stem better. So they must leave only this much of its misfit, and fit as other stems do.
-_MOST_MISFIT, _AS_USUAL = 0.38, 0.01
+_MOST_MISFIT, _AS_USUAL = 0.38, 0.01  # two must leave only this much of one's misfit, and fit as other stems do
 _MANY_RETURNS, _THICK_M = 1000, 0.09  # the former are needed unless one of the two has the latter radius
-APART = 0.9  # of their radii, at breast height
+_APART = 0.9  # of their radii, at breast height
 
 
-def split(
+def fit_one(starts: Floats, returns: Floats, noise: float, spill: float) -> tuple[Floats, float]:
+    """The best shape for all the `returns`, however few of them the `starts` cover, and the share that lie on it."""
+    shapes, sample = starts.copy(), _sample(returns)[None]
+    counts, only = np.array([sample.shape[1]]), np.arange(1)
+    shares = [shape.refit(one[None], sample, counts, only, _WIDE_WIDTHS, noise, spill)[1][0] for one in shapes]
+    return shapes[np.argmax(shares)], float(max(shares))
+
+
+def fit_two(
     whole: Floats, share: float, usual_share: float, returns: Floats, noise: float, spill: float
 ) -> tuple[Floats, Mask] | None:
     """Two shapes (2, TERMS), and which of the `returns` are the second's. None unless they fit far better than one.
@@ -29,14 +43,18 @@ def split(
     """
     if len(returns) < _MANY_RETURNS and whole[shape.RADIUS] < _THICK_M:
         return None
-    sample = returns[:: max(len(returns) // _MANY_RETURNS, 1)]
-    fits = [fit for start in _starts(whole, sample) if (fit := _fit_two(*start, sample, noise, spill))]
+    sample = _sample(returns)
+    fits = [fit for start in _starts(whole, sample) if (fit := _fit_from(*start, sample, noise, spill))]
     if not fits:
         return None
     shapes, best = max(fits, key=lambda fit: fit[1])
     better = 1 - best < _MOST_MISFIT * (1 - share) and best > usual_share - _AS_USUAL
     sure = len(returns) >= _MANY_RETURNS or shapes[:, shape.RADIUS].max() > _THICK_M
     return (shapes, _nearer_second(shapes, returns)) if better and sure else None
+
+
+def _sample(returns: Floats) -> Floats:
+    return np.ascontiguousarray(returns[:: max(len(returns) // _MANY_RETURNS, 1)])
 
 
 def _starts(whole: Floats, returns: Floats) -> Iterator[tuple[Floats, Mask]]:
@@ -54,7 +72,7 @@ def _starts(whole: Floats, returns: Floats) -> Iterator[tuple[Floats, Mask]]:
             yield shape.with_priors(x, y, whole[[shape.LEAN_X, shape.LEAN_Y]], radii), second
 
 
-def _fit_two(shapes: Floats, second: Mask, returns: Floats, noise: float, spill: float) -> tuple[Floats, float] | None:
+def _fit_from(shapes: Floats, second: Mask, returns: Floats, noise: float, spill: float) -> tuple[Floats, float] | None:
     """The shapes, and the share of the returns that lie on them. None unless they end as two stems."""
     parts = np.empty((2, *returns.shape), np.float32)
     for later in range(_ROUNDS):
@@ -65,7 +83,7 @@ def _fit_two(shapes: Floats, second: Mask, returns: Floats, noise: float, spill:
         parts[0, : counts[0]], parts[1, : counts[1]] = returns[~second], returns[second]
         shares = shape.refit(shapes, parts, counts, np.arange(2), _WIDTHS, noise, spill)[1]
     (one, one_m), (other, other_m) = (_axis(stem, np.array([BREAST_HEIGHT_M])) for stem in shapes)
-    two = math.dist(one[0], other[0]) > APART * (one_m[0] + other_m[0])
+    two = math.dist(one[0], other[0]) > _APART * (one_m[0] + other_m[0])
     two &= shapes[:, shape.RADIUS].min() > _LEAST_RADIUS_M
     return (shapes, float(shares @ counts) / len(returns)) if two else None
 

@@ -4,14 +4,13 @@ import time
 from unittest.mock import patch
 
 from tree_perception.onboard.pipeline import DrivePipeline
-from tree_perception.ros.tracker import Tracker
-from tree_perception.settings import Settings
+from tree_perception.ros.live_drive import LiveDrive
 from tree_perception.sim.bags import serialized
 
 
 def test_a_fast_lidar_loses_no_scan_to_one_long_step_but_no_queue_builds_up(ros, sweeps):
     pipeline = DrivePipeline()
-    tracker, free, track, tracked = Tracker(ros.node, Settings(), pipeline), threading.Event(), pipeline.front.track, []
+    drive, free, track, tracked = LiveDrive(ros.node, pipeline), threading.Event(), pipeline.front.track, []
 
     def held(scan):
         tracked.append(scan.stamp_ns)
@@ -19,26 +18,26 @@ def test_a_fast_lidar_loses_no_scan_to_one_long_step_but_no_queue_builds_up(ros,
         return track(scan)
 
     pipeline.front.track, clouds = held, [serialized(sweep) for sweep in sweeps[:6]]
-    tracker.offer(clouds[0])
+    drive.offer(clouds[0])
     while not tracked:
         time.sleep(0.005)
-    with patch("tree_perception.ros.tracker.PATIENCE_S", math.inf):
+    with patch("tree_perception.ros.cloud_queue.PATIENCE_S", math.inf):
         for cloud in clouds[1:]:
-            tracker.offer(cloud)
+            drive.offer(cloud)
     free.set()
-    tracker.close()
-    assert tracked == [sweeps[k].stamp_ns for k in (0, 3, 4, 5)] and tracker.health.totals()["scans_dropped"] == 2
+    drive.close()
+    assert tracked == [sweeps[k].stamp_ns for k in (0, 3, 4, 5)] and drive.health.totals()["scans_dropped"] == 2
 
 
 def test_clouds_are_looked_at_while_the_back_end_is_busy(ros):
     """The clouds are damaged, so that each one that is looked at is counted as bad."""
-    tracker, done = Tracker(ros.node, Settings(), DrivePipeline()), threading.Event()
-    request, deadline = tracker.submit(lambda _: done.wait()), time.monotonic() + 60
+    drive, done = LiveDrive(ros.node, DrivePipeline()), threading.Event()
+    request, deadline = drive.request(lambda _: done.wait()), time.monotonic() + 60
     for count in range(1, 6):
-        tracker.offer(b"")
-        while tracker.health.totals()["scans_bad"] < count and time.monotonic() < deadline:
+        drive.offer(b"")
+        while drive.health.totals()["scans_bad"] < count and time.monotonic() < deadline:
             time.sleep(0.005)
-    totals, waiting = tracker.health.totals(), not request.done()
+    totals, waiting = drive.health.totals(), not request.done()
     done.set()
-    tracker.close()
+    drive.close()
     assert waiting and (totals["scans_bad"], totals["scans_dropped"]) == (5, 0)

@@ -1,4 +1,4 @@
-"""The back end on a thread of its own, behind a bounded queue."""
+"""How keyframes and requests reach the back end: in step, or through a bounded queue to a thread of its own."""
 
 import math
 import threading
@@ -9,12 +9,13 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import Any, TypeVar, cast
 
 from tree_perception.mapping.keyframe import Keyframe
 
 Value = TypeVar("Value")
-MOST_KEYFRAMES = 20  # that wait; each holds a scan
+MOST_KEYFRAMES = 40  # that wait; each holds a scan
 IDLE_S = 0.05  # between two calls of `between` while nothing comes
 YIELD_S = 0.12  # the longest that a step waits for the front end to finish a scan
 STEP_S = 0.04  # that a long step takes
@@ -26,7 +27,26 @@ class _Request:
     future: Future[Any]
 
 
-class Mapper:
+class InStep:
+    """Does each thing at once, on the caller's thread."""
+
+    def __init__(self, add: Callable[[Keyframe], bool]) -> None:
+        self._add = add
+
+    def put(self, keyframe: Keyframe) -> bool:
+        """True if the map has changed."""
+        return self._add(keyframe)
+
+    def submit(self, work: Callable[[], Value]) -> Future[Value]:
+        """The future is done when it is returned."""
+        _fulfil(request := _Request(work, Future()))
+        return request.future
+
+    def close(self) -> None:
+        """Nothing is waiting."""
+
+
+class BackEndThread:
     """Runs `add` for each keyframe and the requests, in the order given, and calls `between` after each.
 
     `between` is told whether more is waiting. What `add` or `between` raise goes to `failed`.
@@ -42,18 +62,19 @@ class Mapper:
         self._queue: deque[Keyframe | _Request] = deque()
         self._wake, self._front_idle, self._stopping = threading.Condition(), threading.Event(), False
         self._scan_ended, self._began_s, self._period_s = threading.Event(), -math.inf, 0.0
-        self.merged = 0  # keyframes whose view was given up, because the back end had fallen behind
+        self.views_lost = 0  # because the back end had fallen behind
         self._front_idle.set()
         self._thread = threading.Thread(target=self._work, name="back end", daemon=True)
         self._thread.start()
 
-    def put(self, keyframe: Keyframe) -> None:
-        """Never waits. If the queue is full, its oldest keyframes become one."""
+    def put(self, keyframe: Keyframe) -> bool:
+        """Never waits, and so cannot say that the map has changed. If the queue is full, two keyframes become one."""
         with self._wake:
             self._queue.append(keyframe)
             if sum(isinstance(item, Keyframe) for item in self._queue) > MOST_KEYFRAMES:
-                self._merge_oldest()
+                self._merge_nearest()
             self._wake.notify()
+        return False
 
     def submit(self, work: Callable[[], Value]) -> Future[Value]:
         """Run `work` after the keyframes given so far."""
@@ -82,15 +103,18 @@ class Mapper:
             self._wake.notify()
         self._thread.join()
 
-    def _merge_oldest(self) -> None:
-        queue = self._queue
-        for k in range(len(queue) - 1):
-            first, second = queue[k], queue[k + 1]
+    def _merge_nearest(self) -> None:
+        """The view that says least is given up, so those that stay are spread over the way, as fellings need."""
+        queue, losses = self._queue, {}
+        for k, (first, second) in enumerate(pairwise(queue)):
             if isinstance(first, Keyframe) and isinstance(second, Keyframe) and _stretch(first) == _stretch(second):
-                queue[k + 1] = second.after(first)
-                del queue[k]
-                self.merged += 1
-                return
+                losses[k] = _span_s(first) + _span_s(second) if first.view and second.view else 0.0
+        if losses:
+            k = min(losses, key=losses.__getitem__)
+            first, second = cast(tuple[Keyframe, Keyframe], (queue[k], queue[k + 1]))
+            queue[k + 1] = second.after(first)
+            del queue[k]
+            self.views_lost += bool(first.view and second.view)
 
     def _work(self) -> None:
         while not self._stopping or self._queue:
@@ -122,6 +146,11 @@ def _fulfil(request: _Request) -> None:
         request.future.set_result(request.work())
     except Exception as error:
         request.future.set_exception(error)
+
+
+def _span_s(keyframe: Keyframe) -> float:
+    """The time that its view stands for."""
+    return sum(pose.after_s or 0.0 for pose in keyframe.poses)
 
 
 def _stretch(keyframe: Keyframe) -> tuple[int, int]:

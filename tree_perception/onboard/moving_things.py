@@ -19,8 +19,8 @@ from tree_perception.settings import Settings
 _SAME_M = 1.0  # within which two lidars have seen one thing
 
 
-class Lookout:
-    """`reported` holds the ids of all that has been in the work zone."""
+class MovingThings:
+    """`things` are those in the work zone now, and `reported` holds the ids of all that have been."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._ids, self._stretch = settings, count(1), 0

@@ -2,9 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -15,25 +14,22 @@ from tree_perception.core.pace import Pace
 from tree_perception.ground.planarized import Planarized
 from tree_perception.odometry.line_icp import PAIRING_M
 from tree_perception.odometry.local_lines import align_to_stems
-from tree_perception.odometry.local_map import map_of_one_scan
+from tree_perception.odometry.local_map import LocalMap, map_of_one_scan
+from tree_perception.odometry.local_mapper import LocalMapper
 from tree_perception.odometry.records import BETWEEN_LIDARS, Aligned, Fit, Tracked, located
 from tree_perception.odometry.registration import find_near, register
-from tree_perception.odometry.structure import Structure
 from tree_perception.odometry.upright import find_up
-from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
 from tree_perception.stems.lean import STAND_LEAN, mean_direction
-from tree_perception.stems.records import Landmarks, Sighting
-from tree_perception.stems.sweeps.measures import Measures
+from tree_perception.stems.records import Landmarks
+from tree_perception.stems.sweeps.followed import FollowedStems
 from tree_perception.stems.sweeps.tracks import room_for_returns
 
 _FEW_STEMS = 6  # with fewer the state is degraded
 _FIRM_M = 0.02  # unless stems and ground hold the position this well, other structure is used too
 _MANY_STEMS, _ENOUGH_RETURNS = 25, 12_000  # with so many, so few returns register a scan as well as all would
-_FIRST_SCANS = 5  # which are all learnt from
-_LEARNT_PER_S = 750_000  # returns of each lidar, at most: a little more than one of 32 beams sends
 _PREDICTABLE_M = 0.4  # deviation of a prediction beyond which a neighbouring stem could be taken for the right one
 _COASTING_S = 0.5  # for which the last velocity says something
 _DEGRADED_M, _LOST_M = 0.05, 0.5  # deviation of the position
@@ -46,50 +42,37 @@ _LEANING_STAND = math.radians(4)  # with an IMU, odom is righted only beyond thi
 class _Lidar:
     """What is kept for each lidar that shares the local map."""
 
-    learning: Pace
-    keyframes: Pace
-    tins: Pace
-    scans: int = 0
     stems_in_use: int = 0
     hold_m: float = 0.0
     time_s: float = 0.0  # of its last pose
-    learnt_s: float = -math.inf
 
 
-class Tracker:
+class SurfaceTracker:
     """Begins with a scan whose pose is `start`, which that scan's stems `level` further.
 
     `motion` is that of the lidar whose scan came last.
     """
 
-    def __init__(
-        self, settings: Settings, returns: Returns, start: Floats, level: bool = True, beams: Beams | None = None
-    ) -> None:
-        self._beams, self._room = beams or Beams(settings.tracking), room_for_returns()
+    def __init__(self, settings: Settings, returns: Returns, start: Floats, level: bool = True) -> None:
+        self._room = room_for_returns()
         self._settings, motion = settings, uncertain(start, 1e-3, 1e-4)
         self.motion = _levelled(returns, motion, settings, self._room) if level else motion
         self.first: tuple[Returns, Motion] | None = (returns, self.motion)  # until its velocity is known
         self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
-        self._time_s, self._lidar = 0.0, self._new_lidar()
+        self._time_s, self._lidar = 0.0, _Lidar()
         self._confirmed = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
         self._drift: Floats = np.zeros(2)  # the lean that the vertical has gained in odom, as far as an IMU knows
         self._righted: Floats | None = None
-        self.idle = True
         self.forget()
         self._lidar.stems_in_use = len(self._local.stems.usable())
         self._lidar.hold_m = 0.0 if self._lidar.stems_in_use >= _FEW_STEMS else np.inf
 
     def forget(self) -> None:
         """Begin the local map anew from the scan just tracked."""
-        self._begin_map(self._returns)
-        self._lidar = replace(self._new_lidar(), stems_in_use=self._lidar.stems_in_use, hold_m=self._lidar.hold_m)
-        self._lidars = defaultdict(self._new_lidar, {self._returns.lidar: self._lidar})
+        self._mapper = LocalMapper(self._settings, self._returns, self.motion, self._room)
+        self._lidar = _Lidar(self._lidar.stems_in_use, self._lidar.hold_m)
+        self._lidars = defaultdict(_Lidar, {self._returns.lidar: self._lidar})
         self._fresh, self._righting = True, Pace(2.0, 180.0, np.inf)
-
-    def _begin_map(self, returns: Returns) -> None:
-        self._local, self._structure = map_of_one_scan(returns, self.motion, self._settings, self._room), Structure()
-        self._chores: list[Callable[[], None]] = []  # one for each scan that is not learnt from
-        self._measures = Measures(self._local.stems, self._beams, self._settings.map.max_dbh_sigma_m)
 
     def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
         """At constant velocity, and where stems are few, by other structure. None if that is too uncertain."""
@@ -104,7 +87,7 @@ class Tracker:
 
     def narrowed(self, returns: Returns, predicted: Motion) -> Motion | None:
         """A prediction, and where stems are few, what other structure adds. None if that is too uncertain."""
-        if self._loosely_held and (aligned := self._structure.align(returns, predicted, self._local.ground)):
+        if self._loosely_held and (aligned := self._mapper.structure.align(returns, predicted, self._local.ground)):
             return fused(predicted, aligned)
         return predicted if predicted.sigma_m < _PREDICTABLE_M else None
 
@@ -145,9 +128,9 @@ class Tracker:
     def begin_again(self, first: Returns, motion: Motion) -> None:
         """Make the local map anew from the first scan, now that more is known of its motion."""
         self.motion = motion
-        self._begin_map(first)
+        self._mapper.begin_again(first, motion)
         sweep = place(first, motion)
-        self._structure.remember(sweep, self._local.ground.heights(sweep))
+        self._mapper.structure.remember(sweep, self._local.ground.heights(sweep))
 
     def take_righting(self) -> Floats | None:
         """The rotation by which the local map has been turned towards level since the last call, if any."""
@@ -163,66 +146,32 @@ class Tracker:
             return Tracked(motion, "degraded", "Few stems are in view: tracking on ground and other structure.", stems)
         return Tracked(motion, "tracking", "", stems)
 
-    def learn(self) -> Planarized | None:
-        """Add the scan just tracked to the local map. Returns it if ground and stems were sought in it."""
-        fresh, self._fresh, local, lidar = self._fresh, False, self._local, self._lidar
-        lidar.scans += fresh
-        self.idle = not (fresh and self._worth_learning(lidar))
-        if self.idle:
-            if fresh and self._chores:
-                self.idle = False
-                self._chores.pop(0)()
+    def learn(self, spill_rad: float) -> Planarized | None:
+        """Add the scan just tracked to the local map. Returns it if it is a keyframe."""
+        fresh, self._fresh = self._fresh, False
+        if not (fresh and self._mapper.is_due(self._returns, self.motion, self._time_s)):
             return None
         if self._rights and self._righting.due(self.motion, self._time_s) and not self.first:
             self._right()
-        view, lidar.learnt_s = local.view(self._returns, self.motion), self._time_s
-        if not lidar.keyframes.due(self.motion, self._time_s):
-            local.learn(view)
-            return None
-        if self.first:  # the local map has just been made from this very scan
-            planarized = local.planarized(view.sweep, local.learn(view))
-            local.find_stems(view.sweep)
-            self._structure.remember(view.sweep, planarized.heights)
-            return planarized
-        while self._chores:
-            self._chores.pop(0)()
-        # While stems are many, the search for more and for the ground at the rim of the view can wait for later scans.
-        urgent = lidar.stems_in_use < _MANY_STEMS or lidar.scans <= _FIRST_SCANS
-        if lidar.tins.due(self.motion, self._time_s) and not urgent:
-            self._chores.append(partial(local.find_ground, view.sweep))
-        elif urgent:
-            local.find_ground(view.sweep)
-        planarized = local.planarized(view.sweep, local.learn(view))
-        local.stems.adapt_noise()
-        local.stems.split_twins()
-        local.stems.drop(local.stems.failed())
-        local.stems.drop(local.stems.distant(self.motion.position))
-        if urgent and local.search_is_due:
-            local.find_stems(view.sweep)
-        elif local.search_is_due:
-            self._chores.append(partial(local.find_stems, view.sweep))
-        self._structure.remember(view.sweep, planarized.heights)
-        return planarized
+        self._local.stems.spill_rad = spill_rad
+        return self._mapper.learn(self._returns, self.motion, self._time_s)
 
     def heights(self, sweep: Sweep) -> Floats:
         """The height of each return above the ground; NaN where that is unknown."""
         return self._local.ground.heights(sweep)
 
-    def measure(self) -> bool:
-        """Do a part of the work of `sightings`. True once all is done."""
-        return self._measures.advance(self._local.ground)
-
-    def sightings(self) -> list[Sighting]:
-        """The confirmed stems whose shape, or the ground under them, has changed since the last call."""
-        return self._measures.sightings(self._local.ground)
-
-    def followed(self) -> set[int]:
-        """The keys of the stems that may be sighted again."""
-        return set(self._local.stems.state["key"].tolist())
+    def stems(self, final: bool = False) -> FollowedStems:
+        """All that is followed, for the map to measure. Nothing while the first scan has yet to be deskewed."""
+        stems = self._local.stems.followed(self._local.ground, final)
+        return stems[np.zeros(len(stems), bool)] if self.first else stems
 
     def landmarks(self) -> Landmarks:
         """The stems near the machine, confirmed or not."""
         return self._local.landmarks()
+
+    @property
+    def _local(self) -> LocalMap:
+        return self._mapper.local
 
     @property
     def _rights(self) -> bool:
@@ -232,14 +181,6 @@ class Tracker:
     @property
     def _loosely_held(self) -> bool:
         return self._lidar.hold_m > _FIRM_M and self._lidar.stems_in_use < _FEW_STEMS
-
-    def _worth_learning(self, lidar: _Lidar) -> bool:
-        affordable = len(self._returns.points) < _LEARNT_PER_S * (self._time_s - lidar.learnt_s)
-        return (affordable and lidar.learning.due(self.motion, self._time_s)) or lidar.scans <= _FIRST_SCANS
-
-    def _new_lidar(self) -> _Lidar:
-        keyframe_m = self._settings.tracking.keyframe_m
-        return _Lidar(Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(keyframe_m, 15.0, 4.0))
 
     def _right(self) -> None:
         before = self.motion
@@ -258,7 +199,7 @@ class Tracker:
         on_ground &= fit.motion.covariance[3, 3] + fit.motion.covariance[4, 4] < _HELD_TILT**2
         if sure and fit.stems >= max(0.75 * self._lidar.stems_in_use, _FEW_STEMS):
             return True
-        agreeing, refuting = self._local.verdicts(self._local.view(returns, fit.motion))
+        agreeing, refuting = self._local.verdicts(self._local.view(place(returns, fit.motion)))
         if sure:
             most = min(0.25 + 2 * self._local.usual_refuting, 0.6)  # planted rows half fit one row off
             return refuting <= most * agreeing + 2 and (on_ground or agreeing >= 3 or self._confirmed)
@@ -280,7 +221,7 @@ class Tracker:
                     _come_from(last, uncertain(alignment.target_from_source @ level.pose(), 0.1, 0.02), after_s),
                     False,
                 )
-        if aligned := self._structure.align(returns, guess, local.ground):
+        if aligned := self._mapper.structure.align(returns, guess, local.ground):
             yield _come_from(last, aligned, after_s), self._lidar.stems_in_use < _FEW_STEMS
 
     def _deskew_first(self, first: tuple[Returns, Motion], second: Returns, after_s: float) -> None:

@@ -1,0 +1,177 @@
+"""The model of one stem. It alone says whether that is a tree, which sightings are of it, and what it measures."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import StemSection, Tree
+from tree_perception.stems.records import Landmarks, Sighting
+from tree_perception.stems.sweeps.existence import LISTED, SURE
+from tree_perception.stems.taper import fit_taper
+
+BANDS = 10  # of height, in which the rays at a stem are counted
+
+_CORE = 0.8  # of their radii, that two stems cannot share: twins may touch, and a fit is not exact
+_STRIP_M, _MOST_STRIP_M = 0.03, 0.15  # by which a stem without a DBH may be a strip of another, beyond its sigma
+_DRIFT_M = 0.2  # by which a sighting of another pass may lie off
+FURTHEST_GAP_M = _DRIFT_M + _MOST_STRIP_M
+
+
+@dataclass
+class Fate:
+    """What has become of a stem, and what was seen of its top. Times are those of the scans' stamps."""
+
+    felled: bool = False
+    felled_at_s: float | None = None
+    felled_within_s: float | None = None
+    stood_s: float | None = None  # when it was last seen standing
+    rays: Floats = field(default_factory=lambda: np.zeros((BANDS, 2)))  # that it stopped and let pass while it stood
+    height_m: float | None = None
+    vanished: bool = False  # it went without having been sure, so it was no tree
+    pole: bool = False  # bare up to its end: a landmark and an obstacle, but in no tree list
+
+
+@dataclass(eq=False)
+class Visit:
+    """A stem as one pass saw it, in the odom of a node of the pose graph."""
+
+    sighting: Sighting
+    node: int
+    live: bool = False  # the machine has stayed near since, so that no drift separates them
+    # The first and the last round of measuring in which it was followed. Those of a saved map share round zero.
+    first_round: float = 0
+    last_round: float = 0
+
+    def together_with(self, other: "Visit") -> bool:
+        """Whether both were followed at one time, so that no drift lies between them."""
+        return self.first_round <= other.last_round and other.first_round <= self.last_round
+
+
+@dataclass(eq=False)
+class MappedTree:
+    """One stem of the map, from all its visits."""
+
+    id: int
+    visits: list[Visit]
+    stem: Sighting  # their `combined` sighting, in the map frame
+    fate: Fate = field(default_factory=Fate)
+
+    @property
+    def likely(self) -> bool:
+        """Whether a stem stands or stood here, more likely than not."""
+        return self.stem.confidence >= LISTED and not self.fate.vanished
+
+    @property
+    def listed(self) -> bool:
+        """Whether it belongs in a tree list."""
+        return self.likely and not self.fate.pole
+
+    @property
+    def sure(self) -> bool:
+        """Whether it may be advised for cutting, and called felled when it has gone."""
+        return self.stem.confidence >= SURE
+
+    @property
+    def standing(self) -> bool:
+        """Whether it is a landmark and an obstacle."""
+        return self.likely and not self.fate.felled
+
+
+def gap_m(one: Sighting, other: Sighting) -> float:
+    """Between the cores of two stems at breast height."""
+    return math.dist(one.centre[:2], other.centre[:2]) - _CORE * (one.radius_m + other.radius_m)
+
+
+def same_stem(one: Sighting, other: Sighting, visits: Sequence[tuple[Visit, Visit]]) -> bool:
+    """Two stems cannot stand in each other. `visits` pairs each of those of the one with each of the other's.
+
+    A pass may have drifted from another. A stem without a DBH may be a strip at the rim of its neighbour, and all the
+    more if odometry never followed the two at once.
+    """
+    together = any(ours.together_with(theirs) for ours, theirs in visits)
+    if one.dbh_sigma_m is None or other.dbh_sigma_m is None:
+        strip_m = min(_STRIP_M + 3 * math.hypot(one.sigma_m, other.sigma_m), _MOST_STRIP_M)
+        return gap_m(one, other) < strip_m + (0.0 if together else _DRIFT_M)
+    one_pass = together or any(ours.live and theirs.live for ours, theirs in visits)
+    return gap_m(one, other) < (0.0 if one_pass else _DRIFT_M)
+
+
+def same_place(one: Sighting, other: Sighting) -> bool:
+    """The axis of each lies within the other, as far as their places are known. Only so is a stem a felled tree's."""
+    doubt_m = 2 * math.hypot(one.sigma_m, other.sigma_m)
+    return math.dist(one.centre[:2], other.centre[:2]) < min(one.radius_m, other.radius_m) + doubt_m
+
+
+def doubt(sighting: Sighting) -> tuple[bool, bool, float]:
+    """Least for the sighting that shows a stem best. A strip of the stem has no DBH, or few returns for its size."""
+    return sighting.confidence < LISTED, sighting.dbh_sigma_m is None, sighting.sigma_m / sighting.radius_m
+
+
+def combined(sightings: Sequence[Sighting]) -> Sighting:
+    """Weighted means of those that agree with the best. They share errors, so none is surer than the surest."""
+    if len(sightings) == 1:
+        return sightings[0]
+    best = min(sightings, key=doubt)
+    alike = [sighting for sighting in sightings if same_place(sighting, best)]
+    marks = landmarks_of(alike)
+    centre, lean = (np.average(values, axis=0, weights=marks.sigmas_m**-2) for values in (marks.centres, marks.leans))
+    confidence = max(sighting.confidence for sighting in sightings)
+    best = replace(best, centre=centre, lean=lean, sigma_m=float(marks.sigmas_m.min()), confidence=confidence)
+    if best.dbh_sigma_m is None:
+        return best
+    measured = [sighting for sighting in sightings if _diameters_agree(sighting, best)]
+    sigmas_m = np.array([sighting.dbh_sigma_m for sighting in measured])
+    sections = np.vstack([sighting.curve for sighting in measured])
+    sections = sections[np.argsort(sections[:, 2], kind="stable")]
+    return replace(
+        best,
+        radius_m=float(np.average([sighting.radius_m for sighting in measured], weights=sigmas_m**-2)),
+        dbh_sigma_m=float(sigmas_m.min()),
+        curve=sections[np.unique(sections[:, 0], return_index=True)[1]],
+        dbh_extrapolated=all(sighting.dbh_extrapolated for sighting in measured),
+    )
+
+
+def _diameters_agree(one: Sighting, other: Sighting) -> bool:
+    if one.dbh_sigma_m is None or other.dbh_sigma_m is None:
+        return False
+    return 2 * abs(one.radius_m - other.radius_m) <= 3 * math.hypot(one.dbh_sigma_m, other.dbh_sigma_m)
+
+
+def landmarks_of(sightings: Sequence[Sighting]) -> Landmarks:
+    """Sightings as arrays."""
+    centres, leans = np.array([s.centre for s in sightings]), np.array([s.lean for s in sightings])
+    radii, sigmas = np.array([s.radius_m for s in sightings]), np.array([s.sigma_m for s in sightings])
+    return Landmarks(centres.reshape(-1, 3), leans.reshape(-1, 2), radii, sigmas)
+
+
+def tree_row(tree_id: int, stem: Sighting, fate: Fate) -> Tree:
+    """A row of the tree list, with the volume that its stem curve gives."""
+    curve = tuple(StemSection(*section) for section in stem.curve.tolist())
+    taper, measured = fit_taper(curve, fate.height_m), stem.dbh_sigma_m is not None
+    return Tree(
+        tree_id,
+        **place_columns(stem),
+        dbh_m=2 * stem.radius_m if measured else None,
+        dbh_sigma_m=stem.dbh_sigma_m,
+        state="felled" if fate.felled else "standing",
+        volume_m3=taper.volume_m3 if taper else None,
+        volume_extrapolated_m3=taper.volume_extrapolated_m3 if taper else None,
+        curve=curve,
+        felled_at_s=fate.felled_at_s,
+        felled_within_s=fate.felled_within_s,
+        height_m=fate.height_m,
+        dbh_extrapolated=stem.dbh_extrapolated if measured else None,
+        confidence=stem.confidence,
+    )
+
+
+def place_columns(stem: Sighting) -> dict[str, Any]:
+    """The part of a row that changes when the map is moved."""
+    (x, y, z), (east, north) = stem.centre.tolist(), stem.lean.tolist()
+    lean_deg, azimuth_deg = math.degrees(math.atan(math.hypot(east, north))), math.degrees(math.atan2(north, east))
+    return {"x": x, "y": y, "z": z, "lean_deg": lean_deg, "lean_azimuth_deg": azimuth_deg % 360}

@@ -1,0 +1,77 @@
+"""Keeping the local map up to date: which scans it learns from, and when ground and new stems are sought."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.motion import Motion
+from tree_perception.core.pace import Pace
+from tree_perception.ground.planarized import Planarized
+from tree_perception.odometry.local_map import map_of_one_scan
+from tree_perception.odometry.structure import Structure
+from tree_perception.sensors.lidar.sweep import Returns, place
+from tree_perception.sensors.lidar.viewpoints import Viewpoints
+from tree_perception.settings import Settings
+
+_FIRST_SCANS = 5  # which are all learnt from
+_LEARNT_PER_S = 750_000  # returns of each lidar, at most: a little more than one of 32 beams sends
+
+
+@dataclass
+class _Paces:
+    """Of one lidar."""
+
+    learning: Pace
+    keyframes: Pace
+    scans: int = 0
+    learnt_s: float = -math.inf
+
+
+class LocalMapper:
+    """Begins a `local` map from one scan. It takes the `room_for_returns` of one that is done with."""
+
+    def __init__(self, settings: Settings, returns: Returns, motion: Motion, room: Floats) -> None:
+        self._settings, self._room = settings, room
+        self.begin_again(returns, motion)
+        keyframe_m = settings.tracking.keyframe_m
+        self._paces: dict[int, _Paces] = defaultdict(
+            lambda: _Paces(Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0))
+        )
+
+    def begin_again(self, returns: Returns, motion: Motion) -> None:
+        """Make the local map anew from one scan."""
+        self.local, self.structure = map_of_one_scan(returns, motion, self._settings, self._room), Structure()
+        self._viewpoints = Viewpoints()
+
+    def is_due(self, returns: Returns, motion: Motion, time_s: float) -> bool:
+        """Whether to `learn` from a scan. Ask once for each."""
+        paces = self._paces[returns.lidar]
+        paces.scans += 1
+        affordable = len(returns.points) < _LEARNT_PER_S * (time_s - paces.learnt_s)
+        return (affordable and paces.learning.due(motion, time_s)) or paces.scans <= _FIRST_SCANS
+
+    def learn(self, returns: Returns, motion: Motion, time_s: float) -> Planarized | None:
+        """Add a registered scan. Returns it with its ground if it is a keyframe."""
+        local, paces, sweep = self.local, self._paces[returns.lidar], place(returns, motion)
+        paces.learnt_s = time_s
+        look, is_keyframe = self._viewpoints.add(sweep), paces.keyframes.due(motion, time_s)
+        if not is_keyframe:
+            if look.is_new:
+                local.learn(local.view(sweep), look)
+            return None
+        if look.is_new:
+            if paces.scans > 1 or returns.lidar:  # the map was begun with the ground of its first scan
+                local.find_ground(sweep)
+            heights = local.learn(local.view(sweep), look)
+            local.stems.adapt_noise()
+            local.stems.regroup()
+        else:  # only a stem that has gone is news
+            heights = local.ground.heights(sweep)
+            local.check(local.view(sweep))
+        local.stems.drop(local.stems.failed())
+        local.stems.drop(local.stems.distant(motion.position))
+        if look.is_new and local.search_is_due:
+            local.find_stems()
+        self.structure.remember(sweep, heights)
+        return local.planarized(sweep, heights, look)

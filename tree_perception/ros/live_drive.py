@@ -1,0 +1,223 @@
+"""The pipeline on the node's two threads: the front end answers the scans, and the back end publishes the map."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from rclpy.node import Node
+
+from tree_perception.core.errors import InputError
+from tree_perception.core.memory import return_free_memory
+from tree_perception.core.readings import ImuSample, Mount, Reading
+from tree_perception.core.records import Result, Scan
+from tree_perception.mapping.keyframe import Keyframe
+from tree_perception.onboard.back_end import BackEnd
+from tree_perception.onboard.back_end_queue import BackEndThread
+from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.onboard.updates import PoseUpdate
+from tree_perception.ros import messages
+from tree_perception.ros.cloud_queue import QUIET_S, Arrival, CloudQueue
+from tree_perception.ros.errors import explain
+from tree_perception.ros.frames import PosePublisher
+from tree_perception.ros.harvest_topics import HarvestTopics
+from tree_perception.ros.health import ERROR, WARN, Health
+from tree_perception.ros.initial_pose import InitialPose
+from tree_perception.ros.jobs import STOPPING
+from tree_perception.ros.map_topics import MapTopics
+from tree_perception.ros.rig_topics import RigTopics
+from tree_perception.ros.scan_topics import ScanTopics
+from tree_perception.ros.subscription import read_cloud
+from tree_perception.sensors.lidar.messages import decode_as_sent
+from tree_perception.sensors.lidar.stream import SweepStream
+
+Value = TypeVar("Value")
+MOST_POSE_ONLY = 3  # scans in a row that get only a pose, to catch up
+TRIM_EVERY_S = 90.0
+UNNAMED_FRAME = "lidar"
+MOST_READINGS = 2000  # that wait for the next scan
+
+
+class LiveDrive:
+    """Messages in, messages out. All that they say is the pipeline's."""
+
+    def __init__(self, node: Node, pipeline: DrivePipeline) -> None:
+        self._node, self.pipeline, settings = node, pipeline, pipeline.settings
+        self._streams, self._main_frame = self._new_streams(), UNNAMED_FRAME
+        self._clouds = CloudQueue(lambda lidar: self._streams[lidar].in_pieces)
+        self._readings: deque[Reading] = deque(maxlen=MOST_READINGS)
+        self._mounts: dict[str, Mount] = {}  # by child
+        self.heard: set[int] = set()  # the lidars
+        self.health = Health(node, settings.node.scan_timeout_s)
+        self._poses = PosePublisher(node, settings.node, self.health.fault)
+        self._initial_pose = InitialPose(node, settings.node.map_frame, self.health.fault)
+        self._scan_topics = ScanTopics(node, settings.machine)
+        self._harvest_topics = HarvestTopics(node, settings)
+        self._rig_topics = RigTopics(node, settings.node, self._poses.transforms)
+        self._map_topics = MapTopics(node, settings, pipeline.back)
+        self.active, self._front_in_use = False, threading.Lock()
+        self._trimmed_s, self._views_lost, self._pose_only = time.monotonic(), 0, 0
+        self._back_end = pipeline.queue = BackEndThread(self._map, self._publish_map, self._failed)
+        self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
+        self._thread.start()
+
+    @property
+    def stream(self) -> SweepStream:
+        """That of the main lidar."""
+        return self._streams[0]
+
+    def offer(self, data: bytes, lidar: int = 0) -> None:
+        """Take a cloud from a lidar's subscription."""
+        self.heard.add(lidar)
+        self.health.count("received")
+        for _ in range(
+            self._clouds.put(Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, lidar))
+        ):
+            self.health.count("dropped")
+
+    def add(self, reading: Reading) -> None:
+        """Take what another sensor has reported. The pipeline gets it with the next cloud."""
+        if isinstance(reading, Mount):
+            self._mounts[reading.child] = reading
+            return
+        self._readings.append(reading)
+        if isinstance(reading, ImuSample):
+            self._rig_topics.follow(reading)
+
+    def request(self, work: Callable[[BackEnd], Value]) -> Future[Value]:
+        """`DrivePipeline.request`, from any thread. Scans go on meanwhile."""
+        return self._between_scans(partial(self.pipeline.request, work))
+
+    def result(self) -> Future[Result]:
+        """All that a result folder holds."""
+        return self._between_scans(self.pipeline.request_result)
+
+    def start_afresh(self) -> None:
+        """The back end has another map now."""
+        self._streams = self._new_streams()
+        self._map_topics.note_change()
+
+    def close(self) -> None:
+        """Finish what is waiting, withdraw the topics, and save the map. Raises InputError if that fails."""
+        with self._front_in_use:
+            self._clouds.close()
+        self._thread.join()
+        try:
+            self.pipeline.close()
+        finally:
+            published = self._scan_topics, self._harvest_topics, self._rig_topics, self._map_topics
+            for topics in (self._poses, self._initial_pose, *published):
+                topics.close()
+
+    def _between_scans(self, call: Callable[[], Value]) -> Value:
+        with self._front_in_use:
+            if self._clouds.closed:
+                raise InputError(STOPPING)
+            return call()
+
+    def _new_streams(self) -> list[SweepStream]:
+        settings, resolve = self.pipeline.settings, self._node.resolve_topic_name
+        any_frame = settings.input.model_copy(update={"frame": ""})
+        main = SweepStream(settings.input, resolve("velodyne_points"))
+        return [main, *(SweepStream(any_frame, resolve(topic)) for topic in settings.sensors.extra_lidars)]
+
+    def _work(self) -> None:
+        arrival = None
+        while not self._clouds.finished:
+            arrival = self._clouds.take(QUIET_S if arrival else None)
+            try:
+                with self._front_in_use, self._back_end.held():
+                    if arrival:
+                        self._answer(arrival)
+                    else:  # the scans have stopped
+                        self.pipeline.flush()
+            except Exception as error:
+                self._failed(error)
+
+    def _answer(self, arrival: Arrival) -> None:
+        cloud, stream = self._decode(arrival), self._streams[arrival.lidar]
+        while self._mounts:
+            self.pipeline.add(self._mounts.popitem()[1])
+        while self._readings:
+            self.pipeline.add(self._readings.popleft())
+        if cloud is not None:
+            for scan in stream.add(cloud):
+                self._track(replace(scan, lidar=arrival.lidar), arrival)
+            for warning in stream.new_warnings():
+                self._node.get_logger().warning(warning)
+
+    def _track(self, scan: Scan, arrival: Arrival) -> None:
+        update, sensor_frame = self.pipeline.track(scan), scan.frame_id.lstrip("/") or UNNAMED_FRAME
+        self._main_frame = self._main_frame if scan.lidar else sensor_frame
+        place = self._publish_pose(update, arrival)
+        # To catch up, the work that the next cloud will do anew is left out. Never for long.
+        behind = self._pose_only < MOST_POSE_ONLY and self._clouds.is_overtaken(arrival)
+        self._pose_only = self._pose_only + 1 if behind else 0
+        situation = self.pipeline.situation(
+            obstacles=self._scan_topics.wants_obstacles and not behind,
+            reachable_trees=place is not None and self._scan_topics.wants_reachable,
+            map_from_base=place.map_from_base if place else None,
+        )
+        if update.leading:
+            self._harvest_topics.publish(situation)
+            self._map_topics.note(update)
+        self._scan_topics.publish(situation, sensor_frame, place)
+        if place is not None and (suggest := self._initial_pose.take(update, self._poses, self._main_frame)):
+            self.pipeline.request(suggest)
+        if not behind:
+            self.pipeline.update_map()
+
+    def _publish_pose(self, update: PoseUpdate, arrival: Arrival) -> messages.Place | None:
+        """Returns where the base frame is, if this scan's pose is one that is published."""
+        if update.leading:
+            self.health.tracked(update)
+            for status in self.pipeline.front.log.sensors:
+                if status.problem:
+                    self.health.fault(status.name, WARN, status.problem)
+        if update.odom_from_sensor is None:
+            return None
+        try:
+            place = self._poses.publish(update, self._main_frame) if update.leading else None
+        except InputError as error:
+            self.health.fault("mount", ERROR, str(error))
+            return None
+        self.health.count("answered", time.monotonic() - arrival.monotonic_s)
+        if place:
+            self._rig_topics.publish(update, place, self.pipeline.front.imu_state, self.pipeline.back.correction.anchor)
+        return place
+
+    def _map(self, keyframe: Keyframe) -> None:
+        back = self.pipeline.back
+        if back.add(keyframe):
+            self._map_topics.note_change()
+        if back.save_error:
+            self.health.fault("saving", ERROR, f"The map is not being saved: {back.save_error}")
+        if self._views_lost < self._back_end.views_lost:
+            self._views_lost = self._back_end.views_lost
+            self.health.fault("behind", WARN, "Mapping has fallen behind: the grid and the fellings get fewer views")
+
+    def _publish_map(self, busy: bool) -> None:
+        if self.active:
+            self._map_topics.publish_next(busy)
+        if time.monotonic() > self._trimmed_s + TRIM_EVERY_S and not busy:
+            self._trimmed_s = time.monotonic()
+            return_free_memory()
+
+    def _failed(self, error: Exception) -> None:
+        self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")
+
+    def _decode(self, arrival: Arrival) -> Scan | None:
+        settings = self.pipeline.settings
+        try:
+            scan = decode_as_sent(read_cloud(arrival.data), arrival.ros_ns, settings.input.unit)
+            if not (len(scan.points) or settings.sensors.odometry):  # which can carry a blind lidar's pose on
+                raise InputError("it has no valid point")
+        except InputError as error:
+            self.health.count("bad")
+            self.health.fault("cloud", WARN, f"Skipped a bad cloud: {error}")
+            return None
+        return scan

@@ -1,0 +1,87 @@
+"""The probability that a followed stem is a tree, from the rays that hit it, pass through it and pass beside it.
+
+A tree is solid, bare, free-standing, rooted and tall. Each property has its own rival (foliage, a wall, the harvester's
+head, a person) and its own odds, and the confidence is the product of their probabilities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.records import BREAST_HEIGHT_M
+from tree_perception.stems import shape
+from tree_perception.stems.sweeps.followed import FollowedStems
+from tree_perception.stems.sweeps.rays import FLANK, FOOT, LEFT, ON, OVER, RIGHT, THROUGH, UNDER
+
+LISTED = 0.5  # from this confidence on, a stem is in the tree list
+SURE = 0.9  # and from this on it may be advised for cutting, or called felled
+
+
+class _Test(NamedTuple):
+    """Rays are of two kinds. How large a share the first kind has at a tree, and at its rival."""
+
+    tree: float
+    rival: float
+    prior: float  # the log odds before any ray
+    worth: float = 1.0  # of a ray against an independent one
+
+
+_SOLID = _Test(0.88, 0.6, 0.0)  # end on it, or pass through
+_BARE = _Test(0.82, 0.5, -4.5)  # end on it, or just outside
+_FREE = _Test(0.25, 0.04, 3.0)  # pass beside it, or end there
+_ROOTED = _Test(0.65, 0.1, 1.5, 0.5)  # end on its foot, or pass under; the foot's place is partly a guess
+_RAYS_A_VIEWPOINT, _MOST_RAYS = 30, 120  # that are independent: more share their errors
+_BEST = 0.995  # no number of rays rules out a rival that the tests do not know
+
+_LEAST_TOP_M, _LEAST_LENGTH_M, _HEIGHT_DOUBT_M = 2.3, 1.3, 0.1  # the first is more than a person
+_CLEAN_SHARE, _SHARE_DOUBT = 0.8, 0.03  # of its returns that lie on a stem which nothing else would fit so well
+_MOST_OVER = 0.02  # of the rays on a stem, that pass above one which goes on out of view
+_STAYED_M = 3.0  # of the viewpoints' baseline, each metre of which speaks against something that the machine carries
+_PLACED_M, _PLACED_PER_M = 0.06, 0.035  # how well its place must be known; less so for each metre that is hidden
+_LEAST_RADIUS_M, _RADIUS_DOUBT_M = 0.02, 0.002
+_HUNG_UP_LEAN, _PROP_RISES_M, _TOUCHING_M = 0.3, (1.0, 12.0), 0.45  # the rises are above breast height
+
+
+def confidences(stems: FollowedStems) -> Floats:
+    """From 0 to 1."""
+    log_odds = np.array(list(properties(stems).values()))
+    standing_alone = _BEST * np.exp(-np.logaddexp(0, -log_odds).sum(axis=0))
+    return standing_alone * (1 - _props(stems, standing_alone))
+
+
+def properties(stems: FollowedStems) -> dict[str, Floats]:
+    """The log odds that each stem has each property of a tree."""
+    rays, (low_m, high_m), viewpoints = stems.rays.T, stems.spans_m.T, stems.viewpoints
+    clean = (stems.shares - _CLEAN_SHARE) / _SHARE_DOUBT
+    tall = np.minimum(high_m - _LEAST_TOP_M, high_m - low_m - _LEAST_LENGTH_M) / _HEIGHT_DOUBT_M
+    leaves_view = (rays[OVER] <= _MOST_OVER * rays[ON]) & (low_m < BREAST_HEIGHT_M)
+    free = _log_odds(_FREE, rays[LEFT] + rays[RIGHT], rays[FLANK], viewpoints)
+    placed_m = _PLACED_M + _PLACED_PER_M * np.maximum(low_m - shape.PIVOT_M, 0)
+    return {
+        "solid": _log_odds(_SOLID, rays[ON], rays[THROUGH], viewpoints),
+        "bare": _log_odds(_BARE, rays[ON] * stems.shares, rays[ON] * (1 - stems.shares), viewpoints),
+        "free": np.maximum(free, np.minimum(clean, tall)),  # a ray into the open gives no return, and is not counted
+        "rooted": _log_odds(_ROOTED, rays[FOOT], rays[UNDER], viewpoints) + np.minimum(stems.baselines_m, _STAYED_M),
+        "tall": np.where(leaves_view, np.maximum(tall, clean), tall),
+        "placed": 4 * np.log(placed_m / stems.sigmas_m),
+        "thick": (stems.shapes[:, shape.RADIUS] - _LEAST_RADIUS_M) / _RADIUS_DOUBT_M,
+    }
+
+
+def _log_odds(test: _Test, first: Floats, second: Floats, viewpoints: Floats) -> Floats:
+    shared = (first + second) * (1 / (_RAYS_A_VIEWPOINT * (viewpoints + 1e-9)) + 1 / _MOST_RAYS)
+    evidence = first * np.log(test.tree / test.rival) + second * np.log((1 - test.tree) / (1 - test.rival))
+    return test.prior + test.worth * evidence / (1 + shared)
+
+
+def _props(stems: FollowedStems, confidence: Floats) -> Floats:
+    """For a stem that leans far, the confidence of the surest upright one that it rests against: it is hung up."""
+    marks, props = stems.at_breast(), np.zeros(len(stems))
+    leaning = np.hypot(*marks.leans.T) > _HUNG_UP_LEAN
+    apart = marks.centres[leaning, None, :2] - marks.centres[~leaning, :2]
+    closing = marks.leans[leaning, None] - marks.leans[~leaning]
+    rises_m = np.clip(-(apart * closing).sum(axis=2) / ((closing**2).sum(axis=2) + 1e-9), *_PROP_RISES_M)
+    touching = np.linalg.norm(apart + rises_m[..., None] * closing, axis=2) < _TOUCHING_M
+    props[leaning] = (touching * confidence[~leaning]).max(axis=1, initial=0.0)
+    return props
