@@ -18,7 +18,7 @@ LOWEST_TREE_M, UNDERGROWTH_SHARE = (4.0, 7.0), 0.25  # what is lower than this s
 # Foliage is counted in square metres of the canopy around it, so that the density of the flight does not matter.
 CORE_M, CROWN_DEPTH = 1.5, 0.4  # the radius of a crown's core, and the share of the height that both are counted over
 LEAST_CANOPY_CORE_M2, LEAST_LOWER_CORE_M2, LEAST_CORE_RETURNS = 0.7, 2.5, 3
-LEAST_CANOPY_SHARE, LEAST_LOWER_SHARE = 0.2, 0.4  # of the crown that is expected, for a summit to own
+LEAST_CANOPY_SHARE, LEAST_LOWER_SHARE = 0.2, 0.45  # of the crown that is expected, for a summit to own
 CROWN_FROM = 0.45  # of a tree's height: the lowest foliage in its outline
 BESIDE_STEM_M, BESIDE_STEM = 2.0, 0.2  # a summit this near a stem, or this share of its height, is that stem's
 ROOF_VOXEL_M = 0.2  # closer returns would lie on a plane wherever they are
