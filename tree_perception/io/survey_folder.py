@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tree_perception.core.errors import InputError
-from tree_perception.io.earlier import earlier_result
+from tree_perception.io.earlier import result_files
 from tree_perception.io.formats import FORMAT_OF_SUFFIX, REFUSALS, open_point_file
 from tree_perception.io.paths import files_in
 from tree_perception.io.text import open_text
@@ -32,7 +32,7 @@ def choose_clouds(folder: Path) -> Chosen:
     """The clouds in all formats. An earlier result's own count only if there is no other."""
     refused = tuple(suffix for suffixes in REFUSALS for suffix in suffixes)
     present = [file for file in files_in(folder, (*FORMAT_OF_SUFFIX, *refused)) if file.name not in RESULT_TABLES]
-    written = earlier_result(folder).names
+    written = result_files(folder)
     candidates = [file for file in present if file.name not in written]
     readable = [file for file in candidates if file.suffix.lower() in FORMAT_OF_SUFFIX]
     clouds = [file for file in readable if file.suffix.lower() not in ANY_TABLE or _is_cloud(file, LEAST_CLOUD_BYTES)]

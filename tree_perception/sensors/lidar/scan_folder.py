@@ -11,7 +11,7 @@ import numpy as np
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Scan
-from tree_perception.io.earlier import earlier_result
+from tree_perception.io.earlier import result_files
 from tree_perception.io.formats import FORMAT_OF_SUFFIX, open_point_file
 from tree_perception.io.paths import files_in, named
 from tree_perception.io.text import open_text
@@ -142,7 +142,7 @@ def _key_frames(folder: Path) -> list[Path]:
 
 def _commonest(folder: Path) -> list[Path]:
     """Notes, poses and an earlier result often lie beside the scans as text."""
-    others = {*TIMES_FILES, *NO_SCANS, *earlier_result(folder).names}
+    others = {*TIMES_FILES, *NO_SCANS, *result_files(folder)}
     kinds = ([f for f in files_in(folder, (suffix,)) if f.name.lower() not in others] for suffix in FORMAT_OF_SUFFIX)
     return max(kinds, key=len)
 
