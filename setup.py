@@ -18,6 +18,7 @@ ONBOARD = [
     # Numba imports any `coverage` that it sees, and fails on an older one, such as colcon brings from the system.
     "coverage>=7.6.1",
     "charset-normalizer>=3.3",
+    "filelock>=3.12",
     "small-gicp>=1.0",
     "gtsam>=4.3a1",  # the last with wheels for Python 3.10
     "pyproj>=3.6",
