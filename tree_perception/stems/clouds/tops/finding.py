@@ -6,11 +6,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Mask
-from tree_perception.core.geometry.voxels import groups, thinned, voxel_keys
+from tree_perception.core.geometry.voxels import groups, voxel_keys
 from tree_perception.stems.clouds.crowns import Crown, outlined_crown, voxel_m
 from tree_perception.stems.clouds.plot import Plot
 from tree_perception.stems.clouds.tops.breadth import crown_breadths
-from tree_perception.stems.clouds.tops.foliage import LOWEST_FOLIAGE_M, Foliage
+from tree_perception.stems.clouds.tops.foliage import Foliage
+from tree_perception.stems.clouds.tops.roofs import on_roofs
 from tree_perception.stems.clouds.tops.summits import NO_SUMMIT, Summits
 from tree_perception.stems.clouds.tracing import Stem
 
@@ -21,10 +22,6 @@ LEAST_CANOPY_CORE_M2, LEAST_LOWER_CORE_M2, LEAST_CORE_RETURNS = 0.7, 2.5, 3
 LEAST_CANOPY_SHARE, LEAST_LOWER_SHARE = 0.2, 0.45  # of the crown that is expected, for a summit to own
 CROWN_FROM = 0.45  # of a tree's height: the lowest foliage in its outline
 BESIDE_STEM_M, BESIDE_STEM = 2.0, 0.2  # a summit this near a stem, or this share of its height, is that stem's
-ROOF_VOXEL_M = 0.2  # closer returns would lie on a plane wherever they are
-ROOF_M, ROOF_SHARE = 0.03, 0.25  # RMS from a plane, of this share of the returns around a summit: no crown is as smooth
-ROOF_REACH_M, ROOF_REACH_SPACINGS = 2.5, 10.0
-ROOF_PATCH, ROOF_SAMPLES = 8, 100
 
 
 @dataclass(frozen=True)
@@ -80,11 +77,11 @@ def _with_own_crowns(foliage: Foliage, summits: Summits) -> Summits:
 def _tops(plot: Plot, foliage: Foliage, summits: Summits, stems: list[Stem]) -> list[Top]:
     """The trees among `summits`, each with the foliage that it owns."""
     feet = np.column_stack([summits.places, summits.z - summits.heights_m])
-    of_stems, owners = _of_stems(feet, summits.heights_m, stems), summits.owners(foliage)[foliage.kept_for]
-    roof_reach_m, tops = max(ROOF_REACH_M, ROOF_REACH_SPACINGS * foliage.spacing_m), []
+    left_out = _of_stems(feet, summits.heights_m, stems) | on_roofs(foliage, summits.places)
+    owners, tops = summits.owners(foliage)[foliage.kept_for], []
     for members in groups(owners - NO_SUMMIT):
         k = owners[members[0]]
-        if k == NO_SUMMIT or of_stems[k] or _is_roof(plot, feet[k], roof_reach_m):
+        if k == NO_SUMMIT or left_out[k]:
             continue
         points, height_m = foliage.all_points[members], float(summits.heights_m[k])
         points = points[points[:, 2] >= feet[k, 2] + CROWN_FROM * height_m]
@@ -100,15 +97,3 @@ def _of_stems(feet: Floats, heights_m: Floats, stems: list[Stem]) -> Mask:
             apart = np.linalg.norm(stem.at(feet[:, 2] + share * heights_m)[:, :2] - feet[:, :2], axis=1)
             taken |= apart <= np.maximum(BESIDE_STEM_M, BESIDE_STEM * heights_m)
     return taken
-
-
-def _is_roof(plot: Plot, foot: Floats, reach_m: float) -> bool:
-    """Whether many of the returns around a summit lie on planes, as on a roof and on either side of its ridge."""
-    near = plot.points[plot.around(foot[0], foot[1], reach_m, foot[2] + LOWEST_FOLIAGE_M)].astype(np.float64)
-    near = near[thinned(near, ROOF_VOXEL_M)]
-    if len(near) < 2 * ROOF_PATCH:
-        return False
-    patches = near[cKDTree(near[:, :2]).query(near[:: 1 + len(near) // ROOF_SAMPLES, :2], ROOF_PATCH)[1]]
-    patches -= patches.mean(axis=1, keepdims=True)
-    thinnest = np.linalg.eigvalsh(patches.transpose(0, 2, 1) @ patches / ROOF_PATCH)[:, 0]
-    return bool(np.mean(thinnest <= ROOF_M**2) >= ROOF_SHARE)
