@@ -107,7 +107,7 @@ def _move(names: list[str], source: Path, target: Path) -> None:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         (source / name).replace(target / name)
     if names:
-        for subfolder in (*_subfolders(names), "."):
+        for subfolder in {*_subfolders(names), Path()}:
             sync(target / subfolder)
 
 
