@@ -21,6 +21,7 @@ def judge(dbh_m, height_m, crown_m, assumed):
         ((0.19, 16 * FEET, 3), (False, True), "input.z_unit"),
         ((0.08, 9 * FEET, 2), (False, True), "input.z_unit"),
         ((None, 19 * FEET, 5), (False, True), "input.z_unit"),
+        ((None, 11 * FEET, 2), (False, True), "input.z_unit"),
         ((0.18 * FEET, 11 * FEET, 3 * FEET), (True, True), "input.unit"),
         ((0.25 * FEET, None, 3 * FEET), (True, True), "input.unit"),
         ((None, 18 * FEET, 5 * FEET), (True, True), "input.unit"),

@@ -12,7 +12,8 @@ LEAST_STEMS = 5
 TALL_M, THICK_M = 45.0, 0.55
 LOWEST_IN_FEET_M = 24.0  # a stand of 7 m
 # A tree's height over what is typical of its diameter, and over its crown's width. Real stands stay under both.
-SLENDEREST_STEMS, SLENDEREST_CROWNS = 2.2, 9.0
+SLENDEREST_STEMS, SLENDEREST_CROWNS = 2.2, 15.0
+SLENDEREST_TALL_CROWNS = 9.0
 
 
 def require_credible_units(trees: list[Tree], cloud: Cloud) -> None:
@@ -37,7 +38,8 @@ def require_credible_units(trees: list[Tree], cloud: Cloud) -> None:
         return
     raise InputError(
         f"the cloud names no unit, and in metres its trees would be about {size}. "
-        "If it is in feet, set input.unit to ft or us-ft. If they are that large, set input.unit=m"
+        "If it is in feet, set input.unit to ft or us-ft, or input.z_unit if only z is. "
+        "If they are that large, set input.unit=m"
     )
 
 
@@ -47,7 +49,7 @@ def _too_slender(dbh_m: Floats, heights_m: Floats, crowns_m2: Floats, top_m: flo
     if np.count_nonzero(np.isfinite(stems)) >= min(LEAST_STEMS, len(stems)):
         return _percentile(stems, 50) > SLENDEREST_STEMS
     widths_m = np.sqrt(4 / np.pi * np.where(crowns_m2 > 0, crowns_m2, np.nan))
-    return top_m > TALL_M and _percentile(heights_m / widths_m, 50) > SLENDEREST_CROWNS
+    return _percentile(heights_m / widths_m, 50) > (SLENDEREST_TALL_CROWNS if top_m > TALL_M else SLENDEREST_CROWNS)
 
 
 def _percentile(values: Floats, percent: float) -> float:
