@@ -22,8 +22,7 @@ def on_roofs(foliage: Foliage, places: Floats) -> Mask:
     points = foliage.all_points[thinned(foliage.all_points, VOXEL_M)].astype(np.float64)
     if len(points) < 2 * PATCH or not len(places):
         return np.zeros(len(places), bool)
-    reach_m = max(STEEPEST_DEG = 65.0  # the flank of a slim spruce is steeper, and may be as smooth
-REACH_M, REACH_SPACINGS * foliage.spacing_m)
+    reach_m = max(REACH_M, REACH_SPACINGS * foliage.spacing_m)
     lookup = cKDTree(points[:, :2], balanced_tree=False)
     usual = np.median(lookup.query_ball_point(places, reach_m, return_length=True))
     samples = points[:: max(math.floor(usual / SAMPLES), 1), :2]
