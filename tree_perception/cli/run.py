@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +15,7 @@ from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_shorthand, add_topic
 from tree_perception.core.errors import InputError
 from tree_perception.core.memory import collecting_seldom, reuse_freed_memory
+from tree_perception.core.signals import ending_signals
 from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @collecting_seldom()
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    """Track the recording and write the result folder. After Ctrl-C, that holds the part tracked so far."""
+    """Track the recording and write the result folder. After Ctrl-C or SIGTERM, that holds the part tracked so far."""
     reuse_freed_memory()
     from tree_perception.report.folder import require_room, write_result
     from tree_perception.sensors.recordings import open_recording
@@ -50,28 +51,48 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
 
     from tree_perception.onboard.pipeline import DrivePipeline
 
-    with _first_interrupt() as interrupted, closing(DrivePipeline(settings)) as pipeline:
-        pipeline.back.keeps_returns = False
-        scans = _feed(pipeline, rig, recording.count, interrupted)
-        result = pipeline.result()
+    with _first_signal() as interrupted:
+        pipeline = DrivePipeline(settings)
+        if pipeline.save_error:
+            raise InputError(pipeline.save_error)
+        try:
+            pipeline.back.keeps_returns = False
+            scans = _feed(pipeline, rig, recording.count, interrupted)
+            result = pipeline.result()
+        finally:
+            unsaved = _close(pipeline)
     poses = 0 if result.trajectory is None else len(result.trajectory)
-    if not poses and interrupted.is_set():
+    if not poses and interrupted:
         raise KeyboardInterrupt
     if not poses or result.trajectory is None:
         causes = " ".join([*rig.warnings, *result.warnings]) or "Do they show the ground and stems?"
         raise InputError(f"{args.source}: none of its {scans:,} scans could be tracked. {causes}")
     with named(args.source):
         doubts = recording.stream.frames.judge(result.trajectory, result.grids)
-    stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] * interrupted.is_set()
-    warnings = stopped + rig.warnings + doubts + result.warnings
+    stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] if interrupted else []
+    warnings = list(dict.fromkeys(stopped + rig.warnings + doubts + result.warnings + unsaved))
+    poses += sum(len(piece.trajectory) for piece in result.pieces.values() if piece.trajectory is not None)
     source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
     result = replace(result, summary=source | result.summary, warnings=warnings)
     write_result(replace(result, input_files=(args.source,)), args.out, settings=settings)
-    print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {time.perf_counter() - started_s:.1f} s.")
-    return 128 + signal.SIGINT if stopped else 0
+    with suppress(OSError):  # after SIGHUP there may be no terminal
+        took_s = time.perf_counter() - started_s
+        print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {took_s:.1f} s.")
+    if unsaved:
+        raise InputError(f"{unsaved[0]} The result has been written.")
+    return 128 + interrupted[0] if interrupted else 0
 
 
-def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, interrupted: threading.Event) -> int:
+def _close(pipeline: "DrivePipeline") -> list[str]:
+    """Returns why the map could not be saved, if so. That must not cost the result too."""
+    try:
+        pipeline.close()
+    except InputError as error:
+        return [str(error)]
+    return []
+
+
+def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, interrupted: list[int]) -> int:
     """Give the pipeline every scan and reading, and return how many scans were to have a pose."""
     from tqdm import tqdm
 
@@ -85,25 +106,29 @@ def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, int
             elif pipeline.process(entry).leading:
                 scans += 1
                 bar.update()
-            if interrupted.is_set():
+            if interrupted:
                 break
     return scans
 
 
 @contextmanager
-def _first_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, so that the pipeline stops between two scans. A second one ends it at once."""
-    interrupted = threading.Event()
+def _first_signal() -> Iterator[list[int]]:
+    """Note the first signal to end, so that the pipeline stops between two scans. A second one ends it at once."""
+    received: list[int] = []
     if threading.current_thread() is not threading.main_thread():
-        yield interrupted
+        yield received
         return
 
-    def note(*_: object) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, previous)
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
-    previous = signal.signal(signal.SIGINT, note)
+    def note(number: int, _: object) -> None:
+        received.append(number)
+        restore()
+
+    previous = {number: signal.signal(number, note) for number in ending_signals()}
     try:
-        yield interrupted
+        yield received
     finally:
-        signal.signal(signal.SIGINT, previous)
+        restore()

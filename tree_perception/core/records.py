@@ -90,6 +90,7 @@ class Tree:
     dbh_modelled: bool = False  # `dbh_m` comes from the tree's height, by a curve fitted to other trees
     plot: str | None = None  # the sample plot that it stands in
     confidence: float | None = None  # of a drive: the probability that it is a tree
+    former_ids: str | None = None  # of a drive: other ids that this tree was listed under, with spaces between
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:
@@ -145,6 +146,7 @@ class Result:
     input_files: tuple[Path, ...] = ()  # which writing the result must not touch
     breast_slices: dict[int, Floats] = field(default_factory=dict)  # by id: returns (n, 2) m about the stem's centre
     anchor: Anchor | None = None  # of a drive's map frame on the Earth
+    pieces: dict[int, "Result"] = field(default_factory=dict)  # of its map that could not be placed in it, by number
     canopy: Grids | None = None  # of a survey: canopy height, as `elevation_m`
     crowns: dict[int, Floats] = field(default_factory=dict)  # by id: the outline (n, 2) m about the tree's x and y
     doubts: dict[int, str] = field(default_factory=dict)  # by id: why a tree should be checked

@@ -70,11 +70,12 @@ def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
 
 
 class Fellings:
-    """Watches the trees of one map."""
+    """Watches the trees of the current piece. What was seen before `since_s` is of another shift."""
 
-    def __init__(self, trees: TreeMap) -> None:
-        self._trees = trees
+    def __init__(self, trees: TreeMap, since_s: float = -math.inf) -> None:
+        self._trees, self._since_s = trees, since_s
         self._watches: dict[int, _Watch] = {}  # by id, of the trees around the machine
+        self.clock_set_s = -math.inf  # when the lidar's clock was last set back
 
     def judge(
         self, sweep: Sweep, look: Look, map_from_odom: Floats, stamp_s: float, earlier_too: bool, weak: bool = False
@@ -103,7 +104,8 @@ class Fellings:
         for k in np.flatnonzero(from_band_up[:, 0] >= _LEAST_RAYS).tolist():
             (tree, stem), watch = judged[k], self._watches[judged[k][0].id]
             if tree.fate.felled:
-                if not weak:
+                # Only later looks can take a felling back: an older recording shows the tree as it once stood.
+                if not weak and self.clock_set_s <= (tree.fate.gone_s or -math.inf) < stamp_s:
                     self._reconsider(tree, watch, look, rays[k], known[k])
             elif cuts[k] < BANDS:
                 if self._doubt(tree, watch, look, int(cuts[k]), float(passed[k]), stamp_s):
@@ -127,7 +129,9 @@ class Fellings:
                 stem, watch = min(live, key=doubt), self._watches[tree.id]
                 if watch.key not in (None, stem.key):  # another fit may lean past the stem, so the count begins anew
                     tree.fate.rays = np.zeros((BANDS, 2))
-                watch.key, tree.fate.stood_s = stem.key, tree.fate.stood_s or stamp_s
+                if watch.key is None and not tree.fate.felled:  # it has just been sighted
+                    tree.fate.stood_s = stamp_s
+                watch.key = stem.key
                 judged.append((tree, stem))
             elif earlier_too:
                 judged.append((tree, moved(tree.stem, odom_from_map)))
@@ -142,11 +146,8 @@ class Fellings:
         if not watch.is_settled(2 if band else 1):
             return False
         watch.doubts, stood_s = {}, tree.fate.stood_s
-        if stood_s is None or stood_s > watch.doubted_s:  # before this shift, or by another clock
-            self._trees.mark_gone(tree, None, None)
-        else:
-            within_s = (watch.doubted_s - stood_s) / 2
-            self._trees.mark_gone(tree, stood_s + within_s, within_s)
+        in_this_shift = stood_s is not None and self._since_s <= stood_s <= watch.doubted_s
+        self._trees.mark_gone(tree, watch.doubted_s, stood_s if in_this_shift else None)
         return True
 
     def _reconsider(self, tree: MappedTree, watch: _Watch, look: Look, rays: Floats, known: Mask) -> None:
@@ -162,7 +163,7 @@ class Fellings:
         watch.doubts[look.viewpoint] = stopped  # the crane may stand there for long, but not seen from many places
         if watch.is_settled(2):
             watch.doubts, watch.cut_band = {}, BANDS
-            self._trees.set_fate(tree, felled=False, felled_at_s=None, felled_within_s=None)
+            self._trees.set_fate(tree, felled=False, felled_at_s=None, felled_within_s=None, gone_s=None)
 
 
 def warm_up() -> None:

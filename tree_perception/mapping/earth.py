@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,13 +27,14 @@ _NODE, _TIME, _CLAIMED, _PLACE, _ANTENNA = 0, 1, 2, slice(3, 6), slice(6, 9)  # 
 
 
 class Earth:
-    """It keeps the map's `properties` up to date, and begins from them."""
+    """It keeps the piece's `properties` up to date."""
 
-    def __init__(self, graph: PoseGraph, properties: dict[str, Any], on_saved_map: bool) -> None:
+    def __init__(self, graph: PoseGraph, properties: dict[str, Any]) -> None:
         self._graph, self._properties = graph, properties
-        self.anchor = self._saved = Anchor.from_json(properties.get(ANCHOR))
+        self.anchor: Anchor | None = None
+        self._saved: Anchor | None = None  # of the pieces that have joined
         self.problem = ""  # why this drive's fixes have not placed the map
-        self._may_level = not on_saved_map or properties.get(LEVELLED) is True  # a saved map keeps its tilt
+        self._may_level = True  # not in the frame of another piece that gravity has not levelled
         self._verticals: dict[int, tuple[int, Vertical]] = {}
         self._fixes, self._fitted = array("d"), 0
         self._anchoring: Anchoring | None = None
@@ -54,7 +56,7 @@ class Earth:
         return self.levels or self._anchoring is not None
 
     def add(self, vertical: Vertical | None, fixes: tuple[PairedFix, ...]) -> None:
-        """Take what came with a keyframe whose place in the map is known."""
+        """Take what came with a keyframe."""
         node = self._graph.latest
         if vertical and self._may_level:
             kept = self._verticals.get(node // _VERTICAL_NODES)
@@ -82,8 +84,29 @@ class Earth:
         if isinstance(found, str):
             self.problem, self._anchoring = found, None
             return
-        self.problem, self._anchoring, self.anchor, self._rows = "", found, found.anchor, {}
-        self._properties[ANCHOR] = found.anchor.as_json()
+        self.problem, self._anchoring = "", found
+        self._set_anchor(found.anchor)
+
+    def move(self, change: Floats) -> None:
+        """The piece has been given another frame."""
+        self._saved = self._saved and self._saved.moved(change)
+        self._set_anchor(self.anchor and self.anchor.moved(change))
+
+    def join(self, properties: Mapping[str, Any], in_its_frame: bool) -> None:
+        """Go on from what another piece knows, which is given in the map frame."""
+        if in_its_frame:
+            self._may_level = self._properties[LEVELLED] = properties.get(LEVELLED) is True
+            self._verticals = self._verticals if self._may_level else {}
+        if (anchor := Anchor.from_json(properties.get(ANCHOR))) and (in_its_frame or not self._saved):
+            self._saved = anchor
+            self._set_anchor(anchor)
+        self.fit()
+
+    def come_apart(self) -> None:
+        """Forget what the other pieces knew."""
+        self._saved, self._may_level, self._properties[LEVELLED] = None, True, self.levels
+        self._set_anchor(None)
+        self.fit()
 
     @property
     def unsure(self) -> bool:
@@ -110,21 +133,13 @@ class Earth:
         self._rows.update((tree.id, (tree, row)) for tree, row in zip(new, on_earth(new, self.anchor), strict=True))
         return [self._rows[tree.id][1] for tree in trees]
 
-    def summary(self, points: Floats) -> dict[str, Any]:
-        """Figures for a result. The uncertainty is the largest among `points` (n, 2)."""
-        figures: dict[str, Any] = {"levelled_by": "gravity" if self._properties.get(LEVELLED) else "stems"}
-        if self._verticals:
-            figures["level_sigma_deg"] = math.degrees(self._best_vertical()[1].sigma_rad)
-        if anchor := self.anchor:
-            latitude, longitude, altitude_m = anchor.to_degrees(np.zeros(3))[0].tolist()
-            figures["earth"] = {
-                "origin": f"{latitude:.8f} {longitude:.8f}",
-                "altitude_m": altitude_m if anchor.height_sigma_m else None,
-                "heading_deg": math.degrees(anchor.heading_rad),
-                "heading_sigma_deg": math.degrees(math.sqrt(anchor.covariance[2, 2])),
-                "sigma_m": max(map(anchor.sigma_m, points[:: len(points) // 200 + 1]), default=None),
-            }
-        return figures
+    @property
+    def level_sigma_deg(self) -> float | None:
+        """How well gravity is known, if it levels the piece."""
+        return math.degrees(self._best_vertical()[1].sigma_rad) if self._verticals else None
+
+    def _set_anchor(self, anchor: Anchor | None) -> None:
+        self.anchor, self._rows, self._properties[ANCHOR] = anchor, {}, anchor and anchor.as_json()
 
     def _best_vertical(self) -> tuple[int, Vertical]:
         return min(self._verticals.values(), key=lambda kept: kept[1].sigma_rad)
@@ -177,3 +192,15 @@ def on_earth(trees: list[Tree], anchor: Anchor) -> list[Tree]:
     """The trees with their latitude and longitude."""
     places = anchor.to_degrees(tree_values(trees, "x", "y", "z")).tolist()
     return [replace(tree, latitude=at[0], longitude=at[1]) for tree, at in zip(trees, places, strict=True)]
+
+
+def earth_figures(anchor: Anchor, points: Floats) -> dict[str, Any]:
+    """For a result. The uncertainty is the largest among `points` (n, 2)."""
+    latitude, longitude, altitude_m = anchor.to_degrees(np.zeros(3))[0].tolist()
+    return {
+        "origin": f"{latitude:.8f} {longitude:.8f}",
+        "altitude_m": altitude_m if anchor.height_sigma_m else None,
+        "heading_deg": math.degrees(anchor.heading_rad),
+        "heading_sigma_deg": math.degrees(math.sqrt(anchor.covariance[2, 2])),
+        "sigma_m": max(map(anchor.sigma_m, points[:: len(points) // 200 + 1]), default=None),
+    }

@@ -25,6 +25,7 @@ class ScanPose:
     after_s: float | None  # since the last scan with a pose; None if unknown
     pose: Floats | None = None  # at the stamp, where an IMU gives it
     previous_pose: Floats | None = None  # and a better one for the scan before
+    clock_was_set: bool = False  # back, just before this scan. `stamp_s` goes on as if it had not been
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,12 @@ class Keyframe:
 
 @dataclass(frozen=True)
 class Correction:
-    """Where a stretch of odometry lies in the map, and what has been learnt of the beam."""
+    """Where a stretch of odometry lies in its piece of the map, and what has been learnt of the beam."""
 
     map_number: int
     stretch: int
     map_from_odom: Floats
     spill_rad: float  # by how much returns from a stem's edge miss its bark
-    located: bool  # else the stretch is still sought in the map, and `map_from_odom` means nothing
-    guessed: bool = False  # it goes on from the last known pose, for want of better
+    piece: int | None  # whose frame `map_from_odom` is to; None while that is not known
+    in_map: bool  # that is the map's own frame
     anchor: Anchor | None = None  # of the map on the Earth

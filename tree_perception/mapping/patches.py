@@ -1,9 +1,11 @@
 """The patches of terrain that the machine has left along its way. One that later ones cover is let go."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats
 from tree_perception.core.records import UNKNOWN, Grids
 from tree_perception.mapping.mosaic import Patch, mosaic
 from tree_perception.mapping.pose_graph import PoseGraph
@@ -26,37 +28,43 @@ class Laid:
 
 
 class Patches:
-    """By id, the latest last. `added`, `moved` and `removed` collect ids until the map's store takes them."""
+    """By id, the latest last: those that were laid along the pose graph, and those of the pieces that have joined."""
 
-    def __init__(self, graph: PoseGraph, saved: dict[int, Patch]) -> None:
-        self._graph = graph
-        self.by_id = dict(saved)
-        self.next_id = max(saved, default=0) + 1
-        self.added, self.moved, self.removed = set[int](), set[int](), set[int]()
+    def __init__(self, graph: PoseGraph) -> None:
+        self._graph, self._revision = graph, graph.revision
+        self.by_id: dict[int, Patch] = {}
         self._laid: dict[int, Laid] = {}
-        self._revision = graph.revision
 
-    def add(self, laid: Laid) -> None:
+    def add(self, patch_id: int, laid: Laid) -> None:
         """Lay a patch on top, and try whether the oldest ones from the same place are still needed."""
         self.follow()
-        self._laid[self.next_id], self.by_id[self.next_id] = laid, (patch := laid.in_map(self._graph))
-        self.added.add(self.next_id)
-        self.next_id += 1
+        self._laid[patch_id], self.by_id[patch_id] = laid, (patch := laid.in_map(self._graph))
         middles = np.array([other.bounds.mean(axis=0) for other in self.by_id.values()])[:-1]
         near = np.flatnonzero(np.linalg.norm(middles - patch.bounds.mean(axis=0), axis=1) < _SAME_PLACE_M)
         ids = list(self.by_id)
-        for patch_id in [ids[k] for k in near[:_MOST_TRIED]]:
-            if self._covered(patch_id):
-                del self.by_id[patch_id]
-                self._laid.pop(patch_id, None)
-                self.removed.add(patch_id)
+        for older_id in [ids[k] for k in near[:_MOST_TRIED]]:
+            if self._covered(older_id):
+                del self.by_id[older_id]
+                self._laid.pop(older_id, None)
+
+    def add_joined(self, patches: Mapping[int, Patch]) -> None:
+        """Take those of another piece, in the map frame."""
+        self.by_id = dict(sorted({**self.by_id, **patches}.items()))
+
+    def move_joined(self, change: Floats) -> None:
+        """Move those of the other pieces."""
+        for k in self.by_id.keys() - self._laid.keys():
+            self.by_id[k] = replace(self.by_id[k], map_from_patch=change @ self.by_id[k].map_from_patch)
+
+    def drop_joined(self) -> None:
+        """Let those of the other pieces go."""
+        self.by_id = {k: patch for k, patch in self.by_id.items() if k in self._laid}
 
     def follow(self) -> None:
         """Move the patches with their nodes."""
         if self._revision != self._graph.revision:
             self._revision = self._graph.revision
             self.by_id.update({patch_id: laid.in_map(self._graph) for patch_id, laid in self._laid.items()})
-            self.moved.update(self._laid)
 
     def _covered(self, patch_id: int) -> bool:
         patch, no_stems = self.by_id[patch_id], np.zeros((0, 3))

@@ -8,7 +8,7 @@ for a node has the node's number as key, and is the pose in the map frame of odo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +17,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import apply, cross_matrix, transform
 
 NODE_SPACING_M = 5.0
-SAVED = 0  # the node of what came from a saved map: its odom is the map frame
+SAVED = 0  # the node of the pieces that have joined: its odom is the map frame
 EARTH = 2**40  # as an edge's other end: the map frame as the fixes have it, which may shift and turn but not tilt
 LOOSE = 1e3  # the deviation, in m or rad, of what an edge says nothing about
 
@@ -26,7 +26,6 @@ FIRM_LINK = np.array([0.004, 0.004, 0.006, 0.0002, 0.0002, 0.0002])
 WEAK_LINK = 10 * FIRM_LINK
 # Without an IMU it also curves steadily, by up to 0.01 degrees a metre. Fixes must be free to bend that out.
 CURVING_LINK = np.array([0.004, 0.004, 0.006, 0.001, 0.001, 0.0004])
-GUESSED_LINK = np.array([10.0, 10.0, 3.0, 0.02, 0.02, 1.0])
 
 _FIXED, _FREE = 1e-6, 1e3  # deviations of the priors that hold a node, and that keep a loose stretch from floating
 _OUTLIER_SIGMAS = 4.0  # at which a loop closure has half its weight
@@ -82,7 +81,7 @@ class PoseGraph:
         return len(self.places) - 1
 
     def add_node(self, place: Floats, link: Floats | None) -> None:
-        """Go on from the latest node, with deviations `link`; None where odometry was interrupted."""
+        """Go on from the latest node, with deviations `link`; None for the first."""
         self.map_from_odom = np.concatenate([self.map_from_odom, self.map_from_odom[-1:]])
         self.places = np.vstack([self.places, place])
         if link is None:
@@ -94,10 +93,19 @@ class PoseGraph:
         """Add a constraint. It takes effect with `optimise`."""
         self._constraints.append(constraint)
 
-    def move(self, nodes: slice, change: Floats) -> None:
-        """Move nodes rigidly within the map frame."""
-        self.map_from_odom[nodes] = change @ self.map_from_odom[nodes]
+    def move(self, change: Floats) -> None:
+        """Take all into another map frame."""
+        self.map_from_odom[SAVED + 1 :] = change @ self.map_from_odom[SAVED + 1 :]
         self.revision += 1
+        for k, edge in enumerate(self._constraints):
+            if isinstance(edge, Edge) and edge.other == SAVED:
+                self._constraints[k] = replace(edge, other_from_odom=change @ edge.other_from_odom)
+                self._factors = {False: [], True: []}
+
+    def drop_edges_to(self, node: int) -> None:
+        """Forget what ties other nodes to one."""
+        self._constraints = [c for c in self._constraints if not (isinstance(c, Edge) and c.other == node)]
+        self._factors = {False: [], True: []}
 
     def optimise(self, fixed: int, further: Sequence[Constraint] = ()) -> None:
         """Move the nodes after `fixed` to where the constraints agree best.

@@ -1,15 +1,15 @@
-"""The map of a stand: its trees and its terrain, laid out by the pose graph."""
+"""The piece that is being worked on: its trees, terrain and path, laid out by the pose graph."""
 
 import math
-from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import transform
+from tree_perception.core.geometry.poses import inverse
 from tree_perception.core.records import Grids
 from tree_perception.ground.planarized import Planarized
 from tree_perception.mapping.earth import Earth
@@ -17,9 +17,18 @@ from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
 from tree_perception.mapping.patches import Laid, Patches
-from tree_perception.mapping.placement import Hint, Placement
-from tree_perception.mapping.pose_graph import CURVING_LINK, FIRM_LINK, NODE_SPACING_M, SAVED, WEAK_LINK, PoseGraph
-from tree_perception.mapping.store import Contents, SavedTree
+from tree_perception.mapping.path import PathPart, SensorPath
+from tree_perception.mapping.piece import Counters, Piece
+from tree_perception.mapping.placement import Placement
+from tree_perception.mapping.pose_graph import (
+    CURVING_LINK,
+    FIRM_LINK,
+    NODE_SPACING_M,
+    WEAK_LINK,
+    PoseGraph,
+    each_to_map,
+)
+from tree_perception.mapping.recognition import Match
 from tree_perception.mapping.terrain import Terrain
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.settings import Settings
@@ -28,88 +37,56 @@ from tree_perception.stems.sweeps.tracks import FORGET_M
 
 _PATCH_NODES = 2  # the terrain's window reaches further than the machine drives in as many nodes
 _LEVEL_GROWTH = 1.3
-_FIX_DOUBT = 3.0  # under a canopy a fix is that much worse than the receiver claims
-_RECOGNISABLE = 5  # trees, without which a map cannot be found again
-MOST_HELD_STEMS, _MOST_HELD_PATCHES = 3000, 100  # about a kilometre of driving
+
+
+@dataclass
+class Join:
+    """Another piece that lies in this one's frame."""
+
+    piece: Piece  # as it was, so that the join can come apart
+    match: Match
+    map_from_piece: Floats
+    found: dict[int, bool] = field(default_factory=dict)  # by a sighting's key: whether the piece has that tree too
 
 
 class StandMap:
-    """A stretch of odometry whose place in the map is not known yet is held back, and added once it is.
+    """It begins with odometry at `position`, and ends when that is interrupted."""
 
-    Of a long one only the latest part is held.
-    """
-
-    def __init__(self, settings: Settings, saved: Contents | None = None) -> None:
-        self._settings, self.graph = settings, PoseGraph()
-        self.trees, self._patches = TreeMap(self.graph), Patches(self.graph, saved.patches if saved else {})
-        for tree_id, entry in saved.trees.items() if saved else ():
-            if entry:
-                self.trees.restore(tree_id, entry.stem, entry.fate, SAVED)
-        self.trees.next_id = max(self.trees.next_id, saved.next_id if saved else 1)
-        self.trees.changed.clear()
-        self._anchored = bool(self.trees.by_id or self._patches.by_id)  # to a saved map, and to nothing else as yet
-        self.properties: dict[str, Any] = saved.properties if saved else {}  # kept in the map's file, as JSON
-        self.earth = Earth(self.graph, self.properties, self._anchored)
-        self.placement = Placement(self.graph, self.trees, self.earth, self._anchored)
-        self.terrain = Terrain(settings.machine.max_step_m)
-        self.placed: set[int] = {SAVED}  # the nodes that have a place in the map
-        self.suggestion: Hint | None = None  # of where the sensor is at the next keyframe
-        self._sought_from_s, self._weak, self._told = np.inf, False, False
-        self._held: dict[int, tuple[Sighting, int]] = {}
-        self._held_patches: deque[Laid] = deque(maxlen=_MOST_HELD_PATCHES)
-        self._current: Laid | None = None  # the terrain's window, judged
-        self._stale = False
-
-    @property
-    def located(self) -> bool:
-        """Whether the machine's place in the map is known."""
-        return self.graph.latest in self.placed and (self.graph.latest != SAVED or not self._anchored)
-
-    @property
-    def empty(self) -> bool:
-        """Whether there is nothing to save."""
-        return self.graph.latest == SAVED and not self._anchored
-
-    def begin_stretch(self, position: Floats) -> None:
-        """Odometry starts, or starts anew after a loss."""
-        self._lay_patch()
-        self.terrain = Terrain(self._settings.machine.max_step_m)
-        self.trees.leave(None)
+    def __init__(self, settings: Settings, counters: Counters, shift: int, position: Floats) -> None:
+        self._settings, self.graph, self._new_part = settings, PoseGraph(), partial(counters.take, "next_part")
         self.graph.add_node(position, None)
-        self.placement.interrupt()
-        self._held, self._sought_from_s, self._told = {}, np.inf, False
-        self._held_patches.clear()
-        if self.graph.latest == SAVED + 1 and not self._anchored:
-            self._admit(position)
+        self.own_number = self.number = counters.take("next_piece")  # the latter is that of the frame it lies in
+        self.trees, self._patches = TreeMap(self.graph, counters), Patches(self.graph)
+        self.path = SensorPath(self.graph, shift, self._new_part)
+        self.properties: dict[str, Any] = {}  # kept in the map's file, as JSON
+        self.earth = Earth(self.graph, self.properties)
+        self.placement = Placement(self.graph, self.trees, self.earth)
+        self.terrain = Terrain(settings.machine.max_step_m)
+        self.joins: dict[int, Join] = {}  # by the other piece's number
+        self._joined_path: dict[int, PathPart] = {}
+        self._window: Laid | None = None  # the terrain's, judged
+        self._window_id, self._weak, self._stale = self._new_part(), False, False
 
-    def place(self, keyframe: Keyframe) -> None:
-        """Extend the pose graph, and look for the stems in view among those of the map."""
-        position, placement = keyframe.pose.motion.position, self.placement
+    @property
+    def map_from_odom(self) -> Floats:
+        """At the latest node."""
+        return self.graph.map_from_odom[-1]
+
+    def place(self, keyframe: Keyframe) -> bool:
+        """Extend the pose graph, and close a loop if the stems in view show one. True if there is a new node."""
+        position = keyframe.pose.motion.position
         self._weak |= keyframe.weak
-        if suggested := self.suggestion is not None:
-            placement.suggest(self.suggestion, keyframe.pose.motion.pose())
-            self.suggestion, self._told = None, True
-        elif (placement.guessed or not self.located) and not self._told:
-            self._suggest_by_fix(keyframe)
         if new_node := math.dist(position, self.graph.places[-1]) >= NODE_SPACING_M:
             self._add_node(position)
-        if not self.located:
-            self._seek_place(keyframe)
-        elif placement.guessed and (new_node or suggested) and placement.relocalise(keyframe.landmarks):
-            return
-        elif new_node and self._settings.tracking.close_loops:
-            placement.close_loop(keyframe.landmarks)
-        if self.located:
-            self.earth.add(keyframe.vertical, keyframe.fixes)
-            placement.follow_earth()
+            if self._settings.tracking.close_loops:
+                self.placement.close_loop(keyframe.landmarks)
+        self.earth.add(keyframe.vertical, keyframe.fixes)
+        self.placement.follow_earth()
+        return new_node
 
     def add_sightings(self, sightings: Sequence[Sighting]) -> None:
         """Take a round of measuring."""
-        if self.located:
-            self.trees.add(sightings, self.graph.latest)
-        else:
-            self._held.update({sighting.key: (sighting, self.graph.latest) for sighting in sightings})
-            self._held = dict(list(self._held.items())[-MOST_HELD_STEMS:])
+        self.trees.add(sightings, self.graph.latest)
         self.placement.level(_LEVEL_GROWTH)
 
     def add_view(self, view: Planarized, own_places: Floats) -> None:
@@ -125,74 +102,74 @@ class StandMap:
         self.placement.level(1.0)
         self.earth.fit()
 
+    def join(self, piece: Piece, match: Match, in_its_frame: bool) -> None:
+        """Become one with another piece: in the frame of that, or else in this one's."""
+        piece_from_map = match.piece_from_odom @ inverse(self.graph.map_from_odom[match.node])
+        laid = piece
+        map_from_piece: Floats = np.eye(4)
+        if in_its_frame:
+            self._move(piece_from_map)
+            self.number = piece.number
+        else:
+            laid = piece.moved(map_from_piece := inverse(piece_from_map))
+        self.joins[piece.number] = Join(piece, match, map_from_piece)
+        self.placement.tie(match)
+        self.earth.join(laid.properties, in_its_frame)
+        self._patches.add_joined(laid.patches)
+        self._joined_path |= laid.path
+        self.trees.add_joined(laid)
+
+    def come_apart(self) -> list[Join]:
+        """Take off all the pieces that have joined. Returns them as they were."""
+        joins, self.joins, self._joined_path, self.number = list(self.joins.values()), {}, {}, self.own_number
+        self.placement.untie()
+        self.earth.come_apart()
+        self._patches.drop_joined()
+        self.trees.drop_joined()
+        return joins
+
     def grids(self, limits: Floats | None = None) -> Grids | None:
-        """Occupancy, elevation and slope in the map frame, within `limits` (2, 2) or of the whole map."""
+        """Occupancy, elevation and slope in the map frame, within `limits` (2, 2) or of the whole piece."""
         centre, radius_m = (np.zeros(2), np.inf) if limits is None else (limits.mean(axis=0), math.dist(*limits) / 2)
         return mosaic(list(self._all_patches().values()), self.trees.standing(centre, radius_m), limits)
 
-    def take_contents(self, whole: bool) -> Contents:
-        """What the map's file lacks, or everything."""
-        trees, patches, now = self.trees, self._patches, self._all_patches()
-        contents = Contents(trees.next_id, dict.fromkeys(trees.removed), removed_patches=patches.removed, whole=whole)
-        for tree_id in trees.by_id if whole else trees.changed:
-            tree = trees.by_id[tree_id]
-            contents.trees[tree_id] = SavedTree(tree.stem, replace(tree.fate)) if tree.likely else None
-        contents.properties = dict(self.properties)
-        contents.patches = {k: now[k] for k in (now if whole else {*patches.added, patches.next_id}) if k in now}
-        contents.moved_patches = {k: now[k] for k in patches.moved if k in now}
-        trees.changed, trees.removed = set(), set()
-        patches.added, patches.moved, patches.removed = set(), set(), set()
-        return contents
+    def path_parts(self) -> dict[int, PathPart]:
+        """Its own, and those of the pieces that have joined."""
+        return self._joined_path | self.path.parts()
+
+    def way(self) -> Floats:
+        """The places (n, 3) of its nodes in the map frame."""
+        return each_to_map(self.graph.map_from_odom, self.graph.places)[1:]
+
+    def as_piece(self) -> Piece:
+        """All of it as it is now. What has not changed since the last call is made of the same objects."""
+        return Piece(self.number, self.trees.saved(), self._all_patches(), self.path_parts(), dict(self.properties))
+
+    def _move(self, change: Floats) -> None:
+        self.trees.move_joined(change)
+        self._patches.move_joined(change)
+        self._joined_path = {k: part.moved(change) for k, part in self._joined_path.items()}
+        self.joins = {k: replace(join, map_from_piece=change @ join.map_from_piece) for k, join in self.joins.items()}
+        self.placement.move(change)
+        self.earth.move(change)
 
     def _add_node(self, position: Floats) -> None:
-        located = self.located
-        if (self.graph.latest - self.placement.first_node) % _PATCH_NODES == _PATCH_NODES - 1:
-            self._lay_patch()
+        if self.graph.latest % _PATCH_NODES == 0 and (laid := self._judged()):
+            self._patches.add(self._window_id, laid)
+            self._window, self._window_id = None, self._new_part()
         firm = CURVING_LINK if self.earth.has_fixes and not self.earth.levels else FIRM_LINK
         self.graph.add_node(position, WEAK_LINK if self._weak else firm)
         self._weak = False
-        if located:
-            self.placed.add(self.graph.latest)
-            self.trees.leave(position, FORGET_M)
-
-    def _suggest_by_fix(self, keyframe: Keyframe) -> None:
-        if keyframe.fixes and (anchor := self.earth.anchor):
-            fix = keyframe.fixes[-1]
-            place, rotation = anchor.to_map(np.nan_to_num(fix.place))[0], keyframe.pose.motion.rotation
-            sigma_m = math.hypot(_FIX_DOUBT * fix.claimed_m, anchor.sigma_m(place))
-            self.placement.suggest(Hint(transform(rotation, place), sigma_m, math.pi), transform(rotation, fix.antenna))
-
-    def _seek_place(self, keyframe: Keyframe) -> None:
-        self._sought_from_s = min(self._sought_from_s, keyframe.time_s)
-        if not self.placement.relocalise(keyframe.landmarks):
-            recognisable = len(self.trees.by_id) >= _RECOGNISABLE
-            waiting = keyframe.time_s - self._sought_from_s < self._settings.tracking.resume_after_s
-            if self._anchored or (recognisable and waiting):
-                return
-            self.placement.guess(recognisable)
-        self._admit(keyframe.pose.motion.position)
-
-    def _admit(self, position: Floats) -> None:
-        self.placed.update(range(self.placement.first_node, self.graph.latest + 1))
-        self.trees.add([sighting for sighting, _ in self._held.values()], self.graph.latest)
         self.trees.leave(position, FORGET_M)
-        while self._held_patches:
-            self._patches.add(self._held_patches.popleft())
-        self._held, self._anchored = {}, False
 
     def _judged(self) -> Laid | None:
         if self._stale:
             grids, self._stale = trimmed(judge_terrain(self.terrain, self._settings.machine)), False
-            self._current = Laid(grids, self.graph.latest) if grids else None
-        return self._current
-
-    def _lay_patch(self) -> None:
-        if laid := self._judged():
-            self._patches.add(laid) if self.located else self._held_patches.append(laid)
-        self._current = None
+            self._window = Laid(grids, self.graph.latest) if grids else None
+        return self._window
 
     def _all_patches(self) -> dict[int, Patch]:
         """The terrain's window comes last, under the id that it will be laid with."""
-        patches, current = self._patches, self._judged() if self.located else None
-        patches.follow()
-        return patches.by_id | ({patches.next_id: current.in_map(self.graph)} if current else {})
+        self._patches.follow()
+        window = self._judged()
+        return self._patches.by_id | ({self._window_id: window.in_map(self.graph)} if window else {})

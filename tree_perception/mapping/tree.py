@@ -17,6 +17,7 @@ BANDS = 10  # of height, in which the rays at a stem are counted
 
 _CORE = 0.8  # of their radii, that two stems cannot share: twins may touch, and a fit is not exact
 _STRIP_M, _MOST_STRIP_M = 0.03, 0.15  # by which a stem without a DBH may be a strip of another, beyond its sigma
+_UNMEASURED_M = 0.2  # by which it may reach further than what was seen of it
 _DRIFT_M = 0.2  # by which a sighting of another pass may lie off
 FURTHEST_GAP_M = _DRIFT_M + _MOST_STRIP_M
 
@@ -29,10 +30,12 @@ class Fate:
     felled_at_s: float | None = None
     felled_within_s: float | None = None
     stood_s: float | None = None  # when it was last seen standing
+    gone_s: float | None = None  # and when it was seen to have gone
     rays: Floats = field(default_factory=lambda: np.zeros((BANDS, 2)))  # that it stopped and let pass while it stood
     height_m: float | None = None
     vanished: bool = False  # it went without having been sure, so it was no tree
     pole: bool = False  # bare up to its end: a landmark and an obstacle, but in no tree list
+    former_ids: tuple[int, ...] = ()  # under which it was listed before it proved to be this tree
 
 
 @dataclass(eq=False)
@@ -42,12 +45,15 @@ class Visit:
     sighting: Sighting
     node: int
     live: bool = False  # the machine has stayed near since, so that no drift separates them
-    # The first and the last round of measuring in which it was followed. Those of a saved map share round zero.
-    first_round: float = 0
-    last_round: float = 0
+    first_round: int = 0  # of measuring, in which it was followed
+    last_round: int = 0
+    seen_gone: bool = False  # since
+    piece: int | None = None  # that it came with, if that is not the current one
 
     def together_with(self, other: "Visit") -> bool:
-        """Whether both were followed at one time, so that no drift lies between them."""
+        """Whether both were followed at one time, or are trees of one piece, so that no drift lies between them."""
+        if self.piece is not None or other.piece is not None:
+            return self.piece == other.piece
         return self.first_round <= other.last_round and other.first_round <= self.last_round
 
 
@@ -136,6 +142,21 @@ def combined(sightings: Sequence[Sighting]) -> Sighting:
     )
 
 
+def combined_fate(older: Fate, younger: Fate, younger_id: int) -> Fate:
+    """Of two trees that have proved to be one. A tree does not come back, so whichever saw it felled is right."""
+    felled = [fate for fate in (older, younger) if fate.felled]
+    known = min(felled, key=lambda fate: fate.felled_within_s or math.inf, default=older)
+    return replace(
+        known,
+        stood_s=max(filter(None, (older.stood_s, younger.stood_s)), default=None),
+        rays=max(older.rays, younger.rays, key=np.sum),
+        height_m=younger.height_m or older.height_m,
+        vanished=older.vanished and younger.vanished,
+        pole=older.pole or younger.pole,
+        former_ids=tuple(sorted({*older.former_ids, *younger.former_ids, younger_id})),
+    )
+
+
 def _diameters_agree(one: Sighting, other: Sighting) -> bool:
     if one.dbh_sigma_m is None or other.dbh_sigma_m is None:
         return False
@@ -147,6 +168,13 @@ def landmarks_of(sightings: Sequence[Sighting]) -> Landmarks:
     centres, leans = np.array([s.centre for s in sightings]), np.array([s.lean for s in sightings])
     radii, sigmas = np.array([s.radius_m for s in sightings]), np.array([s.sigma_m for s in sightings])
     return Landmarks(centres.reshape(-1, 3), leans.reshape(-1, 2), radii, sigmas)
+
+
+def obstacle_discs(stems: Sequence[Sighting]) -> Floats:
+    """Rows of x, y and the radius that each stem may take up."""
+    margins_m = [_UNMEASURED_M if stem.dbh_sigma_m is None else 0.0 for stem in stems]
+    marks = landmarks_of(stems)
+    return np.column_stack([marks.centres[:, :2], marks.radii_m + margins_m])
 
 
 def tree_row(tree_id: int, stem: Sighting, fate: Fate) -> Tree:
@@ -167,6 +195,7 @@ def tree_row(tree_id: int, stem: Sighting, fate: Fate) -> Tree:
         height_m=fate.height_m,
         dbh_extrapolated=stem.dbh_extrapolated if measured else None,
         confidence=stem.confidence,
+        former_ids=" ".join(map(str, fate.former_ids)) or None,
     )
 
 

@@ -4,21 +4,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.records import Tree
 from tree_perception.mapping.discs import Discs
-from tree_perception.mapping.pose_graph import PoseGraph
+from tree_perception.mapping.piece import Counters, Piece, SavedTree
+from tree_perception.mapping.pose_graph import SAVED, PoseGraph
 from tree_perception.mapping.tree import (
     FURTHEST_GAP_M,
     Fate,
     MappedTree,
     Visit,
     combined,
+    combined_fate,
     doubt,
     gap_m,
     landmarks_of,
+    obstacle_discs,
     place_columns,
     same_place,
     same_stem,
@@ -26,25 +27,28 @@ from tree_perception.mapping.tree import (
 )
 from tree_perception.stems.records import Landmarks, Sighting, moved
 
-_UNMEASURED_M = 0.2  # by which a stem without a DBH may reach further than what was seen of it
 _MOST_VISITS = 4
 
 
 class TreeMap:
-    """`changed` and `removed` collect ids until the map's store takes them."""
+    """The trees of the current piece and those that have joined it. Whoever changes a fate notes it in `changed`."""
 
-    def __init__(self, graph: PoseGraph) -> None:
-        self._graph = graph
+    def __init__(self, graph: PoseGraph, counters: Counters) -> None:
+        self._graph, self._counters, self._first_id = graph, counters, counters.next_tree_id
         self.by_id: dict[int, MappedTree] = {}
-        self.next_id = 1
         self.changed: set[int] = set()
-        self.removed: set[int] = set()
+        self._saved: dict[int, SavedTree] = {}  # up to date but for the `changed`
         self._live: dict[int, Visit] = {}  # by the sighting's key
         self._tree_of: dict[Visit, MappedTree] = {}
         self._round = 0
         self._discs = Discs()  # in the map frame
         self._rows: dict[int, Tree] = {}  # as far as they are up to date, but for the place of the `_moved`
         self._moved: set[int] = set()
+
+    @property
+    def next_id(self) -> int:
+        """That of the next new tree."""
+        return self._counters.next_tree_id
 
     def add(self, sightings: Sequence[Sighting], node: int) -> None:
         """Take one round of measuring: all the stems that odometry follows now, in the odom of `node`."""
@@ -58,16 +62,58 @@ class TreeMap:
         for sighting in news:
             self._add(sighting, node)
 
-    def restore(self, tree_id: int, stem: Sighting, fate: Fate, node: int) -> None:
-        """Take a tree of a saved map."""
-        self._begin(tree_id, Visit(stem, node)).fate = fate
+    def add_joined(self, piece: Piece) -> None:
+        """Take the trees of another piece, which is given in the map frame."""
+        own = list(self.by_id.values())
+        for tree_id, saved in piece.trees.items():
+            self._begin(tree_id, [Visit(saved.stem, SAVED, piece=piece.number)]).fate = replace(saved.fate)
+        self._saved |= piece.trees
+        self.changed.difference_update(piece.trees)
+        for tree in own:
+            if self.by_id.get(tree.id) is tree:
+                self._join_neighbours(tree)
 
-    def mark_gone(self, tree: MappedTree, at_s: float | None, within_s: float | None) -> None:
-        """Rays pass where a stem stood. If it was surely a tree it has been felled, and otherwise it never was one."""
-        if tree.sure:
-            self.set_fate(tree, felled=True, felled_at_s=at_s, felled_within_s=within_s)
-            return
-        self.set_fate(tree, vanished=True)
+    def move_joined(self, change: Floats) -> None:
+        """Move the trees of the other pieces. Those that the current one has seen too must `follow`."""
+        for visit, tree in self._tree_of.items():
+            if visit.piece is not None:
+                visit.sighting = moved(visit.sighting, change)
+                self._refresh(tree)
+
+    def drop_joined(self) -> None:
+        """Let the trees of the other pieces go. What the current one has seen gets its own id and fate back."""
+        for tree in [tree for tree in self.by_id.values() if any(visit.piece is not None for visit in tree.visits)]:
+            self._remove(tree)
+            if own := [visit for visit in tree.visits if visit.piece is None]:
+                ids = [tree_id for tree_id in (tree.id, *tree.fate.former_ids) if tree_id >= self._first_id]
+                alone = self._begin(min(ids) if ids else self._counters.take("next_tree_id"), own)
+                alone.fate = tree.fate if any(visit.seen_gone for visit in own) else Fate()
+                alone.fate.former_ids = tuple(sorted(ids)[1:])
+
+    def saved(self) -> dict[int, SavedTree]:
+        """The likely stems. One that has not changed since the last call is the same object again."""
+        for tree_id in self.changed:
+            if (tree := self.by_id.get(tree_id)) and tree.likely:
+                self._saved[tree_id] = SavedTree(tree.stem, replace(tree.fate))
+            else:
+                self._saved.pop(tree_id, None)
+        self.changed.clear()
+        return dict(self._saved)
+
+    def mark_gone(self, tree: MappedTree, gone_s: float, stood_s: float | None) -> None:
+        """Rays pass where a stem stood. If it was surely a tree it has been felled, and otherwise it never was one.
+
+        The felling has a time if it is known when the tree last `stood`.
+        """
+        for visit in tree.visits:
+            visit.seen_gone = True
+        if not tree.sure:
+            self.set_fate(tree, vanished=True)
+        elif stood_s is None:
+            self.set_fate(tree, felled=True, gone_s=gone_s)
+        else:
+            within_s = (gone_s - stood_s) / 2
+            self.set_fate(tree, felled=True, gone_s=gone_s, felled_at_s=stood_s + within_s, felled_within_s=within_s)
 
     def set_fate(self, tree: MappedTree, **changes: bool | float | None) -> None:
         """Change some of what has become of a tree."""
@@ -111,15 +157,12 @@ class TreeMap:
 
     def standing(self, xy: Floats, radius_m: float) -> Floats:
         """Rows of x, y and radius of the standing trees around a place in the map frame."""
-        trees = [tree for tree in self.near(xy, radius_m) if tree.standing]
-        discs = np.array([self._discs[tree.id] for tree in trees]).reshape(-1, 3)
-        discs[:, 2] += [_UNMEASURED_M if tree.stem.dbh_sigma_m is None else 0.0 for tree in trees]
-        return discs
+        return obstacle_discs([tree.stem for tree in self.near(xy, radius_m) if tree.standing])
 
-    def earlier(self, xy: Floats, radius_m: float, nodes: range) -> tuple[Landmarks, list[int]]:
-        """The standing trees around a place as earlier passes at `nodes` saw them, in the map frame, with the nodes."""
+    def earlier(self, xy: Floats, radius_m: float) -> tuple[Landmarks, list[int]]:
+        """The standing trees around a place as earlier passes saw them, in the map frame, with the nodes."""
         standing = (tree for tree in self.near(xy, radius_m) if tree.standing)
-        passes = ([visit for visit in tree.visits if not visit.live and visit.node in nodes] for tree in standing)
+        passes = ([visit for visit in tree.visits if not visit.live] for tree in standing)
         visits = [min(visits, key=lambda visit: doubt(visit.sighting)) for visits in passes if visits]
         return landmarks_of([self._in_map(visit) for visit in visits]), [visit.node for visit in visits]
 
@@ -128,7 +171,7 @@ class TreeMap:
         for tree_id in self._moved & self._rows.keys():
             self._rows[tree_id] = replace(self._rows[tree_id], **place_columns(self.by_id[tree_id].stem))
         self._moved.clear()
-        listed = [tree for tree in self.by_id.values() if tree.listed]
+        listed = [tree for _, tree in sorted(self.by_id.items()) if tree.listed]
         for tree in listed:
             if tree.id not in self._rows:
                 self._rows[tree.id] = tree_row(tree.id, tree.stem, tree.fate)
@@ -155,7 +198,7 @@ class TreeMap:
         """Give a visit to the nearest tree that it is of, or begin one."""
         alone = MappedTree(0, [visit], self._in_map(visit))
         if (tree := self._same_as(alone)) is None:
-            return self._begin(self.next_id, visit)
+            return self._begin(self._counters.take("next_tree_id"), [visit])
         self._attach([visit], tree)
         return tree
 
@@ -173,8 +216,7 @@ class TreeMap:
         """Of two that prove to be one tree, the older id stays."""
         while other := self._same_as(tree):
             tree, younger = sorted((tree, other), key=lambda one: one.id)
-            if younger.fate.felled and not tree.fate.felled:
-                tree.fate = younger.fate
+            tree.fate = combined_fate(tree.fate, younger.fate, younger.id)
             visits, younger.visits = younger.visits, []
             self._remove(younger)
             self._attach(visits, tree)
@@ -193,17 +235,16 @@ class TreeMap:
             return same_place(tree.stem, other.stem)
         return same_stem(tree.stem, other.stem, pairs)
 
-    def _begin(self, tree_id: int, visit: Visit) -> MappedTree:
-        self.by_id[tree_id] = tree = MappedTree(tree_id, [], visit.sighting)
-        self.next_id = max(self.next_id, tree_id + 1)
-        self._attach([visit], tree)
+    def _begin(self, tree_id: int, visits: list[Visit]) -> MappedTree:
+        self.by_id[tree_id] = tree = MappedTree(tree_id, [], visits[0].sighting)
+        self._attach(visits, tree)
         return tree
 
     def _attach(self, visits: list[Visit], tree: MappedTree) -> None:
         tree.visits += visits
         self._tree_of.update(dict.fromkeys(visits, tree))
-        ended = sorted((visit for visit in tree.visits if not visit.live), key=lambda visit: doubt(visit.sighting))
-        for visit in ended[_MOST_VISITS:]:
+        ended = [visit for visit in tree.visits if not visit.live and visit.piece is None]
+        for visit in sorted(ended, key=lambda visit: doubt(visit.sighting))[_MOST_VISITS:]:
             tree.visits.remove(visit)
             del self._tree_of[visit]
         self._refresh(tree)
@@ -221,8 +262,7 @@ class TreeMap:
         del self.by_id[tree.id]
         self._rows.pop(tree.id, None)
         self._discs.discard(tree.id)
-        self.changed.discard(tree.id)
-        self.removed.add(tree.id)
+        self.changed.add(tree.id)
 
     def _refresh(self, tree: MappedTree) -> None:
         tree.stem = combined([self._in_map(visit) for visit in tree.visits])
@@ -231,6 +271,8 @@ class TreeMap:
         self.changed.add(tree.id)
 
     def _in_map(self, visit: Visit) -> Sighting:
+        if visit.node == SAVED:
+            return visit.sighting
         return moved(visit.sighting, self._graph.map_from_odom[visit.node])
 
 

@@ -1,5 +1,6 @@
 """The back end: keyframes in; the pose graph, the trees, the grids and the saved map out."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,249 +8,217 @@ from pathlib import Path
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import apply
 from tree_perception.core.pace import Pace
-from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree, tree_values
-from tree_perception.ground.planarized import Planarized
-from tree_perception.harvest.felling import Fellings
-from tree_perception.harvest.production.bias import without_bias
-from tree_perception.harvest.reach import MARGIN_M, NearbyTree
+from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
+from tree_perception.harvest.reach import NearbyTree
 from tree_perception.harvest.stand_figures import StandFigures, stand_figures
+from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.io.projection import projected_crs
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
-from tree_perception.mapping.map_file import MapFile
-from tree_perception.mapping.mosaic import seen_area
-from tree_perception.mapping.path import RecentReturns, SensorPath
-from tree_perception.mapping.placement import Hint
-from tree_perception.mapping.stand_map import StandMap
-from tree_perception.mapping.store import Contents
-from tree_perception.mapping.tops import Tops
+from tree_perception.mapping.map_file import MapKeeper
+from tree_perception.mapping.path import trajectory
+from tree_perception.mapping.piece import Piece, SavedMap, latest_stamp_s
+from tree_perception.mapping.pieces import Pieces
 from tree_perception.onboard.log import DriveLog, StageTimes
+from tree_perception.onboard.results import listed_trees, map_result, seen_part
+from tree_perception.onboard.work import Work
 from tree_perception.sensors.lidar.beam import Beams, Report, doubts
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
 from tree_perception.stems.sweeps.measures import Measures
 
-_FELLING_SIGMA_M = 0.05  # of a position, beyond which rays say nothing of a stem
 _MEASURE_M, _MEASURE_S = 2.0, 3.0  # between two rounds of measuring
 _LIDARS = "lidars"  # the map's property
+_OLDER = (
+    "The scans' stamps lie before the latest that the map has seen: this is an older recording, or the lidar's clock "
+    "has started again. It takes no felling back, and its times cannot be compared with those of earlier shifts."
+)
 
 
 class BackEnd:
-    """For one thread at a time, but any may read `correction` and `nearby_trees`.
+    """For one thread at a time, but any may read `correction`, `nearby_trees` and `guidance`.
 
-    With `map.file` set, it resumes from that file.
+    With `map.file` set, it resumes from that file. What it gives is of the current piece of the map, and before the
+    first scan of the piece that has the map's frame.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._file, self._map_number = settings, MapFile(), 0
+        self._settings, self._keeper, self._map_number = settings, MapKeeper(), 0
         self._beams = Beams(settings.tracking)
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
-        self._begin(None)
-        if settings.map.file:
-            path = Path(settings.map.file).expanduser()
-            self.load_map(path) if path.exists() else self.save_map(path)
+        self._unsaved: list[Piece] = []  # of maps that had no file when another was loaded
+        self._open(self._keeper.open(Path(settings.map.file).expanduser()) if settings.map.file else SavedMap())
 
-    def _begin(self, saved: Contents | None) -> None:
-        self.stand = stand = StandMap(self._settings, saved)
-        self._fellings = Fellings(stand.trees)
-        self.adviser = None
-        if self._settings.thinning.wanted:
-            from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
+    def _open(self, saved: SavedMap) -> None:
+        self.pieces = Pieces(self._settings, saved)
+        self._beams.resume(saved.properties.get(_LIDARS))
+        self._start_afresh()
 
-            self.adviser = Adviser(self._settings, stand, self._rows)
-        self._path, self._recent, self._times = SensorPath(), RecentReturns(), StageTimes()
-        self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -np.inf
-        self._view: Planarized | None = None
-        self._tops = Tops()
+    def _start_afresh(self) -> None:
+        self.work: Work | None = None
         self.nearby_trees: tuple[NearbyTree, ...] = ()  # that stand within the crane's reach, or nearly
-        self._beams.resume(stand.properties.get(_LIDARS))
+        self.guidance: Guidance | None = None  # of a thinning
         self.lidars: list[Report] = []  # what the stems have shown of each
+        self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -math.inf
+        self._began_s: float | None = None  # the stamp of the shift's first scan
+        self._clock_set_s, self._is_older, self._times = -math.inf, False, StageTimes()
         self._measures = Measures(self._beams, self._settings.map.max_dbh_sigma_m)
         self._measuring = Pace(_MEASURE_M, 180.0, _MEASURE_S)
         self._final_s: float | None = None  # the time of the last round of measuring, if that left nothing to do
-        self.correction = Correction(self._map_number, 1, np.eye(4), self._beams.spill_rad(), stand.empty)
+        pieces, is_new = self.pieces, self.pieces.frame is None
+        self.correction = Correction(
+            self._map_number, 1, np.eye(4), self._beams.spill_rad(), pieces.counters.next_piece, in_map=is_new
+        )
 
     def add(self, keyframe: Keyframe) -> bool:
         """Bring the map up to date. True if the trees or the grids have changed."""
         if keyframe.map_number != self._map_number:  # it was on its way during a reset
             return False
-        stand, felling = self.stand, False
+        self.add_poses(keyframe.poses)
+        work = self.work
+        assert work
         with self._times.timing("pose graph"):
-            self.add_poses(keyframe.poses)
-            stand.place(keyframe)
+            if self.pieces.add(keyframe):
+                work.follow_joins()
             self._tell_front_end()
         final = keyframe.final and keyframe.time_s != self._final_s
         if self._measuring.due(keyframe.pose.motion, keyframe.time_s) or final:
             with self._times.timing("measuring"):
                 sightings = self._measure(keyframe)
             with self._times.timing("tree map"):
-                stand.add_sightings(sightings)
+                work.stand.add_sightings(sightings)
             self._final_s = keyframe.time_s if final else None
-        if view := keyframe.view:
-            with self._times.timing("felling"):
-                felling = self._find_fellings(keyframe, view)
-            with self._times.timing("tree map"):
-                if stand.located and keyframe.aligned and view.look.is_new:
-                    self._tops.judge(stand.trees, view.sweep, keyframe.pose.motion.rotation)
-            with self._times.timing("grids"):
-                stand.add_view(view, keyframe.own_places)
-                self._view = view
-            if self.keeps_returns:
-                self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
-        if self.adviser:
-            with self._times.timing("advice"):
-                self.adviser.add(keyframe, felling)
+        work.add(keyframe, self._times, self.pieces.knows_map_frame, self.keeps_returns)
+        self.nearby_trees, self.guidance = work.trees_near(keyframe.pose.motion.position), work.guidance
         self._tell_front_end()
-        self.nearby_trees = self._trees_near(apply(stand.graph.map_from_odom[-1], keyframe.pose.motion.position))
         if not 0 <= keyframe.time_s - self._saved_s < self._settings.map.save_every_s:
             self._saved_s = keyframe.time_s
-            self._file.catch_up(stand)
-        return stand.located
+            self._keeper.catch_up(self.pieces)
+        return True
 
     def add_poses(self, poses: Iterable[ScanPose]) -> None:
-        """Extend the path."""
+        """Extend the path. A new stretch of odometry begins a new piece."""
         for pose in poses:
-            if pose.stretch != self._stretch:
-                self._stretch, self._view = pose.stretch, None
-                self.stand.begin_stretch(pose.motion.position)
-            self._path.add(pose, self.stand.graph.latest)
+            if self._began_s is None:
+                self._began_s, self._is_older = pose.stamp_s, pose.stamp_s < latest_stamp_s(self.pieces.others.values())
+            if pose.stretch != self._stretch or self.work is None:
+                self._finish_work()
+                self.work = Work(self._settings, self.pieces.begin(pose.motion.position), self._began_s)
+                self._stretch = pose.stretch
+            if pose.clock_was_set:
+                self._clock_set_s = pose.stamp_s
+            self.work.add_pose(pose, self._clock_set_s)
 
     def suggest_pose(self, map_from_sensor: Floats, sigma_m: float, sigma_rad: float) -> bool:
         """Look for the machine's place around this pose first. False if the place is known already."""
-        if self.stand.located and not self.stand.placement.guessed:
+        if self.pieces.in_map or self.pieces.frame is None:
             return False
-        self.stand.suggestion = Hint(map_from_sensor, sigma_m, sigma_rad)
+        self.pieces.suggest(map_from_sensor, sigma_m, sigma_rad)
         return True
 
+    @property
+    def sought(self) -> Piece | None:
+        """The piece that has the map's frame, while the current one has not joined it."""
+        return self.pieces.others.get(self.pieces.frame or 0)
+
     def trees(self) -> list[Tree]:
-        """Every tree of the map, in order of id."""
-        return self.adviser.advised(self._rows()) if self.adviser else self._rows()
+        """In order of id."""
+        if self.work:
+            return self.work.trees()
+        return listed_trees(self.sought, self._settings) if self.sought else []
 
     def grids(self) -> Grids | None:
-        """Occupancy, elevation and slope within `map.window_m` around the machine; all of them until it is located."""
-        graph, half_m = self.stand.graph, self._settings.map.window_m / 2
-        if not self._stretch or not self.stand.located:
-            return self.stand.grids()
-        middle = graph.to_map(graph.latest, graph.places[-1])[:2]
-        return self.stand.grids(np.array([middle - half_m, middle + half_m]))
+        """Occupancy, elevation and slope within `map.window_m` around the machine; before the first scan, all."""
+        if self.work:
+            return self.work.grids()
+        return self.sought.grids() if self.sought else None
 
     def stand_figures(self) -> StandFigures:
         """Over the area that was seen within those `grids`."""
         trees = self.trees()
-        return stand_figures(trees, *_seen(trees, self.grids()))
+        return stand_figures(trees, *seen_part(trees, self.grids()))
 
     def ground_mesh(self) -> Mesh | None:
-        """The latest TIN, in the map frame."""
-        if self._view is None or not self.stand.located:
-            return None
-        mesh, map_from_odom = self._view.tin.mesh(), self.stand.graph.map_from_odom[-1]
-        return replace(mesh, vertices=apply(map_from_odom, mesh.vertices + self._view.tin_origin))
+        """The latest TIN."""
+        return self.work.ground_mesh() if self.work else None
 
     def path(self) -> Floats:
-        """Rows of t x y z qx qy qz qw: the sensor in the map frame at each tracked scan, with loops closed."""
-        return self._path.in_map(self.stand.graph, self.stand.placed)
+        """Rows of t x y z qx qy qz qw: the sensor at each scan that this shift has tracked, with loops closed."""
+        return trajectory(self.work.stand.path_parts().values() if self.work else (), self.pieces.shift)
 
     def accumulated_cloud(self) -> Cloud:
-        """The returns of the latest keyframes, four million at most, in the map frame."""
-        return self._recent.in_map(self.stand.graph, self.stand.placed)
+        """The returns of the latest keyframes, four million at most."""
+        return self.work.accumulated_cloud() if self.work else Cloud(np.zeros((0, 3), np.float32), np.zeros(3))
 
     @property
     def save_error(self) -> str:
         """Why the map's file is not up to date; empty if it is, or if there is none."""
-        return self._file.error
+        return self._keeper.error
 
     def save_map(self, path: Path | str) -> None:
-        """Write the map to `path`, and from now on keep that file up to date."""
-        self._file.save(Path(path).expanduser(), self.stand)
+        """Write the map to `path`, and from now on keep that file up to date. Another map's file is refused."""
+        self.pieces.confirm_reset()
+        self._keeper.save(Path(path).expanduser(), self.pieces)
 
     def load_map(self, path: Path | str) -> None:
         """Start afresh on the saved map at `path`, and keep it up to date."""
-        self._begin(self._file.load(Path(path).expanduser(), self.stand))
+        self._settle()
+        unsaved = [] if self._keeper.has_file else list(self.pieces.as_saved().pieces.values())
+        self._open(self._keeper.load(Path(path).expanduser(), self.pieces))
+        self._unsaved += unsaved
 
     def reset(self) -> None:
-        """Start afresh. The map's file keeps the old map, and the new one is saved beside it under a numbered name."""
-        self._file.set_aside(self.stand)
-        self._begin(None)
+        """Start afresh. The pieces so far stay in the map's file and in the result, but are no longer sought."""
+        self._finish_work()
+        self.pieces.reset()
+        self._keeper.catch_up(self.pieces)
+        self._start_afresh()
 
     def close(self) -> None:
         """Save for the last time, and raise `InputError` if that fails."""
-        self._file.close(self.stand)
+        self._settle()
+        self._keeper.close(self.pieces)
 
     def result(self, log: DriveLog) -> Result:
         """All that a result folder holds. `log` is the front end's."""
-        self.stand.settle()
-        self._tell_front_end()
-        if self.adviser:
-            self.adviser.finish()
-        trees, grids, path = self.trees(), self.stand.grids(), self.path()
-        xy, (area_m2, in_area) = tree_values(trees, "x", "y"), _seen(trees, grids)
-        summary = log.summary(self._times) | {"lidars": self.lidars, "loops_closed": self.stand.placement.loops}
-        summary["poles"] = sum(tree.fate.pole for tree in self.stand.trees.by_id.values())
-        earth = self.stand.earth
-        summary |= earth.summary(np.vstack([xy, path[:, 1:3]]))
-        unplaced = earth.problem if earth.anchor is None else ""
-        warnings = [*log.warnings(), *doubts(self.lidars), *filter(None, [unplaced, self.save_error])]
-        if self.adviser:
-            summary["thinning"] = self.adviser.summary()
-            warnings += filter(None, [self.adviser.warning()])
-        result = Result(
-            "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, health=log.health()
-        )
-        return replace(result, anchor=earth.anchor)
+        self._settle()
+        result = map_result(self.pieces.as_saved(), self._settings, self.pieces.shift, self._unsaved)
+        summary = log.summary(self._times) | {"lidars": self.lidars, "loops_closed": self.pieces.loops} | result.summary
+        warnings = [*log.warnings(), *doubts(self.lidars), *result.warnings]
+        if self.work and self.work.stand.number == summary["piece"]:
+            earth = self.work.stand.earth
+            if earth.level_sigma_deg is not None:
+                summary["level_sigma_deg"] = earth.level_sigma_deg
+            if earth.problem and earth.anchor is None:
+                warnings.append(earth.problem)
+        if self.pieces.parted:
+            warnings.append("A place in the map that had been recognised proved to be a like one, and was given up.")
+        if self._is_older:
+            warnings.append(_OLDER)
+        warnings += filter(None, [self.save_error])
+        return replace(result, summary=summary, warnings=warnings, health=log.health())
+
+    def _settle(self) -> None:
+        if self.work:
+            self.work.settle(self.pieces.knows_map_frame)
+            self._tell_front_end()
+
+    def _finish_work(self) -> None:
+        self._settle()
+        self.work, self.nearby_trees, self.guidance = None, (), None
 
     def _tell_front_end(self) -> None:
-        if self._stretch:
-            self.correction = replace(
-                self.correction,
-                stretch=self._stretch,
-                map_from_odom=self.stand.graph.map_from_odom[-1].copy(),
-                spill_rad=self._beams.spill_rad(),
-                located=self.stand.located,
-                guessed=self.stand.placement.guessed,
-                anchor=self.stand.earth.anchor,
-            )
+        assert self.work
+        stand, spill_rad = self.work.stand, self._beams.spill_rad()
+        place = stand.map_from_odom.copy(), spill_rad, stand.number, self.pieces.in_map, stand.earth.anchor
+        self.correction = Correction(self._map_number, self._stretch, *place)
 
     def _measure(self, keyframe: Keyframe) -> Sequence[Sighting]:
         if isinstance(keyframe.stems, tuple):
             return keyframe.stems
         sightings = self._measures.sightings(keyframe.stems, keyframe.final)
         if lidars := self._beams.report():
-            self.lidars = self.stand.properties[_LIDARS] = lidars
+            self.lidars = self.pieces.properties[_LIDARS] = lidars
         return sightings
-
-    def _trees_near(self, place: Floats) -> tuple[NearbyTree, ...]:
-        trees, bias_m = [], self._settings.map.dbh_bias_m
-        for tree in self.stand.trees.near(place, self._settings.machine.reach_m + MARGIN_M):
-            if tree.listed and tree.standing:
-                dbh_m = None if tree.stem.dbh_sigma_m is None else 2 * tree.stem.radius_m - bias_m
-                advice = self.adviser.advice(tree.id) if self.adviser else None
-                trees.append(NearbyTree(tree.id, tree.stem.centre, dbh_m, advice))
-        return tuple(trees)
-
-    def _rows(self) -> list[Tree]:
-        rows, bias_m = self.stand.earth.located(self.stand.trees.rows()), self._settings.map.dbh_bias_m
-        return [without_bias(tree, bias_m) for tree in rows] if bias_m else rows
-
-    def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> bool:
-        """True if a tree was felled."""
-        stand, pose = self.stand, keyframe.pose
-        if not (stand.located and keyframe.aligned) or pose.motion.sigma_m > _FELLING_SIGMA_M:
-            return False
-        map_from_odom = stand.graph.map_from_odom[-1]
-        felled = self._fellings.judge(
-            view.sweep, view.look, map_from_odom, pose.stamp_s, stand.placement.tied, keyframe.weak
-        )
-        for stem in felled:
-            stand.terrain.forget(stem.centre[None], stem.radius_m)
-        return bool(felled)
-
-
-def _seen(trees: list[Tree], grids: Grids | None) -> tuple[float | None, frozenset[int]]:
-    """The area that was really seen, and the ids of the trees in it."""
-    if grids is None:
-        return None, frozenset()
-    area_m2, inside = seen_area(grids, tree_values(trees, "x", "y"))
-    return area_m2, frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)

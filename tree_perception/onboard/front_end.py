@@ -9,6 +9,7 @@ from tree_perception.core.motion import Motion
 from tree_perception.core.pace import Pace
 from tree_perception.core.readings import Fix, Reading
 from tree_perception.core.records import Scan
+from tree_perception.core.timeline import Timeline
 from tree_perception.ground.planarized import Planarized
 from tree_perception.harvest.moving.watch import MovingThing
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
@@ -25,7 +26,8 @@ from tree_perception.sensors.machine.body import Body
 from tree_perception.sensors.machine.crane import Crane
 from tree_perception.settings import Settings
 
-_SEEK_S = 0.3  # between two keyframes while the back end looks for the machine's place
+_SEEK_S = 0.3  # between two keyframes while the back end begins to look for the machine's place
+_LOST_SCANS = 2  # in a row, after which the map gets all that is known, in case the stretch ends there
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class FrontEnd:
     def _begin_map(self, correction: Correction) -> None:
         self._correction, self.log = correction, DriveLog()
         self._stretch, self._poses = 0, list[ScanPose]()
-        self._seeking = Pace(np.inf, 180.0, _SEEK_S)
+        self._seeking, self._stretch_s, self._lost_scans = Pace(np.inf, 180.0, _SEEK_S), 0.0, 0
+        self._timeline = Timeline()
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
         self._moving = MovingThings(self._settings)
@@ -117,11 +120,12 @@ class FrontEnd:
     def learn(self) -> Keyframe | None:
         """Add the scan just tracked to the local map. Returns a keyframe if one is due."""
         if (posed := self._posed) is None:
-            return None
+            return self.keyframe() if self._lost_scans == _LOST_SCANS else None
         self.moving_things()
         with self.log.timing("stems and ground"):
             view = posed.odometry.learn(self._correction.spill_rad)
-            seeking = not self._located and self._seeking.due(self._stream.motion(), self._time_s)
+            early = self._time_s - self._stretch_s <= self._settings.tracking.resume_after_s
+            seeking = early and not self._place.in_map and self._seeking.due(self._stream.motion(), self._time_s)
             keyframe = self.keyframe(final=False) if view or seeking else None
             if keyframe and view:
                 return self._moving.cleared(self._with_view(keyframe, posed, view))
@@ -158,8 +162,11 @@ class FrontEnd:
         self._correction = correction
 
     @property
-    def _located(self) -> bool:
-        return self._correction.located and self._correction.stretch == self._stretch
+    def _place(self) -> Correction:
+        """The latest correction, which says nothing of a stretch that the back end has yet to hear of."""
+        if self._correction.stretch == self._stretch:
+            return self._correction
+        return replace(self._correction, piece=None, in_map=False)
 
     def _own_machine(self, scan: Scan) -> _OwnMachine:
         if (own := self._own.get(scan.lidar)) is None:
@@ -175,10 +182,11 @@ class FrontEnd:
         leading = tracked.started or not scan.lidar or self._stream.rig.leads(scan.lidar)
         if leading and tracked.motion:
             self._extend_path(scan, middle_s, tracked, tracked.motion)
-        update = pose_update(scan.stamp_ns, middle_s, tracked, replace(self._correction, located=self._located))
+        update = pose_update(scan.stamp_ns, middle_s, tracked, self._place)
         if not leading:
             return replace(update, leading=False)
-        self.log.add(update)
+        self._lost_scans = self._lost_scans + 1 if update.state == "lost" else 0
+        self.log.add(update, scan.stamp_ns / 1e9 + self._timeline.offset_s)
         self.log.add_sensors([*self._stream.rig.statuses(), *([self._receiver.status()] if self._receiver else [])])
         return update
 
@@ -188,8 +196,10 @@ class FrontEnd:
         after_s, self._middle_ns = (middle_ns - self._middle_ns) / 1e9 if follows else None, middle_ns
         self._stretch += tracked.started
         self._time_s += min(after_s or 0.1, 1.0)
-        poses = tracked.pose, tracked.previous_pose
-        self._latest = ScanPose(self._stretch, scan.stamp_ns / 1e9, middle_s, motion, after_s, *poses)
+        self._stretch_s = self._time_s if tracked.started else self._stretch_s
+        poses, clock_was_set = (tracked.pose, tracked.previous_pose), self._timeline.add(scan.stamp_ns / 1e9)
+        self.log.clock_settings += clock_was_set
+        self._latest = ScanPose(self._stretch, self._timeline.time_s, middle_s, motion, after_s, *poses, clock_was_set)
         self._poses.append(self._latest)
         if self._receiver:
             self._receiver.follow(middle_ns / 1e9, motion, tracked.started)

@@ -39,12 +39,12 @@ class DriveLog(StageTimes):
         self._reasons: Counter[str] = Counter()
         self._sensor_problems: Counter[str] = Counter()
         self.keyframes, self.sensors = 0, list[SensorStatus]()
-        self.moving_things = 0
+        self.moving_things = self.clock_settings = 0
 
-    def add(self, update: PoseUpdate) -> None:
+    def add(self, update: PoseUpdate, time_s: float) -> None:
         """Note the outcome of a scan."""
         sigma_m = math.nan if update.covariance is None else math.sqrt(update.covariance.diagonal()[:3].max())
-        self._figures.extend([update.stamp_ns / 1e9, update.stems_in_use, sigma_m])
+        self._figures.extend([time_s, update.stems_in_use, sigma_m])
         self._states.append(update.state)
         if update.reason:
             self._reasons[update.reason] += 1
@@ -69,6 +69,11 @@ class DriveLog(StageTimes):
         """Each reason for which scans were not simply tracked, and what was wrong with the other sensors."""
         reasons = [*self._reasons.most_common(), *self._sensor_problems.most_common()]
         advice = [status.advice for status in self.sensors if status.advice]
+        if self.clock_settings:
+            advice.append(
+                f"The lidar's clock was set back {self.clock_settings} times, or the recording began again. From "
+                "there, the times of the path and the fellings go on from the last stamp, and are not the scans' own."
+            )
         return [*(f"{count} of {len(self._states)} scans: {reason}" for reason, count in reasons), *advice]
 
     def summary(self, back_end: StageTimes) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class DrivePipeline:
         if (update := self._update) is None:
             raise InputError("No scan has been tracked yet.")
         reachable = None
-        if reachable_trees and update.odom_from_sensor is not None and update.in_map:
+        if reachable_trees and update.odom_from_sensor is not None and update.piece:
             base = update.map_from_odom @ update.odom_from_sensor if map_from_base is None else map_from_base
             reachable = within_reach(self.back.nearby_trees, base, self.settings.machine.reach_m)
         seen = self.obstacles() if obstacles else None
@@ -121,11 +121,11 @@ class DrivePipeline:
         return self.back.suggest_pose(map_from_sensor, sigma_m, sigma_rad)
 
     def trees(self) -> list[Tree]:
-        """Every tree of the map, in order of id."""
+        """Every tree of the current piece of the map, in order of id."""
         return self.back.trees()
 
     def grids(self) -> Grids | None:
-        """Occupancy, elevation and slope within `map.window_m` around the machine; all of them until it is located."""
+        """Occupancy, elevation and slope within `map.window_m` around the machine; before the first scan, all."""
         return self.back.grids()
 
     def ground_mesh(self) -> Mesh | None:
@@ -134,6 +134,7 @@ class DrivePipeline:
 
     def path(self) -> Floats:
         """Rows of t x y z qx qy qz qw: the sensor in the map frame at each tracked scan, with loops closed."""
+        self.front.correct(self.back.correction)
         self.back.add_poses(self.front.take_poses())
         return self.back.path()
 
@@ -156,7 +157,7 @@ class DrivePipeline:
         self.front.correct(self.back.correction)
 
     def reset(self) -> None:
-        """Start afresh. The map's file keeps the old map, and the new one is saved beside it under a numbered name."""
+        """Start afresh. The pieces so far stay in the map's file and in the result, but are no longer sought."""
         self.request(BackEnd.reset).result()
         self.front.correct(self.back.correction)
 
@@ -171,11 +172,11 @@ class DrivePipeline:
         return self.request_result().result()
 
     def _guidance(self) -> Guidance | None:
-        """None without a thinning, or a place in the map. No tree is named while something moves in the work zone."""
-        adviser, things = self.back.adviser, self.moving_things()
-        if adviser is None or things is None or not (self._update and self._update.in_map):
+        """None without a thinning, or a pose. No tree is named while something moves in the work zone."""
+        guidance, things = self.back.guidance, self.moving_things()
+        if guidance is None or things is None or not (self._update and self._update.piece):
             return None
         if things:
             why = "something moves in the work zone"
-            return replace(adviser.guidance, next_tree=None, map_from_grip=None, why_no_tree=why)
-        return adviser.guidance
+            return replace(guidance, next_tree=None, map_from_grip=None, why_no_tree=why)
+        return guidance

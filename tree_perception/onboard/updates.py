@@ -12,8 +12,7 @@ from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.mapping.keyframe import Correction
 from tree_perception.odometry.records import Tracked, TrackingState
 
-_SEEKING = "Looking for its place in the map: the stems in view have not been recognised."
-_GUESSED = "The map was not recognised after a loss: positions go on from the last known pose."
+_SEEKING = "Looking for its place in the map: the stems in view have not been recognised, and are mapped apart."
 _POSE, _RATES = np.eye(6, 12), np.eye(6, 12, 6)  # of a motion's twelve numbers
 
 
@@ -29,8 +28,9 @@ class PoseUpdate:
     covariance: Floats | None = None  # (6, 6) of x, y, z and the turns about them, along the axes of odom
     velocity: Floats | None = None  # (6,) m/s and rad/s, along the sensor's axes
     stems_in_use: int = 0
-    in_map: bool = True  # False while the machine's place is sought: `map_from_odom` then means nothing
+    in_map: bool = True  # False while the machine's place is sought: `map_from_odom` is then to the frame of `piece`
     leading: bool = True  # False for a further lidar's scan while the main one's give the poses
+    piece: int | None = None  # of the map, that the trees and grids are of; None for a moment after a loss
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,14 @@ class Situation:
 def pose_update(stamp_ns: int, middle_s: float, tracked: Tracked, correction: Correction) -> PoseUpdate:
     """The update for a scan whose sweep has its middle `middle_s` after the stamp."""
     state, reason, map_from_odom = tracked.state, tracked.reason, correction.map_from_odom.copy()
+    in_map, piece = correction.in_map, correction.piece
     if (motion := tracked.motion) is None:
-        return PoseUpdate(stamp_ns, state, reason, map_from_odom=map_from_odom, in_map=correction.located)
-    if correction.guessed or not correction.located:
-        state, reason = "degraded", _GUESSED if correction.located else _SEEKING
+        return PoseUpdate(stamp_ns, state, reason, map_from_odom=map_from_odom, in_map=in_map, piece=piece)
+    if not in_map:
+        state, reason = "degraded", _SEEKING
     pose, carry = motion.pose(-middle_s) if tracked.pose is None else tracked.pose, _POSE - middle_s * _RATES
     velocity = (np.array([motion.velocity, motion.spin]) @ motion.rotation).ravel()
     covariance = carry @ motion.covariance @ carry.T
     return PoseUpdate(
-        stamp_ns, state, reason, pose, map_from_odom, covariance, velocity, tracked.stems_in_use, correction.located
+        stamp_ns, state, reason, pose, map_from_odom, covariance, velocity, tracked.stems_in_use, in_map, piece=piece
     )

@@ -1,9 +1,11 @@
 """The result folder."""
 
+import json
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from tree_perception.core.records import Result
 from tree_perception.core.sample_plots import StandRow
@@ -32,6 +34,7 @@ FILES_OF_KIND = {
     "change": (*OF_SURVEYS, "changed.laz", "canopy_before.tif", "canopy_after.tif"),
 }
 
+PIECES = "pieces"  # the folder of those that could not be placed in the main one
 STAND_COLUMNS = list(tables.column_types(StandRow))
 
 Extras = Mapping[str, Callable[[Path], None]]
@@ -80,20 +83,28 @@ def _write(
 ) -> None:
     summary = summarise(result, settings) | ({"run_id": run_id} if run_id else {})
     with earlier.replaced(summary, result.input_files) as staging:
-        tables.write_trees(staging / "trees.csv", result)
-        tables.write_stem_curves(staging / "stem_curves.csv", result.trees)
-        if result.stand_table:
-            tables.write_rows(staging / "stand_table.csv", STAND_COLUMNS, map(asdict, result.stand_table))
-        if result.trajectory is not None:
-            tables.write_trajectory(staging / "trajectory.tum", result.trajectory)
-        placed = projection(result.anchor, settings.sensors.crs if settings else "") if result.anchor else None
-        if result.kind != "drive" or placed:
-            write_geopackage(staging / "trees.gpkg", result, placed)
-        _write_rasters(staging, result, placed)
+        _write_files(staging, result, summary, settings)
         for name, write in (extras or {}).items():
             write(staging / name)
-        draw_picture(result).save(staging / "picture.png", compress_level=3)
-        (staging / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")
+        for number, piece in result.pieces.items():
+            (folder := staging / PIECES / str(number)).mkdir(parents=True)
+            _write_files(folder, piece, of_piece := summarise(piece, settings), settings)
+            (folder / SUMMARY).write_text(json.dumps(of_piece, indent=2) + "\n", encoding="utf-8")
+
+
+def _write_files(folder: Path, result: Result, summary: dict[str, Any], settings: Settings | None) -> None:
+    tables.write_trees(folder / "trees.csv", result)
+    tables.write_stem_curves(folder / "stem_curves.csv", result.trees)
+    if result.stand_table:
+        tables.write_rows(folder / "stand_table.csv", STAND_COLUMNS, map(asdict, result.stand_table))
+    if result.trajectory is not None:
+        tables.write_trajectory(folder / "trajectory.tum", result.trajectory)
+    placed = projection(result.anchor, settings.sensors.crs if settings else "") if result.anchor else None
+    if result.kind != "drive" or placed:
+        write_geopackage(folder / "trees.gpkg", result, placed)
+    _write_rasters(folder, result, placed)
+    draw_picture(result).save(folder / "picture.png", compress_level=3)
+    (folder / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")
 
 
 def _write_rasters(folder: Path, result: Result, placed: Projection | None) -> None:

@@ -50,7 +50,10 @@ class PosePublisher:
         if self._tf is not None:
             if self._fixed_mount is not None:
                 self._tf.publish_mount(stamp_ns, sensor_frame, mount)
-            self._tf.publish(stamp_ns, base_frame, odom_from_base, update.map_from_odom if update.in_map else None)
+            frame = messages.piece_frame(settings.map_frame, update.piece, update.in_map)
+            self._tf.publish(
+                stamp_ns, base_frame, odom_from_base, frame, update.map_from_odom if update.piece else None
+            )
         return messages.Place(stamp_ns, base_frame, update.map_from_odom @ odom_from_base)
 
     def machine_from_sensor(self, sensor_frame: str, stamp_ns: int) -> Floats:

@@ -52,7 +52,8 @@ class HarvestTopics:
             self._publish("moving_markers", lambda: markers.moving_markers(stamp, things))
             self._report_moving(things)
         if situation.guidance:
-            self._publish_guidance(messages.header(update.stamp_ns, self._frames.map_frame), situation.guidance)
+            frame = messages.piece_frame(self._frames.map_frame, update.piece, update.in_map)
+            self._publish_guidance(messages.header(update.stamp_ns, frame), situation.guidance)
 
     def close(self) -> None:
         """Withdraw from the graph."""

@@ -114,6 +114,8 @@ class Health:
         covariance = update.covariance if update else None
         return *max(findings, key=lambda finding: finding[0]), {
             "state": update.state if update else None,
+            "piece": update.piece if update else None,
+            "in_map": update.in_map if update else None,
             "rate_hz": float((len(answers) - 1) / np.ptp(answers[:, 0])) if len(answers) > 1 else 0.0,
             "latency_median_ms": float(1e3 * np.median(answers[:, 1])) if len(answers) else None,
             "latency_max_ms": float(1e3 * answers[:, 1].max()) if len(answers) else None,

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -11,7 +12,6 @@ from rclpy.node import Node
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry import poses
-from tree_perception.mapping.placement import Hint
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros.frames import PosePublisher
@@ -22,12 +22,20 @@ from tree_perception.ros.tf_publisher import Fault
 USUAL_SIGMA_M, USUAL_SIGMA_RAD = 0.5, math.radians(15)
 
 
+class _Suggestion(NamedTuple):
+    """A level pose of the machine in the map frame, and how far off it may be."""
+
+    pose: Floats
+    sigma_m: float
+    sigma_rad: float
+
+
 class InitialPose:
     """Keeps the latest message on `initialpose` until a scan has a pose, which may be long after."""
 
     def __init__(self, node: Node, map_frame: str, fault: Fault) -> None:
         self._node, self._map_frame, self._fault = node, map_frame, fault
-        self._waiting: deque[Hint] = deque(maxlen=1)  # of the machine, and level
+        self._waiting: deque[_Suggestion] = deque(maxlen=1)
         self._subscription = node.create_subscription(PoseWithCovarianceStamped, "initialpose", self._receive, 1)
 
     def take(self, update: PoseUpdate, frames: PosePublisher, sensor_frame: str) -> Callable[[BackEnd], None] | None:
@@ -57,7 +65,7 @@ class InitialPose:
             self._fault("initial pose", WARN, f"Ignored an initial pose: {error}")
 
 
-def _hint(message: PoseWithCovarianceStamped, map_frame: str) -> Hint:
+def _hint(message: PoseWithCovarianceStamped, map_frame: str) -> _Suggestion:
     if (frame := message.header.frame_id.lstrip("/")) != map_frame:
         raise InputError(f"it must be in the frame {map_frame!r}, not {frame!r}")
     p, q = message.pose.pose.position, message.pose.pose.orientation
@@ -67,7 +75,7 @@ def _hint(message: PoseWithCovarianceStamped, map_frame: str) -> Hint:
         raise InputError("its position, orientation or covariance is not valid")
     pose = poses.transform(poses.rotation_from_quaternion(quaternion / math.hypot(*quaternion)), place)
     sigma_m, sigma_rad = math.sqrt(variances[:2].max()), math.sqrt(variances[2])
-    return Hint(_level(pose), sigma_m or USUAL_SIGMA_M, sigma_rad or USUAL_SIGMA_RAD)
+    return _Suggestion(_level(pose), sigma_m or USUAL_SIGMA_M, sigma_rad or USUAL_SIGMA_RAD)
 
 
 def _level(pose: Floats) -> Floats:

@@ -191,11 +191,8 @@ class LiveDrive:
         return place
 
     def _map(self, keyframe: Keyframe) -> None:
-        back = self.pipeline.back
-        if back.add(keyframe):
+        if self.pipeline.back.add(keyframe):
             self._map_topics.note_change()
-        if back.save_error:
-            self.health.fault("saving", ERROR, f"The map is not being saved: {back.save_error}")
         if self._views_lost < self._back_end.views_lost:
             self._views_lost = self._back_end.views_lost
             self.health.fault("behind", WARN, "Mapping has fallen behind: the grid and the fellings get fewer views")

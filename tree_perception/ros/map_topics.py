@@ -11,7 +11,7 @@ from nav_msgs.msg import OccupancyGrid, Path
 from rclpy.node import Node
 from rclpy.publisher import Publisher
 from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import Header
+from std_msgs.msg import Header, UInt32
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.arrays import Floats
@@ -44,10 +44,15 @@ class MapTopics:
         self._position: Floats = np.zeros(3)
         self._trees: list[Tree] = []
         self._grids = NO_GRIDS
+        self._piece: tuple[int | None, bool] = (
+            None,
+            True,
+        )  # that the topics are of, and whether its frame is the map's
         # `~/trees` and `~/map` fetch what the topics after them show too.
         self._topics = {
             name: _Topic(node.create_publisher(kind, f"~/{name}", messages.LATCHED), build, always)
             for name, kind, build, always in (
+                ("piece", UInt32, lambda _: UInt32(data=self._piece[0] or 0), True),
                 ("trees", PointCloud2, self._tree_cloud, True),
                 ("map", OccupancyGrid, self._occupancy, True),
                 ("tree_markers", MarkerArray, self._markers, True),
@@ -55,17 +60,27 @@ class MapTopics:
                 ("terrain", PointCloud2, lambda stamp: messages.terrain_cloud(stamp, self._grids), False),
                 ("ground", Marker, self._ground, False),
                 ("path", Path, lambda stamp: messages.path(stamp, back.path()), False),
+                ("saved_trees", PointCloud2, self._saved_trees, False),
+                ("saved_map", OccupancyGrid, self._saved_grid, False),
             )
         }
+        self.note_change()
 
     def note(self, update: PoseUpdate) -> None:
         """Take note of a scan."""
-        if update.odom_from_sensor is not None and update.in_map:
+        if update.odom_from_sensor is not None and update.piece:
             self._stamp_ns, self._position = update.stamp_ns, (update.map_from_odom @ update.odom_from_sensor)[:3, 3]
 
     def note_change(self) -> None:
         """The map has changed, or is another one."""
         self._outdate("trees", "map", "ground", "path")
+        if (piece := self._shown_piece()) != self._piece:
+            self._piece = piece
+            self._outdate("piece", "saved_trees", "saved_map")
+            for topic in self._topics.values():
+                topic.due_s = 0.0
+            if piece[0]:
+                self._node.get_logger().info(f"The map's topics are of piece {piece[0]}, in the frame {self._frame}")
 
     def publish_next(self, busy: bool) -> None:
         """Publish the topic that has waited longest, if any is due."""
@@ -74,7 +89,7 @@ class MapTopics:
         if wanted := [topic for topic in due if topic.always or topic.publisher.get_subscription_count()]:
             topic, period_s = min(wanted, key=lambda topic: topic.due_s), self._settings.node.publish_period_s
             topic.stale, topic.due_s, started_s = False, now + period_s, time.thread_time()
-            if (message := topic.build(messages.header(self._stamp_ns, self._settings.node.map_frame))) is not None:
+            if (message := topic.build(messages.header(self._stamp_ns, self._frame))) is not None:
                 topic.publisher.publish(message)
             topic.due_s = now + max(period_s, (time.thread_time() - started_s) / MOST_TIME_SHARE)
 
@@ -82,6 +97,22 @@ class MapTopics:
         """Withdraw from the graph."""
         for topic in self._topics.values():
             self._node.destroy_publisher(topic.publisher)
+
+    @property
+    def _frame(self) -> str:
+        return messages.piece_frame(self._settings.node.map_frame, *self._piece)
+
+    def _shown_piece(self) -> tuple[int | None, bool]:
+        pieces = self._back.pieces
+        return (pieces.current.number, pieces.in_map) if pieces.current else (pieces.frame, True)
+
+    def _saved_trees(self, stamp: Header) -> PointCloud2:
+        stamp.frame_id, sought = self._settings.node.map_frame, self._back.sought
+        return messages.tree_cloud(stamp, sought.rows if sought else [])
+
+    def _saved_grid(self, stamp: Header) -> OccupancyGrid | None:
+        stamp.frame_id, grids = self._settings.node.map_frame, self._back.sought and self._back.sought.grids()
+        return messages.occupancy_grid(stamp, grids) if grids else None
 
     def _outdate(self, *names: str) -> None:
         for name in names:

@@ -39,6 +39,11 @@ class Place:
     map_from_base: Floats
 
 
+def piece_frame(map_frame: str, piece: int | None, in_map: bool) -> str:
+    """The name of a piece's frame: the map's own, once it has joined that."""
+    return map_frame if in_map else f"{map_frame}_{piece}"
+
+
 def header(stamp_ns: int, frame: str) -> Header:
     """A stamp and a frame."""
     seconds, nanoseconds = divmod(int(stamp_ns), 10**9)

@@ -1,5 +1,6 @@
 """The node `tree_perception`: its lifecycle and its services."""
 
+import errno
 import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,9 +19,10 @@ from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
 from tree_perception.ros.errors import explain, traceback_of
-from tree_perception.ros.health import OK, WARN, Report, publish_diagnostics, with_causes
+from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics, with_causes
 from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.live_drive import LiveDrive
+from tree_perception.ros.messages import piece_frame
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.sensor_topics import SensorTopics
 from tree_perception.ros.stamps import StampCheck
@@ -31,6 +33,7 @@ from tree_perception.settings import Settings
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 SERVICE_ARGUMENTS = ("map.file", "node.output", "survey.", "tiles.")  # may change while it runs
 SWITCH_S = 0.0002  # the front end waits this long for the interpreter while another thread runs; Python's own is 5 ms
+DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 DEPTH = 5  # the executor empties this at once, so that the drive can count what it drops
 
 
@@ -115,7 +118,7 @@ class PerceptionNode(LifecycleNode):
     def _configure(self) -> None:
         settings = self._settings.current()
         if settings.node.output:
-            require_writable(Path(settings.node.output).expanduser())
+            self._check_output(Path(settings.node.output).expanduser())
         pipeline = DrivePipeline(settings)
         self.get_logger().info("Getting ready. The first start after installing compiles, for a minute or two.")
         reuse_freed_memory()
@@ -123,6 +126,15 @@ class PerceptionNode(LifecycleNode):
         collect_on_demand()
         self._drive, self._run_id = LiveDrive(self, pipeline), uuid4().hex
         self._settings.changeable = SERVICE_ARGUMENTS
+
+    def _check_output(self, folder: Path) -> None:
+        """A disk that is full now may not be at the end of the shift, and the machine needs its poses meanwhile."""
+        try:
+            require_writable(folder)
+        except InputError as error:
+            if getattr(error.__cause__, "errno", None) not in DISK_FAULTS:
+                raise
+            self.get_logger().error(str(error))
 
     def _unsubscribe(self) -> None:
         if self._sensors is not None:
@@ -169,6 +181,8 @@ class PerceptionNode(LifecycleNode):
             figures |= {f"lidar_{lidar}_{name}": value for name, value in report.items()}
         causes = [(WARN, several)] if (several := self._scans.several_publishers()) else []
         causes += self._stamps.findings()
+        if unsaved := self._drive.pipeline.save_error:
+            causes.append((ERROR, f"The map is not being saved: {unsaved}"))
         causes += [(WARN, cause) for cause in (self._sensors.absent() if self._sensors else ())]
         for status in self._drive.pipeline.front.log.sensors:
             figures |= {f"{status.name}: {key}": value for key, value in status.figures.items()}
@@ -214,7 +228,7 @@ class PerceptionNode(LifecycleNode):
         def reset(back: BackEnd) -> str:
             back.reset()
             drive.start_afresh()
-            return "Started afresh. A map file keeps the old map until ~/save_map is called."
+            return "Started afresh. The map's file and the results keep the old map as a piece of its own."
 
         return drive.request(reset)
 
@@ -222,14 +236,15 @@ class PerceptionNode(LifecycleNode):
         if self._detection is not None and not self._detection.done():
             raise InputError("a detection is still running")
         drive, settings = self._configured(), self._settings.current()
-        accumulated = drive.request(BackEnd.accumulated_cloud)
+        accumulated = drive.request(lambda back: (back.accumulated_cloud(), back.correction))
 
         def detect() -> str:
-            if not len((cloud := accumulated.result()).points):
+            cloud, place = accumulated.result()
+            if not len(cloud.points):
                 raise InputError("no scan has been mapped yet")
             folder = Path(settings.node.output, "detected") if settings.node.output else None
             result = self._jobs.run(survey_work.detect, [cloud], settings, folder)
-            self._detected.publish(result.trees, settings.node.map_frame)
+            self._detected.publish(result.trees, piece_frame(settings.node.map_frame, place.piece, place.in_map))
             return f"Detected {headline(result)}"
 
         self._detection = self._detection_thread.submit(detect)

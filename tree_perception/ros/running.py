@@ -15,6 +15,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.memory import collecting_seldom
+from tree_perception.core.signals import ending_signals
 from tree_perception.ros.answers import Answers
 from tree_perception.ros.errors import explain, traceback_of
 from tree_perception.ros.transport import socket_environment
@@ -37,7 +38,7 @@ class Runnable(Protocol):
 
 
 def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> int:
-    """Spin until the node has finished, or until SIGINT or SIGTERM. Further signals do not cut its closing short."""
+    """Spin until the node has finished, or until a signal to end. Further ones do not cut its closing short."""
     stop, starting = threading.Event(), False
 
     def on_signal(number: int, frame: FrameType | None) -> None:
@@ -47,13 +48,13 @@ def run_node(create: Callable[[], Runnable], ros_arguments: Sequence[str]) -> in
             raise KeyboardInterrupt
 
     faulthandler.enable()  # a crash in compiled code leaves a traceback too
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in ending_signals():
         signal.signal(number, on_signal)
     os.environ.update(socket_environment())
     try:
         rclpy.init(args=["tree-perception", *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
-        raise InputError(f"ROS could not start{' with these arguments' * bool(ros_arguments)}: {error}") from error
+        raise InputError(f"ROS could not start{' with these arguments' if ros_arguments else ''}: {error}") from error
     try:
         with collecting_seldom():
             node: Any = create()

@@ -32,12 +32,17 @@ class TfPublisher:
         self._mounted = ""  # the frame that we have fixed to the base
         self._waits_until: float | None = None
         self._recent: deque[tuple[int, Floats]] = deque()  # stamps and `map_from_base`
+        self._frame = settings.map_frame  # that those are in
         self._unmatched_since_ns: int | None = None
 
-    def publish(self, stamp_ns: int, base: str, odom_from_base: Floats, map_from_odom: Floats | None) -> None:
-        """The links for one scan. Without `map_from_odom`, the machine's place in the map is not known."""
+    def publish(
+        self, stamp_ns: int, base: str, odom_from_base: Floats, frame: str, map_from_odom: Floats | None
+    ) -> None:
+        """The links for one scan. `map_from_odom` is to the `frame` of the current piece, if that is known."""
         if not self._tree_is_known():
             return
+        if frame != self._frame:
+            self._frame, self._recent = frame, deque()
         settings, lineage = self._settings, self._transforms.lineage(base)
         odom, links = settings.odom_frame, []
         if odom in lineage or not settings.publish_odom_tf:
@@ -53,7 +58,7 @@ class TfPublisher:
         if parents := self._transforms.lineage(odom)[1:]:
             self._conflict(parents[0], odom)
         elif map_from_odom is not None:
-            links.insert(0, messages.link(stamp_ns, settings.map_frame, odom, map_from_odom))
+            links.insert(0, messages.link(stamp_ns, frame, odom, map_from_odom))
         if links:
             self._transforms.note_own(links)
             self._moving.sendTransform(links)

@@ -80,7 +80,7 @@ class TrackingSettings(Section):
     turn_acceleration_deg_s2: float = setting(40.0, "deg/s2", "How fast its rate of turn typically changes.", 1, 2000)
     close_loops: bool = setting(True, "", "Correct the map when stems that were seen earlier are recognised.")
     resume_after_s: float = setting(
-        10.0, "s", "If the map is not recognised this long after a loss, go on from the last known pose.", 0, 1e6
+        10.0, "s", "For so long after a start or a loss, seek the map several times a second; then every 5 m.", 0, 1e6
     )
 
 

@@ -1,7 +1,7 @@
 """Where a map lies on the Earth, and how well that is known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,19 @@ class Anchor:
     def earth_from_map(self) -> Floats:
         """The map in the Earth-centred frame `earth` of REP 105."""
         return self.plane.earth_from_plane() @ self.plane_from_map
+
+    def map_from(self, other: "Anchor") -> Floats:
+        """The transform from the map of an `other` anchor to this one's."""
+        return inverse(self.earth_from_map()) @ other.earth_from_map()
+
+    def moved(self, change: Floats) -> "Anchor":
+        """The same place on the Earth, for a map whose points have been moved by a nearly level `change`."""
+        back = inverse(change)
+        east, north, _ = self.plane_from_map[:3, :3] @ back[:3, 3]
+        lever = np.array([[1, 0, -north], [0, 1, east], [0, 0, 1]])
+        origin, turn_rad = apply(self.plane_from_map, back[:3, 3]), math.atan2(back[1, 0], back[0, 0])
+        covariance = lever @ self.covariance @ lever.T
+        return replace(self, origin=origin, heading_rad=self.heading_rad + turn_rad, covariance=covariance)
 
     def as_json(self) -> dict[str, Any]:
         """What `from_json` reads."""

@@ -3,13 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.geometry.poses import apply
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree, tree_values
 from tree_perception.harvest.felling import in_view
@@ -17,47 +17,63 @@ from tree_perception.harvest.thinning import keep, roads
 from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
 from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
+from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, saved_advice, terms_of
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.settings import Settings
 
-_PROPERTY = "thinning"
-_PLANNED_BY = {"target_per_ha", "target_basal_area_m2_per_ha", "max_removal", "min_dbh_m", "road_width_m"}
+_PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
 _NO_PLACE = "No thinning advice is given: thinning.keep_file needs a map that GNSS has placed."
+_NOT_JOINED = "No thinning advice is given: thinning.keep is in the frame of a map that has not been recognised."
 
 
 class Adviser:
-    """For one map. `rows` gives its trees, with their latitude and longitude where those are known."""
+    """For the current piece of a map. `rows` gives its trees, with their latitude and longitude where those are known."""
 
     def __init__(self, settings: Settings, stand: StandMap, rows: Callable[[], list[Tree]]) -> None:
         self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
         self._planner, self._road = Planner(thinning, settings.machine.reach_m), roads.Road(stand.graph)
         self._keep = keep.shapes_in_map(thinning.keep)
         self._keep_on_earth = keep.EarthShapes(thinning.keep_file) if thinning.keep_file else None
-        self._pace, self._first_new_id, self._waiting = Pace(1.0, 180.0, 2.0), stand.trees.next_id, False
+        self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
+        self._terms = terms_of(thinning)
         self._planned: tuple[Stems, Grids] | None = None
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
         self.guidance = Guidance()
-        self._restore(stand.properties.get(_PROPERTY))
 
-    def add(self, keyframe: Keyframe, felling: bool) -> None:
-        """Take a keyframe that the map has taken. `felling` says that it has shown one."""
-        if not self._stand.located:
-            self.guidance = Guidance()
-            return
+    def add(self, keyframe: Keyframe, felling: bool, in_map: bool) -> None:
+        """Take a keyframe that the map has taken. `felling` says that it has shown one, and `in_map` that the piece's
+        frame is the map's."""
         self._road.extend([pose.motion.position for pose in (*keyframe.poses, keyframe.pose)])
         path = self._road.in_map()
         if self._pace.due(keyframe.pose.motion, keyframe.time_s) or felling:
-            self._plan(path, patient=True)
+            self._plan(path, in_map, patient=True)
         self._guide(path, keyframe.pose.stamp_s)
 
-    def finish(self) -> None:
+    def finish(self, in_map: bool) -> None:
         """Advise on all that is known now."""
-        if self._stand.located and self._road.driven:
-            self._plan(self._road.in_map(), patient=False)
+        if self._road.driven:
+            self._plan(self._road.in_map(), in_map, patient=False)
+
+    def follow_joins(self) -> None:
+        """Take the advice and the roads of the pieces that have joined. Their advice is the older, and stands."""
+        trees, planner = self._stand.trees, self._planner
+        paths: list[Floats] = [np.zeros((0, 2))]
+        for join in self._stand.joins.values():
+            saved = saved_advice(join.piece.properties, self._settings.thinning)
+            planner.reasons |= saved.reasons
+            paths.append(apply(join.map_from_piece, np.pad(saved.path, ((0, 0), (0, 1))))[:, :2])
+        self._road.resume(np.vstack(paths))
+        self._follow_ids()
+        planner.felled = {tree.id for tree in trees.by_id.values() if tree.fate.felled}
+        for tree_id in planner.reasons:
+            if (radius_m := trees.by_id[tree_id].stem.radius_m) >= self._settings.thinning.min_dbh_m / 2:
+                planner.basal_areas_m2[tree_id] = math.pi * radius_m**2
+        self._planned, self._pace, self._first_new_id = None, Pace(_PLAN_M, 180.0, _PLAN_S), trees.next_id
+        self._save(self._road.in_map())
 
     def advised(self, trees: list[Tree]) -> list[Tree]:
         """The rows with their advice."""
@@ -89,16 +105,19 @@ class Adviser:
                 f"Thinning advice stops short of the target: {spared} more trees would go, but thinning.max_removal "
                 f"allows {self._settings.thinning.max_removal:.0%} of the basal area."
             )
-        return _NO_PLACE if self._waiting else ""
+        return self._waiting
 
-    def _plan(self, path: Floats, patient: bool) -> None:
+    def _plan(self, path: Floats, in_map: bool, patient: bool) -> None:
         here, reach_m, trees = path[-1], self._settings.machine.reach_m, self._stand.trees
-        for tree_id in self._planner.reasons.keys() - trees.by_id.keys():
-            self._planner.forget(tree_id)
-        stems = self._stems(here)
-        self._waiting = stems is None
+        self._follow_ids()
+        if self._settings.thinning.keep and not in_map:
+            stems, self._waiting = None, _NOT_JOINED
+        else:
+            stems = self._stems(here)
+            self._waiting = _NO_PLACE if stems is None else ""
         half_m = PLOT_REACHES * reach_m
         if stems is None or (grids := self._stand.grids(np.array([here - half_m, here + half_m]))) is None:
+            self._save(path)
             return
         near = stems.ids[np.linalg.norm(stems.xy - here, axis=1) <= reach_m]
         unsettled = np.count_nonzero(near >= self._first_new_id) > max(_NEW_SHARE * len(near), 3)
@@ -127,7 +146,7 @@ class Adviser:
     def _guide(self, path: Floats, stamp_s: float) -> None:
         thinning, here, planner = self._settings.thinning, path[-1], self._planner
         last, last_road_m = self.guidance, roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
-        guidance = Guidance(last_road_m=last_road_m, warning=_NO_PLACE if self._waiting else "")
+        guidance = Guidance(last_road_m=last_road_m, warning=self._waiting)
         if self._planned and not self._waiting:
             stems, grids = self._planned
             on_road: Mask = np.array([planner.reasons.get(k) is Reason.ROAD for k in stems.ids.tolist()], bool)
@@ -146,32 +165,20 @@ class Adviser:
             return tree
         plain, row = self._advised.get(tree.id, (None, tree))
         if plain is not tree or row.advice_reason != reason.value:
-            row = replace(tree, advice=reason.advice, advice_reason=reason.value)
+            row = reason.given_to(tree)
             self._advised[tree.id] = tree, row
         return row
 
-    def _terms(self) -> dict[str, Any]:
-        """The settings that advice is bound to. With others, it is given anew."""
-        thinning = self._settings.thinning
-        kept = [thinning.keep, self._keep_on_earth and self._keep_on_earth.digest]
-        return thinning.model_dump(include=_PLANNED_BY) | {"keep": kept}
+    def _follow_ids(self) -> None:
+        """A tree that has proved to be another passes its advice on, and what proved to be no tree has none."""
+        planner, trees = self._planner, self._stand.trees.by_id
+        if gone := planner.reasons.keys() - trees.keys():
+            for tree in trees.values():
+                for tree_id in gone.intersection(tree.fate.former_ids):
+                    planner.reasons.setdefault(tree.id, planner.reasons[tree_id])
+        for tree_id in gone:
+            planner.forget(tree_id)
 
     def _save(self, path: Floats) -> None:
-        by_reason: dict[str, list[int]] = {}
-        for tree_id, reason in self._planner.reasons.items():
-            by_reason.setdefault(reason.name, []).append(tree_id)
-        centimetres = np.round(100 * path).astype(int).ravel().tolist()
-        self._stand.properties[_PROPERTY] = {"terms": self._terms(), "advice": by_reason, "path_cm": centimetres}
-
-    def _restore(self, saved: Any) -> None:
-        """What cannot be read is planned again."""
-        trees, planner = self._stand.trees, self._planner
-        with suppress(TypeError, KeyError, ValueError, AttributeError):
-            self._road.resume(np.array(saved["path_cm"], float).reshape(-1, 2) / 100)
-            if saved["terms"] == self._terms():
-                given = {k: Reason[name] for name, ids in saved["advice"].items() for k in ids}
-                planner.reasons = {k: reason for k, reason in given.items() if k in trees.by_id}
-        planner.felled = {tree.id for tree in trees.by_id.values() if tree.fate.felled}
-        for tree_id in planner.reasons:
-            if (radius_m := trees.by_id[tree_id].stem.radius_m) >= self._settings.thinning.min_dbh_m / 2:
-                planner.basal_areas_m2[tree_id] = math.pi * radius_m**2
+        advice = SavedAdvice(self._planner.reasons, path, self.summary(), self.warning())
+        self._stand.properties[PROPERTY] = advice.as_json(self._terms)

@@ -1,12 +1,13 @@
 """What thinning advice is made from, and what it says."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Literal
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.records import Tree
 
 
 class Reason(str, Enum):
@@ -25,6 +26,10 @@ class Reason(str, Enum):
     def advice(self) -> Literal["cut", "leave"]:
         """What follows from it."""
         return "cut" if self in (Reason.ROAD, Reason.SUPPRESSED, Reason.CROWDED) else "leave"
+
+    def given_to(self, tree: Tree) -> Tree:
+        """A tree's row with this advice."""
+        return replace(tree, advice=self.advice, advice_reason=self.value)
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,10 @@ class Road:
         return bool(self._here)
 
     def resume(self, path: Floats) -> None:
-        """Begin with the way (n, 2) of earlier shifts, in the map frame."""
-        self._rows = array("d", np.column_stack([np.full(len(path), SAVED), path, np.zeros(len(path))]).ravel())
+        """Begin with the way (n, 2) in the pieces that have joined, in the map frame."""
+        rows = np.reshape(self._rows, (-1, 4))
+        earlier = np.column_stack([np.full(len(path), SAVED), path, np.zeros(len(path))])
+        self._rows = array("d", np.vstack([earlier, rows[rows[:, 0] != SAVED]]).ravel())
 
     def extend(self, positions: list[Floats]) -> None:
         """Go on through places in odom."""

@@ -1,0 +1,59 @@
+"""The advice that a piece of the map keeps among its properties."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.harvest.thinning.records import Reason
+from tree_perception.settings.harvest import ThinningSettings
+
+PROPERTY = "thinning"
+_PLANNED_BY = {"target_per_ha", "target_basal_area_m2_per_ha", "max_removal", "min_dbh_m", "road_width_m"}
+
+
+@dataclass(frozen=True)
+class SavedAdvice:
+    """All that was advised in a piece, and the way (n, 2) that the machine has driven there."""
+
+    reasons: dict[int, Reason] = field(default_factory=dict)  # by tree id
+    path: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    summary: dict[str, Any] = field(default_factory=dict)
+    warning: str = ""
+
+    def as_json(self, terms: dict[str, Any]) -> dict[str, Any]:
+        """What `saved_advice` reads."""
+        by_reason: dict[str, list[int]] = {}
+        for tree_id, reason in self.reasons.items():
+            by_reason.setdefault(reason.name, []).append(tree_id)
+        path_cm = np.round(100 * self.path).astype(int).ravel().tolist()
+        return {
+            "terms": terms,
+            "advice": by_reason,
+            "path_cm": path_cm,
+            "summary": self.summary,
+            "warning": self.warning,
+        }
+
+
+def terms_of(settings: ThinningSettings) -> dict[str, Any]:
+    """The settings that advice is bound to. With others, it is given anew."""
+    from tree_perception.harvest.thinning.keep import EarthShapes  # SciPy takes long to import
+
+    digest = EarthShapes(settings.keep_file).digest if settings.keep_file else None
+    return settings.model_dump(include=_PLANNED_BY) | {"keep": [settings.keep, digest]}
+
+
+def saved_advice(properties: Mapping[str, Any], settings: ThinningSettings) -> SavedAdvice:
+    """Without the advice that was given on other terms, or cannot be read: that is planned again."""
+    advice = SavedAdvice()
+    with suppress(TypeError, KeyError, ValueError, AttributeError):
+        saved = properties[PROPERTY]
+        advice = SavedAdvice(path=np.array(saved["path_cm"], float).reshape(-1, 2) / 100)
+        if saved["terms"] == terms_of(settings):
+            reasons = {k: Reason[name] for name, ids in saved["advice"].items() for k in ids}
+            advice = SavedAdvice(reasons, advice.path, dict(saved.get("summary", {})), str(saved.get("warning", "")))
+    return advice

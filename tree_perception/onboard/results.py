@@ -1,0 +1,86 @@
+"""From the pieces of a map to what a result folder holds."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.records import Grids, Result, Tree, tree_values
+from tree_perception.harvest.production.bias import without_bias
+from tree_perception.harvest.stand_figures import path_length_m
+from tree_perception.harvest.thinning.saved import saved_advice
+from tree_perception.mapping.earth import LEVELLED, earth_figures
+from tree_perception.mapping.mosaic import seen_area
+from tree_perception.mapping.path import trajectory
+from tree_perception.mapping.piece import Piece, SavedMap
+from tree_perception.settings import Settings
+
+
+def map_result(saved: SavedMap, settings: Settings, shift: int | None = None, more: Sequence[Piece] = ()) -> Result:
+    """The result of the piece in which most of a `shift` was driven, with the other pieces and any `more` beside it.
+
+    Without a shift, it is of the latest that has a path.
+    """
+    if shift is None:
+        shift = max((part.shift for piece in saved.pieces.values() for part in piece.path.values()), default=0)
+    results = {number: piece_result(piece, settings, shift) for number, piece in sorted(saved.pieces.items())}
+    driven = {number: result for number, result in results.items() if len(result.trajectory)}  # type: ignore[arg-type]
+    main = max(driven, key=lambda number: path_length_m(driven[number]) or 0.0, default=saved.frame)
+    result = piece_result(Piece(0), settings, shift) if main is None else results.pop(main)
+    for number, piece in enumerate(more, saved.counters.next_piece):
+        results[number] = map_result(SavedMap({number: replace(piece, number=number)}), settings)
+    summary = result.summary | {"in_map": main == saved.frame, "pieces": sorted(results)}
+    return replace(result, summary=summary, warnings=_unplaced(saved, main, driven) + result.warnings, pieces=results)
+
+
+def piece_result(piece: Piece, settings: Settings, shift: int) -> Result:
+    """Of one piece, in its own frame, with the path of one shift."""
+    trees, grids, path = listed_trees(piece, settings), piece.grids(), trajectory(piece.path.values(), shift)
+    summary: dict[str, Any] = {
+        "piece": piece.number or None,
+        "poles": sum(fate.pole for _, fate in piece.trees.values()),
+        "levelled_by": "gravity" if piece.properties.get(LEVELLED) else "stems",
+    }
+    if piece.anchor:
+        summary["earth"] = earth_figures(piece.anchor, np.vstack([tree_values(trees, "x", "y"), path[:, 1:3]]))
+    warnings = []
+    if settings.thinning.wanted:
+        advice = saved_advice(piece.properties, settings.thinning)
+        summary["thinning"], warnings = advice.summary, list(filter(None, [advice.warning]))
+    area_m2, in_area = seen_part(trees, grids)
+    return Result(
+        "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, anchor=piece.anchor
+    )
+
+
+def listed_trees(piece: Piece, settings: Settings) -> list[Tree]:
+    """Its rows as users get them: with their advice, and without the bias that the settings name."""
+    trees, bias_m = piece.rows, settings.map.dbh_bias_m
+    if bias_m:
+        trees = [without_bias(tree, bias_m) for tree in trees]
+    reasons = saved_advice(piece.properties, settings.thinning).reasons if settings.thinning.wanted else {}
+    return [reasons[tree.id].given_to(tree) if tree.id in reasons else tree for tree in trees]
+
+
+def seen_part(trees: list[Tree], grids: Grids | None) -> tuple[float | None, frozenset[int]]:
+    """The area that was really seen, and the ids of the trees in it."""
+    if grids is None:
+        return None, frozenset()
+    area_m2, inside = seen_area(grids, tree_values(trees, "x", "y"))
+    return area_m2, frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)
+
+
+def _unplaced(saved: SavedMap, main: int | None, driven: dict[int, Result]) -> list[str]:
+    warnings = []
+    if main is not None and saved.frame is not None and main != saved.frame:
+        warnings.append(
+            f"This result is not in the map's frame: no stem of that part, which is under pieces/{saved.frame}, was "
+            "recognised. Both are saved, and they join when a later drive sees both."
+        )
+    if others := sorted(driven.keys() - {main, saved.frame}):
+        warnings.append(
+            "Tracking was interrupted, and what was mapped apart could not be placed. It is under "
+            f"{', '.join(f'pieces/{number}' for number in others[:10])}, each in a frame of its own."
+        )
+    return warnings

@@ -1,0 +1,121 @@
+"""The harvester's work on the current piece of the map: fellings, tops, grids and advice."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import apply
+from tree_perception.core.records import Cloud, Grids, Mesh, Tree
+from tree_perception.ground.planarized import Planarized
+from tree_perception.harvest.felling import Fellings
+from tree_perception.harvest.production.bias import without_bias
+from tree_perception.harvest.reach import MARGIN_M, NearbyTree
+from tree_perception.harvest.thinning.records import Guidance
+from tree_perception.mapping.keyframe import Keyframe, ScanPose
+from tree_perception.mapping.path import RecentReturns
+from tree_perception.mapping.stand_map import StandMap
+from tree_perception.mapping.tops import Tops
+from tree_perception.onboard.log import StageTimes
+from tree_perception.settings import Settings
+
+_FELLING_SIGMA_M = 0.05  # of a position, beyond which rays say nothing of a stem
+
+
+class Work:
+    """All is in the frame of its `stand`. The shift began at `since_s`."""
+
+    def __init__(self, settings: Settings, stand: StandMap, since_s: float) -> None:
+        self._settings, self.stand = settings, stand
+        self._fellings, self._tops, self._recent = Fellings(stand.trees, since_s), Tops(), RecentReturns()
+        self._view: Planarized | None = None
+        self._adviser = None
+        if settings.thinning.wanted:
+            from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
+
+            self._adviser = Adviser(settings, stand, self._rows)
+
+    @property
+    def guidance(self) -> Guidance | None:
+        """None without a thinning."""
+        return self._adviser.guidance if self._adviser else None
+
+    def add_pose(self, pose: ScanPose, clock_set_s: float) -> None:
+        """Extend the path. The lidar's clock was last set back at `clock_set_s`."""
+        self.stand.path.add(pose)
+        self._fellings.clock_set_s = clock_set_s
+
+    def add(self, keyframe: Keyframe, times: StageTimes, in_map: bool, keep_returns: bool) -> None:
+        """Take a keyframe whose stems the map has. Areas to keep are known only `in_map`."""
+        stand, felling = self.stand, False
+        if view := keyframe.view:
+            with times.timing("felling"):
+                felling = self._find_fellings(keyframe, view)
+            with times.timing("tree map"):
+                if keyframe.aligned and view.look.is_new:
+                    self._tops.judge(stand.trees, view.sweep, keyframe.pose.motion.rotation)
+            with times.timing("grids"):
+                stand.add_view(view, keyframe.own_places)
+                self._view = view
+            if keep_returns:
+                self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
+        if self._adviser:
+            with times.timing("advice"):
+                self._adviser.add(keyframe, felling, in_map)
+
+    def follow_joins(self) -> None:
+        """Other pieces have joined this one, or come apart from it."""
+        if self._adviser:
+            self._adviser.follow_joins()
+
+    def settle(self, in_map: bool) -> None:
+        """Do what has been put off, as if the piece ended here."""
+        self.stand.settle()
+        if self._adviser:
+            self._adviser.finish(in_map)
+
+    def trees(self) -> list[Tree]:
+        """In order of id."""
+        return self._adviser.advised(self._rows()) if self._adviser else self._rows()
+
+    def trees_near(self, position: Floats) -> tuple[NearbyTree, ...]:
+        """Those that stand within the crane's reach of a place in odom, or nearly."""
+        trees, bias_m, place = [], self._settings.map.dbh_bias_m, apply(self.stand.map_from_odom, position)
+        for tree in self.stand.trees.near(place, self._settings.machine.reach_m + MARGIN_M):
+            if tree.listed and tree.standing:
+                dbh_m = None if tree.stem.dbh_sigma_m is None else 2 * tree.stem.radius_m - bias_m
+                advice = self._adviser.advice(tree.id) if self._adviser else None
+                trees.append(NearbyTree(tree.id, tree.stem.centre, dbh_m, advice))
+        return tuple(trees)
+
+    def grids(self) -> Grids | None:
+        """Within `map.window_m` around the machine."""
+        middle, half_m = self.stand.way()[-1, :2], self._settings.map.window_m / 2
+        return self.stand.grids(np.array([middle - half_m, middle + half_m]))
+
+    def ground_mesh(self) -> Mesh | None:
+        """The latest TIN."""
+        if self._view is None:
+            return None
+        mesh = self._view.tin.mesh()
+        return replace(mesh, vertices=apply(self.stand.map_from_odom, mesh.vertices + self._view.tin_origin))
+
+    def accumulated_cloud(self) -> Cloud:
+        """The returns of the latest keyframes."""
+        return self._recent.in_map(self.stand.graph)
+
+    def _rows(self) -> list[Tree]:
+        rows, bias_m = self.stand.earth.located(self.stand.trees.rows()), self._settings.map.dbh_bias_m
+        return [without_bias(tree, bias_m) for tree in rows] if bias_m else rows
+
+    def _find_fellings(self, keyframe: Keyframe, view: Planarized) -> bool:
+        """True if a tree has gone."""
+        stand, pose = self.stand, keyframe.pose
+        if not keyframe.aligned or pose.motion.sigma_m > _FELLING_SIGMA_M:
+            return False
+        gone = self._fellings.judge(
+            view.sweep, view.look, stand.map_from_odom, pose.stamp_s, stand.placement.tied, keyframe.weak
+        )
+        for stem in gone:
+            stand.terrain.forget(stem.centre[None], stem.radius_m)
+        return bool(gone)
