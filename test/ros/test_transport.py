@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from tree_perception.ros import transport
 from tree_perception.ros.transport import CURRENT, UNTIL_JAZZY, loopback_environment, profile_environment
 
 PROFILE = Path(__file__).parents[2] / "config" / "fastdds_large_clouds.xml"
+SOURCED = os.environ.get("ROS_DISTRO", "")
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +67,8 @@ time.sleep(1)
 
 
 @pytest.mark.slow
-def test_the_large_clouds_of_a_best_effort_driver_arrive_without_any_profile(ros):
+def test_the_large_clouds_of_a_best_effort_driver_arrive_without_any_profile(ros, monkeypatch):
+    monkeypatch.setenv("ROS_DISTRO", SOURCED)  # it tells the node which variable its middleware reads
     if not transport.socket_environment():
         pytest.skip("net.core.rmem_max allows no socket so large")
     node = ros.start("node", "/bare/tree_perception")
