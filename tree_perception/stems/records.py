@@ -1,10 +1,15 @@
 """Stems as odometry measures them and the map keeps them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+
+if TYPE_CHECKING:
+    from tree_perception.core.geometry.pattern_index import Pattern
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,16 @@ def moved(sighting: Sighting, change: Floats) -> Sighting:
 
 @dataclass(frozen=True)
 class Landmarks:
-    """Stems to recognise a place by."""
+    """Stems to recognise a place by. A z, lean or radius that is unknown is NaN."""
 
     centres: Floats  # (n, 3) at breast height
     leans: Floats  # (n, 2)
     radii_m: Floats  # (n,)
     sigmas_m: Floats  # (n,)
+
+    @cached_property
+    def pattern(self) -> "Pattern":
+        """The index for recognition. It is built on first use, so keep landmarks that are searched often."""
+        from tree_perception.core.geometry.pattern_index import Pattern  # SciPy takes long to import
+
+        return Pattern(self.centres[:, :2], 2 * self.radii_m)
