@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tree_perception.core.geometry.pattern import match_pattern
+from tree_perception.core.geometry.pattern_index import Pattern
 
 
 def stand(rng, count=300):
@@ -89,3 +90,17 @@ def test_too_few_distinct_stems_give_no_match(xy):
     sites = stand(np.random.default_rng(0))
     assert match_pattern(xy, sites) is None
     assert match_pattern(sites[:20], xy) is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_are_told_from_a_natural_stand(seed):
+    rng = np.random.default_rng(seed)
+    assert Pattern(rows(rng, 0.15)).in_rows and not Pattern(stand(rng)).in_rows
+
+
+def test_a_few_stems_of_unevenly_planted_rows_match_no_other_few():
+    rng = np.random.default_rng(0)
+    sites = np.mgrid[0:12:2.0, 0:10:3.5].reshape(2, -1).T
+    for _ in range(300):
+        one, other = (sites + rng.uniform(-1, 1, sites.shape) * (0.7, 0.05) for _ in range(2))
+        assert match_pattern(one, other) is None

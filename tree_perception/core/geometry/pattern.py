@@ -153,7 +153,8 @@ def _outstanding_pose(source: Pattern, target: Pattern, limits: Limits) -> tuple
             best, *rivals = ranked
             rivals += _ranked_poses(search, *_one_stem_off(search, best), area_m2, besides=best)
             lead = best.evidence - max([0.0, *(rival.evidence for rival in rivals)])
-            repeats = any(rival.log_odds > 0 for rival in rivals)  # a second pose beats chance too
+            # Rows laid on rows pair more stems than chance would. So does any pattern in which a rival beats chance.
+            repeats = source.in_rows or target.in_rows or any(rival.log_odds > 0 for rival in rivals)
             if lead >= max(least_margin * best.evidence, _LEAD_IN_ROWS if repeats else _LEAST_LOG_ODDS):
                 return best, lead / best.evidence
     return None

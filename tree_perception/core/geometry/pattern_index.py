@@ -13,6 +13,8 @@ from tree_perception.core.arrays import Complexes, Floats, Ints
 _LEAST_CELL_M = 0.7
 _LENGTH_STEP_M = 0.05
 _SPARE_LENGTH = 1.1  # so that the next search, with slightly longer baselines, finds its pairs listed
+_ROW_SYMMETRIES = np.array([2, 4, 6])  # of rows, squares and triangles
+_ROW_SAMPLE, _ROW_LOG_ODDS = 200, 4.5
 
 Bits = NDArray[np.uint8]
 
@@ -55,6 +57,15 @@ class Pattern:
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.xy, balanced_tree=False)
+
+    @cached_property
+    def in_rows(self) -> bool:
+        """Whether the ways from stems to their nearest neighbours keep to a few directions (Rayleigh's test)."""
+        sample = np.arange(0, len(self), len(self) // _ROW_SAMPLE + 1)
+        ends = np.unique(np.sort(self.tree.query(self.xy[sample], 2)[1], axis=1), axis=0)
+        directions = np.angle(self.places[ends[:, 0]] - self.places[ends[:, 1]])
+        resultants = abs(np.exp(1j * _ROW_SYMMETRIES[:, None] * directions).sum(axis=1))
+        return bool(resultants.max() ** 2 / len(ends) > _ROW_LOG_ODDS)
 
     def part(self, which: Ints, origin: Floats | None = None) -> "Pattern":
         """Some of the stems, with the `ids` that they have here."""
