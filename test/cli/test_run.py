@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from tree_perception.cli.main import main
+from tree_perception.core.errors import InputError
+from tree_perception.mapping import map_file
 from tree_perception.mapping.store import read_trees
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.sim.bags import write_bag
@@ -56,17 +58,36 @@ def test_a_bad_cloud_is_reported_and_the_map_is_saved_beside_the_results(tmp_pat
     assert len(read_trees(tmp_path / "out" / "stand.sqlite")) == summary(tmp_path)["trees"] > 0
 
 
-def test_ctrl_c_writes_what_was_tracked(tmp_path, sweeps, monkeypatch):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_to_end_writes_what_was_tracked(tmp_path, sweeps, monkeypatch, number):
+    monkeypatch.setattr(signal, "SIG_IGN", object())  # the tests may run under nohup
     process = DrivePipeline.process
 
     def interrupted_in_the_tenth(pipeline, scan):
         if scan.stamp_ns == sweeps[9].stamp_ns:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(number)
         return process(pipeline, scan)
 
     monkeypatch.setattr(DrivePipeline, "process", interrupted_in_the_tenth)
-    assert run(tmp_path, sweeps) == 130
+    assert run(tmp_path, sweeps) == 128 + number
     assert summary(tmp_path)["poses"] == 10 and "Interrupted after 10 scans" in summary(tmp_path)["warnings"][0]
+
+
+def test_a_map_that_cannot_be_written_is_refused_before_the_drive(tmp_path, sweeps, capsys):
+    (tmp_path / "disk").write_text("in the way")
+    assert run(tmp_path, sweeps, "--map", tmp_path / "disk" / "map.sqlite") == 1
+    said = capsys.readouterr().err
+    assert "cannot save the map" in said and " scans" not in said
+
+
+def test_a_disk_that_fills_under_the_map_does_not_cost_the_result(tmp_path, sweeps, capsys, monkeypatch):
+    def full(path, saved, earlier):
+        if saved.pieces:
+            raise InputError(f"{path}: cannot save the map: database or disk is full.")
+
+    monkeypatch.setattr(map_file, "write_map", full)
+    assert run(tmp_path, sweeps, "--map", tmp_path / "map.sqlite") == 1
+    assert summary(tmp_path)["poses"] == SCANS and "The result has been written" in capsys.readouterr().err
 
 
 def test_a_drive_that_cannot_be_tracked_is_an_error_and_writes_nothing(tmp_path, sweeps, capsys):

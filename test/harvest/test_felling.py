@@ -5,7 +5,8 @@ import pytest
 
 from tree_perception.core.motion import Motion
 from tree_perception.harvest.felling import Fellings
-from tree_perception.mapping.pose_graph import SAVED, PoseGraph
+from tree_perception.mapping.piece import Counters, Piece, SavedTree
+from tree_perception.mapping.pose_graph import PoseGraph
 from tree_perception.mapping.tree import Fate
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.sensors.lidar.sweep import Returns, place
@@ -34,8 +35,8 @@ def judge(fellings, sweep, second, viewpoint=None, earlier_too=False, weak=False
 
 def after(looks, weak=False, saved=False, viewpoints=None):
     """The tree's row after these looks, one a second."""
-    trees = TreeMap(PoseGraph())
-    trees.restore(1, STEM, Fate(), SAVED) if saved else trees.add([STEM], 0)
+    trees = TreeMap(PoseGraph(), Counters())
+    trees.add_joined(Piece(1, {1: SavedTree(STEM, Fate())})) if saved else trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second, sweep in enumerate(looks):
         judge(fellings, sweep, second, viewpoints and viewpoints[second], saved, weak and second >= 3)
@@ -86,7 +87,7 @@ def test_a_tree_that_is_seen_again_stands_again():
 
 
 def test_the_head_that_stays_beside_a_stump_is_no_second_felling():
-    trees = TreeMap(PoseGraph())
+    trees = TreeMap(PoseGraph(), Counters())
     trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second, sweep in enumerate([look()] * 3 + [look(0.2, aside_m=0.6)] * 4 + [look(0)] * 3):
@@ -100,7 +101,7 @@ def test_the_head_that_stays_beside_a_stump_is_no_second_felling():
 
 @pytest.mark.parametrize("sigma_m", [0.008, 0.002])
 def test_a_second_fit_that_leans_past_the_stem_does_not_fell_it(sigma_m):
-    trees = TreeMap(PoseGraph())
+    trees = TreeMap(PoseGraph(), Counters())
     trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second in range(12):
@@ -121,7 +122,7 @@ def test_looks_from_one_viewpoint_count_once_unless_that_has_seen_the_tree(viewp
 
 @pytest.mark.parametrize("apart_m", [0.38, 0.55], ids=["a twin", "a neighbour"])
 def test_a_tree_without_a_dbh_is_felled_beside_one_that_has_one(apart_m):
-    trees, beside = TreeMap(PoseGraph()), np.array([RANGE_M, apart_m, 1.3])
+    trees, beside = TreeMap(PoseGraph(), Counters()), np.array([RANGE_M, apart_m, 1.3])
     trees.add([STEM, replace(STEM, key=2, centre=beside, radius_m=0.1, dbh_sigma_m=0.005)], 0)
     fellings, both = Fellings(trees), look(0.3 + apart_m, aside_m=apart_m / 2 - 0.05)
     for second, sweep in enumerate([both] * 3 + [look(0.2, aside_m=apart_m)] * 3):

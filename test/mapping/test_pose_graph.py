@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tree_perception.core.geometry.poses import apply, inverse, rotation_from_vector, transform
-from tree_perception.mapping.pose_graph import FIRM_LINK, GUESSED_LINK, Edge, PoseGraph
+from tree_perception.mapping.pose_graph import FIRM_LINK, SAVED, Edge, PoseGraph
 
 
 def test_a_loop_spreads_its_drift_over_the_drive():
@@ -21,13 +21,15 @@ def test_a_loop_spreads_its_drift_over_the_drive():
     assert placed[-1] == pytest.approx(true[-1], abs=0.005)
 
 
-def test_a_guessed_link_gives_way_to_a_recognition():
+def test_a_graph_that_is_given_another_frame_stays_there_with_its_ties():
     graph, moved = PoseGraph(), transform(rotation_from_vector(np.array([0, 0, 0.5])), np.array([4.0, -3, 0.5]))
-    for x, link in [(0, None), (5, FIRM_LINK), (10, GUESSED_LINK), (15, FIRM_LINK)]:
+    for x, link in [(0, None), (5, FIRM_LINK)]:
         graph.add_node(np.array([x, 0.0, 0]), link)
-    graph.add(Edge(4, 1, moved, graph.places[4], FIRM_LINK, True))
-    graph.optimise(fixed=1)
-    assert graph.map_from_odom[2:] == pytest.approx(np.array([np.eye(4), moved, moved]), abs=0.002)
+    graph.add(Edge(2, SAVED, np.eye(4), graph.places[2], FIRM_LINK, True))
+    graph.optimise(SAVED)
+    graph.move(moved)
+    graph.optimise(SAVED)
+    assert graph.map_from_odom == pytest.approx(np.array([np.eye(4), moved, moved]), abs=0.002)
 
 
 def test_a_false_loop_closure_is_outvoted():

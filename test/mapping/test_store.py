@@ -9,7 +9,9 @@ import pytest
 
 from tree_perception.core.errors import InputError
 from tree_perception.mapping.mosaic import mosaic
-from tree_perception.mapping.store import Contents, SavedTree, read_map, read_trees, write_map
+from tree_perception.mapping.path import PathPart
+from tree_perception.mapping.piece import Piece, SavedMap, SavedTree
+from tree_perception.mapping.store import read_map, read_trees, write_map
 from tree_perception.mapping.tree import Fate
 from tree_perception.onboard.pipeline import DrivePipeline
 
@@ -47,29 +49,36 @@ def test_format_1_opens_whole(path):
     (felled, standing), contents = read_trees(path), read_map(path)
     assert (felled.id, felled.state, felled.x, felled.dbh_m, len(felled.curve)) == (3, "felled", 1, 0.3, 2)
     assert (felled.lean_deg, felled.lean_azimuth_deg) == pytest.approx((5.71, 90), abs=0.01)
-    assert (standing.id, standing.dbh_m, standing.volume_m3, contents.next_id) == (7, None, None, 9)
-    grids = mosaic(list(contents.patches.values()), np.zeros((0, 3)))
+    assert (standing.id, standing.dbh_m, standing.volume_m3, contents.counters.next_tree_id) == (7, None, None, 9)
+    grids = mosaic(list(contents.pieces[1].patches.values()), np.zeros((0, 3)))
     assert grids.origin == (9.75, 1)
     assert grids.occupancy.tolist() == [[0], [100], [-1]]
     assert grids.elevation_m.tolist() == [[6], [7], [8]]
 
 
 def test_what_is_read_is_written_back_alike_and_changes_touch_only_their_rows(path, tmp_path):
-    write_map(copy := tmp_path / "copy.sqlite", read_map(path))
+    write_map(copy := tmp_path / "copy.sqlite", saved := read_map(path))
     assert read_trees(copy) == read_trees(path)
-    write_map(copy, Contents(12, {3: None}))
-    assert ([tree.id for tree in read_trees(copy)], read_map(copy).next_id, len(read_map(copy).patches)) == ([7], 12, 1)
+    database(copy, "UPDATE trees SET x = 40 WHERE id = 7")
+    piece = saved.pieces[1]
+    write_map(copy, replace(saved, pieces={1: replace(piece, trees={7: piece.trees[7]})}), saved)
+    assert [(tree.id, tree.x) for tree in read_trees(copy)] == [(7, 40)] and len(read_map(copy).pieces[1].patches) == 1
 
 
 def test_format_1_is_migrated_by_the_first_change_and_loses_nothing(path):
-    before, tree = read_trees(path), read_map(path).trees[7].stem
-    fate = Fate(True, 1_750_000_000.25, rays=np.arange(20.0).reshape(10, 2), height_m=18.5)
-    added = SavedTree(replace(tree, dbh_sigma_m=0.01, dbh_extrapolated=True, confidence=0.93), fate)
-    write_map(path, Contents(10, {9: added}, properties={"beam": [0.5]}))
-    *old, new = read_trees(path)
-    assert old == before and len(read_map(path).patches) == 1 and read_map(path).properties == {"beam": [0.5]}
+    before, saved = read_trees(path), read_map(path)
+    stem = replace(saved.pieces[1].trees[7].stem, dbh_sigma_m=0.01, dbh_extrapolated=True, confidence=0.93)
+    fate = Fate(True, 1_750_000_000.25, rays=np.arange(20.0).reshape(10, 2), height_m=18.5, former_ids=(10, 12))
+    part = PathPart(2, np.array([[1_750_000_000.125, 1, 2, 3, 0, 0, 0, 1]]), np.eye(4))
+    added = Piece(2, {9: SavedTree(stem, fate)}, path={5: part}, properties={"level": True})
+    write_map(path, replace(saved, pieces={**saved.pieces, 2: added}, properties={"beam": [0.5]}), saved)
+    again, [new] = read_map(path), read_trees(path, 2)
+    assert read_trees(path) == before and len(again.pieces[1].patches) == 1
+    assert (again.properties, again.pieces[2].properties) == ({"beam": [0.5]}, {"level": True})
     assert (new.height_m, new.dbh_extrapolated, new.felled_at_s) == (18.5, True, 1_750_000_000.25)
-    assert new.confidence == 0.93 and np.array_equal(read_map(path).trees[9].fate.rays, fate.rays)
+    assert (new.confidence, new.former_ids) == (0.93, "10 12")
+    assert np.array_equal(again.pieces[2].trees[9].fate.rays, fate.rays)
+    assert np.array_equal(again.pieces[2].path[5].in_map(), part.poses)
 
 
 def test_a_tree_of_an_earlier_format_is_sure_only_if_it_was_measured(path):
@@ -86,7 +95,7 @@ def test_a_newer_map_or_another_database_is_neither_read_nor_written_over(path, 
     with pytest.raises(InputError, match=cause):
         read_map(path)
     with pytest.raises(InputError, match=cause):
-        write_map(path, Contents(whole=True))
+        write_map(path, SavedMap())
     assert path.read_bytes() == before
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tree_perception.mapping.piece import Counters
 from tree_perception.mapping.pose_graph import PoseGraph
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.stems.records import Sighting
@@ -14,7 +15,7 @@ def stem(key, x=0.0, dbh_m=0.2, dbh_sigma_m=0.004, sigma_m=0.004, confidence=0.9
 
 def after(*rounds):
     """The map after these rounds of measuring. None is the end of a pass."""
-    trees = TreeMap(PoseGraph())
+    trees = TreeMap(PoseGraph(), Counters())
     for sightings in rounds:
         trees.leave(None) if sightings is None else trees.add(sightings, 0)
     return trees
@@ -50,7 +51,7 @@ def test_a_tree_leaves_the_list_with_its_confidence_and_comes_back_with_its_id()
 @pytest.mark.parametrize(("confidence", "states"), [(0.95, ["felled"]), (0.8, [])])
 def test_only_what_was_surely_a_tree_is_felled_when_it_has_gone(confidence, states):
     trees = after([sighting := stem(1, confidence=confidence)])
-    trees.mark_gone(trees.by_id[1], 12.5, 0.5)
+    trees.mark_gone(trees.by_id[1], 13.0, 12.0)
     trees.add([sighting], 0)
     assert [tree.state for tree in trees.rows()] == states
 
@@ -58,7 +59,7 @@ def test_only_what_was_surely_a_tree_is_felled_when_it_has_gone(confidence, stat
 @pytest.mark.parametrize("key", [1, 2], ids=["slid over from the stump", "newly found"])
 def test_a_felled_tree_does_not_swallow_its_neighbour(key):
     trees = after([stem(1)])
-    trees.mark_gone(trees.by_id[1], 12.5, 0.5)
+    trees.mark_gone(trees.by_id[1], 13.0, 12.0)
     trees.add([stem(key, 0.3, 0.16)], 0)
     rows = [(tree.state, tree.x, tree.dbh_m, tree.felled_at_s) for tree in trees.rows()]
     assert rows == [("felled", 0, 0.2, 12.5), ("standing", 0.3, 0.16, None)]
@@ -66,7 +67,7 @@ def test_a_felled_tree_does_not_swallow_its_neighbour(key):
 
 def test_a_stump_is_no_new_tree():
     trees = after([stem(1)])
-    trees.mark_gone(trees.by_id[1], None, None)
+    trees.mark_gone(trees.by_id[1], 13.0, None)
     trees.add([stem(2, 0.02, 0.24, None)], 0)
     assert [(tree.state, tree.dbh_m) for tree in trees.rows()] == [("felled", 0.2)]
 

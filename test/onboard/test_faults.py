@@ -78,7 +78,7 @@ def test_a_match_one_row_off_is_refused(trial, simulate, jitter):
     stand = Stand(dbh_m=(0.22, 0.02), spruce_share=0, saplings_per_ha=0, bushes_per_ha=0, row_spacing_m=3)
     if jitter == "identical":
         stand = replace(stand, dbh_m=(0.22, 0), lean_deg=0, rocks_per_ha=0, slope_deg=0, relief_m=0)
-    drive, run = simulate(stand, waypoints=((0, 0), (9, 0))), trial("tracking.resume_after_s=100")
+    drive, run = simulate(stand, waypoints=((0, 0), (9, 0))), trial()
     scans = list(drive.scans())
     run.feed(scans[:15])
     assert len(run.errors_m()) == 13
@@ -86,15 +86,15 @@ def test_a_match_one_row_off_is_refused(trial, simulate, jitter):
     assert run.errors_m().max() < 0.05
 
 
-def test_after_a_loss_in_a_strange_place_it_says_so_and_then_goes_on(trial, pine, simulate):
-    run, elsewhere = trial("tracking.resume_after_s=1"), restamped(simulate(seed=5).scans(30), 10)
+def test_after_a_loss_in_a_strange_place_it_says_so_and_maps_that_apart(trial, pine, simulate):
+    run, elsewhere = trial(), restamped(simulate(seed=5).scans(30), 10)
     run.feed(pine[1][:20])
     known = run.pipeline.result().trees
     updates = run.feed(elsewhere)
-    assert not any(update.in_map and update.odom_from_sensor is not None for update in updates[:10])
-    assert updates[-1].state == "degraded" and "last known pose" in updates[-1].reason
-    after = {tree.id: tree for tree in run.pipeline.result().trees}
-    assert len(after) > len(known) and all(after[tree.id].state == "standing" for tree in known)
+    assert not any(update.in_map and update.odom_from_sensor is not None for update in updates)
+    assert (updates[-1].state, updates[-1].piece) == ("degraded", 2) and "mapped apart" in updates[-1].reason
+    result = run.pipeline.result()
+    assert result.trees == run.pipeline.trees() != [] and result.pieces[1].trees == known
 
 
 def test_odom_goes_on_through_a_reset_and_the_new_map_is_whole(trial, pine):

@@ -1,6 +1,7 @@
 """Advice and moving things, through the whole pipeline."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -67,7 +68,7 @@ def test_no_tree_is_named_while_the_person_walks(worked):
 def test_advice_comes_as_the_machine_drives_and_names_a_next_tree(worked):
     _, run, _, advice = worked
     assert 0 < len(advice[-5]) <= len(advice[-1]) and all(given.items() <= advice[-1].items() for given in advice)
-    guidance, trees = run.pipeline.back.adviser.guidance, {tree.id: tree for tree in run.pipeline.trees()}
+    guidance, trees = run.pipeline.back.guidance, {tree.id: tree for tree in run.pipeline.trees()}
     tree = trees[guidance.next_tree]
     assert tree.advice == "cut" and tree.advice_reason
     assert guidance.map_from_grip[:3, 3] == pytest.approx([tree.x, tree.y, tree.z - 0.7], abs=0.1)
@@ -87,7 +88,9 @@ def test_advice_is_kept_with_the_map_for_as_long_as_the_settings_are(worked, tri
     pipeline, path = worked[1].pipeline, tmp_path / "stand.sqlite"
     given = [tree.advice_reason for tree in pipeline.result().trees]
     pipeline.save_map(path)
-    same, other = (trial(target, f"map.file={path}").pipeline for target in (TARGET, "thinning.target_per_ha=300"))
+    copies = [shutil.copy(path, tmp_path / name) for name in ("same.sqlite", "other.sqlite")]
+    same = trial(TARGET, f"map.file={copies[0]}").pipeline
+    other = trial("thinning.target_per_ha=300", f"map.file={copies[1]}").pipeline
     assert any(given) and [tree.advice_reason for tree in same.trees()] == given
     assert not any(tree.advice for tree in other.trees())
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from tree_perception.core.errors import InputError
-from tree_perception.mapping import stand_map
-from tree_perception.mapping.store import read_trees
+from tree_perception.mapping.store import read_map, read_trees
+from tree_perception.onboard.results import map_result
+from tree_perception.settings import Settings
 from tree_perception.sim.motion import Gait
 
 
@@ -57,24 +58,37 @@ def test_a_restart_elsewhere_finds_its_place_keeps_the_ids_and_sees_what_has_gon
     )
 
 
-def test_in_another_stand_it_gives_odom_alone_and_leaves_the_map_as_it_is(trial, simulate, saved, monkeypatch):
-    before, run = read_trees(saved), trial(f"map.file={saved}", "tracking.resume_after_s=0.5")
-    monkeypatch.setattr(stand_map, "MOST_HELD_STEMS", 10)
-    updates = run.feed(simulate(seed=7).scans(25))
-    run.pipeline.close()
-    assert {(update.state, update.in_map) for update in updates} == {("degraded", False)}
-    assert np.linalg.norm(updates[-1].odom_from_sensor[:3, 3]) == pytest.approx(3.6, abs=0.4)
-    assert len(run.pipeline.back.stand._held) == 10
-    assert read_trees(saved) == before
-
-
-def test_a_reset_spares_the_file_and_saves_the_new_map_beside_it(trial, pine, saved):
+def test_a_reset_and_a_save_erase_nothing(trial, pine, saved):
     before, run = read_trees(saved), trial(f"map.file={saved}")
     run.pipeline.reset()
-    run.feed(pine[1][:25])
+    assert {update.in_map for update in run.feed(pine[1][:25])} == {True}
     assert read_trees(saved) == before
     run.pipeline.save_map(saved)
-    assert read_trees(saved) == read_trees(saved.with_name("copy.1.sqlite")) == run.pipeline.trees() != before
+    assert read_trees(saved) == run.pipeline.trees() != before == read_trees(saved, 1)
+    assert run.pipeline.result().pieces[1].trees == before
+
+
+def test_a_map_is_not_saved_over_another_but_over_its_own_earlier_copy(trial, pine, saved, tmp_path):
+    before, run = saved.read_bytes(), trial()
+    run.feed(pine[1][:12])
+    with pytest.raises(InputError, match="holds another map"):
+        run.pipeline.save_map(saved)
+    for name in ("a.sqlite", "b.sqlite", "a.sqlite"):
+        run.pipeline.save_map(tmp_path / name)
+    assert saved.read_bytes() == before and read_trees(tmp_path / "a.sqlite") == run.pipeline.trees()
+
+
+def test_work_that_had_no_file_is_still_in_the_result_after_a_load(trial, pine, saved):
+    (run := trial()).feed(pine[1][:12])
+    unsaved = run.pipeline.result().trees
+    run.pipeline.load_map(saved)
+    assert [piece.trees for piece in run.pipeline.result().pieces.values()] == [unsaved]
+
+
+def test_the_file_keeps_the_path_so_that_a_result_can_be_written_after_a_power_cut(first):
+    _, result, path, _ = first
+    again = map_result(read_map(path), Settings())
+    assert again.trajectory == pytest.approx(result.trajectory, abs=0.002, rel=0) and again.area_m2 == result.area_m2
 
 
 def test_a_map_that_cannot_be_loaded_changes_nothing(first, trial, saved, tmp_path):
@@ -95,9 +109,8 @@ def test_a_disk_that_fails_stops_no_scan_and_is_caught_up_with(trial, pine, tmp_
     assert {update.state for update in run.feed(pine[1][:20])} == {"tracking"}
     with pytest.raises(InputError, match="cannot save"):
         run.pipeline.save_map(path)
-    for start_afresh in (run.pipeline.reset, lambda: run.pipeline.load_map(tmp_path / "other.sqlite")):
-        with pytest.raises(InputError, match=r"cannot save.*map is kept"):
-            start_afresh()
+    with pytest.raises(InputError, match=r"cannot save.*map is kept"):
+        run.pipeline.load_map(tmp_path / "other.sqlite")
     assert "cannot save" in run.pipeline.result().warnings[0]
     path.parent.unlink()
     run.pipeline.close()

@@ -35,11 +35,12 @@ def test_an_initial_pose_tells_two_like_places_apart(node, sweeps, pose_of, tmp_
     mapped = node.feed(sweeps[:25])
     node.set("map.file", str(tmp_path / "map.sqlite"))
     assert node.call("save_map").success and node.call("reset").success
+    assert node.call("load_map").success  # so that the node has nothing more to write
     with closing(sqlite3.connect(tmp_path / "map.sqlite")) as database, database:
         database.executescript(
             "CREATE TEMP TABLE twins AS SELECT * FROM trees;"
-            "UPDATE twins SET id = id + 1000, x = -100 - x, y = -y, lean_x = -lean_x, lean_y = -lean_y;"
-            "INSERT INTO trees SELECT * FROM twins; UPDATE counters SET value = 2000"
+            "UPDATE twins SET id = id + 100000, x = -100 - x, y = -y, lean_x = -lean_x, lean_y = -lean_y;"
+            "INSERT INTO trees SELECT * FROM twins"
         )
     assert node.call("load_map").success
     transforms, operator = node.listen(TFMessage, "/tf"), node.ros.node.create_publisher(Suggestion, INITIAL_POSE, 1)

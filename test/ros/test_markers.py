@@ -5,6 +5,7 @@ from visualization_msgs.msg import Marker
 
 from tree_perception.core.geometry import poses
 from tree_perception.core.records import StemSection, Tree
+from tree_perception.harvest.reach import NearbyTree, within_reach
 from tree_perception.ros import markers, messages
 
 STAMP = messages.header(5, "map")
@@ -38,7 +39,9 @@ def test_what_was_not_measured_is_nan(records):
 
 def test_the_crane_reaches_standing_trees_nearest_first(records):
     facing_north = poses.transform(poses.rotation_from_vector([0, 0, np.pi / 2]), [0, 0, 3])
-    rows = records(messages.reachable_cloud(messages.Place(5, "base", facing_north), TREES, 10))
+    standing = [tree for tree in TREES if tree.state == "standing"]
+    nearby = tuple(NearbyTree(tree.id, np.array([tree.x, tree.y, tree.z]), tree.dbh_m, None) for tree in standing)
+    rows = records(messages.reachable_cloud(STAMP, within_reach(nearby, facing_north, 10)))
     assert rows["id"].tolist() == [7, 1]
     assert rows["range_m"] == pytest.approx([2, 5]) and rows["bearing_deg"] == pytest.approx([90, 0])
 

@@ -31,7 +31,7 @@ _NOT_JOINED = "No thinning advice is given: thinning.keep is in the frame of a m
 
 
 class Adviser:
-    """For the current piece of a map. `rows` gives its trees, with their latitude and longitude where those are known."""
+    """For the current piece of a map. `rows` gives its trees, with latitude and longitude where those are known."""
 
     def __init__(self, settings: Settings, stand: StandMap, rows: Callable[[], list[Tree]]) -> None:
         self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
