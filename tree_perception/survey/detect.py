@@ -145,7 +145,7 @@ def _tiles_with_own_ground(cloud: Cloud, task: Task, labels: Labels | None, prog
     survey, tiles = task.settings.survey, []
     tile_m = tile_m_for(cloud, survey.tile_m, survey.buffer_m, MOST_POINTS)
     work = partial(find_in_cloud, task=task)
-    for found in each_tile(work, [cloud], tile_m, survey.buffer_m, task.settings.tiles, progress):
+    for found in each_tile(work, [cloud], tile_m, survey.buffer_m, task.settings.tiles, progress, coarse_buffer=True):
         if labels and found.ground is not None:
             labels.add(found.tile, found.ground, [sighting.extent for sighting in found.sightings if sighting.extent])
         tiles.append(replace(found, ground=None, sightings=[replace(s, extent=None) for s in found.sightings]))

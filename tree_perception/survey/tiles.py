@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
-from tree_perception.core.blocks import cloud_blocks, gathered, row_blocks, rows_of, sampled
+from tree_perception.core.blocks import BLOCK_ROWS, cloud_blocks, gathered, row_blocks, rows_of, sampled
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
+from tree_perception.core.geometry.voxels import thinned
 from tree_perception.core.records import Cloud
 from tree_perception.ground.cells import plan_bounds
 from tree_perception.settings.tiles import TileSettings
@@ -23,6 +24,7 @@ Progress = Callable[[str, float], None]  # what is being done, and the share of 
 
 _DASK_POINTS = 20_000_000  # fewer are done before the processes would have paid for their start
 _SAMPLES, _SMALLEST_TILE_M = 50_000, 10.0
+_FINE_BUFFER_M, _COARSE_M = 2.0, 0.08  # beyond the first, a coarse buffer keeps a point in each cube of the second
 _WORKER_BYTES = 2 * 2**30
 _QUEUED_PER_WORKER = 2  # tiles in flight: one at work and one on its way
 # By default a worker gives each freed array back to the system and samples itself, which slows the work on a tile.
@@ -70,14 +72,17 @@ def _block_bounds(cloud: Cloud) -> Floats:
 
 
 def tile_m_for(cloud: Cloud, tile_m: float, buffer_m: float, most_points: int) -> float:
-    """`tile_m`, or less where a tile of that size would hold over `most_points` with its buffer."""
+    """`tile_m`, or less where a tile of that size would hold over `most_points` with its coarse buffer."""
     sample = Cloud(sampled(cloud.points, _SAMPLES), cloud.origin)
     most = most_points * len(sample.points) / len(cloud.points)
-    while tile_m > _SMALLEST_TILE_M:
-        if all(
-            tile.grown(buffer_m).holds(sample.points).sum() <= most for tile in plan_tiles([sample], tile_m, buffer_m)
-        ):
-            break
+    middle = cloud.points[max(len(cloud.points) - BLOCK_ROWS, 0) // 2 :][:BLOCK_ROWS]
+    coarse_share = thinned(middle, _COARSE_M).mean()
+
+    def held(tile: Tile) -> float:
+        whole, fine = (tile.grown(m).holds(sample.points).sum() for m in (buffer_m, min(_FINE_BUFFER_M, buffer_m)))
+        return float(fine + coarse_share * (whole - fine))
+
+    while tile_m > _SMALLEST_TILE_M and max(map(held, plan_tiles([sample], tile_m, buffer_m))) > most:
         tile_m *= 0.9
     return tile_m
 
@@ -116,10 +121,14 @@ def each_tile(
     buffer_m: float,
     settings: TileSettings,
     progress: Progress | None = None,
+    coarse_buffer: bool = False,
 ) -> Iterator[Outcome]:
-    """The outcomes of `map_tiles`, each as soon as it is made."""
+    """The outcomes of `map_tiles`, each as soon as it is made.
+
+    A `coarse_buffer` is thinned beyond the reach of the core's own stems. The trees there only compete for crowns.
+    """
     tiles = plan_tiles(clouds, tile_m, buffer_m)
-    jobs = _jobs(tiles, clouds, buffer_m)
+    jobs = _jobs(tiles, clouds, buffer_m, coarse_buffer)
     workers = _local_workers(settings, len(tiles), sum(len(cloud.points) for cloud in clouds))
     with ExitStack() as stack:
         if settings.scheduler or workers > 1:
@@ -132,16 +141,30 @@ def each_tile(
                 progress(f"tile {number + 1} of {len(tiles)}", (number + 1) / len(tiles))
 
 
-def _jobs(tiles: list[Tile], clouds: Sequence[Cloud], buffer_m: float) -> Iterator[tuple[int, list[Any]]]:
+def _jobs(
+    tiles: list[Tile], clouds: Sequence[Cloud], buffer_m: float, coarse_buffer: bool
+) -> Iterator[tuple[int, list[Any]]]:
     """Each tile's number and arguments, cut only when asked for. Its taker empties a list, to free the points."""
     if len(tiles) == 1:
         yield 0, [tiles[0], *clouds]
         return
     cutters = [(Cutter(cloud), cloud) for cloud in clouds]
     for number, tile in enumerate(tiles):
-        arguments: list[Any] = [tile, *(gathered(cutter.blocks(tile.grown(buffer_m)), c) for cutter, c in cutters)]
+        arguments: list[Any] = [tile]
+        for cutter, cloud in cutters:
+            blocks = cutter.blocks(tile.grown(buffer_m))
+            if coarse_buffer:
+                blocks = (_coarse_outside(tile.grown(_FINE_BUFFER_M), block) for block in blocks)
+            arguments.append(gathered(blocks, cloud))
         if any(len(part.points) for part in arguments[1:]):
             yield number, arguments
+
+
+def _coarse_outside(fine: Tile, block: Cloud) -> Cloud:
+    kept = fine.holds(block.points)
+    outside = np.flatnonzero(~kept)
+    kept[outside] = thinned(block.points.take(outside, axis=0), _COARSE_M)
+    return rows_of(block, np.flatnonzero(kept))
 
 
 def _here(work: Callable[..., Outcome], jobs: Iterator[tuple[int, list[Any]]]) -> Iterator[tuple[int, Outcome]]:
