@@ -5,17 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import shapely
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.voxels import voxel_centres
 from tree_perception.core.records import Cloud, Tree, tree_values
 from tree_perception.ground.survey import SurveyGround
 from tree_perception.io.sample_plots import DrawnPlot
 from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method
-from tree_perception.stems.clouds.crowns import Crown, voxel_m
 from tree_perception.stems.clouds.detection import detect_stems
 from tree_perception.stems.clouds.measuring import measure_trees
 from tree_perception.stems.clouds.plot import Candidate
@@ -91,7 +88,7 @@ def find_in_returns(tile: Tile, returns: Returns, *, task: Task) -> Found:
             min(tree.x - tile.low[0], tile.high[0] - tree.x, tree.y - tile.low[1], tile.high[1] - tree.y),
             measured.slices[tree.id][:: 1 + len(measured.slices[tree.id]) // SLICE_POINTS].astype(np.float16),
             extent_of(tree, measured.stems[tree.id], measured.crowns[tree.id].voxels) if task.labels else None,
-            _crown_outline(tree, measured.crowns[tree.id], voxel_m(plot.spacing_m)),
+            _about(tree, measured.crowns[tree.id].outline),
         )
         for tree in measured.trees
     ]
@@ -119,7 +116,8 @@ def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: 
     placed = zip(found.sightings, coverage.reaches(places), coverage.dense_at(places) | from_above, strict=True)
     # A crown that leans in from outside would be given a foot where nothing was scanned.
     sightings = [replace(s, in_area=bool(dense)) for s, met, dense in placed if met or s.tree.dbh_extrapolated is False]
-    if from_above and ground.is_underside:
+    lacks_heights = from_above and ground.is_underside
+    if lacks_heights:
         sightings = [replace(s, tree=replace(s.tree, **WITHOUT_GROUND)) for s in sightings]
     count = returns.of_points
     seen = found.tile.holds(coverage.centres) & (coverage.dense | from_above)
@@ -132,7 +130,7 @@ def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: 
         area_m2=float(coverage.areas_m2[seen].sum()),
         ground=ground.vertices if task.labels else None,
         terrain=[cells.terrain(ground)] if cells and ground.source != "absent" else [],
-        canopy=[cells.canopy(returns.points, returns.heights_m)] if cells else [],
+        canopy=[cells.canopy(returns.points, returns.heights_m)] if cells and not lacks_heights else [],
         plot_areas_m2=seen_areas_m2(task.plots, coverage.centres[seen] + returns.origin[:2], coverage.areas_m2[seen]),
     )
 
@@ -161,12 +159,7 @@ def together(tiles: list[Found]) -> Found:
     )
 
 
-def _crown_outline(tree: Tree, crown: Crown, size_m: float) -> Floats | None:
-    """About the tree. A crown that was not measured by an outline gets the hull of its voxels."""
-    outline = crown.outline
-    if outline is None and crown.area_m2:
-        hull = shapely.convex_hull(shapely.multipoints(voxel_centres(crown.voxels, size_m)[:, :2]))
-        outline = shapely.get_coordinates(hull)[:-1] if hull.area else None
+def _about(tree: Tree, outline: Floats | None) -> Floats | None:
     return None if outline is None else (outline - (tree.x, tree.y)).astype(np.float32)
 
 

@@ -27,11 +27,6 @@ def voxel_keys(points: Floats, size_m: Size) -> Ints:
     return _keys(points, np.array(np.broadcast_to(size_m, 3), np.float64))
 
 
-def voxel_centres(keys: Ints, size_m: float) -> Floats:
-    """(n, 3): the middle of the cube that each of `voxel_keys` names."""
-    return (keys[:, None] // _STRIDES % (1 << _BITS) - _HALF + 0.5) * size_m
-
-
 def key_order(keys: Ints) -> Ints:
     """The stable order of `voxel_keys`. Sorting values is several times as quick as sorting indices."""
     bits = len(keys).bit_length()
