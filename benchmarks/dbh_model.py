@@ -3,7 +3,7 @@
     python benchmarks/dbh_model.py flight.laz field_list.csv
 
 The list needs places, diameters and heights. The curve is fitted to its western half and judged on the tops of the
-eastern, and the other way round. A top is the listed tree within 2 m whose height is nearest, if that is within a fifth.
+eastern, and the other way round. A top is the listed tree within 2 m that is nearest in height, to a fifth.
 """
 
 import argparse
@@ -41,17 +41,23 @@ def main() -> None:
     listed = read_field_list(args.field_list, Frame(result.metres_per_unit, result.crs_wkt))
     tops, western = listed_rows(result.trees, listed), listed.places[:, 0] < np.median(listed.places[:, 0])
     print("fitted by | trees judged | error, cm | bias, cm | within two sigma")
-    for name, heights_m in (("heights", listed.height_m), ("places alone", listed.height_m * np.nan)):
+    sources = {
+        "heights": (listed.height_m, listed.places * np.nan),
+        "places": (listed.height_m * np.nan, listed.places),
+    }
+    for name, (heights_m, places) in sources.items():
         judged = []
         for half in (western, ~western):
-            curve = fit_curve(FieldList(listed.dbh_m[half], heights_m[half], listed.places[half], []), result.trees)
+            curve = fit_curve(FieldList(listed.dbh_m[half], heights_m[half], places[half], []), result.trees)
             judged += [(*curve.at(top_m), listed.dbh_m[row]) for row, top_m in tops.items() if curve and not half[row]]
         if not judged:
             print(f"{name} | no curve")
             continue
         modelled_cm, sigmas_cm, true_cm = 100 * np.transpose(judged)
         errors = modelled_cm - true_cm
-        figures = f"{np.sqrt(np.mean(errors**2)):.1f} | {errors.mean():+.1f} | {np.mean(abs(errors) < 2 * sigmas_cm):.0%}"
+        figures = (
+            f"{np.sqrt(np.mean(errors**2)):.1f} | {errors.mean():+.1f} | {np.mean(abs(errors) < 2 * sigmas_cm):.0%}"
+        )
         print(f"{name} | {len(judged)} | {figures}")
 
 

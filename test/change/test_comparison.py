@@ -14,13 +14,15 @@ from tree_perception.cli.main import main
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
 from tree_perception.io.laz import write_laz
-from tree_perception.mapping.store import Contents, write_map
-from tree_perception.mapping.trees import Sighting
+from tree_perception.mapping.piece import Counters, Piece, SavedMap, SavedTree
+from tree_perception.mapping.store import write_map
+from tree_perception.mapping.tree import Fate
 from tree_perception.settings import Settings
 from tree_perception.settings.change import ChangeSettings
 from tree_perception.settings.inventory import InventorySettings
 from tree_perception.sim.survey import SimulatedSurvey
 from tree_perception.sim.world import Stand, plant
+from tree_perception.stems.records import Sighting
 
 SINGLE, FALLEN = 3, 5  # rows of `removed`
 
@@ -94,6 +96,16 @@ def test_growth_wind_and_a_broken_top_are_not_a_harvest(thinning):
     broken = (np.hypot(*(points - (thinning.removed[SINGLE] - thinning.before.origin))[:, :2].T) < 2) & (up > 16)
     swayed = points + np.column_stack([0.7 * (up / 25) ** 2, 0 * up, 0.06 * up])
     assert compare_surveys(thinning.before, with_points(thinning.before, swayed[~broken]), Settings()).trees == []
+
+
+@pytest.mark.parametrize("misty", [0, 1])
+def test_mist_above_one_survey_is_neither_removed_nor_new(thinning, misty):
+    pair = [thinning.before, thinning.unchanged]
+    top_z = pair[misty].points[:, 2].max()
+    mist = np.random.default_rng(0).uniform((-15, -15, top_z + 10), (15, 15, top_z + 20), (2500, 3))
+    pair[misty] = with_points(pair[misty], np.vstack([pair[misty].points, mist]))
+    result = compare_surveys(*pair, Settings())
+    assert result.trees == [] and result.warnings == [] and np.nanmax(result.canopies[misty].elevation_m) < 35
 
 
 def test_a_far_sparser_scanner_is_not_a_harvest(thinning):
@@ -189,8 +201,8 @@ def save_map(path, places, felled):
     """A machine's map, in a frame of its own."""
     own = Rotation.from_euler("z", 2.0).apply(places - places.mean(axis=0)) + np.array([40, -10, 0])
     seen = [Sighting(0, centre, np.zeros(2), 0.15, 0.02, 0.01, np.zeros((0, 3))) for centre in own]
-    trees = {k: (sighting, k in felled) for k, sighting in enumerate(seen, 1)}
-    write_map(path, Contents(trees=trees, next_id=len(trees) + 1, whole=True))
+    trees = {k: SavedTree(sighting, Fate(k in felled)) for k, sighting in enumerate(seen, 1)}
+    write_map(path, SavedMap({1: Piece(1, trees)}, Counters(next_tree_id=len(trees) + 1, next_piece=2)))
 
 
 def test_the_command_writes_the_changed_points_and_checks_a_machines_map(thinning, tmp_path):

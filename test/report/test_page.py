@@ -167,10 +167,11 @@ def click_on_map(page, index):
 
 def test_the_whole_list_is_downloaded_as_trees_csv_has_it_and_text_stays_text(show, tmp_path):
     stand = advised_stand()
+    stand.trees[99] = replace(stand.trees[99], confidence=0.6)
     stand.trees[1] = replace(stand.trees[1], plot='=1+1,"ä";@A1')
     rows = downloaded(show(stand))
     written = list(csv.DictReader((tmp_path / "result/trees.csv").read_text("utf-8").splitlines()))
-    assert [row.pop("warnings") for row in rows][99:101] == ["", "no DBH"]
+    assert [row.pop("warnings") for row in rows][98:101] == ["", "may be no tree", "no DBH"]
     assert rows == [{name: cell.removesuffix(".0") for name, cell in row.items()} for row in written]
     assert rows[1]["plot"] == "'=1+1,\"ä\";'@A1"
 

@@ -9,7 +9,7 @@ from distributed import LocalCluster
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud
 from tree_perception.settings.tiles import TileSettings
-from tree_perception.survey.tiles import map_tiles, plan_tiles
+from tree_perception.survey.tiles import each_tile, map_tiles, plan_tiles
 
 HERE = TileSettings()
 
@@ -81,3 +81,12 @@ def test_an_unreachable_scheduler_is_named(cloud):
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         with pytest.raises(InputError, match=f"no Dask scheduler answers at {address}"):
             map_tiles(neighbour_counter(), [cloud], 50, 5, TileSettings(scheduler=address, timeout_s=0.3))
+
+
+def test_a_coarse_buffer_keeps_every_point_near_the_core_and_some_of_each_place_beyond():
+    points = np.random.default_rng(0).uniform((0, 0, 0), (40, 0.2, 0.05), (50_000, 3)).astype(np.float32)
+    cloud = Cloud(points, np.zeros(3))
+    west, _ = each_tile(lambda _, part: part.points[:, 0], [cloud], 20, 8, HERE, coarse_buffer=True)
+    kept, given = (np.bincount(x.astype(int))[:28] for x in (west, points[:, 0]))
+    assert (kept[:22] == given[:22]).all() and west.max() < 28
+    assert (kept[22:] > 30).all() and (kept[22:] < given[22:] / 20).all()

@@ -18,6 +18,7 @@ from tree_perception.ground.tin import Tin
 from tree_perception.io import crs
 from tree_perception.settings import Settings
 from tree_perception.survey.lattice import Lattice
+from tree_perception.survey.noise import without_noise
 from tree_perception.survey.tiles import Tile
 
 HEIGHTS_M = (-2.0, 130.0)  # above the ground; all else is noise
@@ -132,11 +133,11 @@ def _cells(points: Floats, shift: Floats) -> Complexes:
 
 
 def _cut(cloud: Cloud, shift: Floats, box: Tile) -> Cloud:
-    """The points that lie in `box` once they are moved by `shift`."""
+    """The points that lie in `box` once they are moved by `shift`, without noise."""
     cloud = replace(cloud, intensity=None)
     moved = (replace(block, points=block.points + shift.astype(np.float32)) for block in cloud_blocks(cloud))
     inside = (rows_of(block, np.flatnonzero(box.holds(block.points))) for block in moved)
-    return replace(gathered(inside, cloud, on_disk=True), origin=cloud.origin - shift)
+    return without_noise(replace(gathered(inside, cloud, on_disk=True), origin=cloud.origin - shift))
 
 
 def _planarized(points: Floats, ground: Tin, alignment: Alignment | None = None) -> Floats:

@@ -82,17 +82,23 @@ def headline(result: Result) -> str:
     if result.kind == "change":
         fallen = sum(tree.fate == "fallen" for tree in result.trees)
         parts = [f"{parts[0]} removed", *[f"{fallen:,} of them fallen"] * bool(fallen)]
-        if stand.area_m2:
+        if result.plots:
+            parts.append(f"{len(result.in_area or ()):,} of them in the sample plots")
+        elif stand.area_m2:
             parts.append(f"{stand.area_m2 / M2_PER_HA:.2f} ha compared")
         return ", ".join(parts)
     if stand.felled.stems:
         parts.append(f"{stand.felled.stems:,} of them felled")
+    if result.plots:
+        parts.append(f"{stand.after.stems:,} of them in the sample plots")
     if stand.after.stems_per_ha:
         parts.append(f"{stand.after.stems_per_ha:,.0f} stems/ha")
     if stand.after.basal_area_m2_per_ha:
         parts.append(f"basal area {stand.after.basal_area_m2_per_ha:.1f} m²/ha")
     if stand.after.mean_dbh_m:
         parts.append(f"mean DBH {100 * stand.after.mean_dbh_m:.1f} cm")
+    if modelled := sum(tree.dbh_modelled for tree in result.trees):
+        parts.append(f"DBH modelled for {modelled:,}")
     if to_cut := sum(tree.advice == "cut" and tree.state == "standing" for tree in result.trees):
         parts.append(f"{to_cut:,} to cut")
     if (length_m := path_length_m(result)) is not None:

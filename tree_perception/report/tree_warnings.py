@@ -1,9 +1,11 @@
 """What to keep in mind about each tree of a result. The report's list can be filtered by these."""
 
 from tree_perception.core.records import MAY_STAND, TOP_HIDDEN, Result, Tree
+from tree_perception.stems.sweeps.existence import SURE
 
 UNSURE_SHARE = 0.1  # of a measured DBH: its sigma is larger
 EXPLANATIONS = {
+    "may be no tree": "It may be no tree: its confidence is too low for it to be advised or called felled.",
     "found by its top": "Found by its top: its stem does not show.",
     "no DBH": "Its DBH could not be measured.",
     "DBH modelled": "The DBH and the volume are modelled from its height, and not measured.",
@@ -18,6 +20,8 @@ EXPLANATIONS = {
 def tree_warnings(tree: Tree, result: Result) -> list[str]:
     """A few words for each, which `EXPLANATIONS` puts in a sentence."""
     warnings = [result.doubts[tree.id]] if tree.id in result.doubts else []
+    if tree.confidence is not None and tree.confidence < SURE:
+        warnings.append("may be no tree")
     if tree.found_by == "top":
         warnings.append("found by its top")
     if tree.dbh_m is None:

@@ -93,7 +93,7 @@ def _tops(trees: list[Tree], profile: ScanProfile) -> str | None:
     cause = "Most stems do not show" if profile.shows_stems else "The cloud is too sparse to show stems"
     return (
         f"{cause} at {profile.density_per_m2:,.0f} points/m², so {tops:,} trees were found by their tops. They have no "
-        "DBH, their place is that of the top, and most trees under the canopy are missing."
+        "measured DBH, their place is that of the top, and most trees under the canopy are missing."
     )
 
 

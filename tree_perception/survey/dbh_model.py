@@ -15,7 +15,7 @@ from tree_perception.core.records import BREAST_HEIGHT_M, Tree, tree_values
 from tree_perception.io.user_tables.field_list import FieldList
 from tree_perception.stems.taper import usual_volume_m3
 
-LEAST_TREES = 10
+LEAST_TREES, ENOUGH_PAIRED = 10, 20
 LOWEST_M = 2.0
 LEAST_SLOPE_SIGMAS = 2.0  # with a slope that is less sure, height says nothing about these diameters
 LEAST_PAIRED_SLOPE_SIGMAS = 3.0  # stems and tops that are paired by chance give no slope
@@ -63,11 +63,14 @@ def require_enough(measured: FieldList) -> None:
 def fit_curve(measured: FieldList, trees: list[Tree]) -> DbhCurve | None:
     """The curve of the measured trees; None if too few have a height, or their DBH does not rise with it.
 
-    One whose height was not measured takes that of the top that it owns among the survey's `trees`.
+    Those that own a top among the survey's `trees` are the kind that the curve is for, and take its height. Only if
+    they are few do the others count too, by their measured heights: suppressed trees are more slender.
     """
     heights_m, of_tops = measured.height_m, _heights_of_tops(measured, trees)
     paired = _fit(of_tops, measured.dbh_m)
     if paired and paired.slope_sigmas >= LEAST_PAIRED_SLOPE_SIGMAS:
+        if paired.trees >= ENOUGH_PAIRED:
+            return paired
         heights_m = np.where(np.isnan(heights_m), of_tops, heights_m)
     curve = _fit(heights_m, measured.dbh_m)
     return curve if curve and curve.slope_sigmas >= LEAST_SLOPE_SIGMAS else None
