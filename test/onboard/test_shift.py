@@ -41,8 +41,9 @@ def test_a_felling_before_the_map_is_recognised_keeps_its_time_and_marks_wait_fo
     yesterday = shift(trial, restamped(scans[-25:], -DAY_S), saved)[1]
     run, advised_early = trial(saved, "thinning.target_per_ha=300", "thinning.keep=500 500 1"), set()
     for entry in scans:
+        before = {tree.advice for tree in run.pipeline.trees()}
         if not run.feed([entry])[0].in_map:
-            advised_early |= {tree.advice for tree in run.pipeline.trees()}
+            advised_early |= before
     result = run.pipeline.result()
     assert not run.updates[cut + 30].in_map and run.updates[-1].in_map and result.pieces == {}
     assert advised_early == {None} and "cut" in {tree.advice for tree in result.trees}
@@ -90,7 +91,7 @@ def test_an_older_recording_takes_no_felling_back(trial, thinning, tmp_path):
 
 def test_a_clock_that_starts_again_at_zero_leaves_the_path_and_the_fellings_in_order(trial, thinning):
     scans, _, cut = thinning
-    result = shift(trial, scans[:40] + restamped(scans[40 : cut + 40], -scans[40][0].stamp_ns / 1e9 + 0.5))[1]
+    result = shift(trial, scans[:40] + restamped(scans[40 : cut + 60], -scans[40][0].stamp_ns / 1e9 + 0.5))[1]
     assert np.diff(result.trajectory[:, 0]) == pytest.approx(0.1, abs=0.11) and "clock" in " ".join(result.warnings)
     assert [tree.felled_at_s for tree in felled(result)] == pytest.approx([scans[cut][0].stamp_ns / 1e9], abs=1)
 
