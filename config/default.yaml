@@ -7,8 +7,8 @@
       topic: ''
       # Frame of the lidar to follow, if a topic has several. Empty: the first that comes.
       frame: ''
-      # Longest time for one turn of the sensor. It gives times to points that have none (0 turns that off), and spaces
-      # the scans of a folder without `times.txt`. (s, 0 to 1)
+      # Longest time for one turn of the sensor. It gives times to points that have none, and spaces the scans of a
+      # folder without `times.txt`. 0: the clouds are deskewed, and no point's time is used. (s, 0 to 1)
       sweep_s: 0.1
       # The moment of the sweep that a scan's stamp marks, for points without times of their own. `auto`: as the driver
       # does that the topic or frame names, and otherwise the end. (auto, start, middle, end)
@@ -99,7 +99,7 @@
       turn_acceleration_deg_s2: 40.0
       # Correct the map when stems that were seen earlier are recognised.
       close_loops: true
-      # If the map is not recognised this long after a loss, go on from the last known pose. (s, 0 to 1000000)
+      # For so long after a start or a loss, seek the map several times a second; then every 5 m. (s, 0 to 1000000)
       resume_after_s: 10.0
     machine:
       # How far the crane reaches. (m, 1 to 30)
@@ -114,7 +114,7 @@
       max_step_m: 0.6
       # A steeper slope across the footprint is occupied. (deg, 1 to 80)
       max_slope_deg: 35.0
-      # Boxes in the sensor's frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max z_min
+      # Boxes in the clouds' frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max z_min
       # z_max', with semicolons between boxes. Their returns are dropped. (m)
       mask: ''
       # Also drop the returns of what moves with the machine.

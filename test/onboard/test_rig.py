@@ -240,9 +240,12 @@ def test_a_receiver_that_is_stuck_places_nothing_and_does_no_harm(site, alone):
     assert warned(result, "do not follow the path") and (result.trajectory == alone[0].trajectory).all()
 
 
-def test_fixes_on_another_clock_are_named(site):
-    late = changed(site.entries("gnss", until_s=3.5), Fix, lambda fix: replace(fix, stamp_ns=fix.stamp_ns + 37 * 10**9))
-    assert warned(site.run(late)[0], "another clock")
+@pytest.mark.parametrize("ahead_s", [1.1, -1.1, 37])
+def test_fixes_on_another_clock_are_named_and_misplace_nothing(site, ahead_s):
+    off = changed(site.entries("gnss"), Fix, lambda fix: replace(fix, stamp_ns=fix.stamp_ns + round(ahead_s * 1e9)))
+    result, figures = site.run(off)
+    assert warned(result, "Put the lidar on the receiver's clock")
+    assert result.anchor is None or figures["earth_rmse_m"] < 2 * result.summary["earth"]["sigma_m"]
 
 
 def test_run_finds_every_sensor_in_a_bag_but_outside_odometry(site, tmp_path):

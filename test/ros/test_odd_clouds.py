@@ -11,7 +11,7 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
 from tree_perception.sim.bags import serialized
-from tree_perception.sim.variants import XYZ, laid_out
+from tree_perception.sim.variants import CAB, XYZ, in_frame, laid_out
 
 CLOUDS = "/harvester/points"
 
@@ -116,3 +116,11 @@ def test_a_bag_that_loops_doubles_no_tree(node, sweeps, tmp_path):
     trees = read_trees(tmp_path / "map.sqlite")
     assert len(trees) > 20 and all(tree.state == "standing" for tree in trees)
     assert not cKDTree([(tree.x, tree.y) for tree in trees]).query_pairs(0.4)
+
+
+def test_clouds_in_the_cabs_frame_give_the_pose_of_that_frame(node, drive, sweeps, pose_of):
+    answers = node.feed(list(in_frame(sweeps[:20], CAB, "cab")))
+    assert {answer.child_frame_id for answer in answers} == {"cab"}
+    first, last = (drive.pose_at(sweeps[n].stamp_ns) @ CAB.mount("cab").parent_from_child for n in (3, 19))
+    moved = poses.inverse(pose_of(answers[3])) @ pose_of(answers[19])
+    assert abs(moved - poses.inverse(first) @ last).max() < 0.03

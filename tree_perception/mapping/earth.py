@@ -14,7 +14,7 @@ from tree_perception.core.geometry.poses import UP, rotation_between, transform
 from tree_perception.core.readings import Vertical
 from tree_perception.core.records import Tree, tree_values
 from tree_perception.mapping.pose_graph import EARTH, LOOSE, SAVED, Edge, PoseGraph, each_to_map
-from tree_perception.sensors.gnss.anchoring import Anchoring, fit_anchor
+from tree_perception.sensors.gnss.anchoring import DISAGREES, OTHER_CLOCK, Anchoring, fit_anchor
 from tree_perception.sensors.gnss.receiver import PairedFix
 from tree_perception.stems.lean import mean_direction
 
@@ -37,6 +37,7 @@ class Earth:
         self._may_level = True  # not in the frame of another piece that gravity has not levelled
         self._verticals: dict[int, tuple[int, Vertical]] = {}
         self._fixes, self._fitted = array("d"), 0
+        self._off_clock = False
         self._anchoring: Anchoring | None = None
         self._rows: dict[int, tuple[Tree, Tree]] = {}  # by id: without and with latitude and longitude
 
@@ -64,6 +65,7 @@ class Earth:
                 self._verticals[node // _VERTICAL_NODES], self._properties[LEVELLED] = (node, vertical), True
         for fix in fixes:
             self._fixes.extend([node, fix.time_s, fix.claimed_m, *fix.place, *fix.antenna])
+            self._off_clock = fix.off_clock
         if len(self._fixes) // 9 >= max(self._fitted + _REFIT_FIXES, self._fitted * _REFIT_GROWTH):
             self.fit()
 
@@ -80,7 +82,10 @@ class Earth:
         if not self._fixes:
             return
         rows, self._fitted = self._table(), len(self._fixes) // 9
-        found = fit_anchor(rows[:, _TIME], rows[:, _PLACE], rows[:, _CLAIMED], self._antennas(rows), self._saved)
+        fixes = rows[:, _TIME], rows[:, _PLACE], rows[:, _CLAIMED]
+        found = fit_anchor(*fixes, self._antennas(rows), self._saved, self._off_clock)
+        if found in (DISAGREES, OTHER_CLOCK):  # what the first fixes said no longer holds
+            self._set_anchor(self._saved)
         if isinstance(found, str):
             self.problem, self._anchoring = found, None
             return
@@ -165,7 +170,7 @@ class Earth:
         """One for each node, from the mean of its fixes. Those of one wander of the error count as one."""
         rows = self._table()[: len(found.steady)][found.steady]
         sigmas_m, has_height = found.sigmas_m[found.steady], np.isfinite(rows[:, _PLACE][:, 2])
-        misses = found.anchor.to_map(np.nan_to_num(rows[:, _PLACE])) - self._antennas(rows)
+        misses = found.anchor.to_map(np.nan_to_num(rows[:, _PLACE])) - self._antennas(rows) - found.moves[found.steady]
         spacing_s = np.maximum(np.abs(np.gradient(rows[:, _TIME])), 0.1)
         weights = np.tanh(spacing_s / (2 * found.wander_s)) / sigmas_m**2
         weights = weights[:, None] * np.column_stack([np.ones((len(rows), 2)), has_height / 4 + 1e-12])

@@ -44,7 +44,7 @@ class Keyframe:
     own_places: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # of the machine's body, or a mover's
     vertical: Vertical | None = None  # while an IMU is in use
     fixes: tuple[PairedFix, ...] = ()  # since the last keyframe
-    aligned: bool = True  # False for the view of a lidar whose mount has yet to be checked
+    aligned: bool = True  # False for the view of a lidar whose mount has yet to be checked, or is unknown
 
     def after(self, earlier: "Keyframe") -> "Keyframe":
         """One keyframe for two of the same stretch. Nothing is lost but the earlier one's view."""

@@ -1,5 +1,6 @@
 """The front end: a pose and obstacles for each scan, and now and then a keyframe for the back end."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,7 @@ from tree_perception.onboard.updates import Obstacles, PoseUpdate, pose_update
 from tree_perception.sensors.gnss.receiver import Receiver
 from tree_perception.sensors.imu.strapdown import ImuState
 from tree_perception.sensors.lidar.clusters import find_clusters
+from tree_perception.sensors.lidar.source import ScanSource
 from tree_perception.sensors.lidar.sweep import Returns, place
 from tree_perception.sensors.machine.body import Body
 from tree_perception.sensors.machine.crane import Crane
@@ -53,7 +55,8 @@ class FrontEnd:
 
     def __init__(self, settings: Settings, correction: Correction) -> None:
         self._settings, self._stream = settings, ScanStream(settings)
-        self._own: dict[int, _OwnMachine] = {}  # by lidar
+        self._own: dict[tuple[int, bool], _OwnMachine] = {}  # by lidar, and whether the main one's frame is its own
+        self._sources: dict[int, ScanSource] = {}  # by lidar
         self._receiver: Receiver | None = None
         self._time_s, self._middle_ns = 0.0, 0
         self._begin_map(correction)
@@ -83,6 +86,7 @@ class FrontEnd:
     def track(self, scan: Scan) -> PoseUpdate:
         """The main lidar's pose at the stamp of any lidar's scan."""
         with self.log.timing("tracking"):
+            scan = self._as_taken(scan)  # in the lidar's own frame
             returns = self._own_machine(scan).body.returns(scan)  # drop own machine
             if isinstance(odometry := self._stream.admit(scan, returns), Tracked):
                 return self._answer(scan, returns, odometry)  # a first, late or empty scan
@@ -106,7 +110,9 @@ class FrontEnd:
         rows = np.flatnonzero((clusters.labels >= 0) & ~posed.own.crane.returns(clusters, motion))
         nearest_m = float(np.hypot(sweep.points[rows, 0], sweep.points[rows, 1]).min()) if len(rows) else None
         clear = not len(rows) and self.log.keyframes > 0
-        return Obstacles(posed.returns.points[sweep.source[rows], :3], nearest_m, clear)
+        return Obstacles(
+            self._sources[posed.scan.lidar].as_sent(posed.returns.points[sweep.source[rows], :3]), nearest_m, clear
+        )
 
     def moving_things(self) -> list[MovingThing] | None:
         """What moves in the work zone at the scan just tracked, the nearest first. Without a pose that is unknown."""
@@ -168,21 +174,34 @@ class FrontEnd:
             return self._correction
         return replace(self._correction, piece=None, in_map=False)
 
+    def _as_taken(self, scan: Scan) -> Scan:
+        if scan.lidar not in self._sources:
+            self._sources[scan.lidar] = ScanSource(self._settings.input, self._stream.rig.mounts)
+        source, latest = self._sources[scan.lidar], self._latest
+        scan = source.own(scan, math.hypot(*latest.motion.velocity) if latest else 0.0)
+        self.log.clouds[scan.lidar] = source.warnings
+        return scan
+
     def _own_machine(self, scan: Scan) -> _OwnMachine:
-        if (own := self._own.get(scan.lidar)) is None:
-            mount = self._stream.rig.mounts.main_from(scan.frame_id) if scan.lidar else None
+        key = scan.lidar, self._stream.rig.mounts.cloud_from_main is None
+        if (own := self._own.get(key)) is None:
+            mount = self._stream.rig.mounts.in_main_cloud(scan.lidar, scan.frame_id)
             own = _OwnMachine(Body(self._settings, mount), Crane(self._settings.machine.reach_m))
             if mount is not None or not scan.lidar:
-                self._own[scan.lidar] = own
+                self._own[key] = own
         return own
 
     def _answer(self, scan: Scan, returns: Returns, tracked: Tracked) -> PoseUpdate:
         source, middle_s = self._stream.source, returns.middle_s
+        if refusal := self._sources[scan.lidar].refusal:
+            tracked = replace(tracked, reason=refusal)
         self._posed = _Posed(scan, tracked.returns or returns, source, self._own_machine(scan)) if source else None
         leading = tracked.started or not scan.lidar or self._stream.rig.leads(scan.lidar)
         if leading and tracked.motion:
             self._extend_path(scan, middle_s, tracked, tracked.motion)
         update = pose_update(scan.stamp_ns, middle_s, tracked, self._place)
+        if (mount := self._stream.rig.mounts.cloud_from_main) is not None:
+            update = replace(update, cloud_from_sensor=mount)
         if not leading:
             return replace(update, leading=False)
         self._lost_scans = self._lost_scans + 1 if update.state == "lost" else 0
@@ -213,5 +232,5 @@ class FrontEnd:
             crane.learn(clusters, motion)
             own = crane.returns(clusters, motion)
             view = replace(view, heights=np.where(own, np.float32(np.nan), view.heights))
-        aligned = posed.odometry is self._stream.odometry
+        aligned = posed.odometry is self._stream.odometry and self._sources[posed.scan.lidar].knows_origin
         return replace(keyframe, view=view, own_places=posed.own.body.learn(posed.scan, motion), aligned=aligned)

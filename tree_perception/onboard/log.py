@@ -40,6 +40,7 @@ class DriveLog(StageTimes):
         self._sensor_problems: Counter[str] = Counter()
         self.keyframes, self.sensors = 0, list[SensorStatus]()
         self.moving_things = self.clock_settings = 0
+        self.clouds: dict[int, list[str]] = {}  # by lidar: what its driver had done to them
 
     def add(self, update: PoseUpdate, time_s: float) -> None:
         """Note the outcome of a scan."""
@@ -74,6 +75,7 @@ class DriveLog(StageTimes):
                 f"The lidar's clock was set back {self.clock_settings} times, or the recording began again. From "
                 "there, the times of the path and the fellings go on from the last stamp, and are not the scans' own."
             )
+        advice += [text for texts in self.clouds.values() for text in texts if text not in self._reasons]
         return [*(f"{count} of {len(self._states)} scans: {reason}" for reason, count in reasons), *advice]
 
     def summary(self, back_end: StageTimes) -> dict[str, Any]:

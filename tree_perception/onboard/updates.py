@@ -31,13 +31,14 @@ class PoseUpdate:
     in_map: bool = True  # False while the machine's place is sought: `map_from_odom` is then to the frame of `piece`
     leading: bool = True  # False for a further lidar's scan while the main one's give the poses
     piece: int | None = None  # of the map, that the trees and grids are of; None for a moment after a loss
+    cloud_from_sensor: Floats | None = None  # the main lidar's pose in its clouds' frame, where that is not its own
 
 
 @dataclass(frozen=True)
 class Obstacles:
     """The returns of one scan that are neither ground nor the machine itself, within the work zone."""
 
-    points: NDArray[np.float32]  # (n, 3) m, in the sensor's frame
+    points: NDArray[np.float32]  # (n, 3) m, in the frame in which the scan came
     nearest_m: float | None  # level distance from the sensor; None when no obstacle is seen
     clear: bool = False  # none is there. Without the ground, seeing none does not mean that
 

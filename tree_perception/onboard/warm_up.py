@@ -13,6 +13,7 @@ from tree_perception.harvest import felling
 from tree_perception.harvest.moving import free_space
 from tree_perception.mapping import tops
 from tree_perception.sensors.gnss.anchoring import fit_anchor
+from tree_perception.sensors.lidar import origins
 from tree_perception.sensors.lidar.scans import scan_from_columns
 from tree_perception.stems.taper import fit_taper
 
@@ -43,6 +44,7 @@ def load_libraries() -> None:
     felling.warm_up()
     fit_taper([StemSection(1.0, 0.2)])
     tops.warm_up()
+    origins.warm_up()
     free_space.warm_up()
     along = np.arange(20.0)
     fit_anchor(along, np.outer(along, [1e-5, 0, 0]), np.ones(20), np.outer(along, [1, 0, 0]))

@@ -30,6 +30,7 @@ class PosePublisher:
         if settings.mount:
             rotation = tf_transformations.euler_matrix(*np.radians(settings.mount[3:]))[:3, :3]
             self._fixed_mount = poses.transform(rotation, np.array(settings.mount[:3]))
+        self._cloud_from_sensor: Floats | None = None
         self._previous: tuple[int, Floats] | None = None  # stamp and mount
         if not HAS_TF and (settings.publish_tf or settings.base_frame):
             node.get_logger().warning(
@@ -42,6 +43,8 @@ class PosePublisher:
         settings, stamp_ns = self._settings, update.stamp_ns
         self.transforms.note_scan(stamp_ns)
         base_frame, mount = settings.base_frame or sensor_frame, self._base_from_sensor(sensor_frame, stamp_ns)
+        base_from_cloud, self._cloud_from_sensor = mount, update.cloud_from_sensor
+        mount = self._to_lidar(base_from_cloud)
         odom_from_base = update.odom_from_sensor @ poses.inverse(mount)
         odometry = Odometry(header=messages.header(stamp_ns, settings.odom_frame), child_frame_id=base_frame)
         odometry.pose.pose = messages.pose(odom_from_base)
@@ -49,7 +52,7 @@ class PosePublisher:
         self._odometry.publish(odometry)
         if self._tf is not None:
             if self._fixed_mount is not None:
-                self._tf.publish_mount(stamp_ns, sensor_frame, mount)
+                self._tf.publish_mount(stamp_ns, sensor_frame, base_from_cloud)
             frame = messages.piece_frame(settings.map_frame, update.piece, update.in_map)
             self._tf.publish(
                 stamp_ns, base_frame, odom_from_base, frame, update.map_from_odom if update.piece else None
@@ -59,10 +62,10 @@ class PosePublisher:
     def machine_from_sensor(self, sensor_frame: str, stamp_ns: int) -> Floats:
         """The mount on the frame that an operator takes for the machine: the base, or else the root of its tree."""
         if self._settings.base_frame:
-            return self._base_from_sensor(sensor_frame, stamp_ns)
+            return self._to_lidar(self._base_from_sensor(sensor_frame, stamp_ns))
         fixed = (self._settings.odom_frame, self._settings.map_frame)
         parents = list(takewhile(lambda frame: frame not in fixed, self.transforms.lineage(sensor_frame)[1:]))
-        return self.transforms.near(parents[-1], sensor_frame, stamp_ns) if parents else np.eye(4)
+        return self._to_lidar(self.transforms.near(parents[-1], sensor_frame, stamp_ns) if parents else np.eye(4))
 
     def close(self) -> None:
         """Withdraw from the graph."""
@@ -70,6 +73,10 @@ class PosePublisher:
         self._node.destroy_publisher(self._odometry)
         if self._tf is not None:
             self._tf.close()
+
+    def _to_lidar(self, cloud_mount: Floats) -> Floats:
+        """The lidar's mount, given that of its clouds' frame."""
+        return cloud_mount if self._cloud_from_sensor is None else cloud_mount @ self._cloud_from_sensor
 
     def _base_from_sensor(self, sensor_frame: str, stamp_ns: int) -> Floats:
         """The mount at a scan's stamp: from the parameter, or from TF, where it may move."""

@@ -19,7 +19,7 @@ class MachineSettings(Section):
     mask: str = setting(
         "",
         "m",
-        "Boxes in the sensor's frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max "
+        "Boxes in the clouds' frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max "
         "z_min z_max', with semicolons between boxes. Their returns are dropped.",
     )
     learn_mask: bool = setting(True, "", "Also drop the returns of what moves with the machine.")

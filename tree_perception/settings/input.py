@@ -13,8 +13,8 @@ class InputSettings(Section):
     sweep_s: float = setting(
         0.1,
         "s",
-        "Longest time for one turn of the sensor. It gives times to points that have none (0 turns that off), "
-        "and spaces the scans of a folder without `times.txt`.",
+        "Longest time for one turn of the sensor. It gives times to points that have none, and spaces the scans "
+        "of a folder without `times.txt`. 0: the clouds are deskewed, and no point's time is used.",
         0,
         1,
     )

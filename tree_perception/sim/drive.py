@@ -10,7 +10,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import cKDTree
-from scipy.spatial.transform import Slerp
+from scipy.spatial.transform import Rotation, Slerp
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import UP
@@ -123,6 +123,10 @@ class SimulatedDrive:
         time_s, pose = (stamp_ns - self.epoch_ns) / 1e9, np.eye(4)
         pose[:3, :3], pose[:3, 3] = self._turn_at(time_s).as_matrix(), self._place_at(time_s)
         return pose
+
+    def poses_at(self, times_s: Floats) -> tuple[Floats, Rotation]:
+        """The main lidar's true places and turns, so many seconds into the drive."""
+        return self._place_at(times_s), self._turn_at(times_s)
 
     def truth(self) -> Truth:
         """The truth of the sweeps that the latest `sweeps` or `scans` has given so far."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +10,19 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
+from tree_perception.core.geometry.poses import apply, inverse
 from tree_perception.sim.bags import Storage, write_bag
 from tree_perception.sim.drive import SimulatedDrive
-from tree_perception.sim.lidar import SWEEP_NS, SWEEP_S, Lidar, Records, Sweep
+from tree_perception.sim.lidar import FRAME, SWEEP_NS, SWEEP_S, Lidar, Records, Sweep
+from tree_perception.sim.rig import Seat
 from tree_perception.sim.truth import write_truth
 
 Fields = dict[str, tuple[str, int]]  # format and offset, by name
 Sweeps = Iterable[Sweep]
 XYZ: Fields = {"x": ("<f4", 0), "y": ("<f4", 4), "z": ("<f4", 8)}
 UPSIDE_DOWN = Rotation.from_euler("x", np.pi)
+CAB, CAB_FRAME = Seat((-1.5, -0.5, -1.0), (10, -8, 0)), "cab"
 
 
 def laid_out(points: Records, size: int, fields: Fields, **values: ArrayLike) -> Records:
@@ -32,6 +37,33 @@ def laid_out(points: Records, size: int, fields: Fields, **values: ArrayLike) ->
 def mounted(sweeps: Sweeps, turn: Rotation) -> Iterator[Sweep]:
     """As seen by a sensor that is turned on its mount: its true attitude is the drive's times `turn`."""
     return (_with_xyz(sweep, turn.inv().apply(sweep.xyz())) for sweep in sweeps)
+
+
+def in_frame(sweeps: Sweeps, seat: Seat, frame_id: str) -> Iterator[Sweep]:
+    """With the main lidar's moved into a frame that has this seat on it."""
+    for sweep in sweeps:
+        moved = _with_xyz(sweep, seat.turn.inv().apply(sweep.xyz() - seat.offset_m))
+        yield replace(moved, frame_id=frame_id) if sweep.frame_id == FRAME else sweep
+
+
+def deskewed(sweeps: Sweeps, drive: SimulatedDrive, moment_s: float = 0.0) -> Iterator[Sweep]:
+    """As if all was seen from where the lidar was `moment_s` after the stamp. The points keep their times."""
+    for sweep in sweeps:
+        times_s = (sweep.stamp_ns - drive.epoch_ns) / 1e9 + sweep.points["time"].astype(float)
+        places, turns = drive.poses_at(np.maximum(times_s, 0))
+        lidar_from_world = inverse(drive.pose_at(sweep.stamp_ns + round(moment_s * 1e9)))
+        yield _with_xyz(sweep, apply(lidar_from_world, turns.apply(sweep.xyz()) + places))
+
+
+def merged(sweeps: Sweeps, drive: SimulatedDrive) -> Iterator[Sweep]:
+    """The rear lidar's points, appended to each of the main one's clouds."""
+    if (rear := drive.drive.rear) is None:
+        raise InputError("the variant 'merged' needs a drive with two lidars")
+    in_turn = iter(sweeps)
+    for front, back in zip(in_turn, in_turn, strict=False):
+        moved = _with_xyz(back, rear.seat.turn.apply(back.xyz()) + rear.seat.offset_m).points
+        moved["time"] += rear.late_s
+        yield replace(front, points=np.concatenate([front.points, moved]))
 
 
 def _with_xyz(sweep: Sweep, xyz: Floats) -> Sweep:
@@ -130,9 +162,13 @@ class Variant:
     storage: Storage = "mcap"
     turn: Rotation | None = None  # of the sensor on its mount
     kept_share: float = 1.0  # of the file, when the power went while recording
+    process: Callable[[Sweeps, SimulatedDrive], Sweeps] = lambda sweeps, drive: sweeps  # by a node behind the driver
+    cab: Seat | None = None  # whose frame the clouds come in
 
     def sweeps(self, sweeps: Sweeps, lidar: Lidar) -> Sweeps:
         """The Velodyne's `sweeps`, changed."""
+        if self.cab is not None:
+            sweeps = in_frame(sweeps, self.cab, CAB_FRAME)
         return self.edit(sweeps if self.turn is None else mounted(sweeps, self.turn), lidar)
 
 
@@ -148,6 +184,9 @@ VARIANTS = {
     "glitches": Variant(_glitches),
     "snow": Variant(_snow),
     "upside-down": Variant(turn=UPSIDE_DOWN),
+    "cab-frame": Variant(cab=CAB),
+    "deskewed": Variant(process=deskewed),
+    "merged": Variant(process=merged),
     "ros1": Variant(storage="ros1"),
     "sqlite": Variant(storage="sqlite"),
     "compressed": Variant(storage="mcap-zstd"),
@@ -160,8 +199,9 @@ def write_drive(
 ) -> Path:
     """Write a bag of `sweeps` (all of the drive's by default) and the folder `truth`. Returns the bag's path."""
     bag = folder / ("drive.bag" if variant.storage == "ros1" else "bag")
-    recorded = variant.sweeps(drive.sweeps() if sweeps is None else sweeps, drive.drive.lidar)
-    write_bag(drive.with_readings(recorded), bag, variant.topic, variant.storage)
+    recorded = variant.sweeps(variant.process(drive.sweeps() if sweeps is None else sweeps, drive), drive.drive.lidar)
+    mounts = [variant.cab.mount(CAB_FRAME)] if variant.cab else []
+    write_bag(chain(mounts, drive.with_readings(recorded)), bag, variant.topic, variant.storage)
     if variant.kept_share < 1:
         (bag / "metadata.yaml").unlink()
         with next(bag.glob("*.mcap")).open("r+b") as file:

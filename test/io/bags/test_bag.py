@@ -11,6 +11,7 @@ from tree_perception.io.bags import Bag, BagMessage, deserialize
 from tree_perception.io.bags.salvage import mcap, ros1, sqlite
 from tree_perception.sensors.recordings import open_recording
 from tree_perception.sim.bags import CLOUD, serialized
+from tree_perception.sim.lidar import Sweep
 
 TEXT, STORAGES = "std_msgs/msg/String", ["mcap", "sqlite", "ros1"]
 
@@ -82,6 +83,17 @@ def test_salvage_goes_on_from_a_damaged_chunk_at_which_the_library_stops(tmp_pat
     bag = Bag(path)
     assert [int(message.data) for message in bag.messages(*bag.topics)] == [1, 2, 3, 5]
     assert "damaged" in bag.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "missing", "every"), [("/a_second", np.nan, 20), ("/a_second", 0, 20), ("/ouster/points2", 0, 1)]
+)
+def test_second_returns_are_not_the_main_lidar(scene, tmp_path, name, missing, every):
+    first, second = scene.records(), scene.records()
+    second[np.arange(len(second)) % every > 0] = missing
+    clouds = [(name, second)] + [("/ouster/points", first[:0])] + [(name, second), ("/ouster/points", first)] * 4
+    entries = [(topic, CLOUD, n, serialized(Sweep(n, points))) for n, (topic, points) in enumerate(clouds[:-1])]
+    assert open_recording(write(tmp_path, "mcap", entries)).topic == "/ouster/points"
 
 
 def test_a_recording_gives_other_topics_between_its_scans(scene, tmp_path):

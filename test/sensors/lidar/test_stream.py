@@ -174,7 +174,6 @@ def test_clouds_that_are_not_in_the_sensors_frame_are_told_by_its_name_or_by_the
         judged(scene, "robot/odom", 0.1, 0)
     assert "registered in a fixed frame" in judged(scene, "site", 0.5, 0)
     assert "sounds like a fixed frame" in judged(scene, "map", 0, 0.1)
-    assert "'base_link' is on the vehicle" in judged(scene, "base_link", 0, 0.1)
     assert "'tractor' lies on the ground" in judged(scene, "tractor", 0, 0.1, height_m=0.02)
     assert judged(scene, "lidar", 0.1, 0) == judged(scene, "lidar", 0.5, 0.5) == ""
     assert judged(scene, "lidar", 0.5, 0, slew=1) == ""

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import yaml
 import zstandard
 
@@ -16,6 +18,7 @@ from tree_perception.io.bags.messages import CLOUD_TYPE, LIVOX_TYPES, OUSTER_TYP
 from tree_perception.io.bags.records import BagMessage, Topic, short_type
 from tree_perception.io.bags.salvage.inflate import inflate
 from tree_perception.io.paths import files_in, leading_bytes
+from tree_perception.io.pointcloud2 import message_columns
 
 PACKET_TYPE = "velodyne_msgs/VelodyneScan"
 LIDAR_TYPES = (CLOUD_TYPE, *LIVOX_TYPES, PACKET_TYPE, *OUSTER_TYPES)  # in order of preference
@@ -24,6 +27,7 @@ MAIN_TOPICS = ("velodyne_points", "velodyne_packets")
 SUFFIXES = (".mcap", ".db3", ".bag", ".bag.active", ".mcap.zstd", ".db3.zstd")
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 METADATA = "metadata.yaml"
+FIRST_MESSAGES, ALIKE_SHARE = 3, 0.5
 
 
 def is_bag(path: Path) -> bool:
@@ -58,7 +62,7 @@ class Bag:
         else:
             fitting = next((found for kind in types if (found := [t for t in usable if t.type == kind])), [])
         if len(fitting) > 1 and main:
-            fitting = [t for t in fitting if t.name.lstrip("/") in MAIN_TOPICS] or [max(fitting, key=self._size_of)]
+            fitting = [t for t in fitting if t.name.lstrip("/") in MAIN_TOPICS] or [self._fullest(fitting)]
         elif len(fitting) > 1:
             names = ", ".join(topic.name for topic in fitting)
             raise InputError(f"{self.path}: the bag has several cloud topics ({names}): choose one with --topic")
@@ -80,13 +84,16 @@ class Bag:
                     packed = message.encoding == "cdr" and message.data[:4] == ZSTD_MAGIC
                     yield replace(message, data=inflate(message.data, "zstd")) if packed else message
 
+    def _fullest(self, topics: list[Topic]) -> Topic:
+        """The topic with the most returns. Of two that are much alike, `points2` has the second returns of `points`."""
+        sizes = {topic.name: self._size_of(topic) for topic in topics}
+        most = max(topics, key=lambda topic: sizes[topic.name])
+        alike = (topic for topic in topics if sizes[topic.name] >= ALIKE_SHARE * sizes[most.name])
+        return next((topic for topic in alike if f"{topic.name}2" == most.name), most)
+
     def _size_of(self, topic: Topic) -> int:
-        """About how many points a topic holds, or else bytes, going by its first message."""
-        with suppress(InputError, StopIteration):
-            first = next(self.messages(topic))
-            size = (cloud := deserialize(first)).width * cloud.height if topic.type == CLOUD_TYPE else len(first.data)
-            return int(size) * (topic.count or 1)
-        return 0
+        """About how many returns a topic holds, or else bytes, going by its first messages."""
+        return max(map(_returns_in, islice(self.messages(topic), FIRST_MESSAGES)), default=0) * (topic.count or 1)
 
     def _warn(self, text: str) -> None:
         if text not in self.warnings:
@@ -104,6 +111,16 @@ class Bag:
             if listed == present and any(count for _, count in entries):
                 return [Topic(str(t["name"]), short_type(str(t["type"])), count) for t, count in entries]
         return []
+
+
+def _returns_in(message: BagMessage) -> int:
+    """An organised cloud has a point for every ray, which is NaN or zero where nothing came back."""
+    if message.type != CLOUD_TYPE:
+        return len(message.data)
+    with suppress(InputError):
+        x = message_columns(deserialize(message))["x"]
+        return int(np.count_nonzero(np.isfinite(x) & (x != 0)))
+    return 0
 
 
 def _bag_files(folder: Path) -> list[Path]:

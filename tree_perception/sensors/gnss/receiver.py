@@ -18,9 +18,12 @@ _EVERY_S, _STANDING_S, _STANDING_M = 0.45, 10.0, 0.1  # more fixes than these ad
 _UNCLAIMED_M, _BEST_M, _WORST_M = 3.0, 0.03, 50.0
 _UNKNOWN_MOUNT_M = 1.0
 _OUTAGE_S = 30.0
+_LEADS, _STEADY_S = 5, 0.6  # so many fixes in a row show how far their stamps lead the scans', if they agree so well
+_LATENCY_S, _FAR_S = 0.8, 4.0  # a larger lead is another clock; and is taken off before the path shows the rest
 
 _OUTAGE = "GNSS has given no usable fix for half a minute."
 _OTHER_CLOCK = "GNSS is not used: the stamps of its fixes match no scan's. Is it on another clock?"
+_OFF_CLOCK = "The fixes' stamps differ from the scans' by about {:+.0f} s. Put the lidar on the receiver's clock."
 _NO_MOUNT = "The GNSS antenna '{}' is taken to be at the lidar: no fixed transform joins them."
 
 
@@ -32,6 +35,7 @@ class PairedFix:
     place: Floats  # (3,) latitude, longitude and altitude, which may be NaN
     claimed_m: float
     antenna: Floats  # (3,) in odom
+    off_clock: bool = False  # the fixes come too early or too late for their stamps to be on the lidar's clock
 
 
 class Receiver:
@@ -44,6 +48,8 @@ class Receiver:
         self._paired: list[PairedFix] = []
         self._last: PairedFix | None = None
         self._usable_s, self._valid, self._unmatched = math.nan, 0, 0
+        self._leads: deque[tuple[float, float]] = deque(maxlen=_LEADS)  # a fix's stamp, and its lead over the scans'
+        self._taken_off_s, self._off_clock = 0.0, False
 
     def add(self, fix: Fix) -> None:
         """Take a fix. Some drivers send zeros while they have none."""
@@ -52,6 +58,7 @@ class Receiver:
         if on_earth and (fix.sigma_m or 0) < _WORST_M:
             self._waiting.append(fix)
             self._valid += 1
+            self._compare_clocks(fix.stamp_ns / 1e9)
 
     def follow(self, time_s: float, motion: Motion, started: bool) -> None:
         """Take a pose of the main lidar, the first of a stretch of odometry if it has `started`."""
@@ -60,7 +67,7 @@ class Receiver:
             self._paired, self._last = [], None
         self._poses.append((time_s, motion))
         self._usable_s = self._usable_s if self._usable_s <= time_s else time_s
-        while self._waiting and not 0 < self._waiting[0].stamp_ns / 1e9 - time_s < _AHEAD_S:
+        while self._waiting and not 0 < self._time_s(self._waiting[0]) - time_s < _AHEAD_S:
             self._pair(self._waiting.popleft())
 
     def take(self) -> tuple[PairedFix, ...]:
@@ -72,10 +79,27 @@ class Receiver:
         """Whether fixes are coming."""
         problem = _OUTAGE if self._poses and self._poses[-1][0] - self._usable_s > _OUTAGE_S else ""
         advice = _NO_MOUNT.format(self._frame) * (self._mounts.main_from(self._frame) is None)
+        if self._off_clock:
+            advice = f"{advice} {_OFF_CLOCK.format(self._leads[-1][1])}".strip()
         return SensorStatus("gnss", _OTHER_CLOCK if self._unmatched > 5 else problem, {"fixes": self._valid}, advice)
 
+    def _time_s(self, fix: Fix) -> float:
+        return fix.stamp_ns / 1e9 - self._taken_off_s
+
+    def _compare_clocks(self, stamp_s: float) -> None:
+        """A fix and a scan that arrive together were taken at about the same time, whatever their stamps say."""
+        if not self._poses or (self._leads and abs(stamp_s - self._leads[-1][0]) < _EVERY_S):
+            return
+        self._leads.append((stamp_s, stamp_s - self._poses[-1][0]))
+        leads_s = sorted(lead_s for _, lead_s in self._leads)
+        if len(leads_s) == _LEADS and leads_s[-1] - leads_s[0] < _STEADY_S:
+            lead_s = leads_s[_LEADS // 2]
+            self._off_clock = abs(lead_s) > _LATENCY_S
+            if abs(lead_s - self._taken_off_s) > _FAR_S:
+                self._taken_off_s = lead_s if self._off_clock else 0.0
+
     def _pair(self, fix: Fix) -> None:
-        time_s, last = fix.stamp_ns / 1e9, self._last
+        time_s, last = self._time_s(fix), self._last
         posed_s, motion = min(self._poses, key=lambda pose: abs(pose[0] - time_s))
         if abs(time_s - posed_s) > _NEAR_S:
             self._unmatched += 1
@@ -86,5 +110,6 @@ class Receiver:
         if last is None or abs(time_s - last.time_s) > (_EVERY_S if moved else _STANDING_S):
             claimed_m = max(fix.sigma_m or _UNCLAIMED_M, _UNKNOWN_MOUNT_M if mount is None else _BEST_M)
             altitude_m = fix.altitude_m if abs(fix.altitude_m) < 10_000 else math.nan
-            self._last = PairedFix(time_s, np.array([fix.latitude, fix.longitude, altitude_m]), claimed_m, antenna)
+            place = np.array([fix.latitude, fix.longitude, altitude_m])
+            self._last = PairedFix(time_s, place, claimed_m, antenna, self._off_clock)
             self._paired.append(self._last)

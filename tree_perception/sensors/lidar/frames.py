@@ -10,7 +10,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.records import Grids, Scan
 
 FIXED = re.compile(r"(.*[/_])?(odom|map|world|earth|utm|enu|camera_init)(_frame|_combined)?", re.IGNORECASE)
-ON_VEHICLE = re.compile(r"(.*[/_])?(base_link|base_footprint|vehicle|chassis)|base", re.IGNORECASE)
+ON_VEHICLE = re.compile(r"(.*[/_])?(base_link|base_footprint|(vehicle|chassis|cab|cabin)(_link)?)|base", re.IGNORECASE)
 ADVICE = "Use the topic that has the driver's own clouds, in the lidar's frame."
 SILENCE_NS = 5 * 10**8  # of the frame that is followed, after which another takes over
 MOST_FRAMES, MOST_MISSED, MOST_CENTRES, CENTRE_SAMPLES = 10, 20, 10_000, 300
@@ -68,8 +68,6 @@ class FrameWatch:
                 f"The clouds' frame {self._frame!r} sounds like a fixed frame. If they are registered already, the "
                 f"path and all that rests on rays are wrong. {ADVICE}"
             )
-        if not self._wanted and ON_VEHICLE.fullmatch(self._frame):
-            warnings.append(self._off_sensor("is on the vehicle"))
         return warnings
 
     def judge(self, trajectory: Floats, grids: Grids | None) -> list[str]:
@@ -85,13 +83,12 @@ class FrameWatch:
                 raise InputError(f"the clouds {cause}. {ADVICE} Or insist, with --set input.frame={self._frame}")
             return [f"It seems that the clouds {cause}. {ADVICE}"]
         on_ground = grids is not None and abs(_height_m(trajectory, grids)) < LOWEST_MOUNT_M
-        return [self._off_sensor("lies on the ground")] if on_ground and not self.warnings else []
-
-    def _off_sensor(self, cause: str) -> str:
-        return (
-            f"The clouds' frame {self._frame!r} {cause}. Rays are taken to start at its origin, so unless the lidar "
-            f"is there, stems are missed, and diameters, fellings and free cells are doubtful. {ADVICE}"
-        )
+        if not on_ground or self.warnings or ON_VEHICLE.fullmatch(self._frame):
+            return []
+        return [
+            f"The clouds' frame {self._frame!r} lies on the ground, and they do not show where the lidar is. Stems "
+            f"are missed, and diameters, fellings and free cells are doubtful. {ADVICE}"
+        ]
 
 
 def _extent(places: Floats) -> float:

@@ -33,7 +33,7 @@ class Body:
     """Learns only within the machine's own width, where no wall or hedge can run alongside."""
 
     def __init__(self, settings: Settings, main_from_lidar: Floats | None = None) -> None:
-        """The boxes are in the main lidar's frame, in which any other has the pose `main_from_lidar`."""
+        """The boxes are in the frame of the main lidar's clouds, in which this lidar is at `main_from_lidar`."""
         self._main_from_lidar = main_from_lidar
         self._machine, self._min_range_m = settings.machine, settings.tracking.min_range_m
         self._boxes = np.array(mask_boxes(settings.machine.mask), np.float64).reshape(-1, 6)

@@ -14,23 +14,53 @@ class Mounts:
     def __init__(self, setting: str = "") -> None:
         self._given = {frame: _from_numbers(numbers) for frame, numbers in given_mounts(setting).items()}
         self._links: dict[str, tuple[str, Floats]] = {}  # by child: as in TF, a frame has one parent
+        self._seats: set[str] = set()
         self.main_frame: str | None = None  # until the main lidar's first scan
+        self.cloud_from_main: Floats | None = None  # where its clouds come in another frame than its own
 
     def add(self, mount: Mount) -> None:
         """Take a transform. A later one for the same child replaces it."""
         self._links[mount.child.lstrip("/")] = (mount.parent.lstrip("/"), mount.parent_from_child)
 
+    def seat(self, lidar: int, frame: str, frame_from_lidar: Floats) -> str:
+        """Give a frame of its own to a lidar whose clouds come in `frame`. Returns that frame's name."""
+        self.add(Mount(frame, name := f"{frame.lstrip('/')}, lidar {lidar}", frame_from_lidar))
+        self._seats.add(name)
+        if not lidar:
+            self.cloud_from_main = frame_from_lidar
+        return name
+
+    def unseat(self, lidar: int) -> None:
+        """A lidar's clouds have changed their frame."""
+        if not lidar:
+            self.cloud_from_main = None
+
+    def around(self, frame: str) -> list[Floats]:
+        """The pose in `frame` of every other published frame that is fixed to it."""
+        root, root_from_frame = self._ancestors(frame := frame.lstrip("/")).popitem()
+        names = {root, *self._links} - self._seats - {frame}
+        poses = (self._ancestors(name).get(root) for name in sorted(names))
+        return [inverse(root_from_frame) @ pose for pose in poses if pose is not None]
+
     def main_from(self, frame: str) -> Floats | None:
         """The pose of `frame` in the main lidar's; None if no chain of fixed transforms joins them."""
-        if (given := self._given.get(frame := frame.lstrip("/"))) is not None or self.main_frame is None:
-            return given
+        if self.main_frame is None:
+            return self._given.get(frame.lstrip("/"))
         above_main = self._ancestors(self.main_frame.lstrip("/"))
-        for name, pose in self._ancestors(frame).items():
+        for name, pose in self._ancestors(frame.lstrip("/")).items():
             if name in self._given:
-                return self._given[name] @ pose
+                in_cloud = self._given[name] @ pose
+                return in_cloud if self.cloud_from_main is None else inverse(self.cloud_from_main) @ in_cloud
             if name in above_main:
                 return inverse(above_main[name]) @ pose
         return None
+
+    def in_main_cloud(self, lidar: int, frame: str) -> Floats | None:
+        """A lidar's pose in the frame of the main one's clouds. None if it is that frame, or is not joined to it."""
+        if not lidar:
+            return self.cloud_from_main
+        pose = self.main_from(frame)
+        return pose if pose is None or self.cloud_from_main is None else self.cloud_from_main @ pose
 
     def _ancestors(self, frame: str) -> dict[str, Floats]:
         """The pose of `frame` in itself and in each frame above it, the nearest first."""

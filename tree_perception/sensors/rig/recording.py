@@ -44,10 +44,10 @@ class RigRecording:
         ]
 
     def __iter__(self) -> Iterator[Scan | Reading]:
-        if not self.topics:
+        mounts = [topic for topic in self._of_type(*TRANSFORM_TYPES) if topic.name.endswith("tf_static")]
+        if not (self.topics or mounts):
             yield from self._recording
             return
-        mounts = [topic for topic in self._of_type(*TRANSFORM_TYPES) if topic.name.endswith("tf_static")]
         held: deque[Scan] = deque()
         for message in self._recording.with_messages([*self.topics, *mounts]):
             for entry in self._decoded(message):

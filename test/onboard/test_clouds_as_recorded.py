@@ -1,0 +1,60 @@
+"""A drive whose clouds were moved, deskewed or merged on the way to the bag, through `run` and Python."""
+
+import json
+
+import numpy as np
+import pytest
+
+import tree_perception as tp
+from tree_perception.cli.main import main
+from tree_perception.sim.rig import Imu, SecondLidar
+from tree_perception.sim.score import score
+from tree_perception.sim.variants import CAB, VARIANTS, deskewed, in_frame, write_drive
+
+
+@pytest.fixture(scope="module")
+def site(simulate):
+    drive = simulate(length_m=5, imu=Imu(), rear=SecondLidar())
+    both = list(drive.sweeps())
+    return drive, both, drive.truth()
+
+
+def run(site, folder, variant, *options):
+    bag = write_drive(site[0], folder, VARIANTS[variant], site[1])
+    if main(["run", str(bag), "--out", str(folder / "out"), *options]):
+        return None
+    return np.loadtxt(folder / "out/trajectory.tum"), json.loads((folder / "out/summary.json").read_text())
+
+
+def processed(sweeps, *overrides):
+    pipeline, seen = tp.DrivePipeline(tp.load_settings(overrides=overrides)), []
+    for sweep in sweeps:
+        pipeline.process(sweep.scan())
+        seen.append(pipeline.obstacles().points)
+    return pipeline.result(), seen[-1]
+
+
+def test_clouds_in_the_cabs_frame_give_the_lidars_path_with_all_other_sensors(site, tmp_path):
+    (path, summary), (clean_path, clean) = (run(site, tmp_path / name, name) for name in ("cab-frame", "velodyne"))
+    assert path == pytest.approx(clean_path, abs=0.003)
+    assert summary["sensors"]["imu"]["scans_used"] == clean["sensors"]["imu"]["scans_used"] > 20
+    assert summary["sensors"]["lidar 1"]["mount"] == pytest.approx(clean["sensors"]["lidar 1"]["mount"], abs=0.05)
+
+
+def test_masks_and_obstacles_are_in_the_frame_that_the_clouds_came_in(site):
+    front = site[1][:24:2]
+    _, obstacles = processed(in_frame(front, CAB, "cab"), "machine.mask=-50 50 0 50 -50 50")
+    assert len(obstacles) > 100 and obstacles[:, 1].max() < 0
+    sent = next(in_frame(front[-1:], CAB, "cab")).xyz()
+    assert np.linalg.norm(sent - obstacles[:20, None], axis=2).min(axis=1).max() < 1e-4
+
+
+@pytest.mark.parametrize("overrides", [(), ("input.sweep_s=0",)])
+def test_deskewed_clouds_are_not_deskewed_again(site, overrides):
+    drive, both, truth = site
+    clean, result = processed(both[::2])[0], processed(deskewed(both[::2], drive), *overrides)[0]
+    assert score(truth, result)["ate_m"] < 1.2 * score(truth, clean)["ate_m"]
+
+
+def test_merged_clouds_are_refused_with_the_cause(site, tmp_path, capsys):
+    assert run(site, tmp_path, "merged") is None and "merged from more than one lidar" in capsys.readouterr().err

@@ -1,0 +1,76 @@
+"""Fixes whose clock is not the lidar's, and fixes that do not fit the path."""
+
+import numpy as np
+import pytest
+
+from tree_perception.core.geometry.anchor import Anchor
+from tree_perception.core.geometry.geodesy import TangentPlane
+from tree_perception.core.motion import Motion
+from tree_perception.core.readings import Fix, Mount
+from tree_perception.sensors.gnss.anchoring import DISAGREES, OTHER_CLOCK, fit_anchor
+from tree_perception.sensors.gnss.receiver import Receiver
+from tree_perception.sensors.rig.mounts import Mounts
+
+TRUE = Anchor(TangentPlane(61.85, 24.3, 160.0), np.array([20.0, -30, 5]), 1.0, np.eye(3), 1.0)
+TIMES_S = np.arange(0, 90, 0.6)
+
+
+def stop_and_go(times_s):
+    along_m = times_s + 4 * np.sin(times_s / 4)
+    return np.column_stack([along_m, 1.5 * np.sin(along_m / 9), 0 * along_m])
+
+
+def straight(times_s):
+    return np.outer(times_s, [2, 0, 0])
+
+
+def fitted(seen, driven, error_m=0.03, off_clock=False):
+    places = TRUE.to_degrees(seen + np.random.default_rng(0).normal(0, error_m, seen.shape))
+    return fit_anchor(TIMES_S, places, np.full(len(seen), error_m), driven, None, off_clock)
+
+
+def error_m(anchor):
+    return np.linalg.norm(TRUE.to_map(anchor.to_degrees(np.array([40.0, 0, 0])))[0, :2] - [40, 0])
+
+
+@pytest.mark.parametrize("ahead_s", [0, 0.13, 1.1, -2.45, 5])
+def test_the_path_shows_the_offset(ahead_s):
+    found = fitted(stop_and_go(TIMES_S - ahead_s), stop_and_go(TIMES_S))
+    assert found.clock.ahead_s == pytest.approx(ahead_s, abs=0.02) and error_m(found.anchor) < 0.04
+
+
+def test_an_offset_that_the_path_cannot_show_places_nothing():
+    assert fitted(straight(TIMES_S - 1.1), straight(TIMES_S), off_clock=True) == OTHER_CLOCK
+    assert error_m(fitted(straight(TIMES_S), straight(TIMES_S)).anchor) < 0.02
+
+
+def kinked(points, at=75):
+    turned = (points[:, :2] - points[at, :2]) @ [1, 1j] * np.exp(0.5j * (np.arange(len(points)) > at))
+    return np.column_stack([turned.real, turned.imag, points[:, 2]])
+
+
+MISFITS = {
+    "kink": kinked,
+    "leap": lambda points: points + np.outer(TIMES_S > 55, [0, 8, 0]),
+    "mirror": lambda points: kinked(points, 40) * [1, -1, 1],
+    "another machine": lambda points: stop_and_go(TIMES_S * 0.5) * 2 + np.outer(np.sin(TIMES_S / 7), [0, 6, 0]),
+}
+
+
+@pytest.mark.parametrize("misfit", MISFITS)
+def test_a_path_that_does_not_fit_the_fixes_is_not_placed(misfit):
+    assert fitted(MISFITS[misfit](stop_and_go(TIMES_S)), stop_and_go(TIMES_S)) == DISAGREES
+
+
+@pytest.mark.parametrize("ahead_s", [0, 1.1, -18, 37, 2e8])
+def test_a_clock_that_is_far_off_is_found_from_when_the_fixes_come(ahead_s):
+    mounts = Mounts()
+    mounts.add(Mount("lidar", "gnss", np.eye(4)))
+    mounts.main_frame, receiver = "lidar", Receiver(mounts)
+    for n, place in enumerate(stop_and_go(np.arange(600) / 10)):
+        receiver.add(Fix(round((1000 + n / 10 + ahead_s) * 1e9), *TRUE.to_degrees(place)[0], 0.03))
+        receiver.follow(1000 + n / 10, Motion(np.eye(3), place), started=not n)
+    fixes = receiver.take()
+    columns = (np.array([getattr(fix, name) for fix in fixes]) for name in ("time_s", "place", "claimed_m", "antenna"))
+    assert error_m(fit_anchor(*columns, None, fixes[-1].off_clock).anchor) < 0.05
+    assert ("clock" in receiver.status().advice) == bool(ahead_s) and not receiver.status().problem
