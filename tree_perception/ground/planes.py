@@ -28,6 +28,7 @@ _LINES = 128  # bands of elevation, within which neighbouring rays are grouped
 _GATE_M = 0.4
 _ASSUMED_M = 0.7  # deviation of ground that was not seen
 _MEMORY = 200  # samples that a cell remembers
+_FIRM_SAMPLES, _FIRM_M = 8, 0.02
 _NONE = 2**62
 
 
@@ -104,6 +105,12 @@ def plane_variance(cells: Floats, i: int, j: int, u: float, v: float) -> float:
     return cells[i, j, ZZ] + 2 * (u * cells[i, j, ZX] + v * cells[i, j, ZY]) + tilted
 
 
+@step
+def _is_firm(cells: Floats, i: int, j: int) -> bool:
+    """Whether many samples lie closely on a cell's plane, as they do on a road and do not on brush."""
+    return bool(cells[i, j, SAMPLES] >= _FIRM_SAMPLES and cells[i, j, MISFIT] < _FIRM_M**2)
+
+
 @kernel
 def _start(cells: Floats, first_i: int, first_j: int, heights: Floats) -> None:
     """A cell just outside the TIN takes the plane of one inside, for the stems at the edge of the view."""
@@ -111,6 +118,9 @@ def _start(cells: Floats, first_i: int, first_j: int, heights: Floats) -> None:
         for b in range(3, heights.shape[1] - 3):
             i, j = first_i + a, first_j + b
             if cells[i, j, SAMPLES] > 0 and not heights[a, b] < cells[i, j, Z] - 0.75 * _GATE_M:
+                continue
+            if _is_firm(cells, i, j):  # one TIN does not overrule it, but a second with no samples between does
+                cells[i, j, SAMPLES] = 1
                 continue
             for da, db in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)):
                 p, q = a + da, b + db
@@ -190,7 +200,7 @@ def _learn(cells: Floats, origin: Floats, points: Floats, rows: Ints) -> None:
         miss = points[n, 2] + origin[2] - plane_z(cells, i, j, u, v)
         noise = NOISE_M**2 + cells[i, j, MISFIT]
         surprise = miss * miss / (plane_variance(cells, i, j, u, v) + noise)
-        if miss < 0 and surprise > 16:  # the plane rests on something that stands on the ground
+        if miss < 0 and surprise > 16 and not _is_firm(cells, i, j):  # the plane rests on what stands on the ground
             cells[i, j, ZZ] += 0.25 * miss * miss
         else:
             noise *= 1 + surprise / 4

@@ -9,6 +9,7 @@ from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.delaunay import Triangulation
 from tree_perception.ground.cells import cell_floors
+from tree_perception.ground.reflections import mirrored
 from tree_perception.ground.tin import Tin
 from tree_perception.ground.trend import lower_plane
 from tree_perception.settings.ground import GroundSettings
@@ -26,14 +27,15 @@ _MOST_SWEEPS = 12
 
 
 def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
-    """The ground under one roughly level scan `points` (n, 3). With too few points the TIN is empty."""
+    """The ground under one roughly level scan `points` (n, 3), measured from the sensor. With too few it is empty."""
     step_m = _STEP_M + _STEP_PER_M * settings.cell_m
     floors = cell_floors(points, settings.cell_m, (step_m, step_m + _UPRIGHT_M))
     lowest = np.asarray(points[floors.lowest], np.float64)
-    level = without_slope(lowest)
+    real = ~mirrored(lowest, without_slope(lowest)[:, 2], settings.cell_m)
+    lowest, level = lowest[real], without_slope(lowest[real])
     ground = within_slope(level, settings)
     # Where a stem or a crown goes on upwards, its lowest return may be just where the view ends.
-    bare = np.flatnonzero(ground & (floors.counts[:, 1] == 0))
+    bare = np.flatnonzero(ground & (floors.counts[real, 1] == 0))
     bare = bare[_has_neighbours(lowest[bare], settings.cell_m)]
     kept = bare if len(bare) > _LEAST_BARE_SHARE * ground.sum() else np.flatnonzero(ground)
     return Tin(lowest[kept[filter_solid_angles(level[kept], settings, _SCAN_PASSES)]], settings.longest_side_m)

@@ -24,6 +24,9 @@ CROSSED = ENDED + LAYERS
 _BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS - 1), np.float32)
 _TRACED_RAYS = 9000
 _SKIM_M = 1.5  # before its end, along which a low ray shows the ground to be clear
+_SUNK_M = 0.2  # a return or a ray that is lower than the ground by this much lies beneath it
+_LEAST_BENEATH = 2  # cells of seen ground that a reflection's ray passes beneath
+_BEYOND_M = 4.0  # beyond the reach, which the window still covers
 _MEMORY = 60  # rays in a layer
 
 
@@ -79,28 +82,54 @@ def _count(cells: Floats, i: np.uint32, j: np.uint32, kind: int, height: float, 
     cells[i, j, ENDED + layer], cells[i, j, CROSSED + layer] = kept * ended, kept * crossed
 
 
+@step
+def _met_ground(cells: Floats, origin: Floats, points: Floats, n: int) -> float:
+    """The level distance at which a reflection's ray met the ground; infinity if it passed beneath no seen ground."""
+    length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
+    dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
+    met, beneath = np.inf, 0
+    for k in range(1, int(min(length, REACH_M + _BEYOND_M) / CELL_M)):
+        along = k * CELL_M
+        i, j = np.uint32((origin[0] + dx * along) / CELL_M), np.uint32((origin[1] + dy * along) / CELL_M)
+        z, ground, floor = origin[2] + dz * along, cells[i, j, GROUND], cells[i, j, FLOOR]
+        met = min(met, along) if z < ground else np.inf
+        beneath += abs(floor - ground) < _SUNK_M and z < min(floor, ground) - _SUNK_M
+        if beneath == _LEAST_BENEATH:
+            return met
+    return np.inf
+
+
+@step
+def _add_surface(cells: Floats, i: np.uint32, j: np.uint32, z: float, height: float) -> None:
+    """A return on the ground shows that those under it were reflections."""
+    floor = cells[i, j, FLOOR]
+    stray = abs(height) < SURFACE_M / 2 and z > floor + SURFACE_M
+    if stray or z < floor - SURFACE_M / 2:  # the surface begins anew at this return
+        cells[i, j, ABOVE] += cells[i, j, ON_SURFACE]
+        cells[i, j, FLOOR], cells[i, j, ON_SURFACE] = z, 0
+    cells[i, j, FLOOR] = min(cells[i, j, FLOOR], z)
+    if z < cells[i, j, FLOOR] + SURFACE_M:
+        cells[i, j, ON_SURFACE] += 1
+        cells[i, j, SURFACE] += (z - cells[i, j, SURFACE]) / cells[i, j, ON_SURFACE]
+    else:
+        cells[i, j, ABOVE] += 1
+
+
 @kernel
 def _add_returns(
     cells: Floats, origin: Floats, points: Floats, heights: Floats, weight: float, max_step: float
 ) -> None:
-    """Only some rays are traced, so a return counts for `weight` of a ray."""
-    for n in range(len(points)):
-        if not (heights[n] < max_step + (LAYERS - 1) * LAYER_M and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
-            continue
-        i, j = np.uint32((points[n, 0] + origin[0]) / CELL_M), np.uint32((points[n, 1] + origin[1]) / CELL_M)
-        z = points[n, 2] + origin[2]
-        if heights[n] >= min(max_step, GRASS_M):
-            _count(cells, i, j, ENDED, heights[n] - max_step, weight)
-        stray = cells[i, j, ON_SURFACE] == 1 and z > cells[i, j, FLOOR] + SURFACE_M and abs(heights[n]) < SURFACE_M / 2
-        if stray or z < cells[i, j, FLOOR] - SURFACE_M / 2:  # the surface begins anew at this return
-            cells[i, j, ABOVE] += cells[i, j, ON_SURFACE]
-            cells[i, j, FLOOR], cells[i, j, ON_SURFACE] = z, 0
-        cells[i, j, FLOOR] = min(cells[i, j, FLOOR], z)
-        if z < cells[i, j, FLOOR] + SURFACE_M:
-            cells[i, j, ON_SURFACE] += 1
-            cells[i, j, SURFACE] += (z - cells[i, j, SURFACE]) / cells[i, j, ON_SURFACE]
-        else:
-            cells[i, j, ABOVE] += 1
+    """Only some rays are traced, so a return counts for `weight` of a ray. Those under the ground come last."""
+    for low, high in ((-_SUNK_M, max_step + (LAYERS - 1) * LAYER_M), (-np.inf, -_SUNK_M)):
+        for n in range(len(points)):
+            if not (low <= heights[n] < high and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
+                continue
+            if heights[n] < -_SUNK_M and _met_ground(cells, origin, points, n) < np.inf:
+                continue
+            i, j = np.uint32((points[n, 0] + origin[0]) / CELL_M), np.uint32((points[n, 1] + origin[1]) / CELL_M)
+            if heights[n] >= min(max_step, GRASS_M):
+                _count(cells, i, j, ENDED, heights[n] - max_step, weight)
+            _add_surface(cells, i, j, points[n, 2] + origin[2], heights[n])
 
 
 @kernel
@@ -112,15 +141,20 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
         if length < REACH_M and heights[n] > top + 1:
             continue
+        on_ground = abs(heights[n]) < SURFACE_M
+        met = np.inf if heights[n] >= -_SUNK_M else _met_ground(cells, origin, points, n)
+        if met < np.inf:
+            length, on_ground = met, True
         along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the return
-        skims = length - _SKIM_M if abs(heights[n]) < SURFACE_M else np.inf
+        skims = length - _SKIM_M if on_ground else np.inf
         while along > CELL_M:
             i, j = np.uint32(east + dx * along / CELL_M), np.uint32(north + dy * along / CELL_M)
             z = up + dz * along
             height = z - cells[i, j, GROUND]
             if height > top + 0.3:
                 break
-            cells[i, j, CLEAR] = min(cells[i, j, CLEAR], np.float32(z))
+            if not height < -_SUNK_M:
+                cells[i, j, CLEAR] = min(cells[i, j, CLEAR], np.float32(z))
             if height < max_step / 2 and along > skims:
                 cells[i, j, SKIMMED] += 1
             if min(max_step, GRASS_M) <= height < top:
