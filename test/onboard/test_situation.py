@@ -158,9 +158,11 @@ def test_the_machines_own_body_is_masked_by_settings_or_by_moving_with_it(trial,
     assert figures["ate_m"] < 0.02 and figures["trail_blocked"] == 0 < figures["trail_free"]
 
 
-def test_no_stem_lies_in_a_free_cell_even_if_the_tree_list_lacks_it(trial, simulate, monkeypatch):
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_no_stem_lies_in_a_free_cell_even_if_the_tree_list_lacks_it(trial, simulate, monkeypatch, seed):
     monkeypatch.setattr(TreeMap, "standing", lambda *_: np.zeros((0, 3)))
-    drive, run = simulate(replace(OPEN_STAND, stems_per_ha=1500), length_m=10, lidar={"fov_deg": 360}), trial()
+    stand, run = replace(OPEN_STAND, stems_per_ha=1500), trial()
+    drive = simulate(stand, length_m=10, seed=seed, lidar={"fov_deg": 360})
     run.feed(drive.scans())
     figures = score(drive.truth(), run.pipeline.result())
     assert figures["stems_in_free_cells"] == 0 and figures["trail_free"] > 0.5

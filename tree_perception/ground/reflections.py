@@ -10,26 +10,24 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
+from tree_perception.ground.trend import steep_rays_plane
 
 _BENEATH_M = 0.3  # by which a ray must pass under a cell's lowest return
 _ROUGHNESS_M, _RELIEF_PER_M = 0.1, 0.1  # by which ground differs from the last ground along a ray
 _LONGEST_GAP_M = 5.0  # beyond which that difference grows no more, or it would take in branches
-_NEAREST = 60  # cells, which give the level of the ground at the sensor
 _ABREAST_CELLS = 0.75  # a lowest return that lies further to the side of a ray says nothing about it
 
 
-def mirrored(lowest: Floats, level: Floats, cell_m: float) -> Mask:
-    """Which of the cells' `lowest` returns (n, 3), measured from the sensor, are reflections.
-
-    `level` (n,) is the height of each above the general slope of the ground.
-    """
+def mirrored(lowest: Floats, points: Floats, cell_m: float) -> Mask:
+    """Which of the cells' `lowest` returns (n, 3) of a scan's `points`, measured from the sensor, are reflections."""
     if not len(lowest):
         return np.zeros(0, bool)
+    plane = steep_rays_plane(points)
+    level = lowest[:, 2] - lowest[:, :2] @ plane[:2] - plane[2]
     reach = int(np.abs(lowest[:, :2]).max() / cell_m) + 2
     raster = np.full((2 * reach, 2 * reach), -1, np.int32)
     raster[tuple((lowest[:, :2] / cell_m + reach).astype(int).T)] = np.arange(len(lowest))
-    nearest = np.argsort(lowest[:, 0] ** 2 + lowest[:, 1] ** 2)[:_NEAREST]
-    return _beneath_ground(lowest, level - np.median(level[nearest]), raster, cell_m)
+    return _beneath_ground(lowest, level, raster, cell_m)
 
 
 @kernel

@@ -31,7 +31,7 @@ def solid_angle_tin(points: Floats, settings: GroundSettings) -> Tin:
     step_m = _STEP_M + _STEP_PER_M * settings.cell_m
     floors = cell_floors(points, settings.cell_m, (step_m, step_m + _UPRIGHT_M))
     lowest = np.asarray(points[floors.lowest], np.float64)
-    real = ~mirrored(lowest, without_slope(lowest)[:, 2], settings.cell_m)
+    real = ~mirrored(lowest, points, settings.cell_m)
     lowest, level = lowest[real], without_slope(lowest[real])
     ground = within_slope(level, settings)
     # Where a stem or a crown goes on upwards, its lowest return may be just where the view ends.

@@ -12,14 +12,11 @@ import numpy as np
 from tree_perception.core.algebra import require_columns
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel
-from tree_perception.ground.trend import lower_plane
+from tree_perception.ground.trend import steep_rays_plane
 from tree_perception.sensors.lidar.sweep import SECTORS, Sweep, xyz
 
 _WEDGE = 32  # sectors, about six degrees
-_SAMPLE = 1500
 _STEEPEST, _STEPS = 2.0**10, 2.0**20  # of a ray's slope, and in each unit of it
-_STEEPEST_SHARE = 0.25  # of the rays, which mostly end on the ground
-_MARGINS_M = np.array([np.inf, 1.0, 0.5, 0.25, 0.25])
 _RELIEF_M, _RELIEF_PER_M = 0.7, 0.03  # by which real ground may rise above that plane into the view
 
 
@@ -37,10 +34,7 @@ class ViewFloor:
 
 def view_floor(sweep: Sweep) -> ViewFloor:
     """The lower edge of the view, and the plane on which the steepest rays end."""
-    sample = sweep.points[:: len(sweep.points) // _SAMPLE + 1, :3].astype(np.float64)
-    count = math.ceil(_STEEPEST_SHARE * len(sample))
-    slopes = sample[:, 2] / np.sqrt(sample[:, 0] ** 2 + sample[:, 1] ** 2 + 1e-18)
-    plane = lower_plane(sample[np.argpartition(slopes, count - 1)[:count]], _MARGINS_M)
+    plane = steep_rays_plane(sweep.points)
     return ViewFloor(plane, _hidden(sweep.points, sweep.starts, plane))
 
 

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids
 from tree_perception.mapping import terrain as cell
+from tree_perception.mapping.solids import solid_cells, stopped_share
 from tree_perception.mapping.terrain import CELL_M, Terrain
 from tree_perception.settings.drive import MachineSettings
 
@@ -16,9 +17,10 @@ DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, 
 
 _STEP_CELLS = 4  # within which a rise counts as a step
 _LEAST_RETURNS = 3  # on a surface that blocks the way
-_LEAST_RAYS, _LEAST_CROSSING, _WELL_CROSSED = 8, 4, 24
+_LEAST_CROSSING, _WELL_CROSSED = 4, 24
 # Of a cell's rays, those that end there. A stem of 10 cm on a corner stops a fifth at most, and fewer if it leans.
-_SOLID_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.8, 0.15, 0.08, 0.02
+_FRONT_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.5, 0.15, 0.08, 0.02
+_CLEAR_SHARE = 0.05  # of the rays in any one layer above the highest step, that may end in a free cell
 _LEAST_COVER = 0.2  # of a footprint that must be known for its slope
 
 
@@ -32,7 +34,7 @@ def judge_terrain(terrain: Terrain, machine: MachineSettings) -> Grids:
     reach = max(round(machine.footprint_m / 2 / CELL_M), 1)
     gradients = _gradients(bare, reach)
     slope_deg = np.degrees(np.arctan(np.hypot(gradients[..., 0], gradients[..., 1])))
-    occupancy = _occupancy(cells, elevation, gradients, reach, machine.max_step_m)
+    occupancy = _occupancy(cells, solid_cells(cells), elevation, gradients, reach, machine.max_step_m)
     occupancy[(slope_deg > machine.max_slope_deg) & (occupancy != UNKNOWN)] = OCCUPIED
     slope_deg[occupancy == UNKNOWN] = np.nan
     x, y = terrain.window.corner.tolist()
@@ -104,16 +106,6 @@ def _rise(cells: Floats, gradient: tuple[float, float], i: int, j: int) -> float
 
 
 @step
-def _is_solid(cells: Floats, i: int, j: int) -> bool:
-    """In some layer, nearly all rays end in the cell."""
-    solid = False
-    for layer in range(1, cell.LAYERS):
-        ended = cells[i, j, cell.ENDED + layer]
-        solid |= ended >= max(_SOLID_SHARE * (ended + cells[i, j, cell.CROSSED + layer]), _LEAST_RAYS)
-    return solid
-
-
-@step
 def _rays(cells: Floats, i: int, j: int) -> tuple[float, float]:
     """The share of rays that end in a cell's layers, and how many cross them."""
     ended = crossed = 0.0
@@ -124,29 +116,36 @@ def _rays(cells: Floats, i: int, j: int) -> tuple[float, float]:
 
 @step
 def _may_hide_stem(cells: Floats, i: int, j: int) -> bool:
-    """Many rays end in the cell or next to it. A stem on a corner stops most in one cell, and few in the others."""
+    """Many rays end in the cell or next to it. A stem on a corner stops most in one cell, and few in the others.
+
+    Its far side stops none at all, and can lie in any cell next to its front.
+    """
     own, crossed = _rays(cells, i, j)
     most = own
     for a in range(max(i - 1, 0), min(i + 2, cells.shape[0])):
         for b in range(max(j - 1, 0), min(j + 2, cells.shape[1])):
             most = max(most, _rays(cells, a, b)[0])
-    return most >= _TRACE_SHARE if crossed < _WELL_CROSSED else most >= _BRUSH_SHARE and own >= _EDGE_SHARE
+    if crossed < _WELL_CROSSED:
+        return most >= _TRACE_SHARE
+    return most >= _FRONT_SHARE or (most >= _BRUSH_SHARE and own >= _EDGE_SHARE)
 
 
 @kernel
-def _occupancy(cells: Floats, elevation: Floats, gradients: Floats, reach: int, max_step: float) -> NDArray[np.int8]:
+def _occupancy(
+    cells: Floats, solid: Mask, elevation: Floats, gradients: Floats, reach: int, max_step: float
+) -> NDArray[np.int8]:
     occupancy = np.full(elevation.shape, UNKNOWN, np.int8)
     for i in range(cells.shape[0]):
         for j in range(cells.shape[1]):
             surface, returns = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
-            if _is_solid(cells, i, j):
+            if solid[i, j]:
                 occupancy[i, j] = OCCUPIED
             elif surface and _rise(cells, _general_slope(cells, gradients, reach, i, j), i, j) > max_step:
                 # The returns of brush spread upwards; those of a rock lie on its top.
                 firm = returns >= _LEAST_RETURNS and returns > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
             elif surface or cells[i, j, cell.SKIMMED] > 0:
-                if _may_hide_stem(cells, i, j):
+                if stopped_share(cells, i, j) >= _CLEAR_SHARE or _may_hide_stem(cells, i, j):
                     occupancy[i, j] = DOUBTFUL
                 elif _rays(cells, i, j)[1] >= _LEAST_CROSSING:  # a return from the ground says nothing of the air above
                     occupancy[i, j] = FREE

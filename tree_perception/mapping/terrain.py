@@ -4,6 +4,7 @@ import math
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
@@ -18,16 +19,19 @@ LAYERS, LAYER_M = 4, 0.45  # the first lies under the highest step that the mach
 SURFACE_M = 0.3  # above a cell's lowest return, within which returns belong to its surface
 
 # A cell: z of the ground by odometry, of its lowest return, and of the lowest ray that went on; the mean z of its
-# surface, and the returns on and above that; rays that skimmed it; and the rays that ended in and crossed each layer.
-GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, SKIMMED, ENDED = range(8)
+# surface, and the returns on and above that; rays that skimmed it; the height of its highest return in the layers; and
+# the rays that ended in and crossed each layer.
+GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, SKIMMED, TOP, ENDED = range(9)
 CROSSED = ENDED + LAYERS
-_BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS - 1), np.float32)
+_BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS), np.float32)
 _TRACED_RAYS = 9000
 _SKIM_M = 1.5  # before its end, along which a low ray shows the ground to be clear
 _SUNK_M = 0.2  # a return or a ray that is lower than the ground by this much lies beneath it
 _LEAST_BENEATH = 2  # cells of seen ground that a reflection's ray passes beneath
 _BEYOND_M = 4.0  # beyond the reach, which the window still covers
-_MEMORY = 60  # rays in a layer
+_MEMORY = 60.0  # rays in a layer
+_ARRIVAL_RETURNS, _ARRIVAL_SHARE = 3, 0.15  # of one view in a layer, and over the rays that it lets pass
+_EMPTY_SHARE = 0.02  # likewise, in a layer that was empty
 
 
 class Terrain:
@@ -36,6 +40,7 @@ class Terrain:
     def __init__(self, max_step_m: float) -> None:
         self.window, self._max_step_m = Window(2 * REACH_M + 18, CELL_M, _BLANK), max_step_m
         self._before_repeat: Window | None = None  # without the latest view, if that was nothing new
+        self._tally = np.zeros((*self.window.cells.shape[:2], 2, LAYERS), np.uint16)  # one view's returns and rays
 
     def add(self, view: Planarized) -> None:
         """Add the returns and rays of a keyframe. Returns whose height is NaN count only as rays.
@@ -51,14 +56,15 @@ class Terrain:
         cells, origin = self.window.cells, self.window.from_corner(sweep.position)
         _copy_ground(cells, self.window.corner - view.corner, view.planes)
         stride = len(heights) // _TRACED_RAYS | 1
-        _add_returns(cells, origin, sweep.points, heights, 1 / stride, self._max_step_m)
-        _add_rays(cells, origin, sweep.points, heights, stride, self._max_step_m)
+        _add_returns(cells, self._tally, origin, sweep.points, heights, self._max_step_m)
+        _add_rays(cells, self._tally, origin, sweep.points, heights, stride, self._max_step_m)
+        _take_tally(cells, self._tally, stride)
 
     def forget(self, places: Floats, radius_m: float) -> None:
         """Drop what was thought to stand around `places` (n, 2 or more). Ground that was seen there stays."""
         for window, place in product(filter(None, [self.window, self._before_repeat]), places):
             cells = window.around(place, radius_m + 1.5 * CELL_M)[0]
-            cells[..., ENDED:CROSSED] = 0
+            cells[..., TOP:CROSSED] = 0
             raised = ~(cells[..., FLOOR] - cells[..., GROUND] < self._max_step_m / 2)
             cells[raised, FLOOR], cells[raised, ON_SURFACE] = np.inf, 0
 
@@ -73,13 +79,28 @@ def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
 
 
 @step
-def _count(cells: Floats, i: np.uint32, j: np.uint32, kind: int, height: float, weight: float) -> None:
-    """Count a ray of a `kind` in the layer at `height` above the highest step. The oldest fade."""
-    layer = np.uint8(min(max(1 + height / LAYER_M, 0.0), LAYERS - 1.0))
-    ended = cells[i, j, ENDED + layer] + np.float32(weight * (kind == ENDED))
-    crossed = cells[i, j, CROSSED + layer] + np.float32(weight * (kind == CROSSED))
-    kept = np.float32(0.75 if ended + crossed > _MEMORY else 1.0)
-    cells[i, j, ENDED + layer], cells[i, j, CROSSED + layer] = kept * ended, kept * crossed
+def _layer(height: float, max_step: float) -> np.uint8:
+    return np.uint8(min(max(1 + (height - max_step) / LAYER_M, 0.0), LAYERS - 1.0))
+
+
+@kernel
+def _take_tally(cells: Floats, tally: NDArray[np.uint16], stride: int) -> None:
+    """Move a view's counts into the cells, where the oldest fade. One ray in `stride` was traced."""
+    words = tally.reshape(-1).view(np.uint64).reshape(tally.shape[:3])  # the four layers at once
+    for i in range(cells.shape[0]):
+        for j in range(cells.shape[1]):
+            if not words[i, j, 0] | words[i, j, 1]:
+                continue
+            for layer in range(LAYERS):
+                returns, passed = tally[i, j, 0, layer], tally[i, j, 1, layer]
+                ended, crossed = cells[i, j, ENDED + layer], cells[i, j, CROSSED + layer]
+                stops_rays = returns >= max(_ARRIVAL_RETURNS, _ARRIVAL_SHARE * passed * stride)
+                if stops_rays and ended < _EMPTY_SHARE * crossed:
+                    crossed = 0.0  # something has come, and the rays that crossed before it say nothing of it
+                ended, crossed = ended + returns / stride, crossed + passed
+                kept = _MEMORY / max(ended + crossed, _MEMORY)
+                cells[i, j, ENDED + layer], cells[i, j, CROSSED + layer] = kept * ended, kept * crossed
+            words[i, j, 0] = words[i, j, 1] = 0
 
 
 @step
@@ -117,9 +138,9 @@ def _add_surface(cells: Floats, i: np.uint32, j: np.uint32, z: float, height: fl
 
 @kernel
 def _add_returns(
-    cells: Floats, origin: Floats, points: Floats, heights: Floats, weight: float, max_step: float
+    cells: Floats, tally: NDArray[np.uint16], origin: Floats, points: Floats, heights: Floats, max_step: float
 ) -> None:
-    """Only some rays are traced, so a return counts for `weight` of a ray. Those under the ground come last."""
+    """Those under the ground come last, when the others have shown where it is."""
     for low, high in ((-_SUNK_M, max_step + (LAYERS - 1) * LAYER_M), (-np.inf, -_SUNK_M)):
         for n in range(len(points)):
             if not (low <= heights[n] < high and points[n, 0] ** 2 + points[n, 1] ** 2 < REACH_M**2):
@@ -128,13 +149,20 @@ def _add_returns(
                 continue
             i, j = np.uint32((points[n, 0] + origin[0]) / CELL_M), np.uint32((points[n, 1] + origin[1]) / CELL_M)
             if heights[n] >= min(max_step, GRASS_M):
-                _count(cells, i, j, ENDED, heights[n] - max_step, weight)
+                tally[i, j, 0, _layer(heights[n], max_step)] += 1
+                cells[i, j, TOP] = max(cells[i, j, TOP], heights[n])
             _add_surface(cells, i, j, points[n, 2] + origin[2], heights[n])
 
 
 @kernel
-def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, stride: int, max_step: float) -> None:
-    """Follow each ray back from its end until it is above the layers."""
+def _add_rays(
+    cells: Floats, tally: NDArray[np.uint16], origin: Floats, points: Floats, heights: Floats, stride: int,
+    max_step: float,
+) -> None:  # fmt: skip
+    """Follow each ray back from its end until it is above the layers.
+
+    A ray that passes just over a bonnet or a hedge has not crossed it, and so does not count in the layer of its top.
+    """
     top, (east, north, up) = max_step + (LAYERS - 1) * LAYER_M, (origin[0] / CELL_M, origin[1] / CELL_M, origin[2])
     for n in range(0, len(points), stride):
         length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
@@ -158,5 +186,6 @@ def _add_rays(cells: Floats, origin: Floats, points: Floats, heights: Floats, st
             if height < max_step / 2 and along > skims:
                 cells[i, j, SKIMMED] += 1
             if min(max_step, GRASS_M) <= height < top:
-                _count(cells, i, j, CROSSED, height - max_step, 1.0)
+                layer, highest = _layer(height, max_step), cells[i, j, TOP]
+                tally[i, j, 1, layer] += not (max_step < highest < height and _layer(highest, max_step) == layer)
             along -= CELL_M

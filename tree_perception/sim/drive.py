@@ -4,6 +4,7 @@ import copy
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -193,7 +194,11 @@ class SimulatedDrive:
 
         def cast(origins: Floats, rays: Floats) -> Hits:
             seed = int(rng.integers(2**30)) if lidar.beam == "mixed" else self.seed * 10**5 + number
-            return self._caster.cast(origins, rays, lidar.max_range_m, seed, others)
+            follow = partial(self._caster.cast, max_range_m=lidar.max_range_m, seed=seed, moving=others)
+            hits = follow(origins, rays)
+            if self.drive.puddles:
+                self.drive.puddles.mirror(hits, origins, rays, follow)
+            return hits
 
         rings = np.tile(np.arange(lidar.beams), len(beams))
         hits, returned = lidar.measure(cast, origins, rays, scanner.range_bias_m[rings], rng)

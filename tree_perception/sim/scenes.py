@@ -6,6 +6,7 @@ from pathlib import Path
 from tree_perception.sim.lidar import LIDARS, Lidar
 from tree_perception.sim.motion import Gait
 from tree_perception.sim.rig import Gnss, Imu, SecondLidar, Wheels
+from tree_perception.sim.site import Puddles
 from tree_perception.sim.world import Stand
 
 
@@ -24,6 +25,7 @@ class Drive:
     scanned: Path | None = None  # a folder of scanned trees, which replace those near the trail
     falling: bool = False  # the crane grips each felled tree, which falls and becomes logs; else it just vanishes
     walker: bool = False
+    puddles: Puddles | None = None
     imu: Imu | None = None
     gnss: Gnss | None = None
     wheels: Wheels | None = None
