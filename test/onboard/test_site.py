@@ -59,7 +59,7 @@ def test_what_arrives_while_the_machine_stands_is_occupied(trial, simulate, thin
     drive = simulate(LANDING, gait=Gait(1.5, sway_deg=0), waypoints=ROAD, lidar={"firings": 1800})
     run, foot = trial(), drive.world.foot((15, 0))
     run.feed(drive.scans(30))
-    assert (run.cells([foot + (x, 0, 0) for x in range(-4, 0)]) == FREE).all()
+    assert (run.cells([np.add(foot, (x, 0, 0)) for x in range(-4, 0)]) == FREE).all()
     here = drive.pose_at(run.updates[-1].stamp_ns)[0, 3]
     standing = drive.again(((here, 0), (here + 0.09, 0)), Gait(0.01, sway_deg=0), later_s=3)
     scans = list(standing.scans(70, moving=lambda time_s: thing(foot) if time_s > 3 else NO_PARTS))

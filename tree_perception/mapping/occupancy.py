@@ -115,16 +115,16 @@ def _rays(cells: Floats, i: int, j: int) -> tuple[float, float]:
 
 
 @step
-def _may_hide_stem(cells: Floats, i: int, j: int) -> bool:
+def _may_hide_stem(cells: Floats, solid: Mask, i: int, j: int) -> bool:
     """Many rays end in the cell or next to it. A stem on a corner stops most in one cell, and few in the others.
 
-    Its far side stops none at all, and can lie in any cell next to its front.
+    Its far side stops none at all, and can lie in any cell next to its front. So can the edge of anything solid.
     """
     own, crossed = _rays(cells, i, j)
     most = own
     for a in range(max(i - 1, 0), min(i + 2, cells.shape[0])):
         for b in range(max(j - 1, 0), min(j + 2, cells.shape[1])):
-            most = max(most, _rays(cells, a, b)[0])
+            most = max(most, 1.0 if solid[a, b] else _rays(cells, a, b)[0])
     if crossed < _WELL_CROSSED:
         return most >= _TRACE_SHARE
     return most >= _FRONT_SHARE or (most >= _BRUSH_SHARE and own >= _EDGE_SHARE)
@@ -145,7 +145,7 @@ def _occupancy(
                 firm = returns >= _LEAST_RETURNS and returns > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
             elif surface or cells[i, j, cell.SKIMMED] > 0:
-                if stopped_share(cells, i, j) >= _CLEAR_SHARE or _may_hide_stem(cells, i, j):
+                if stopped_share(cells, i, j) >= _CLEAR_SHARE or _may_hide_stem(cells, solid, i, j):
                     occupancy[i, j] = DOUBTFUL
                 elif _rays(cells, i, j)[1] >= _LEAST_CROSSING:  # a return from the ground says nothing of the air above
                     occupancy[i, j] = FREE
