@@ -27,23 +27,31 @@ def mirrored(lowest: Floats, points: Floats, cell_m: float) -> Mask:
     reach = int(np.abs(lowest[:, :2]).max() / cell_m) + 2
     raster = np.full((2 * reach, 2 * reach), -1, np.int32)
     raster[tuple((lowest[:, :2] / cell_m + reach).astype(int).T)] = np.arange(len(lowest))
-    return _beneath_ground(lowest, level, raster, cell_m)
+    return _beneath_ground(lowest, level, -plane[2], raster, cell_m)
 
 
 @kernel
-def _beneath_ground(lowest: Floats, level: Floats, raster: Ints, cell_m: float) -> Mask:
-    """Follow the ground outwards under each ray. A branch that the ray passes below does not continue that ground."""
+def _beneath_ground(lowest: Floats, level: Floats, sensor_level: float, raster: Ints, cell_m: float) -> Mask:
+    """Follow the ground outwards under each ray. A branch that the ray passes below does not continue that ground.
+
+    A level is a height above the general slope.
+    """
     beneath, middle = np.zeros(len(lowest), np.bool_), len(raster) // 2
     for n in range(len(lowest)):
         length = math.hypot(lowest[n, 0], lowest[n, 1]) + 1e-9
         east, north = lowest[n, 0] / length, lowest[n, 1] / length
-        ground_level = ground_at = 0.0
+        ground_level = ground_at = brush_m = 0.0
         for cells in range(1, int(length / cell_m) + 1):
             k = raster[int(middle + east * cells), int(middle + north * cells)]
             if k < 0 or k == n or abs(lowest[k, 0] * north - lowest[k, 1] * east) > _ABREAST_CELLS * cell_m:
                 continue
             along = lowest[k, 0] * east + lowest[k, 1] * north
+            if along > length - cell_m / 2:
+                break
             if abs(level[k] - ground_level) < _ROUGHNESS_M + _RELIEF_PER_M * min(along - ground_at, _LONGEST_GAP_M):
+                brush_m = max(brush_m + level[k] - ground_level, 0.0)  # all that it has risen may be brush
                 ground_level, ground_at = level[k], along
-                beneath[n] |= lowest[n, 2] * along / length < lowest[k, 2] - _BENEATH_M
+                beneath[n] |= (
+                    sensor_level + (level[n] - sensor_level) * along / length < level[k] - brush_m - _BENEATH_M
+                )
     return beneath
