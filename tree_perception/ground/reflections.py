@@ -12,7 +12,7 @@ from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.ground.trend import steep_rays_plane
 
-_BENEATH_M = 0.3  # by which a ray must pass under a cell's lowest return
+_BENEATH_M, _LEAST_BENEATH = 0.2, 2  # by which a ray must pass under the ground, and in how many cells
 _ROUGHNESS_M, _RELIEF_PER_M = 0.1, 0.1  # by which ground differs from the last ground along a ray
 _LONGEST_GAP_M = 5.0  # beyond which that difference grows no more, or it would take in branches
 _ABREAST_CELLS = 0.75  # a lowest return that lies further to the side of a ray says nothing about it
@@ -27,16 +27,16 @@ def mirrored(lowest: Floats, points: Floats, cell_m: float) -> Mask:
     reach = int(np.abs(lowest[:, :2]).max() / cell_m) + 2
     raster = np.full((2 * reach, 2 * reach), -1, np.int32)
     raster[tuple((lowest[:, :2] / cell_m + reach).astype(int).T)] = np.arange(len(lowest))
-    return _beneath_ground(lowest, level, -plane[2], raster, cell_m)
+    return _beneath_ground(lowest, level, -plane[2], raster, cell_m) >= _LEAST_BENEATH
 
 
 @kernel
-def _beneath_ground(lowest: Floats, level: Floats, sensor_level: float, raster: Ints, cell_m: float) -> Mask:
-    """Follow the ground outwards under each ray. A branch that the ray passes below does not continue that ground.
+def _beneath_ground(lowest: Floats, level: Floats, sensor_level: float, raster: Ints, cell_m: float) -> Ints:
+    """How many cells of ground each ray passes beneath. The ground is followed outwards from the sensor.
 
-    A level is a height above the general slope.
+    A branch that a ray passes below does not continue it. A level is a height above the general slope.
     """
-    beneath, middle = np.zeros(len(lowest), np.bool_), len(raster) // 2
+    beneath, middle = np.zeros(len(lowest), np.int32), len(raster) // 2
     for n in range(len(lowest)):
         length = math.hypot(lowest[n, 0], lowest[n, 1]) + 1e-9
         east, north = lowest[n, 0] / length, lowest[n, 1] / length
@@ -48,10 +48,10 @@ def _beneath_ground(lowest: Floats, level: Floats, sensor_level: float, raster: 
             along = lowest[k, 0] * east + lowest[k, 1] * north
             if along > length - cell_m / 2:
                 break
-            if abs(level[k] - ground_level) < _ROUGHNESS_M + _RELIEF_PER_M * min(along - ground_at, _LONGEST_GAP_M):
+            doubt_m = _ROUGHNESS_M + _RELIEF_PER_M * min(along - ground_at, _LONGEST_GAP_M)
+            if abs(level[k] - ground_level) < doubt_m:
                 brush_m = max(brush_m + level[k] - ground_level, 0.0)  # all that it has risen may be brush
                 ground_level, ground_at = level[k], along
-                beneath[n] |= (
-                    sensor_level + (level[n] - sensor_level) * along / length < level[k] - brush_m - _BENEATH_M
-                )
+                ray_level = sensor_level + (level[n] - sensor_level) * along / length
+                beneath[n] += ray_level < ground_level - brush_m - doubt_m - _BENEATH_M
     return beneath
