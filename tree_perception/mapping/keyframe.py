@@ -26,6 +26,7 @@ class ScanPose:
     pose: Floats | None = None  # at the stamp, where an IMU gives it
     previous_pose: Floats | None = None  # and a better one for the scan before
     clock_was_set: bool = False  # back, just before this scan. `stamp_s` goes on as if it had not been
+    chassis_from_sensor: Floats | None = None  # where the machine tells it, as on TF
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
+from tree_perception.harvest.machine import Machine
 from tree_perception.harvest.reach import NearbyTree
+from tree_perception.harvest.slewing import SlewingAxis
 from tree_perception.harvest.stand_figures import StandFigures, stand_figures
 from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.io.projection import projected_crs
@@ -36,7 +38,7 @@ _OLDER = (
 
 
 class BackEnd:
-    """For one thread at a time, but any may read `correction`, `nearby_trees` and `guidance`.
+    """For one thread at a time, but any may read `correction`, `machine`, `nearby_trees` and `guidance`.
 
     With `map.file` set, it resumes from that file. What it gives is of the current piece of the map, and before the
     first scan of the piece that has the map's frame.
@@ -45,6 +47,7 @@ class BackEnd:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._keeper, self._map_number = settings, MapKeeper(), 0
         self._beams = Beams(settings.tracking)
+        self._axis = SlewingAxis(settings.machine.slewing_axis)
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
@@ -59,6 +62,7 @@ class BackEnd:
     def _start_afresh(self) -> None:
         self.work: Work | None = None
         self.nearby_trees: tuple[NearbyTree, ...] = ()  # that stand within the crane's reach, or nearly
+        self.machine: Machine | None = None  # at the latest keyframe
         self.guidance: Guidance | None = None  # of a thinning
         self.lidars: list[Report] = []  # what the stems have shown of each
         self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -math.inf
@@ -91,6 +95,7 @@ class BackEnd:
                 work.stand.add_sightings(sightings)
             self._final_s = keyframe.time_s if final else None
         work.add(keyframe, self._times, self.pieces.knows_map_frame, self.keeps_returns)
+        self.machine = work.chassis.machine()
         self.nearby_trees, self.guidance = work.trees_near(keyframe.pose.motion.position), work.guidance
         self._tell_front_end()
         if not 0 <= keyframe.time_s - self._saved_s < self._settings.map.save_every_s:
@@ -105,7 +110,7 @@ class BackEnd:
                 self._began_s, self._is_older = pose.stamp_s, pose.stamp_s < latest_stamp_s(self.pieces.others.values())
             if pose.stretch != self._stretch or self.work is None:
                 self._finish_work()
-                self.work = Work(self._settings, self.pieces.begin(pose.motion.position), self._began_s)
+                self.work = Work(self._settings, self.pieces.begin(pose.motion.position), self._began_s, self._axis)
                 self._stretch = pose.stretch
             if pose.clock_was_set:
                 self._clock_set_s = pose.stamp_s
@@ -207,7 +212,7 @@ class BackEnd:
 
     def _finish_work(self) -> None:
         self._settle()
-        self.work, self.nearby_trees, self.guidance = None, (), None
+        self.work, self.nearby_trees, self.guidance, self.machine = None, (), None, None
 
     def _tell_front_end(self) -> None:
         assert self.work

@@ -9,8 +9,10 @@ from tree_perception.core.geometry.poses import apply
 from tree_perception.core.records import Cloud, Grids, Mesh, Tree
 from tree_perception.ground.planarized import Planarized
 from tree_perception.harvest.felling import Fellings
+from tree_perception.harvest.machine import Chassis
 from tree_perception.harvest.production.bias import without_bias
 from tree_perception.harvest.reach import MARGIN_M, NearbyTree
+from tree_perception.harvest.slewing import SlewingAxis
 from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.mapping.keyframe import Keyframe, ScanPose
 from tree_perception.mapping.path import RecentReturns
@@ -25,15 +27,16 @@ _FELLING_SIGMA_M = 0.05  # of a position, beyond which rays say nothing of a ste
 class Work:
     """All is in the frame of its `stand`. The shift began at `since_s`."""
 
-    def __init__(self, settings: Settings, stand: StandMap, since_s: float) -> None:
+    def __init__(self, settings: Settings, stand: StandMap, since_s: float, axis: SlewingAxis) -> None:
         self._settings, self.stand = settings, stand
         self._fellings, self._tops, self._recent = Fellings(stand.trees, since_s), Tops(), RecentReturns()
         self._view: Planarized | None = None
+        self.chassis = Chassis(settings.machine, stand.graph, axis)
         self._adviser = None
         if settings.thinning.wanted:
             from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
 
-            self._adviser = Adviser(settings, stand, self._rows)
+            self._adviser = Adviser(settings, stand, self.chassis, self._rows)
 
     @property
     def guidance(self) -> Guidance | None:
@@ -43,6 +46,7 @@ class Work:
     def add_pose(self, pose: ScanPose, clock_set_s: float) -> None:
         """Extend the path. The lidar's clock was last set back at `clock_set_s`."""
         self.stand.path.add(pose)
+        self.chassis.add(pose)
         self._fellings.clock_set_s = clock_set_s
 
     def add(self, keyframe: Keyframe, times: StageTimes, in_map: bool, keep_returns: bool) -> None:

@@ -11,6 +11,18 @@ class MachineSettings(Section):
     """The machine that carries the sensor."""
 
     reach_m: float = setting(10.0, "m", "How far the crane reaches.", 1, 30)
+    slewing_axis: tuple[float, ...] = setting(
+        (),
+        "m",
+        "A point on the axis about which the lidar slews, as x, y, z in the lidar's frame. Empty: it is estimated "
+        "from the lidar's arcs.",
+    )
+    crane_foot: tuple[float, ...] = setting(
+        (),
+        "m",
+        "How far ahead of the chassis and to its left the crane's foot stands. The chassis is `node.base_frame`, or "
+        "else the slewing axis. Empty: the crane stands on the slewing axis.",
+    )
     work_zone_m: float = setting(15.0, "m", "Radius around the sensor in which obstacles are reported.", 1, 30)
     footprint_m: float = setting(3.0, "m", "The machine's width: slopes are measured across this distance.", 0.5, 8)
     height_m: float = setting(4.0, "m", "The machine passes under what hangs higher than this.", 1, 8)
@@ -23,6 +35,20 @@ class MachineSettings(Section):
         "z_min z_max', with semicolons between boxes. Their returns are dropped.",
     )
     learn_mask: bool = setting(True, "", "Also drop the returns of what moves with the machine.")
+
+    @field_validator("slewing_axis")
+    @classmethod
+    def _is_point(cls, numbers: tuple[float, ...]) -> tuple[float, ...]:
+        if len(numbers) not in (0, 3) or not all(abs(number) <= 30 for number in numbers):
+            raise ValueError("it takes three numbers, x, y and z, each within 30 m")
+        return numbers
+
+    @field_validator("crane_foot")
+    @classmethod
+    def _is_place(cls, numbers: tuple[float, ...]) -> tuple[float, ...]:
+        if len(numbers) not in (0, 2) or not all(abs(number) <= 30 for number in numbers):
+            raise ValueError("it takes two numbers, ahead and to the left, each within 30 m")
+        return numbers
 
     @field_validator("mask")
     @classmethod

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from tree_perception.harvest.thinning.roads import heading, last_road_m, road_ahead
+from tree_perception.harvest.machine import travel_direction
+from tree_perception.harvest.thinning.roads import last_road_m, road_ahead
 
 
 def through(*corners):
@@ -26,9 +27,9 @@ def test_the_last_road_is_the_nearest_alongside(corners, distance_m):
 
 def test_a_slewing_cab_and_a_move_by_lorry_give_no_heading():
     turns = np.sin(np.arange(100) / 3)
-    assert heading(1.5 * np.column_stack([np.cos(turns), np.sin(turns)])) is None
-    assert heading(np.vstack([through((0, 0), (20, 0)), [50, 50]])) is None
-    assert heading(through((0, 0), (0, 20))) == pytest.approx(1j)
+    assert travel_direction(1.5 * np.column_stack([np.cos(turns), np.sin(turns)])) is None
+    assert travel_direction(np.vstack([through((0, 0), (20, 0)), [50, 50]])) is None
+    assert travel_direction(through((0, 0), (0, 20))) == pytest.approx(1j)
 
 
 def test_the_road_ahead_bends_round_a_tree_that_is_to_be_kept():

@@ -13,6 +13,7 @@ from tree_perception.core.geometry.poses import apply
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree, tree_values
 from tree_perception.harvest.felling import in_view
+from tree_perception.harvest.machine import Chassis
 from tree_perception.harvest.thinning import keep, roads
 from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
@@ -33,9 +34,10 @@ _NOT_JOINED = "No thinning advice is given: thinning.keep is in the frame of a m
 class Adviser:
     """For the current piece of a map. `rows` gives its trees, with latitude and longitude where those are known."""
 
-    def __init__(self, settings: Settings, stand: StandMap, rows: Callable[[], list[Tree]]) -> None:
+    def __init__(self, settings: Settings, stand: StandMap, chassis: Chassis, rows: Callable[[], list[Tree]]) -> None:
         self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
-        self._planner, self._road = Planner(thinning, settings.machine.reach_m), roads.Road(stand.graph)
+        self._planner, self._chassis = Planner(thinning, settings.machine.reach_m), chassis
+        self._earlier_roads: Floats = np.zeros((0, 2))  # of the pieces that have joined
         self._keep = keep.shapes_in_map(thinning.keep)
         self._keep_on_earth = keep.EarthShapes(thinning.keep_file) if thinning.keep_file else None
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
@@ -47,16 +49,15 @@ class Adviser:
     def add(self, keyframe: Keyframe, felling: bool, in_map: bool) -> None:
         """Take a keyframe that the map has taken. `felling` says that it has shown one, and `in_map` that the piece's
         frame is the map's."""
-        self._road.extend([pose.motion.position for pose in (*keyframe.poses, keyframe.pose)])
-        path = self._road.in_map()
+        path = self._roads()
         if self._pace.due(keyframe.pose.motion, keyframe.time_s) or felling:
             self._plan(path, in_map, patient=True)
         self._guide(path, keyframe.pose.stamp_s)
 
     def finish(self, in_map: bool) -> None:
         """Advise on all that is known now."""
-        if self._road.driven:
-            self._plan(self._road.in_map(), in_map, patient=False)
+        if len(self._chassis.trail()):
+            self._plan(self._roads(), in_map, patient=False)
 
     def follow_joins(self) -> None:
         """Take the advice and the roads of the pieces that have joined. Their advice is the older, and stands."""
@@ -66,14 +67,14 @@ class Adviser:
             saved = saved_advice(join.piece.properties, self._settings.thinning)
             planner.reasons |= saved.reasons
             paths.append(apply(join.map_from_piece, np.pad(saved.path, ((0, 0), (0, 1))))[:, :2])
-        self._road.resume(np.vstack(paths))
+        self._earlier_roads = np.vstack(paths)
         self._follow_ids()
         planner.felled = {tree.id for tree in trees.by_id.values() if tree.fate.felled}
         for tree_id in planner.reasons:
             if (radius_m := trees.by_id[tree_id].stem.radius_m) >= self._settings.thinning.min_dbh_m / 2:
                 planner.basal_areas_m2[tree_id] = math.pi * radius_m**2
         self._planned, self._pace, self._first_new_id = None, Pace(_PLAN_M, 180.0, _PLAN_S), trees.next_id
-        self._save(self._road.in_map())
+        self._save(self._roads())
 
     def advised(self, trees: list[Tree]) -> list[Tree]:
         """The rows with their advice."""
@@ -106,6 +107,10 @@ class Adviser:
                 f"allows {self._settings.thinning.max_removal:.0%} of the basal area."
             )
         return self._waiting
+
+    def _roads(self) -> Floats:
+        """All that the chassis has driven (n, 2), up to where it is now."""
+        return np.vstack([self._earlier_roads, self._chassis.trail()])
 
     def _plan(self, path: Floats, in_map: bool, patient: bool) -> None:
         here, reach_m, trees = path[-1], self._settings.machine.reach_m, self._stand.trees
@@ -144,7 +149,9 @@ class Adviser:
         return Stems(np.array(ids, int), xy, dbh_m, felled, sure, kept)
 
     def _guide(self, path: Floats, stamp_s: float) -> None:
-        thinning, here, planner = self._settings.thinning, path[-1], self._planner
+        machine = self._chassis.machine()
+        assert machine
+        thinning, here, planner = self._settings.thinning, machine.crane_foot[:2], self._planner
         last, last_road_m = self.guidance, roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
         guidance = Guidance(last_road_m=last_road_m, warning=self._waiting)
         if self._planned and not self._waiting:
