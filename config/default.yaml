@@ -104,6 +104,12 @@
     machine:
       # How far the crane reaches. (m, 1 to 30)
       reach_m: 10.0
+      # A point on the axis about which the lidar slews, as x, y, z in the lidar's frame. Empty: it is estimated from
+      # the lidar's arcs. (m)
+      # slewing_axis: []
+      # How far ahead of the chassis and to its left the crane's foot stands. The chassis is `node.base_frame`, or else
+      # the slewing axis. Empty: the crane stands on the slewing axis. (m)
+      # crane_foot: []
       # Radius around the sensor in which obstacles are reported. (m, 1 to 30)
       work_zone_m: 15.0
       # The machine's width: slopes are measured across this distance. (m, 0.5 to 8)

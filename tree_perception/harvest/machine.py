@@ -93,7 +93,7 @@ class Chassis:
         if self._latest is None or self._forward is None:
             return None
         map_from_odom, place = self._graph.map_from_odom[-1], self._places(self._row(self._latest))[0]
-        map_from_sensor = map_from_odom @ self._latest.motion.pose()
+        map_from_sensor = map_from_odom @ _at_stamp(self._latest)
         if self._chassis_from_sensor is None:
             forward = map_from_odom[:3, :2] @ [self._forward.real, self._forward.imag]
         else:
@@ -110,7 +110,7 @@ class Chassis:
 
     def _row(self, pose: ScanPose) -> Floats:
         """A place that TF gives is final, so it is kept without the rotation that would carry it to the axis."""
-        odom_from_sensor = pose.motion.pose()
+        odom_from_sensor = _at_stamp(pose)
         if self._chassis_from_sensor is not None:
             odom_from_sensor = transform(
                 np.zeros((3, 3)), (odom_from_sensor @ inverse(self._chassis_from_sensor))[:3, 3]
@@ -134,3 +134,8 @@ class Chassis:
         if (way := travel_direction(recent)) is not None and self._forward is not None:
             reverses = self._has_driven and (way / self._forward).real < 0  # it is taken to set off forwards
             self._forward, self._has_driven = -way if reverses else way, True
+
+
+def _at_stamp(pose: ScanPose) -> Floats:
+    """`odom_from_sensor` at the time for which TF gives the mount."""
+    return pose.motion.pose(-pose.middle_s) if pose.pose is None else pose.pose

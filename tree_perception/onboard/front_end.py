@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats
 from tree_perception.core.motion import Motion
 from tree_perception.core.pace import Pace
 from tree_perception.core.readings import Fix, Reading
@@ -96,6 +97,11 @@ class FrontEnd:
                     aligned = odometry.align_stem_lines(*predicted)
                     fit = odometry.fit(aligned)  # to the stems' surfaces and the ground
             return self._answer(scan, returns, self._stream.conclude(odometry, returns, fit))
+
+    def place_chassis(self, chassis_from_sensor: Floats) -> None:
+        """Note the main lidar's mount at the latest pose."""
+        if self._poses:
+            self._latest = self._poses[-1] = replace(self._poses[-1], chassis_from_sensor=chassis_from_sensor)
 
     def obstacles(self) -> Obstacles:
         """What stands in the work zone in the scan just tracked. Without a pose, the ground and so this is unknown."""

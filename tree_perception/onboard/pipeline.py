@@ -11,6 +11,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.readings import Reading
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Scan, Tree
+from tree_perception.harvest.machine import Machine
 from tree_perception.harvest.moving.watch import MovingThing
 from tree_perception.harvest.reach import within_reach
 from tree_perception.harvest.thinning.records import Guidance
@@ -66,6 +67,14 @@ class DrivePipeline:
         self.front.correct(self.back.correction)
         self._update = self.front.track(scan)
         return self._update
+
+    def place_chassis(self, chassis_from_sensor: Floats) -> None:
+        """Say how the main lidar sat on the chassis at the scan just tracked. Without this, that is estimated."""
+        self.front.place_chassis(chassis_from_sensor)
+
+    def machine(self) -> Machine | None:
+        """The chassis and the crane's foot at the latest keyframe. None before the first."""
+        return self.back.machine
 
     def situation(
         self, obstacles: bool = True, reachable_trees: bool = True, map_from_base: Floats | None = None

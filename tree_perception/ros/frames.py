@@ -26,6 +26,7 @@ class PosePublisher:
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self.transforms = Transforms(node, settings)
         self._tf = TfPublisher(node, settings, self.transforms, fault) if settings.publish_tf and HAS_TF else None
+        self.mount: Floats = np.eye(4)  # the sensor in the base frame, at the last pose that was published
         self._fixed_mount: Floats | None = None
         if settings.mount:
             rotation = tf_transformations.euler_matrix(*np.radians(settings.mount[3:]))[:3, :3]
@@ -45,6 +46,7 @@ class PosePublisher:
         base_frame, mount = settings.base_frame or sensor_frame, self._base_from_sensor(sensor_frame, stamp_ns)
         base_from_cloud, self._cloud_from_sensor = mount, update.cloud_from_sensor
         mount = self._to_lidar(base_from_cloud)
+        self.mount = mount
         odom_from_base = update.odom_from_sensor @ poses.inverse(mount)
         odometry = Odometry(header=messages.header(stamp_ns, settings.odom_frame), child_frame_id=base_frame)
         odometry.pose.pose = messages.pose(odom_from_base)

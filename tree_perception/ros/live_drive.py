@@ -154,6 +154,8 @@ class LiveDrive:
         update, sensor_frame = self.pipeline.track(scan), scan.frame_id.lstrip("/") or UNNAMED_FRAME
         self._main_frame = self._main_frame if scan.lidar else sensor_frame
         place = self._publish_pose(update, arrival)
+        if place is not None and place.frame != self._main_frame:
+            self.pipeline.place_chassis(self._poses.mount)
         # To catch up, the work that the next cloud will do anew is left out. Never for long.
         behind = self._pose_only < MOST_POSE_ONLY and self._clouds.is_overtaken(arrival)
         self._pose_only = self._pose_only + 1 if behind else 0
