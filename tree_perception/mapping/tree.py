@@ -20,6 +20,8 @@ _STRIP_M, _MOST_STRIP_M = 0.03, 0.15  # by which a stem without a DBH may be a s
 _UNMEASURED_M = 0.2  # by which it may reach further than what was seen of it
 _DRIFT_M = 0.2  # by which a sighting of another pass may lie off
 FURTHEST_GAP_M = _DRIFT_M + _MOST_STRIP_M
+_LIKE_RATIO, _LIKE_RADIUS_M = 1.5, 0.05  # by which one stem's radius may differ between years or instruments
+_GROWTH_M_PER_YEAR = 0.005  # of a diameter
 
 
 @dataclass
@@ -92,18 +94,38 @@ def gap_m(one: Sighting, other: Sighting) -> float:
     return math.dist(one.centre[:2], other.centre[:2]) - _CORE * (one.radius_m + other.radius_m)
 
 
-def same_stem(one: Sighting, other: Sighting, visits: Sequence[tuple[Visit, Visit]]) -> bool:
+def same_stem(one: Sighting, other: Sighting, visits: Sequence[tuple[Visit, Visit]], scatter_m: float = 0.0) -> bool:
     """Two stems cannot stand in each other. `visits` pairs each of those of the one with each of the other's.
 
     A pass may have drifted from another. A stem without a DBH may be a strip at the rim of its neighbour, and all the
-    more if odometry never followed the two at once.
+    more if odometry never followed the two at once. The places of two surveys may differ by as much as `scatter_m`,
+    which reaches other stems too, so that room is only for stems of like thickness.
     """
+    if scatter_m and like_thickness(one, other) and math.dist(one.centre[:2], other.centre[:2]) < scatter_m:
+        return True
     together = any(ours.together_with(theirs) for ours, theirs in visits)
     if one.dbh_sigma_m is None or other.dbh_sigma_m is None:
         strip_m = min(_STRIP_M + 3 * math.hypot(one.sigma_m, other.sigma_m), _MOST_STRIP_M)
         return gap_m(one, other) < strip_m + (0.0 if together else _DRIFT_M)
     one_pass = together or any(ours.live and theirs.live for ours, theirs in visits)
     return gap_m(one, other) < (0.0 if one_pass else _DRIFT_M)
+
+
+def like_thickness(one: Sighting, other: Sighting) -> bool:
+    """Whether growth or another instrument could explain how their diameters differ, if both have one."""
+    if one.dbh_sigma_m is None or other.dbh_sigma_m is None:
+        return True
+    thin_m, thick_m = sorted((one.radius_m, other.radius_m))
+    return thick_m <= max(_LIKE_RATIO * thin_m, thin_m + _LIKE_RADIUS_M)
+
+
+def aged(sighting: Sighting, years: float) -> Sighting:
+    """As evidence of the stem so many years later, when it may have grown."""
+    if sighting.dbh_sigma_m is None or years <= 0:
+        return sighting
+    growth_m, curve = _GROWTH_M_PER_YEAR * years, sighting.curve.copy()
+    curve[:, 2] = np.hypot(curve[:, 2], growth_m)
+    return replace(sighting, dbh_sigma_m=math.hypot(sighting.dbh_sigma_m, growth_m), curve=curve)
 
 
 def same_place(one: Sighting, other: Sighting) -> bool:
@@ -117,14 +139,18 @@ def doubt(sighting: Sighting) -> tuple[bool, bool, float]:
     return sighting.confidence < LISTED, sighting.dbh_sigma_m is None, sighting.sigma_m / sighting.radius_m
 
 
-def combined(sightings: Sequence[Sighting]) -> Sighting:
-    """Weighted means of those that agree with the best. They share errors, so none is surer than the surest."""
+def combined(sightings: Sequence[Sighting], whole: bool = False) -> Sighting:
+    """Weighted means of those that agree with the best. They share errors, so none is surer than the surest.
+
+    Trees of finished lists are `whole`: none is a strip, so every place counts, and the surest diameter is the best.
+    A z or a lean that is NaN is unknown, and does not count.
+    """
     if len(sightings) == 1:
         return sightings[0]
-    best = min(sightings, key=doubt)
-    alike = [sighting for sighting in sightings if same_place(sighting, best)]
+    best = min(sightings, key=lambda sighting: (sighting.dbh_sigma_m or math.inf) if whole else doubt(sighting))
+    alike = [sighting for sighting in sightings if whole or same_place(sighting, best)]
     marks = landmarks_of(alike)
-    centre, lean = (np.average(values, axis=0, weights=marks.sigmas_m**-2) for values in (marks.centres, marks.leans))
+    centre, lean = (_mean_of_known(values, marks.sigmas_m**-2) for values in (marks.centres, marks.leans))
     confidence = max(sighting.confidence for sighting in sightings)
     best = replace(best, centre=centre, lean=lean, sigma_m=float(marks.sigmas_m.min()), confidence=confidence)
     if best.dbh_sigma_m is None:
@@ -155,6 +181,12 @@ def combined_fate(older: Fate, younger: Fate, younger_id: int) -> Fate:
         pole=older.pole or younger.pole,
         former_ids=tuple(sorted({*older.former_ids, *younger.former_ids, younger_id})),
     )
+
+
+def _mean_of_known(values: Floats, weights: Floats) -> Floats:
+    known = np.isfinite(values)
+    total = weights @ known
+    return weights @ np.where(known, values, 0.0) / np.where(total > 0, total, np.nan)
 
 
 def _diameters_agree(one: Sighting, other: Sighting) -> bool:
