@@ -37,9 +37,13 @@ class Projection:
 
 def projection(anchor: Anchor, name: str = "") -> Projection:
     """Into the system `name`, or else the anchor's UTM zone."""
-    zone = int((anchor.plane.longitude + 180) // 6) % 60 + 1
-    utm = f"EPSG:{(_UTM_NORTH if anchor.plane.latitude >= 0 else _UTM_SOUTH) + zone}"
-    return Projection(anchor, projected_crs(name or utm))
+    return Projection(anchor, projected_crs(name or utm_zone(anchor.plane.latitude, anchor.plane.longitude)))
+
+
+def utm_zone(latitude: float, longitude: float) -> str:
+    """The EPSG code of the zone that a place lies in."""
+    zone = int((longitude + 180) // 6) % 60 + 1
+    return f"EPSG:{(_UTM_NORTH if latitude >= 0 else _UTM_SOUTH) + zone}"
 
 
 def projected_crs(name: str) -> Any:

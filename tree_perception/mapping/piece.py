@@ -16,6 +16,7 @@ from tree_perception.mapping.path import PathPart
 from tree_perception.mapping.tree import Fate, landmarks_of, obstacle_discs, tree_row
 from tree_perception.stems.records import Landmarks, Sighting, moved
 
+NO_HEIGHTS = "no_heights"  # among the properties of a piece that was merged from lists without a z
 _RECOGNISABLE = 5  # standing stems, without which a piece cannot be found again
 
 
@@ -52,7 +53,10 @@ class Piece:
     @cached_property
     def landmarks(self) -> Landmarks:
         """The stems that stand."""
-        return landmarks_of(self._standing)
+        marks = landmarks_of(self._standing)
+        if self.properties.get(NO_HEIGHTS):  # or else sloping ground would be tilted level to fit them
+            marks.centres[:, 2] = np.nan
+        return marks
 
     @cached_property
     def anchor(self) -> Anchor | None:

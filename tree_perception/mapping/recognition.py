@@ -16,7 +16,7 @@ AROUND_M = 28.0  # of the machine, within which the stems in view stand
 DRIFT_M, DRIFT_RAD = 1.0, 0.15  # by which the map may be off even where it has just been tied
 _MOST_SOUGHT = 50  # of the surest stems in view
 _HINT_SIGMAS, _HINT_LEVER_M = 3.0, 5.0
-_MOST_EARTH_M, _EARTH_TILT_RAD = 4.0, 0.01  # deviations of a join by GNSS: at most; and of two level frames
+MOST_EARTH_M, _EARTH_TILT_RAD = 4.0, 0.01  # deviations of a join by GNSS: at most; and of two level frames
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def on_the_earth(piece: Piece, anchor: Anchor, way: Floats, node: int, map_from_
     sigma_rad = math.sqrt(anchor.covariance[2, 2] + other.covariance[2, 2])
     stems = piece.landmarks.centres[:, :2]
     apart_m = min(np.linalg.norm(stems - place[:2], axis=1).min(initial=np.inf) for place in places)
-    if sigma_m > _MOST_EARTH_M or apart_m < AROUND_M + 3 * sigma_m:
+    if sigma_m > MOST_EARTH_M or apart_m < AROUND_M + 3 * sigma_m:
         return None
     sigmas = np.array([sigma_m, sigma_m, 3 * sigma_m, _EARTH_TILT_RAD, _EARTH_TILT_RAD, sigma_rad])
     return Match(node, piece_from_map @ map_from_odom, apply(inverse(map_from_odom), way[-1]), sigmas, by_stems=False)
