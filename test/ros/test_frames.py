@@ -43,7 +43,8 @@ def update_at(time_s, base_from_lidar):
     step = poses.inverse(odom_from_lidar(time_s)) @ odom_from_lidar(time_s + 1e-5)
     velocity = np.append(step[:3, 3], poses.vector_from_rotation(step)) / 1e-5
     covariance = np.diag([0, 0, 0, 0, 1e-4, 0.0])
-    return PoseUpdate(stamp(time_s), "tracking", "", odom_from_lidar(time_s), MAP_FROM_ODOM, covariance, velocity)
+    pose = odom_from_lidar(time_s)
+    return PoseUpdate(stamp(time_s), "tracking", "", pose, MAP_FROM_ODOM, covariance, velocity, piece=1)
 
 
 def on_cab(time_s):
