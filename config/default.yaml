@@ -156,8 +156,13 @@
       # Trees never to cut, in the map frame, with semicolons between: 'x y' for the tree there, 'x y radius' for a
       # circle, or 'x y x y x y ...' for a polygon. (m)
       keep: ''
-      # GeoJSON file of points and polygons to keep, in WGS 84. Advice then waits until GNSS has placed the map.
+      # GIS file of points, lines and polygons to keep. Advice then waits until GNSS has placed the map.
       keep_file: ''
+    site:
+      # GeoPackage, shapefile or GeoJSON file whose features have the `kind` boundary, road, keep or no_go.
+      file: ''
+      # A tree to cut stands so far inside the boundary, beyond the map's uncertainty on the Earth. (m, 0 to 50)
+      margin_m: 0.5
     moving:
       # Report them, and keep them out of the map.
       detect: true

@@ -234,6 +234,30 @@ def test_trees_are_kept_by_their_place_on_the_earth_once_the_map_has_one(site, t
     assert warned(unplaced, "needs a map that GNSS has placed") and not any(tree.advice for tree in unplaced.trees)
 
 
+def test_no_tree_outside_the_boundary_is_advised_for_cutting(site, tmp_path):
+    corners = on_earth(
+        np.array([(-30, 0, 0), (50, 0, 0), (50, 30, 0), (-30, 30, 0), (-30, 0, 0.0)]), site.drive.heading
+    )
+    outline = {"type": "Polygon", "coordinates": [corners[:, [1, 0]].tolist()]}
+    (file := tmp_path / "boundary.geojson").write_text(json.dumps(outline))
+    result = site.run(site.entries("gnss"), "thinning.target_per_ha=200", f"site.file={file}")[0]
+    start, end = result.anchor.to_map(corners[:2])[:, :2] @ [1, 1j]
+    inside_m = ((tree_values(result.trees, "x", "y") @ [1, 1j] - start) * abs(end - start) / (end - start)).imag
+    reasons = np.array([tree.advice_reason or "" for tree in result.trees])
+    assert set(reasons[inside_m < 0.5]) == {"", "outside the boundary"}
+    assert "outside the boundary" not in reasons[inside_m > 3] and "cut" in [tree.advice for tree in result.trees]
+
+
+def test_a_run_with_a_keep_file_of_swapped_axes_fails_and_advises_nothing(site, tmp_path, capsys):
+    latitude, longitude, _ = on_earth(np.zeros(3), 0.0).ravel()
+    (file := tmp_path / "keep.geojson").write_text(json.dumps({"type": "Point", "coordinates": [latitude, longitude]}))
+    write_bag([m for m in site.messages if getattr(m, "frame_id", "") not in FRAMES - {"gnss"}], tmp_path / "bag")
+    target = ["--set", "thinning.target_per_ha=200"]
+    assert main(["run", str(tmp_path / "bag"), "--out", str(tmp_path / "out"), "--site", str(file), *target])
+    assert "keep.geojson: it has no shape within" in capsys.readouterr().err
+    assert ",cut," not in (tmp_path / "out/trees.csv").read_text()
+
+
 def test_a_receiver_that_is_stuck_places_nothing_and_does_no_harm(site, alone):
     result, _ = site.run(changed(site.entries("gnss"), Fix, lambda fix: replace(fix, latitude=61.85, longitude=24.3)))
     assert result.anchor is None and all(tree.latitude is None for tree in result.trees)

@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's own options."""
     add_shorthand(parser, "--out", "node.output", "DIR", "a result folder to write at shutdown")
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
+    add_shorthand(parser, "--site", "site.file", "FILE", "a GIS file with the boundary, roads, keep and no-go areas")
     parser.epilog = "For another driver, end with: --ros-args -r velodyne_points:=/ouster/points"
 
 

@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_out(parser)
     add_topic(parser)
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
+    add_shorthand(parser, "--site", "site.file", "FILE", "a GIS file with the boundary, roads, keep and no-go areas")
 
 
 @collecting_seldom()
@@ -78,6 +79,8 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     with suppress(OSError):  # after SIGHUP there may be no terminal
         took_s = time.perf_counter() - started_s
         print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {took_s:.1f} s.")
+    if refusal := result.summary.get("thinning", {}).get("site_refused"):
+        raise InputError(f"{refusal} The result has been written, without advice.")
     if unsaved:
         raise InputError(f"{unsaved[0]} The result has been written.")
     return 128 + interrupted[0] if interrupted else 0

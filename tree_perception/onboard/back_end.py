@@ -15,6 +15,7 @@ from tree_perception.harvest.reach import NearbyTree
 from tree_perception.harvest.slewing import SlewingAxis
 from tree_perception.harvest.stand_figures import StandFigures, stand_figures
 from tree_perception.harvest.thinning.records import Guidance
+from tree_perception.harvest.thinning.saved import site_of
 from tree_perception.io.projection import projected_crs
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.mapping.map_file import MapKeeper
@@ -51,6 +52,7 @@ class BackEnd:
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
+        site_of(settings)  # and so does a bad site
         self._unsaved: list[Piece] = []  # of maps that had no file when another was loaded
         self._open(self._keeper.open(Path(settings.map.file).expanduser()) if settings.map.file else SavedMap())
 

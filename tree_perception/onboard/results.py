@@ -46,7 +46,7 @@ def piece_result(piece: Piece, settings: Settings, shift: int) -> Result:
         summary["earth"] = earth_figures(piece.anchor, np.vstack([tree_values(trees, "x", "y"), path[:, 1:3]]))
     warnings = []
     if settings.thinning.wanted:
-        advice = saved_advice(piece.properties, settings.thinning)
+        advice = saved_advice(piece.properties, settings)
         summary["thinning"], warnings = advice.summary, list(filter(None, [advice.warning]))
     area_m2, in_area = seen_part(trees, grids)
     return Result(
@@ -59,7 +59,7 @@ def listed_trees(piece: Piece, settings: Settings) -> list[Tree]:
     trees, bias_m = piece.rows, settings.map.dbh_bias_m
     if bias_m:
         trees = [without_bias(tree, bias_m) for tree in trees]
-    reasons = saved_advice(piece.properties, settings.thinning).reasons if settings.thinning.wanted else {}
+    reasons = saved_advice(piece.properties, settings).reasons if settings.thinning.wanted else {}
     return [reasons[tree.id].given_to(tree) if tree.id in reasons else tree for tree in trees]
 
 

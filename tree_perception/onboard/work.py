@@ -36,7 +36,7 @@ class Work:
         if settings.thinning.wanted:
             from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
 
-            self._adviser = Adviser(settings, stand, self.chassis, self._rows)
+            self._adviser = Adviser(settings, stand, self.chassis)
 
     @property
     def guidance(self) -> Guidance | None:

@@ -4,7 +4,7 @@ from tree_perception.settings.base import Section
 from tree_perception.settings.change import ChangeSettings
 from tree_perception.settings.drive import MachineSettings, MapSettings, RldSettings, TrackingSettings
 from tree_perception.settings.ground import GroundSettings
-from tree_perception.settings.harvest import MovingSettings, ThinningSettings
+from tree_perception.settings.harvest import MovingSettings, SiteSettings, ThinningSettings
 from tree_perception.settings.input import InputSettings
 from tree_perception.settings.inventory import InventorySettings
 from tree_perception.settings.node import NodeSettings
@@ -24,6 +24,7 @@ class Settings(Section):
     machine: MachineSettings = MachineSettings.model_construct()
     map: MapSettings = MapSettings.model_construct()
     thinning: ThinningSettings = ThinningSettings.model_construct()
+    site: SiteSettings = SiteSettings.model_construct()
     moving: MovingSettings = MovingSettings.model_construct()
     survey: SurveySettings = SurveySettings.model_construct()
     change: ChangeSettings = ChangeSettings.model_construct()

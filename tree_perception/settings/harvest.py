@@ -29,7 +29,7 @@ class ThinningSettings(Section):
     keep_file: str = setting(
         "",
         "",
-        "GeoJSON file of points and polygons to keep, in WGS 84. Advice then waits until GNSS has placed the map.",
+        "GIS file of points, lines and polygons to keep. Advice then waits until GNSS has placed the map.",
     )
 
     @property
@@ -58,6 +58,19 @@ def keep_shapes(text: str) -> list[list[float]]:
             raise ValueError(f"'{part.strip()}' is neither 'x y', 'x y radius' nor three or more corners 'x y x y x y'")
         shapes.append(numbers)
     return shapes
+
+
+class SiteSettings(Section):
+    """Where on the Earth trees may be cut. With a file, advice waits until the map has its place."""
+
+    file: str = setting(
+        "",
+        "",
+        "GeoPackage, shapefile or GeoJSON file whose features have the `kind` boundary, road, keep or no_go.",
+    )
+    margin_m: float = setting(
+        0.5, "m", "A tree to cut stands so far inside the boundary, beyond the map's uncertainty on the Earth.", 0, 50
+    )
 
 
 class MovingSettings(Section):

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -11,14 +10,15 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.pace import Pace
-from tree_perception.core.records import Grids, Tree, tree_values
+from tree_perception.core.records import Grids, Tree
 from tree_perception.harvest.felling import in_view
 from tree_perception.harvest.machine import Chassis
-from tree_perception.harvest.thinning import keep, roads
+from tree_perception.harvest.thinning import roads
 from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
 from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
 from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, saved_advice, terms_of
+from tree_perception.harvest.thinning.spared import Spared
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.stand_map import StandMap
@@ -27,21 +27,18 @@ from tree_perception.settings import Settings
 _PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
-_NO_PLACE = "No thinning advice is given: thinning.keep_file needs a map that GNSS has placed."
-_NOT_JOINED = "No thinning advice is given: thinning.keep is in the frame of a map that has not been recognised."
 
 
 class Adviser:
-    """For the current piece of a map. `rows` gives its trees, with latitude and longitude where those are known."""
+    """For the current piece of a map."""
 
-    def __init__(self, settings: Settings, stand: StandMap, chassis: Chassis, rows: Callable[[], list[Tree]]) -> None:
-        self._settings, self._stand, self._rows, thinning = settings, stand, rows, settings.thinning
+    def __init__(self, settings: Settings, stand: StandMap, chassis: Chassis) -> None:
+        self._settings, self._stand, thinning = settings, stand, settings.thinning
         self._planner, self._chassis = Planner(thinning, settings.machine.reach_m), chassis
         self._earlier_roads: Floats = np.zeros((0, 2))  # of the pieces that have joined
-        self._keep = keep.shapes_in_map(thinning.keep)
-        self._keep_on_earth = keep.EarthShapes(thinning.keep_file) if thinning.keep_file else None
+        self._spared = Spared(settings, stand)
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
-        self._terms = terms_of(thinning)
+        self._terms = terms_of(settings)
         self._planned: tuple[Stems, Grids] | None = None
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
         self.guidance = Guidance()
@@ -64,7 +61,7 @@ class Adviser:
         trees, planner = self._stand.trees, self._planner
         paths: list[Floats] = [np.zeros((0, 2))]
         for join in self._stand.joins.values():
-            saved = saved_advice(join.piece.properties, self._settings.thinning)
+            saved = saved_advice(join.piece.properties, self._settings)
             planner.reasons |= saved.reasons
             paths.append(apply(join.map_from_piece, np.pad(saved.path, ((0, 0), (0, 1))))[:, :2])
         self._earlier_roads = np.vstack(paths)
@@ -95,7 +92,7 @@ class Adviser:
             "basal_area_removal": removed_m2 / all_m2 if all_m2 else None,
             "felled_as_advised": sum(reasons[k].advice == "cut" for k in self._planner.felled if k in reasons),
             "felled_against_advice": sum(reasons[k].advice == "leave" for k in self._planner.felled if k in reasons),
-        }
+        } | ({"site_refused": self._spared.refusal} if self._spared.refusal else {})
 
     def warning(self, among: list[int] | None = None) -> str:
         """Why the advice on these trees, or on all, falls short. Empty if it does not."""
@@ -115,35 +112,42 @@ class Adviser:
     def _plan(self, path: Floats, in_map: bool, patient: bool) -> None:
         here, reach_m, trees = path[-1], self._settings.machine.reach_m, self._stand.trees
         self._follow_ids()
-        if self._settings.thinning.keep and not in_map:
-            stems, self._waiting = None, _NOT_JOINED
-        else:
-            stems = self._stems(here)
-            self._waiting = _NO_PLACE if stems is None else ""
+        self._spared.follow(path, in_map)
+        self._waiting = self._spared.waiting
+        self._withdraw_cuts()
         half_m = PLOT_REACHES * reach_m
-        if stems is None or (grids := self._stand.grids(np.array([here - half_m, here + half_m]))) is None:
+        if self._waiting or (grids := self._stand.grids(np.array([here - half_m, here + half_m]))) is None:
             self._save(path)
             return
+        stems = self._stems(here)
         near = stems.ids[np.linalg.norm(stems.xy - here, axis=1) <= reach_m]
         unsettled = np.count_nonzero(near >= self._first_new_id) > max(_NEW_SHARE * len(near), 3)
         self._first_new_id, self._planned = trees.next_id, (stems, grids)
         if not (patient and unsettled):
-            self._planner.plan(stems, path, lambda xy: seen_area(grids, xy)[1])
-            self._save(path)
+            self._planner.plan(stems, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable)
+            self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
+        self._save(path)
 
-    def _stems(self, here: Floats) -> Stems | None:
-        """None while it cannot be told which are to be kept."""
+    def _withdraw_cuts(self) -> None:
+        """The map's place on the Earth changes, also under trees that the machine has long passed."""
+        reasons = self._planner.reasons
+        cut = [k for k, reason in reasons.items() if reason.advice == "cut" and k not in self._planner.felled]
+        if not self._spared.lacks_site:
+            self._name_spared(cut)
+            return
+        for tree_id in cut:
+            self._planner.forget(tree_id)
+
+    def _name_spared(self, ids: list[int]) -> None:
+        trees = [self._stand.trees.by_id[tree_id] for tree_id in ids]
+        self._planner.reasons |= self._spared.among([tree for tree in trees if not tree.fate.felled])
+
+    def _stems(self, here: Floats) -> Stems:
         mapped = self._stand.trees.near(here, PLOT_REACHES * self._settings.machine.reach_m)
         mapped = [tree for tree in mapped if tree.listed]
         seen, ids = [tree.stem for tree in mapped], [tree.id for tree in mapped]
         xy = np.reshape([stem.centre[:2] for stem in seen], (-1, 2))
-        kept = keep.covered(self._keep, xy)
-        if self._keep_on_earth and ids:
-            rows = {tree.id: tree for tree in self._rows()}
-            degrees = tree_values([rows[k] for k in ids if k in rows], "latitude", "longitude")
-            if len(degrees) < len(ids) or np.isnan(degrees).any():
-                return None
-            kept |= self._keep_on_earth.covers(degrees)
+        kept = np.isin(ids, list(self._spared.among(mapped)))
         felled, sure = np.array([(tree.fate.felled, tree.sure) for tree in mapped], bool).reshape(-1, 2).T
         dbh_m = np.maximum(2 * np.array([stem.radius_m for stem in seen]) - self._settings.map.dbh_bias_m, 0.01)
         return Stems(np.array(ids, int), xy, dbh_m, felled, sure, kept)

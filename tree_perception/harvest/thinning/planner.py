@@ -50,11 +50,14 @@ class Planner:
         self.felled: set[int] = set()  # of the advised trees
         self.basal_areas_m2: dict[int, float] = {}  # of the advised trees that count
 
-    def plan(self, stems: Stems, path: Floats, seen: Seen) -> None:
-        """Advise on `stems`, which are all within `PLOT_REACHES` of the end of `path` (n, 2)."""
+    def plan(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None = None) -> None:
+        """Advise on `stems`, which are all within `PLOT_REACHES` of the end of `path` (n, 2).
+
+        Only the `workable` ground is brought to the target, or its edge would be cut harder for what stands beyond.
+        """
         if not len(stems.ids):
             return
-        plot = self._plot(stems, path, seen)
+        plot = self._plot(stems, path, seen, workable)
         self._follow_fellings(stems, plot)
         small, ids = stems.dbh_m < self._settings.min_dbh_m, stems.ids.tolist()
         advised = plot.advisable | np.array([tree_id in self.reasons for tree_id in ids])
@@ -98,7 +101,7 @@ class Planner:
         )
         return now, planned
 
-    def _plot(self, stems: Stems, path: Floats, seen: Seen) -> _Plot:
+    def _plot(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None) -> _Plot:
         settings, reach_m, here = self._settings, self._reach_m, path[-1]
         clearances_m = (settings.road_width_m + stems.dbh_m) / 2 * (settings.road_width_m > 0)
         costs = np.array([_ROAD_COSTS.get(self.reasons.get(k, Reason.UNSURE), 1.0) for k in stems.ids.tolist()])
@@ -116,7 +119,8 @@ class Planner:
             fading = np.interp(reaches, [_AHEAD_REACHES, PLOT_REACHES], [1, 0])
             ahead = (reaches <= _AHEAD_REACHES) & (roads.query(xy, distance_upper_bound=reach_m)[0] <= reach_m)
             reached = driven.query(xy, distance_upper_bound=reach_m)[0] <= reach_m
-            return np.where(reached, fading, _AHEAD_WEIGHT * ahead) * seen(xy)
+            counts = seen(xy) & workable(xy) if workable else seen(xy)
+            return np.where(reached, fading, _AHEAD_WEIGHT * ahead) * counts
 
         large = stems.dbh_m >= settings.min_dbh_m
         spacing_m, cells = self._spacing_m(stems.basal_area_m2[large]), _lattice(here, PLOT_REACHES * reach_m)

@@ -18,6 +18,8 @@ class Reason(str, Enum):
     CROWDED = "crowded"
     CROP = "crop tree"
     KEPT = "marked to keep"
+    OUTSIDE = "outside the boundary"
+    NO_GO = "in a no-go area"
     LIMIT = "removal limit reached"
     UNDERGROWTH = "undergrowth"
     UNSURE = "too poorly seen to cut"

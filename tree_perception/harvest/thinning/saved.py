@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.harvest.thinning.records import Reason
-from tree_perception.settings.harvest import ThinningSettings
+from tree_perception.settings import Settings
+
+if TYPE_CHECKING:
+    from tree_perception.harvest.site import Site
 
 PROPERTY = "thinning"
 _PLANNED_BY = {"target_per_ha", "target_basal_area_m2_per_ha", "max_removal", "min_dbh_m", "road_width_m"}
@@ -39,15 +42,26 @@ class SavedAdvice:
         }
 
 
-def terms_of(settings: ThinningSettings) -> dict[str, Any]:
+def site_of(settings: Settings) -> "Site | None":
+    """None if the settings name no file. Raises InputError for one that cannot be used."""
+    if not (settings.site.file or settings.thinning.keep_file):
+        return None
+    from tree_perception.harvest.site import Site  # a drive without one is spared the GIS libraries
+
+    return Site(settings)
+
+
+def terms_of(settings: Settings) -> dict[str, Any]:
     """The settings that advice is bound to. With others, it is given anew."""
-    from tree_perception.harvest.thinning.keep import EarthShapes  # SciPy takes long to import
+    thinning, site = settings.thinning, site_of(settings)
+    digest = site.files[-1].digest if site and thinning.keep_file else None
+    terms = thinning.model_dump(include=_PLANNED_BY) | {"keep": [thinning.keep, digest]}
+    if site and settings.site.file:
+        terms["site"] = [site.files[0].digest, settings.site.margin_m]
+    return terms
 
-    digest = EarthShapes(settings.keep_file).digest if settings.keep_file else None
-    return settings.model_dump(include=_PLANNED_BY) | {"keep": [settings.keep, digest]}
 
-
-def saved_advice(properties: Mapping[str, Any], settings: ThinningSettings) -> SavedAdvice:
+def saved_advice(properties: Mapping[str, Any], settings: Settings) -> SavedAdvice:
     """Without the advice that was given on other terms, or cannot be read: that is planned again."""
     advice = SavedAdvice()
     with suppress(TypeError, KeyError, ValueError, AttributeError):
