@@ -10,10 +10,12 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from io import TextIOWrapper
 from types import ModuleType
+from typing import Any
 
 from tree_perception import __version__
 from tree_perception.cli.options import add_settings_options, settings_from
@@ -81,7 +83,20 @@ def _run(words: list[str]) -> int:
         return FAILED
     if sys.stderr.isatty() and args.command != "compile":
         _show_notices()
-    return int(command.run(args, settings_from(args)))
+    with _hidden("coverage"):  # which Numba would import only in case its own code is being measured
+        return int(command.run(args, settings_from(args)))
+
+
+@contextmanager
+def _hidden(package: str) -> Iterator[None]:
+    """Let a package seem not to be installed, unless it is in use."""
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault(package, None)
+    try:
+        yield
+    finally:
+        if modules.get(package) is None:
+            modules.pop(package, None)
 
 
 def _show_notices() -> None:

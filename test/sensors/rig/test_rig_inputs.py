@@ -8,13 +8,14 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.poses import inverse, transform
 from tree_perception.core.readings import Fix, ImuSample, Mount, OutsidePose
 from tree_perception.core.records import Scan
+from tree_perception.io.bags import BagMessage
 from tree_perception.sensors.recordings import open_recording
-from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, readings_in
+from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, imu_samples, readings_in, readings_of
 from tree_perception.sensors.rig.mounts import Mounts, mount_numbers
 from tree_perception.sensors.rig.recording import RigRecording
 from tree_perception.settings.loading import load_settings
 from tree_perception.sim.bags import write_bag
-from tree_perception.sim.messages import Messages
+from tree_perception.sim.messages import Messages, typestore
 
 POSES = [transform(Rotation.random(random_state=k).as_matrix(), np.arange(3.0) - k) for k in range(4)]
 
@@ -65,3 +66,27 @@ def test_a_bag_gives_its_sensors_with_the_largest_lidar_as_the_main_one(scene, t
     assert any("Skipped 5 of the messages on /wheel_odometry" in warning for warning in rig.warnings)
     with pytest.raises(InputError, match=r"sensors\.imu names /other.*it has /imu/data"):
         RigRecording(open_recording(bag), load_settings(overrides={"sensors.imu": "/other"}))
+
+
+def recorded(fields, ros1=False, padding=b""):
+    store = typestore(ros1)
+    data = (store.serialize_ros1 if ros1 else store.serialize_cdr)(fields, fields.__msgtype__)
+    return BagMessage("/imu", IMU_TYPE, 7, bytes(data) + padding, "ros1" if ros1 else "cdr")
+
+
+@pytest.mark.parametrize(("ros1", "padding"), [(False, b""), (False, b"\0" * 4), (True, b"")])
+@pytest.mark.parametrize("frame", ["", "imu", "ouster/os_imu", "kehä"])
+def test_imu_messages_decoded_together_give_what_each_gives_alone(frame, ros1, padding):
+    rng = np.random.default_rng(0)
+    samples = [ImuSample(n * 350_000_000_123_456_789, *rng.normal(size=(2, 3)), frame) for n in range(6)]
+    messages = [recorded(Messages(n if ros1 else None).of(s), ros1, padding) for n, s in enumerate(samples)]
+    for together, message in zip(imu_samples(messages), messages, strict=True):
+        np.testing.assert_equal(vars(together), vars(readings_of(message)[0]))
+
+
+def test_imu_messages_with_an_odd_one_among_them_are_left_to_be_decoded_alone():
+    sample = ImuSample(5, np.ones(3), np.ones(3))
+    good = recorded(fields := Messages().of(sample))
+    lacking = recorded(replace(fields, linear_acceleration_covariance=np.r_[-1.0, np.zeros(8)]))
+    for odd in (lacking, replace(good, data=good.data[:-9]), recorded(Messages().of(replace(sample, frame_id="umi")))):
+        assert imu_samples([good, odd, good]) is None and imu_samples([odd, good]) is None

@@ -29,7 +29,23 @@ LIDAR_TYPES = {
         LIVOX_TYPES, "std_msgs/Header header; uint64 timebase; uint32 point_num; uint8 id; uint8[3] rsvd; uint32 length"
     ),
 }
-TRANSFORM_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")  # ROS 1's store has neither
+TRANSFORM_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
+# So have those of the usual other sensors.
+SENSOR_TYPES = {
+    "sensor_msgs/Imu": "std_msgs/Header header; geometry_msgs/Quaternion orientation; "
+    "float64[9] orientation_covariance; geometry_msgs/Vector3 angular_velocity; "
+    "float64[9] angular_velocity_covariance; geometry_msgs/Vector3 linear_acceleration; "
+    "float64[9] linear_acceleration_covariance",
+    "sensor_msgs/NavSatStatus": "int8 status; uint16 service",
+    "sensor_msgs/NavSatFix": "std_msgs/Header header; sensor_msgs/NavSatStatus status; float64 latitude; "
+    "float64 longitude; float64 altitude; float64[9] position_covariance; uint8 position_covariance_type",
+    "geometry_msgs/Transform": "geometry_msgs/Vector3 translation; geometry_msgs/Quaternion rotation",
+    "geometry_msgs/TransformStamped": "std_msgs/Header header; string child_frame_id; "
+    "geometry_msgs/Transform transform",
+    **dict.fromkeys(TRANSFORM_TYPES, "geometry_msgs/TransformStamped[] transforms"),
+    "geometry_msgs/Vector3": "float64 x; float64 y; float64 z",
+    "geometry_msgs/Quaternion": "float64 x; float64 y; float64 z; float64 w",
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +69,7 @@ def deserialize_start(message: BagMessage) -> Decoded:
     if message.encoding not in ("cdr", "ros1"):
         raise InputError(f"the message is encoded as {message.encoding!r}, not as cdr or ros1")
     ros1, name, data = message.encoding == "ros1", _long_type(message.type), memoryview(message.data)
-    store = _lidar_store(ros1) if message.type in LIDAR_TYPES else _standard_store(ros1)
+    store = _store_for(message.type, ros1)
     if name not in store.types:
         raise InputError(f"{message.type} is not a standard message type")
     layout = store.get_msgdef(name)
@@ -70,15 +86,26 @@ def deserialize_start(message: BagMessage) -> Decoded:
     return Decoded(fields, data[end:])
 
 
+def _store_for(kind: str, ros1: bool) -> Any:
+    if kind in LIDAR_TYPES:
+        return _lidar_store(ros1)
+    return _sensor_store(ros1) if kind in SENSOR_TYPES else _standard_store(ros1)
+
+
 @cache
 def _lidar_store(ros1: bool) -> Any:
-    return _with(get_typestore(Stores.EMPTY), {"std_msgs/Header": "uint32 seq; " * ros1 + HEADER} | LIDAR_TYPES)
+    header = f"uint32 seq; {HEADER}" if ros1 else HEADER
+    return _with(get_typestore(Stores.EMPTY), {"std_msgs/Header": header} | LIDAR_TYPES)
+
+
+@cache
+def _sensor_store(ros1: bool) -> Any:
+    return _with(_lidar_store(ros1), SENSOR_TYPES)
 
 
 @cache
 def _standard_store(ros1: bool) -> Any:
-    transforms = dict.fromkeys(TRANSFORM_TYPES, "geometry_msgs/TransformStamped[] transforms")
-    return _with(get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE), transforms)
+    return get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
 
 
 def _with(store: Any, definitions: dict[str, str]) -> Any:

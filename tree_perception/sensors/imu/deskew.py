@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tree_perception.core.algebra import require_columns
 from tree_perception.core.arrays import Floats
-from tree_perception.core.compiled import kernel
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.poses import inverse, transform, vector_from_rotation
 from tree_perception.core.motion import Motion
 from tree_perception.sensors.imu.strapdown import ImuState, course
-from tree_perception.sensors.lidar.sweep import Returns, undone_turns
+from tree_perception.sensors.lidar.sweep import Returns, Triple, undone_turns
 
 _STEPS = 24  # to each side of the middle of a sweep
 _SHORTEST_S = 0.005
@@ -52,15 +53,42 @@ def deskew(returns: Returns, state: ImuState, imu_from_lidar: Floats, samples: F
 @kernel
 def _moved(points: Floats, table: Floats, half: float) -> Floats:
     """Each point after the transform (3, 4) of its time, between those of `table`."""
-    moved, last = np.empty((len(points), 4), np.float32), len(table) - 1
+    require_columns(points, 4)
+    moved, last, knots = np.empty((len(points), 4), np.float32), len(table) - 1, np.empty(len(points), np.int32)
+    per_second, middle = np.float32(last / 2 / half), np.float32(last / 2)
     for n in range(len(points)):
-        x, y, z, time = points[n, 0], points[n, 1], points[n, 2], points[n, 3]
-        place = min(max((time / half + 1) * last / 2, 0.0), last - 1e-6)
-        k = np.uint64(place)
-        after, share = k + np.uint64(1), place - k
-        for i in range(3):
-            first = table[k, i, 0] * x + table[k, i, 1] * y + table[k, i, 2] * z + table[k, i, 3]
-            second = table[after, i, 0] * x + table[after, i, 1] * y + table[after, i, 2] * z + table[after, i, 3]
-            moved[n, i] = first + share * (second - first)
-        moved[n, 3] = time
+        knots[n] = np.int32(min(max(points[n, 3] * per_second + middle, np.float32(0)), np.float32(last - 1)))
+    at_knots, first = table.astype(np.float32), 0
+    slopes = at_knots[1:] - at_knots[:-1]
+    while first < len(points):  # points come in runs between the same two knots, and a run's loop is vectorised
+        k, end = knots[first], first + 1
+        while end < len(points) and knots[end] == k:
+            end += 1
+        _move_run(points[first:end], at_knots[k], slopes[k], per_second, middle - np.float32(k), moved[first:end])
+        first = end
     return moved
+
+
+@step
+def _move_run(
+    points: Floats, start: Floats, slope: Floats, per_second: np.float32, middle: np.float32, moved: Floats
+) -> None:
+    rows = _row(start, 0), _row(start, 1), _row(start, 2)
+    gains = _row(slope, 0), _row(slope, 1), _row(slope, 2)
+    for n in range(len(points)):
+        point, time = (points[n, 0], points[n, 1], points[n, 2]), points[n, 3]
+        share = min(max(time * per_second + middle, np.float32(0)), np.float32(1))
+        moved[n, 0] = _times(rows[0], point) + share * _times(gains[0], point)
+        moved[n, 1] = _times(rows[1], point) + share * _times(gains[1], point)
+        moved[n, 2] = _times(rows[2], point) + share * _times(gains[2], point)
+        moved[n, 3] = time
+
+
+@step
+def _row(matrix: Floats, i: int) -> tuple[float, float, float, float]:
+    return matrix[i, 0], matrix[i, 1], matrix[i, 2], matrix[i, 3]
+
+
+@step
+def _times(row: tuple[float, float, float, float], point: Triple) -> float:
+    return row[0] * point[0] + row[1] * point[1] + row[2] * point[2] + row[3]

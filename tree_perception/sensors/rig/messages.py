@@ -1,7 +1,7 @@
 """The messages of an IMU, a GNSS receiver, outside odometry and `/tf_static`, as readings."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,48 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.poses import rotation_from_quaternion, transform
 from tree_perception.core.readings import Fix, ImuSample, Mount, OutsidePose, Reading
 from tree_perception.io.bags import BagMessage, deserialize
-from tree_perception.io.bags.messages import TRANSFORM_TYPES
+from tree_perception.io.bags.messages import CDR_BIG_ENDIAN, TRANSFORM_TYPES, deserialize_start
 
 IMU_TYPE, FIX_TYPE, ODOMETRY_TYPE = "sensor_msgs/Imu", "sensor_msgs/NavSatFix", "nav_msgs/Odometry"
 _NOT_GIVEN = -1  # first in a covariance of sensor_msgs/Imu
 _STATUS_FIX, _COVARIANCE_UNKNOWN = 0, 0
 _FARTHEST_M = 1e8
+_STAMP_BYTES = slice(4, 12)  # after CDR's prefix, or ROS 1's sequence number
+# The numbers that end a sensor_msgs/Imu: the orientation, the rate and the force, each with its covariance.
+_IMU_NUMBERS, _IMU_RATE, _IMU_FORCE, _IMU_COVARIANCES = 37, slice(13, 16), slice(25, 28), [16, 28]
 
 
 def readings_of(message: BagMessage) -> list[Reading]:
     """What a message of one of these types says. Raises InputError if it is damaged or says nothing of use."""
     return readings_in(message.type, deserialize(message), message.received_ns)
+
+
+def imu_samples(messages: Sequence[BagMessage]) -> list[ImuSample] | None:
+    """What `readings_of` gives for each of these messages of one IMU, in a quarter of the time.
+
+    None unless they are all sound, and differ only in their stamps and numbers.
+    """
+    first = messages[0]
+    try:
+        decoded = deserialize_start(first)
+    except InputError:
+        return None
+    if first.data[:2] == CDR_BIG_ENDIAN and first.encoding == "cdr":
+        return None
+    if any(len(message.data) != len(first.data) for message in messages):
+        return None
+    rows = np.frombuffer(b"".join(message.data for message in messages), np.uint8).reshape(len(messages), -1)
+    end, frame = len(first.data) - len(decoded.rest), decoded.fields.header.frame_id
+    numbers = rows[:, end - 8 * _IMU_NUMBERS : end].copy().view("<f8")
+    frames = rows[:, _STAMP_BYTES.stop : _STAMP_BYTES.stop + 4 + len(frame.encode())]  # each after its length
+    if (frames != frames[0]).any() or (numbers[:, _IMU_COVARIANCES] == _NOT_GIVEN).any():
+        return None
+    stamps = rows[:, _STAMP_BYTES].copy().view([("sec", "<i4"), ("nanosec", "<u4")]).ravel()
+    stamps_ns = (stamps["sec"].astype(np.int64) * 10**9 + stamps["nanosec"]).tolist()
+    columns = zip(messages, stamps_ns, numbers[:, _IMU_RATE].copy(), numbers[:, _IMU_FORCE].copy(), strict=True)
+    return [
+        ImuSample(stamp_ns or message.received_ns, rate, force, frame) for message, stamp_ns, rate, force in columns
+    ]
 
 
 def readings_in(kind: str, message: Any, received_ns: int) -> list[Reading]:

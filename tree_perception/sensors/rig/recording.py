@@ -3,22 +3,25 @@
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, groupby, islice
+from typing import cast
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.readings import Reading
 from tree_perception.core.records import Scan
-from tree_perception.io.bags import BagMessage, Topic
+from tree_perception.io.bags import BagMessage, Topic, deserialize
 from tree_perception.io.bags.bag import LIDAR_TYPES
 from tree_perception.io.bags.messages import OUSTER_TYPES, TRANSFORM_TYPES
 from tree_perception.sensors.lidar.stream import SweepStream
 from tree_perception.sensors.recordings import Recording, scan_decoder
-from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE, readings_of
+from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE, imu_samples, readings_of
 from tree_perception.settings import Settings
 from tree_perception.settings.sensors import AUTO, NONE
 
 _EXTRA_TYPES = tuple(kind for kind in LIDAR_TYPES if kind not in OUSTER_TYPES)  # those need their own metadata
 _HELD_SCANS = 3  # of each lidar, so that readings which were recorded a little late still come before their scan
 _AHEAD_POINTS, _AHEAD_ENTRIES = 400_000, 500
+_FEW = 3  # IMU messages, which are quicker one by one
 
 
 class RigRecording:
@@ -49,12 +52,11 @@ class RigRecording:
             yield from self._recording
             return
         held: deque[Scan] = deque()
-        for message in self._recording.with_messages([*self.topics, *mounts]):
-            for entry in self._decoded(message):
-                if isinstance(entry, Scan):
-                    held.append(entry)
-                else:
-                    yield entry
+        for entry in self._entries([*self.topics, *mounts]):
+            if not isinstance(entry, Scan):
+                yield entry
+                continue
+            held.append(entry)
             if len(held) > _HELD_SCANS * (1 + len(self._lidars)):
                 yield held.popleft()
         yield from held
@@ -78,6 +80,13 @@ class RigRecording:
         odd = [f"{name}: {text}" for name, (_, _, stream) in self._lidars.items() for text in stream.warnings]
         return [*self._recording.warnings, *self._notes, *bad, *odd]
 
+    def _entries(self, topics: Sequence[Topic]) -> Iterator[Scan | Reading]:
+        """In the order recorded. The IMU's messages between two others are decoded together."""
+        for is_imu, run in groupby(self._recording.with_messages(topics), _is_imu):
+            while batch := list(islice(run, _AHEAD_ENTRIES if is_imu else 1)):
+                samples = imu_samples(cast(list[BagMessage], batch)) if is_imu and len(batch) > _FEW else None
+                yield from samples or chain.from_iterable(map(self._decoded, batch))
+
     def _decoded(self, message: Scan | BagMessage) -> Sequence[Scan | Reading]:
         if isinstance(message, Scan):
             self._main_frame = message.frame_id
@@ -91,15 +100,14 @@ class RigRecording:
 
     def _scans(self, message: BagMessage) -> list[Scan]:
         number, decode, stream = self._lidars[message.topic]
-        cloud = decode(message)
         if self._guessed_lidars and self._main_frame is None:
             return []
-        if self._guessed_lidars and cloud.frame_id == self._main_frame:
+        if self._guessed_lidars and deserialize(message).header.frame_id == self._main_frame:
             raise InputError(
-                "they have the main lidar's frame, so they are taken for its own points again. "
+                "they have the main lidar's frame, so they are taken for its own points again, or its second returns. "
                 "If they are another lidar's, name the topic in sensors.extra_lidars"
             )
-        return [replace(scan, lidar=number) for scan in stream.add(cloud)]
+        return [replace(scan, lidar=number) for scan in stream.add(decode(message))]
 
     def _extra_lidars(self, settings: Settings) -> list[Topic]:
         main = self._recording.topic
@@ -131,3 +139,7 @@ class RigRecording:
 
     def _of_type(self, *kinds: str) -> list[Topic]:
         return [topic for topic in self._recording.topics if topic.type in kinds and topic.count != 0]
+
+
+def _is_imu(message: Scan | BagMessage) -> bool:
+    return isinstance(message, BagMessage) and message.type == IMU_TYPE
