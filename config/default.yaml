@@ -297,6 +297,10 @@
       autostart: true
       # Folder that results are written to at shutdown, and by the survey node's `~/save`.
       output: ''
+      # With `output`: most memory for the last minute of input, which is written when lost. (MB, 0 to 100000)
+      recent_mb: 256.0
+      # Most that those bags take. The oldest make room. (MB, 0 to 10000000)
+      recent_disk_mb: 2000.0
       # QoS of the cloud subscription. `auto`: what the publishers offer. (auto, reliable, best_effort)
       reliability: auto
       # Time without a usable scan that the diagnostics call an error. (s, 0.1 to 60)

@@ -1,9 +1,11 @@
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from tree_perception.core.records import Scan
+from tree_perception.report.stretches import stretches
 from tree_perception.sim.score import score
 from tree_perception.sim.world import Stand
 
@@ -122,3 +124,25 @@ def test_warming_up_compiles_all_that_a_drive_needs(trial, pine):
             run.feed(scans)
             run.pipeline.obstacles(), run.pipeline.result(), run.pipeline.ground_mesh()
     assert not compiled.buffer
+
+
+def test_warnings_say_when_and_where_and_the_path_shows_its_gaps(trial, pine):
+    scans, run = pine[1], trial()
+    blind = [(only(scan, []), pose) for scan, pose in scans[10:13]]
+    run.feed([*scans[:10], *blind, *scans[13:20], *scans[30:40]])
+    result = run.pipeline.result()
+    along_m = [np.linalg.norm(scans[k][1][:3, 3] - scans[0][1][:3, 3]) for k in (9, 19)]
+    began = [re.search(r"It began at (.+) s, (.+) m along the path\.$", text).groups() for text in result.warnings]
+    assert np.array(began, float) == pytest.approx(np.c_[[1.0, 1.9], along_m], abs=0.75)
+    assert began[0][0] == "1.0" and result.warnings[1].startswith("No scans came for 1.1 s")
+    assert [stretch.kind for stretch in stretches(result)][-3:] == ["path", "gap", "path"]
+
+
+def test_a_half_covered_window_is_noticed_until_it_is_cleaned(trial, simulate):
+    scans, run, problems = list(simulate(length_m=12).scans()), trial(), []
+    for number, (scan, pose) in enumerate(scans[:75]):
+        kept = scan.points[:, 1] > 0 if 20 <= number < 65 else slice(None)
+        run.feed([(replace(scan, points=scan.points[kept], offsets_s=scan.offsets_s[kept]), pose)])
+        problems.append(any(status.problem for status in run.pipeline.front.log.sensors))
+    assert not any(problems[:45]) and all(problems[56:65]) and not problems[-1]
+    assert "window is partly covered" in " ".join(run.pipeline.result().warnings)

@@ -1,6 +1,7 @@
 """The front end: a pose and obstacles for each scan, and now and then a keyframe for the back end."""
 
 import math
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.motion import Motion
 from tree_perception.core.pace import Pace
-from tree_perception.core.readings import Fix, Reading
+from tree_perception.core.readings import Fix, Reading, SensorStatus
 from tree_perception.core.records import Scan
 from tree_perception.core.timeline import Timeline
 from tree_perception.ground.planarized import Planarized
@@ -25,6 +26,7 @@ from tree_perception.sensors.imu.strapdown import ImuState
 from tree_perception.sensors.lidar.clusters import find_clusters
 from tree_perception.sensors.lidar.source import ScanSource
 from tree_perception.sensors.lidar.sweep import Returns, place
+from tree_perception.sensors.lidar.window import COVERED, Window
 from tree_perception.sensors.machine.body import Body
 from tree_perception.sensors.machine.crane import Crane
 from tree_perception.settings import Settings
@@ -58,6 +60,7 @@ class FrontEnd:
         self._settings, self._stream = settings, ScanStream(settings)
         self._own: dict[tuple[int, bool], _OwnMachine] = {}  # by lidar, and whether the main one's frame is its own
         self._sources: dict[int, ScanSource] = {}  # by lidar
+        self._windows: defaultdict[int, Window] = defaultdict(Window)
         self._receiver: Receiver | None = None
         self._time_s, self._middle_ns = 0.0, 0
         self._begin_map(correction)
@@ -205,6 +208,8 @@ class FrontEnd:
         leading = tracked.started or not scan.lidar or self._stream.rig.leads(scan.lidar)
         if leading and tracked.motion:
             self._extend_path(scan, middle_s, tracked, tracked.motion)
+        if source:
+            self._windows[scan.lidar].look(returns, source.motion.rotation, self._time_s)
         update = pose_update(scan.stamp_ns, middle_s, tracked, self._place)
         if (mount := self._stream.rig.mounts.cloud_from_main) is not None:
             update = replace(update, cloud_from_sensor=mount)
@@ -212,8 +217,15 @@ class FrontEnd:
             return replace(update, leading=False)
         self._lost_scans = self._lost_scans + 1 if update.state == "lost" else 0
         self.log.add(update, scan.stamp_ns / 1e9 + self._timeline.offset_s)
-        self.log.add_sensors([*self._stream.rig.statuses(), *([self._receiver.status()] if self._receiver else [])])
+        self.log.add_sensors(self._statuses())
         return update
+
+    def _statuses(self) -> list[SensorStatus]:
+        statuses = [*self._stream.rig.statuses(), *([self._receiver.status()] if self._receiver else [])]
+        for lidar in (lidar for lidar, window in self._windows.items() if window.is_covered):
+            name = f"further lidar {lidar}" if lidar else "the lidar"
+            statuses.append(SensorStatus(f"window of {name}", COVERED.format(name)))
+        return statuses
 
     def _extend_path(self, scan: Scan, middle_s: float, tracked: Tracked, motion: Motion) -> None:
         middle_ns = scan.stamp_ns + round(middle_s * 1e9)

@@ -7,13 +7,16 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tree_perception.core.readings import SensorStatus
-from tree_perception.core.records import Health
+from tree_perception.core.records import GAP_S, Health
+from tree_perception.harvest.stand_figures import SHORTEST_STEP_M
 from tree_perception.onboard.updates import PoseUpdate
+
+_NAMED_SPELLS = 3
 
 
 class StageTimes:
@@ -30,14 +33,33 @@ class StageTimes:
         self.cpu_s[stage] += time.thread_time() - started
 
 
+class _Spells(NamedTuple):
+    """The scans at which something was wrong. A spell is a run of them."""
+
+    places: tuple[str, ...] = ()  # at which the first spells began
+    spells: int = 0
+    scans: int = 0
+    last_scan: int = -2
+
+    def with_scan(self, scan: int, place: str) -> "_Spells":
+        if scan == self.last_scan + 1:
+            return self._replace(scans=self.scans + 1, last_scan=scan)
+        return _Spells((*self.places, place)[:_NAMED_SPELLS], self.spells + 1, self.scans + 1, scan)
+
+    def when(self) -> str:
+        more = f"; and {self.spells - len(self.places)} more times" if self.spells > len(self.places) else ""
+        return f"It began {'; '.join(self.places)}{more}."
+
+
 class DriveLog(StageTimes):
     """A few bytes a scan."""
 
     def __init__(self) -> None:
         super().__init__()
         self._figures, self._states = array("d"), list[str]()
-        self._reasons: Counter[str] = Counter()
-        self._sensor_problems: Counter[str] = Counter()
+        self._reasons, self._sensor_problems = defaultdict[str, _Spells](_Spells), defaultdict[str, _Spells](_Spells)
+        self._gaps, self._gaps_s, self._period_s = _Spells(), 0.0, math.inf
+        self._distance_m, self._position = 0.0, list[float]()
         self.keyframes, self.sensors = 0, list[SensorStatus]()
         self.moving_things = self.clock_settings = 0
         self.clouds: dict[int, list[str]] = {}  # by lidar: what its driver had done to them
@@ -45,15 +67,22 @@ class DriveLog(StageTimes):
     def add(self, update: PoseUpdate, time_s: float) -> None:
         """Note the outcome of a scan."""
         sigma_m = math.nan if update.covariance is None else math.sqrt(update.covariance.diagonal()[:3].max())
+        if self._states and (step_s := time_s - self._figures[-3]) > 0:
+            if step_s > max(GAP_S, 3 * self._period_s):
+                self._gaps, self._gaps_s = self._with_this_scan(self._gaps), self._gaps_s + step_s
+            self._period_s = step_s
         self._figures.extend([time_s, update.stems_in_use, sigma_m])
         self._states.append(update.state)
+        if update.odom_from_sensor is not None:
+            self._move_to(update.odom_from_sensor[:3, 3].tolist())
         if update.reason:
-            self._reasons[update.reason] += 1
+            self._reasons[update.reason] = self._with_this_scan(self._reasons[update.reason])
 
     def add_sensors(self, statuses: list[SensorStatus]) -> None:
         """Note how the other sensors are doing now."""
         self.sensors = statuses
-        self._sensor_problems.update(status.problem for status in statuses if status.problem)
+        for problem in {status.problem for status in statuses if status.problem}:
+            self._sensor_problems[problem] = self._with_this_scan(self._sensor_problems[problem])
 
     def copy(self) -> "DriveLog":
         """The log so far, for another thread."""
@@ -67,8 +96,14 @@ class DriveLog(StageTimes):
         return Health(stamps, list(self._states), stems.astype(int), sigmas)
 
     def warnings(self) -> list[str]:
-        """Each reason for which scans were not simply tracked, and what was wrong with the other sensors."""
-        reasons = [*self._reasons.most_common(), *self._sensor_problems.most_common()]
+        """Each reason for which scans were not simply tracked, and what was wrong with the sensors: when, and where."""
+        reasons = [
+            f"{spells.scans} of {len(self._states)} scans: {reason.removesuffix('.')}. {spells.when()}"
+            for of_kind in (self._reasons, self._sensor_problems)
+            for reason, spells in sorted(of_kind.items(), key=lambda item: -item[1].scans)
+        ]
+        if self._gaps.scans:
+            reasons.append(f"No scans came for {self._gaps_s:.1f} s in all. {self._gaps.when()}")
         advice = [status.advice for status in self.sensors if status.advice]
         if self.clock_settings:
             advice.append(
@@ -76,7 +111,7 @@ class DriveLog(StageTimes):
                 "there, the times of the path and the fellings go on from the last stamp, and are not the scans' own."
             )
         advice += [text for texts in self.clouds.values() for text in texts if text not in self._reasons]
-        return [*(f"{count} of {len(self._states)} scans: {reason}" for reason, count in reasons), *advice]
+        return [*reasons, *advice]
 
     def summary(self, back_end: StageTimes) -> dict[str, Any]:
         """Counts, and the CPU time a scan of each stage."""
@@ -88,3 +123,12 @@ class DriveLog(StageTimes):
             "states": dict(Counter(self._states)),
             "cpu_ms_per_scan": {stage: round(1000 * cpu_s / max(scans, 1), 2) for stage, cpu_s in stages.items()},
         } | ({"sensors": {status.name: dict(status.figures) for status in self.sensors}} if self.sensors else {})
+
+    def _with_this_scan(self, spells: _Spells) -> _Spells:
+        place = f"at {self._figures[-3] - self._figures[0]:.1f} s, {self._distance_m:.0f} m along the path"
+        return spells.with_scan(len(self._states), place)
+
+    def _move_to(self, position: list[float]) -> None:
+        self._position = self._position or position
+        if (step_m := math.dist(self._position, position)) >= SHORTEST_STEP_M:
+            self._distance_m, self._position = self._distance_m + step_m, position

@@ -16,6 +16,7 @@ from tree_perception.core.sample_plots import TOTAL, plot_names
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.tables import FORMULA_START, TREE_COLUMNS, cell, tree_rows
 from tree_perception.report.backdrop import Backdrop, backdrops
+from tree_perception.report.stretches import Stretch, stretches
 from tree_perception.report.summary import TITLES, plain
 from tree_perception.report.tree_warnings import EXPLANATIONS, tree_warnings
 
@@ -28,7 +29,6 @@ STATES = ("tracking", "degraded", "lost")  # from best to worst
 def report_html(result: Result, summary: dict[str, Any]) -> str:
     """The whole page. Names reach it only as JSON, and the scripts show them only as text."""
     whole_stand = result.stand_table[-1].plot if result.stand_table else None
-    path = np.zeros((0, 2)) if result.trajectory is None else np.reshape(result.trajectory, (-1, 8))[:, 1:3]
     data = {
         "title": TITLES[result.kind],
         "headline": headline(result),
@@ -43,7 +43,7 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         "stand_totals": plain([asdict(row) for row in result.stand_table if row.dbh_class == TOTAL]),
         "stand_classes": plain([asdict(row) for row in result.stand_table if row.plot == whole_stand]),
         "metres_per_unit": result.metres_per_unit[0],
-        "path": plain(np.vstack([path[:: 1 + len(path) // MAX_PATH_POINTS], path[-1:]]).round(3)),
+        "path": _path(stretches(result)),
         "layers": [_layer(backdrop) for backdrop in backdrops(result)],
         "health": _health(result.health) if result.health and len(result.health.states) else None,
     }
@@ -53,6 +53,11 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         script="\n".join((assets / name).read_text(encoding="utf-8") for name in SCRIPTS),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
+
+
+def _path(path: list[Stretch]) -> list[dict[str, Any]]:
+    stride = 1 + sum(len(stretch.xy) for stretch in path) // MAX_PATH_POINTS
+    return [{"kind": kind, "places": plain(np.vstack([xy[:-1:stride], xy[-1:]]).round(3))} for kind, xy in path]
 
 
 def _trees(result: Result) -> list[dict[str, Any]]:

@@ -12,6 +12,7 @@ from tree_perception.core.records import Result, Tree, tree_values
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.report.backdrop import UNKNOWN_COLOUR, Backdrop, backdrops
 from tree_perception.report.drawing import draw_circles, draw_line, draw_square, text_width, write
+from tree_perception.report.stretches import Stretch, stretches
 from tree_perception.report.summary import TITLES
 
 WIDTH, HEADER, FOOTER, MARGIN = 1400, 96, 64, 28  # pixels
@@ -44,9 +45,16 @@ class _Entry(NamedTuple):
     """Of the legend."""
 
     name: str
-    symbol: Literal["circle", "square", "line"]
+    symbol: Literal["circle", "square", "line", "dots"]
     fill: str
     edge: str
+
+
+_STRETCHES = {
+    "path": _Entry("path", "line", PATH, PATH),
+    "degraded": _Entry("degraded", "line", FALLEN, FALLEN),
+    "gap": _Entry("no pose", "dots", FELLED, FELLED),
+}
 
 
 def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
@@ -57,10 +65,11 @@ def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
     picture = Image.new("RGB", (WIDTH, HEADER + view.size[1] + FOOTER), PAPER)
     write(picture, MARGIN, 36, TITLES[result.kind], 30, INK)
     write(picture, MARGIN, 71, headline(result), 18, SOFT_INK)
+    path = stretches(result)
     for index, layer in enumerate(layers):
         panel = _backdrop(layer, view)
-        if result.trajectory is not None and len(result.trajectory):
-            _draw_path(panel, view.pixels(result.trajectory[:, 1:3]))
+        if path:
+            _draw_path(panel, path, view)
         _draw_trees(panel, result, view)
         for ring in (ring for plot in result.plots for ring in plot.rings()):
             draw_line(panel, view.pixels(ring), 2, PATH)
@@ -68,7 +77,7 @@ def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
             panel.paste(PAPER, (8, 8, 22 + round(text_width(layer.name, 22)), 40))
             write(panel, 15, 24, layer.name, 22, INK)
         picture.paste(panel, (MARGIN + index * (view.size[0] + MARGIN), HEADER))
-    _draw_legend(picture, _legend_entries(result, layers[0], view))
+    _draw_legend(picture, _legend_entries(result, path, layers[0], view))
     _draw_scale_bar(picture, view)
     return picture
 
@@ -107,11 +116,23 @@ def _backdrop(layer: Backdrop | None, view: _View) -> Image.Image:
     return layer.image.convert("RGB").transform(view.size, Image.Transform.AFFINE, placing, fillcolor=UNKNOWN_COLOUR)
 
 
-def _draw_path(panel: Image.Image, places: Floats) -> None:
+def _draw_path(panel: Image.Image, path: list[Stretch], view: _View) -> None:
     """A line, from a ring at the start to a disc at the end."""
-    for colour, width in ((PAPER, 7), (PATH, 4)):
-        draw_line(panel, places, width, colour)
-    draw_circles(panel, places[[-1, -1, 0, 0]], np.array([17, 14, 15, 9]), [PAPER, PATH, PATH, PAPER])
+    for stretch in path:
+        if stretch.kind != "gap":
+            draw_line(panel, view.pixels(stretch.xy), 7, PAPER)
+    for stretch in sorted(path, key=lambda stretch: stretch.kind != "path"):
+        if stretch.kind == "gap":
+            _draw_dots(panel, view.pixels(stretch.xy[[0, -1]]), FELLED)
+        else:
+            draw_line(panel, view.pixels(stretch.xy), 4, _STRETCHES[stretch.kind].fill)
+    start, end = view.pixels(np.array([path[0].xy[0], path[-1].xy[-1]]))
+    draw_circles(panel, np.array([end, end, start, start]), np.array([17, 14, 15, 9]), [PAPER, PATH, PATH, PAPER])
+
+
+def _draw_dots(image: Image.Image, ends: Floats, colour: str) -> None:
+    count = 2 + int(math.dist(*ends) / 9)
+    draw_circles(image, np.linspace(ends[0], ends[1], count), np.full(count, 5.0), colour)
 
 
 def _draw_trees(panel: Image.Image, result: Result, view: _View) -> None:
@@ -132,7 +153,7 @@ def _draw_trees(panel: Image.Image, result: Result, view: _View) -> None:
     draw_circles(panel, places[~filled], sizes[~filled], colours[~filled].tolist(), filled=False)
 
 
-def _legend_entries(result: Result, layer: Backdrop | None, view: _View) -> list[_Entry]:
+def _legend_entries(result: Result, path: list[Stretch], layer: Backdrop | None, view: _View) -> list[_Entry]:
     stems = "stem, true size" if view.enlargement == 1 else f"stem, {view.enlargement} times its size"
     names = {STANDING: stems, TO_CUT: "advice: cut", TO_LEAVE: "advice: leave"}
     names |= {FELLED: "removed" if result.kind == "change" else "felled", FALLEN: "fallen"}
@@ -142,8 +163,8 @@ def _legend_entries(result: Result, layer: Backdrop | None, view: _View) -> list
         entries.append(_Entry("no DBH", "circle", PAPER, STANDING))
     if result.kind != "change" and any(tree.crown_area_m2 for tree in result.trees):
         entries.append(_Entry("crown area", "circle", CROWN, CROWN))
-    if result.trajectory is not None:
-        entries.append(_Entry("path", "line", PATH, PATH))
+    kinds = {stretch.kind for stretch in path}
+    entries += [entry for kind, entry in _STRETCHES.items() if kind in kinds]
     if result.plots:
         entries.append(_Entry("sample plot", "line", PATH, PATH))
     key = layer.key if layer else []
@@ -160,6 +181,8 @@ def _draw_legend(picture: Image.Image, entries: list[_Entry]) -> None:
             if entry.symbol == "circle":
                 draw_circles(picture, middle, size, entry.fill)
                 draw_circles(picture, middle, size - 1, entry.edge, filled=False)
+            elif entry.symbol == "dots":
+                _draw_dots(picture, middle + np.outer([-0.4, 0.4], [SYMBOL_PIXELS, 0]), entry.fill)
             elif entry.symbol == "square":
                 draw_square(picture, middle[0], SYMBOL_PIXELS, entry.fill, entry.edge)
             else:

@@ -15,6 +15,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.memory import return_free_memory
 from tree_perception.core.readings import ImuSample, Mount, Reading
 from tree_perception.core.records import Result, Scan
+from tree_perception.io.bags import CLOUD_TYPE
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.back_end_queue import BackEndThread
@@ -29,6 +30,7 @@ from tree_perception.ros.health import ERROR, WARN, Health
 from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING
 from tree_perception.ros.map_topics import MapTopics
+from tree_perception.ros.recent_input import RecentInput
 from tree_perception.ros.rig_topics import RigTopics
 from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud
@@ -47,10 +49,12 @@ class LiveDrive:
 
     def __init__(self, node: Node, pipeline: DrivePipeline) -> None:
         self._node, self.pipeline, settings = node, pipeline, pipeline.settings
+        self._lidar_topics = list(map(node.resolve_topic_name, ("velodyne_points", *settings.sensors.extra_lidars)))
         self._streams, self._main_frame = self._new_streams(), UNNAMED_FRAME
         self._clouds = CloudQueue(lambda lidar: self._streams[lidar].in_pieces)
         self._readings: deque[Reading] = deque(maxlen=MOST_READINGS)
         self._mounts: dict[str, Mount] = {}  # by child
+        self.recent = RecentInput(settings.node)
         self.heard: set[int] = set()  # the lidars
         self.health = Health(node, settings.node.scan_timeout_s)
         self._poses = PosePublisher(node, settings.node, self.health.fault)
@@ -74,10 +78,10 @@ class LiveDrive:
         """Take a cloud from a lidar's subscription."""
         self.heard.add(lidar)
         self.health.count("received")
-        for _ in range(
-            self._clouds.put(Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, lidar))
-        ):
+        arrival = Arrival(data, time.monotonic(), self._node.get_clock().now().nanoseconds, lidar)
+        for _ in range(self._clouds.put(arrival)):
             self.health.count("dropped")
+        self.recent.add(self._lidar_topics[lidar], CLOUD_TYPE, arrival.ros_ns, data)
 
     def add(self, reading: Reading) -> None:
         """Take what another sensor has reported. The pipeline gets it with the next cloud."""
@@ -106,6 +110,7 @@ class LiveDrive:
         with self._front_in_use:
             self._clouds.close()
         self._thread.join()
+        self.recent.close()
         try:
             self.pipeline.close()
         finally:
@@ -120,10 +125,9 @@ class LiveDrive:
             return call()
 
     def _new_streams(self) -> list[SweepStream]:
-        settings, resolve = self.pipeline.settings, self._node.resolve_topic_name
+        settings, (main, *further) = self.pipeline.settings, self._lidar_topics
         any_frame = settings.input.model_copy(update={"frame": ""})
-        main = SweepStream(settings.input, resolve("velodyne_points"))
-        return [main, *(SweepStream(any_frame, resolve(topic)) for topic in settings.sensors.extra_lidars)]
+        return [SweepStream(settings.input, main), *(SweepStream(any_frame, topic) for topic in further)]
 
     def _work(self) -> None:
         arrival = None
@@ -177,6 +181,8 @@ class LiveDrive:
         """Returns where the base frame is, if this scan's pose is one that is published."""
         if update.leading:
             self.health.tracked(update)
+            if bag := self.recent.note(update.state == "lost"):
+                bag.add_done_callback(self._tell_of_bag)
             for status in self.pipeline.front.log.sensors:
                 if status.problem:
                     self.health.fault(status.name, WARN, status.problem)
@@ -205,6 +211,12 @@ class LiveDrive:
         if time.monotonic() > self._trimmed_s + TRIM_EVERY_S and not busy:
             self._trimmed_s = time.monotonic()
             return_free_memory()
+
+    def _tell_of_bag(self, bag: Future[str]) -> None:
+        try:
+            self._node.get_logger().warning(f"Tracking is lost. {bag.result()}")
+        except Exception as error:
+            self.health.fault("recent input", WARN, explain(error))
 
     def _failed(self, error: Exception) -> None:
         self.health.fault("internal", ERROR, f"A step failed: {explain(error)}")

@@ -60,6 +60,7 @@ class PerceptionNode(LifecycleNode):
         services.offer(self, "~/save_map", self._save_map)
         services.offer(self, "~/load_map", self._load_map)
         services.offer(self, "~/reset", self._reset)
+        services.offer(self, "~/save_recent", lambda: self._configured().recent.write())
         services.offer(self, "~/detect", self._start_detection)
 
     def start(self) -> None:

@@ -57,9 +57,12 @@ class SensorTopics:
             lidar.close()
 
     def _receiver(self, topic: str, kind: Any, name: str) -> Callable[[bytes], None]:
+        full_topic = self._node.resolve_topic_name(topic)
+
         def receive(data: bytes) -> None:
             try:
                 now_ns = self._node.get_clock().now().nanoseconds
+                self._drive.recent.add(full_topic, name, now_ns, data)
                 for reading in readings_in(name, deserialize_message(data, kind), now_ns):
                     self._drive.add(reading)
             except Exception as error:  # rclpy raises several kinds for bytes that are no such message

@@ -12,6 +12,10 @@ class NodeSettings(Section):
 
     autostart: bool = setting(True, "", "Configure and activate at start. False leaves that to a lifecycle manager.")
     output: str = setting("", "", "Folder that results are written to at shutdown, and by the survey node's `~/save`.")
+    recent_mb: float = setting(
+        256.0, "MB", "With `output`: most memory for the last minute of input, which is written when lost.", 0, 1e5
+    )
+    recent_disk_mb: float = setting(2000.0, "MB", "Most that those bags take. The oldest make room.", 0, 1e7)
     reliability: Literal["auto", "reliable", "best_effort"] = setting(
         "auto", "", "QoS of the cloud subscription. `auto`: what the publishers offer."
     )

@@ -4,6 +4,11 @@ const byId = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const COLOURS = Object.fromEntries(
   ["standing", "felled", "fallen", "cut", "leave", "path", "unseen", "ink"].map((name) => [name, colour(name)]));
+const STRETCHES = {
+  path: { name: "path", colour: COLOURS.path },
+  degraded: { name: "degraded", colour: COLOURS.fallen },
+  gap: { name: "no pose", colour: COLOURS.felled },
+};
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {

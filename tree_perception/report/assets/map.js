@@ -20,7 +20,8 @@ class StemMap {
 
   fit() {
     const outlines = this.data.plots.flatMap((plot) => plot.rings.flat());
-    const places = [...this.places, ...this.data.path, ...outlines], first = this.data.layers[0];
+    const path = this.data.path.flatMap((stretch) => stretch.places);
+    const places = [...this.places, ...path, ...outlines], first = this.data.layers[0];
     if (first && (this.data.summary.kind === "change" || this.places.length < 3)) {
       places.push([first.left, first.bottom], [first.left + first.width, first.bottom + first.height]);
     }
@@ -141,13 +142,17 @@ class StemMap {
   }
 
   drawPath(pen) {
-    const pixels = this.data.path.map((place) => this.pixel(place));
-    pen.beginPath();
-    for (const pixel of pixels) pen.lineTo(...pixel);
-    Object.assign(pen, { strokeStyle: COLOURS.path, lineWidth: 3, lineJoin: "round" });
-    pen.stroke();
-    circle(pen, pixels.at(-1), 6, COLOURS.path, "white", 1.5);
-    circle(pen, pixels[0], 5, "white", COLOURS.path, 3);
+    const path = this.data.path;
+    for (const { kind, places } of path) {
+      pen.beginPath();
+      for (const place of places) pen.lineTo(...this.pixel(place));
+      pen.setLineDash(kind === "gap" ? [3, 4] : []);
+      Object.assign(pen, { strokeStyle: STRETCHES[kind].colour, lineWidth: 3, lineJoin: "round" });
+      pen.stroke();
+    }
+    pen.setLineDash([]);
+    circle(pen, this.pixel(path.at(-1).places.at(-1)), 6, COLOURS.path, "white", 1.5);
+    circle(pen, this.pixel(path[0].places[0]), 5, "white", COLOURS.path, 3);
   }
 
   drawTrees(pen) {

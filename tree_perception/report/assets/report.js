@@ -62,7 +62,8 @@ function showLegend() {
     stateKeys(map.enlargement === 1 ? "stem, true size" : `stem, ${map.enlargement} times its size`),
     !isChange && trees.some((tree) => tree.dbh_m === null) ? key("no DBH", "white", true) : null,
     !isChange && trees.some((tree) => tree.crown_area_m2) ? key("crown area", CROWN_FILL, true) : null,
-    data.path.length ? key("path", COLOURS.path) : null,
+    ...Object.entries(STRETCHES).map(([kind, { name, colour }]) =>
+      (data.path.some((stretch) => stretch.kind === kind) ? key(name, colour) : null)),
     data.plots.length ? key("sample plot", COLOURS.path) : null,
     (map.layer?.key ?? []).map(([name, rgb]) => key(name, `rgb(${rgb})`)));
   const metres = roundStep(150 / map.scale), [label, bar] = byId("scale").children;
