@@ -98,7 +98,7 @@ class DriveLog(StageTimes):
     def warnings(self) -> list[str]:
         """Each reason for which scans were not simply tracked, and what was wrong with the sensors: when, and where."""
         reasons = [
-            f"{spells.scans} of {len(self._states)} scans: {reason.removesuffix('.')}. {spells.when()}"
+            f"{spells.scans} of {len(self._states)} scans: {_sentence(reason)} {spells.when()}"
             for of_kind in (self._reasons, self._sensor_problems)
             for reason, spells in sorted(of_kind.items(), key=lambda item: -item[1].scans)
         ]
@@ -132,3 +132,7 @@ class DriveLog(StageTimes):
         self._position = self._position or position
         if (step_m := math.dist(self._position, position)) >= SHORTEST_STEP_M:
             self._distance_m, self._position = self._distance_m + step_m, position
+
+
+def _sentence(text: str) -> str:
+    return text if text.endswith((".", "?")) else f"{text}."
