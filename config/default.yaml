@@ -128,6 +128,12 @@
     map:
       # SQLite file that the map is saved to as the work goes on, and resumed from.
       file: ''
+      # An airborne cloud, a result folder of `detect` or a tree list, which places the map and gives heights.
+      prior: ''
+      # By how much the prior itself may lie off on the Earth. (m, 0 to 100)
+      prior_sigma_m: 0.3
+      # Added to the prior's heights, for the growth since the flight. (m, 0 to 20)
+      prior_growth_m: 0.0
       # How often that file is brought up to date. (s, 0.1 to 3600)
       save_every_s: 2.0
       # Side of the square around the machine that live grids cover. (m, 40 to 1000)

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from tree_perception.cli.options import add_shorthand
+from tree_perception.cli.options import add_prior, add_shorthand
 
 if TYPE_CHECKING:
     from tree_perception.settings import Settings
@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--out", "node.output", "DIR", "a result folder to write at shutdown")
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
     add_shorthand(parser, "--site", "site.file", "FILE", "a GIS file with the boundary, roads, keep and no-go areas")
+    add_prior(parser)
     parser.epilog = "For another driver, end with: --ros-args -r velodyne_points:=/ouster/points"
 
 

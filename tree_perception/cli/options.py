@@ -30,6 +30,12 @@ def add_topic(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--topic", "input.topic", "NAME", "the cloud topic, if a bag has several")
 
 
+def add_prior(parser: argparse.ArgumentParser) -> None:
+    """`--prior`, for commands that track a drive."""
+    flown = "an airborne cloud, a result folder of detect or a tree list, to place the map and give its trees heights"
+    add_shorthand(parser, "--prior", "map.prior", "SOURCE", flown)
+
+
 def add_inventory(parser: argparse.ArgumentParser) -> None:
     """`--plots` and `--dbh-from`, for commands that write a stand table."""
     add_shorthand(parser, "--plots", "inventory.plots", "FILE", "sample plots: polygons, or points with a radius_m")

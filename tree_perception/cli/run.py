@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
-from tree_perception.cli.options import add_out, add_shorthand, add_topic
+from tree_perception.cli.options import add_out, add_prior, add_shorthand, add_topic
 from tree_perception.core.errors import InputError
 from tree_perception.core.memory import collecting_seldom, reuse_freed_memory
 from tree_perception.core.signals import ending_signals
 from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
+    from tree_perception.mapping.prior.flight import Flight
     from tree_perception.onboard.pipeline import DrivePipeline
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
@@ -35,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_topic(parser)
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
     add_shorthand(parser, "--site", "site.file", "FILE", "a GIS file with the boundary, roads, keep and no-go areas")
+    add_prior(parser)
 
 
 @collecting_seldom()
@@ -52,8 +54,10 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
 
     from tree_perception.onboard.pipeline import DrivePipeline
 
+    flight = _prepared_prior(settings)
     with _first_signal() as interrupted:
-        pipeline = DrivePipeline(settings)
+        pipeline = DrivePipeline(settings, reads_prior=False)
+        pipeline.back.prior.flight = flight
         if pipeline.save_error:
             raise InputError(pipeline.save_error)
         try:
@@ -84,6 +88,17 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     if unsaved:
         raise InputError(f"{unsaved[0]} The result has been written.")
     return 128 + interrupted[0] if interrupted else 0
+
+
+def _prepared_prior(settings: "Settings") -> "Flight | None":
+    """Before the first scan, so that a recording always gives the same result."""
+    if not settings.map.prior:
+        return None
+    from tree_perception.cli.progress import progress_bar
+    from tree_perception.onboard.flights import read_flight
+
+    with progress_bar("reading the prior") as progress:
+        return read_flight(settings.map.prior, settings, progress)
 
 
 def _close(pipeline: "DrivePipeline") -> list[str]:

@@ -82,7 +82,7 @@ class Tree:
     curve: tuple[StemSection, ...] = ()
     dbh_extrapolated: bool | None = None  # `dbh_m` rests on sections at other heights alone; None without a DBH
     found_by: str | None = None  # "stem", or "top" for a tree that shows only as a crown
-    latitude: float | None = None  # degrees, WGS 84, where GNSS has placed the map
+    latitude: float | None = None  # degrees, WGS 84, where GNSS or a prior has placed the map
     longitude: float | None = None
     advice: Literal["cut", "leave"] | None = None  # where a thinning has a target
     felled_at_s: float | None = None  # by the scans' stamps, in seconds since 1970
@@ -92,6 +92,8 @@ class Tree:
     plot: str | None = None  # the sample plot that it stands in
     confidence: float | None = None  # of a drive: the probability that it is a tree
     former_ids: str | None = None  # of a drive: other ids that this tree was listed under, with spaces between
+    earth_sigma_m: float | None = None  # the root mean square distance by which `latitude` and `longitude` are off
+    height_source: Literal["ground", "flight"] | None = None  # of a map: from where `height_m` was measured
 
 
 def tree_values(trees: Sequence[Tree], *names: str) -> Floats:

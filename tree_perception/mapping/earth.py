@@ -1,4 +1,4 @@
-"""What ties a map to the Earth: gravity makes it level, and fixes give its place and keep a long drive from bending."""
+"""What ties a map to the Earth: gravity makes it level, and fixes or a flight give its place and shape."""
 
 import math
 from array import array
@@ -14,11 +14,14 @@ from tree_perception.core.geometry.poses import UP, rotation_between, transform
 from tree_perception.core.readings import Vertical
 from tree_perception.core.records import Tree, tree_values
 from tree_perception.mapping.pose_graph import EARTH, LOOSE, SAVED, Edge, PoseGraph, each_to_map
+from tree_perception.mapping.prior.feet import Feet
+from tree_perception.mapping.prior.heights import CURVE, TOPS, Heights
 from tree_perception.sensors.gnss.anchoring import DISAGREES, OTHER_CLOCK, Anchoring, fit_anchor
 from tree_perception.sensors.gnss.receiver import PairedFix
 from tree_perception.stems.lean import mean_direction
 
 ANCHOR, LEVELLED = "earth_anchor", "levelled_by_gravity"  # among a saved map's properties
+FLOWN = "placed_by_flight"
 _VERTICAL_NODES = 10  # that share one measure of gravity: the filter's next ones are much the same measure
 _LEAST_TILT_RAD = 0.0005
 _STAND_LEANS_RAD = np.radians([0.1, 0.3, 1.0, 3.0])  # how far a whole stand may lean, each taken to be as likely
@@ -39,6 +42,9 @@ class Earth:
         self._fixes, self._fitted = array("d"), 0
         self._off_clock = False
         self._anchoring: Anchoring | None = None
+        self.expects_flight = False
+        self._feet: Feet | None = None
+        self._heights = Heights()
         self._rows: dict[int, tuple[Tree, Tree]] = {}  # by id: without and with latitude and longitude
 
     @property
@@ -52,9 +58,14 @@ class Earth:
         return bool(self._fixes)
 
     @property
+    def may_straighten(self) -> bool:
+        """Whether fixes or a flight must be free to bend out the curve of odometry that has no IMU."""
+        return (self.has_fixes or self.expects_flight) and not self.levels
+
+    @property
     def holds(self) -> bool:
         """Whether there is anything for the pose graph."""
-        return self.levels or self._anchoring is not None
+        return self.levels or self._anchoring is not None or self._feet is not None
 
     def add(self, vertical: Vertical | None, fixes: tuple[PairedFix, ...]) -> None:
         """Take what came with a keyframe."""
@@ -69,8 +80,15 @@ class Earth:
         if len(self._fixes) // 9 >= max(self._fitted + _REFIT_FIXES, self._fitted * _REFIT_GROWTH):
             self.fit()
 
+    def hold_to(self, feet: Feet) -> None:
+        """Take all the stems that a flight has placed. They overrule the fixes and a saved anchor."""
+        self._feet, self._properties[FLOWN] = feet, True
+        self._set_anchor(self._flown_anchor(feet))
+
     def askew(self) -> bool:
-        """Whether the map is tilted at the machine by more than the latest measure of gravity allows."""
+        """Whether the map has left the flight at the machine, or is tilted there by more than gravity allows."""
+        if self._feet and self._feet.astray(self._graph):
+            return True
         if not self._verticals:
             return False
         node, vertical = self._verticals[max(self._verticals)]
@@ -78,7 +96,21 @@ class Earth:
         return tilt_rad > 2 * (vertical.sigma_rad + _LEAST_TILT_RAD)
 
     def fit(self) -> None:
-        """Find the anchor anew, from all the fixes and the pose graph as it is."""
+        """Find the anchor anew, from all the fixes or the flight, and the pose graph as it is."""
+        self._fit_fixes()
+        if self._feet:
+            self._set_anchor(self._flown_anchor(self._feet))
+
+    def _flown_anchor(self, feet: Feet) -> Anchor:
+        """A flight's heights are seldom above the ellipsoid, so the altitude is that of the fixes, if any."""
+        if self._anchoring is None:
+            return feet.anchor(self._graph)
+        graph, fixed = self._graph, self._anchoring.anchor
+        anchor = feet.anchor(graph, fixed.sigma_m(graph.to_map(-1, graph.places[-1])))
+        up_m = anchor.plane.to_metres(fixed.to_degrees(np.zeros(3)))[0, 2]
+        return replace(anchor, origin=np.append(anchor.origin[:2], up_m), height_sigma_m=fixed.height_sigma_m)
+
+    def _fit_fixes(self) -> None:
         if not self._fixes:
             return
         rows, self._fitted = self._table(), len(self._fixes) // 9
@@ -105,11 +137,15 @@ class Earth:
         if (anchor := Anchor.from_json(properties.get(ANCHOR))) and (in_its_frame or not self._saved):
             self._saved = anchor
             self._set_anchor(anchor)
+        if properties.get(FLOWN):
+            self._properties[FLOWN], self._properties[CURVE] = True, properties.get(CURVE)
+            self._properties[TOPS] = {**properties.get(TOPS, {}), **self._properties.get(TOPS, {})}
         self.fit()
 
     def come_apart(self) -> None:
         """Forget what the other pieces knew."""
         self._saved, self._may_level, self._properties[LEVELLED] = None, True, self.levels
+        self._properties[FLOWN] = self._feet is not None
         self._set_anchor(None)
         self.fit()
 
@@ -122,6 +158,8 @@ class Earth:
         """For the pose graph as it is now. `leans` (n, 2) are those of the stems in the map frame."""
         nudge = np.zeros(3) if leans is None else self._towards_stems(leans)
         edges, graph = self._fix_edges(self._anchoring) if self._anchoring else [], self._graph
+        if self._feet:
+            edges += self._feet.edges(graph)
         for node, vertical in self._verticals.values():
             rotation, sigma_rad = graph.map_from_odom[node, :3, :3], math.hypot(vertical.sigma_rad, _LEAST_TILT_RAD)
             level = transform(rotation_between(rotation @ vertical.up + nudge, UP) @ rotation, np.zeros(3))
@@ -131,11 +169,12 @@ class Earth:
         return edges
 
     def located(self, trees: list[Tree]) -> list[Tree]:
-        """The trees with their latitude and longitude, if the map has its place."""
+        """The trees with their latitude and longitude and what a flight says of them, if the map has its place."""
         if self.anchor is None:
             return trees
         new = [tree for tree in trees if tree.id not in self._rows or self._rows[tree.id][0] is not tree]
-        self._rows.update((tree.id, (tree, row)) for tree, row in zip(new, on_earth(new, self.anchor), strict=True))
+        rows = self._heights.given_to(on_earth(new, self.anchor), self._properties)
+        self._rows.update((tree.id, (tree, row)) for tree, row in zip(new, rows, strict=True))
         return [self._rows[tree.id][1] for tree in trees]
 
     @property
@@ -170,7 +209,8 @@ class Earth:
         """One for each node, from the mean of its fixes. Those of one wander of the error count as one."""
         rows = self._table()[: len(found.steady)][found.steady]
         sigmas_m, has_height = found.sigmas_m[found.steady], np.isfinite(rows[:, _PLACE][:, 2])
-        misses = found.anchor.to_map(np.nan_to_num(rows[:, _PLACE])) - self._antennas(rows) - found.moves[found.steady]
+        anchor = self.anchor or found.anchor  # which may be a flight's
+        misses = anchor.to_map(np.nan_to_num(rows[:, _PLACE])) - self._antennas(rows) - found.moves[found.steady]
         spacing_s = np.maximum(np.abs(np.gradient(rows[:, _TIME])), 0.1)
         weights = np.tanh(spacing_s / (2 * found.wander_s)) / sigmas_m**2
         weights = weights[:, None] * np.column_stack([np.ones((len(rows), 2)), has_height / 4 + 1e-12])
@@ -195,8 +235,9 @@ class Earth:
 
 def on_earth(trees: list[Tree], anchor: Anchor) -> list[Tree]:
     """The trees with their latitude and longitude."""
-    places = anchor.to_degrees(tree_values(trees, "x", "y", "z")).tolist()
-    return [replace(tree, latitude=at[0], longitude=at[1]) for tree, at in zip(trees, places, strict=True)]
+    points = tree_values(trees, "x", "y", "z")
+    places = zip(trees, anchor.to_degrees(points).tolist(), anchor.sigmas_m(points).tolist(), strict=True)
+    return [replace(tree, latitude=at[0], longitude=at[1], earth_sigma_m=sigma_m) for tree, at, sigma_m in places]
 
 
 def earth_figures(anchor: Anchor, points: Floats) -> dict[str, Any]:

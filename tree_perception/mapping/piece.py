@@ -13,6 +13,7 @@ from tree_perception.core.records import Grids, Tree
 from tree_perception.mapping.earth import ANCHOR, on_earth
 from tree_perception.mapping.mosaic import Patch, mosaic
 from tree_perception.mapping.path import PathPart
+from tree_perception.mapping.prior.heights import Heights
 from tree_perception.mapping.tree import Fate, landmarks_of, obstacle_discs, tree_row
 from tree_perception.stems.records import Landmarks, Sighting, moved
 
@@ -67,7 +68,7 @@ class Piece:
     def rows(self) -> list[Tree]:
         """The tree list, in order of id."""
         rows = [tree_row(k, *self.trees[k]) for k in sorted(self.trees) if not self.trees[k].fate.pole]
-        return on_earth(rows, self.anchor) if self.anchor else rows
+        return Heights().given_to(on_earth(rows, self.anchor) if self.anchor else rows, self.properties)
 
     def grids(self, limits: Floats | None = None) -> Grids | None:
         """Occupancy, elevation and slope, within `limits` (2, 2) or of all."""

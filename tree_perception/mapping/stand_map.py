@@ -157,7 +157,7 @@ class StandMap:
         if self.graph.latest % _PATCH_NODES == 0 and (laid := self._judged()):
             self._patches.add(self._window_id, laid)
             self._window, self._window_id = None, self._new_part()
-        firm = CURVING_LINK if self.earth.has_fixes and not self.earth.levels else FIRM_LINK
+        firm = CURVING_LINK if self.earth.may_straighten else FIRM_LINK
         self.graph.add_node(position, WEAK_LINK if self._weak else firm)
         self._weak = False
         self.trees.leave(position, FORGET_M)

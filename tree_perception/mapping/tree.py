@@ -225,6 +225,7 @@ def tree_row(tree_id: int, stem: Sighting, fate: Fate) -> Tree:
         felled_at_s=fate.felled_at_s,
         felled_within_s=fate.felled_within_s,
         height_m=fate.height_m,
+        height_source="ground" if fate.height_m else None,
         dbh_extrapolated=stem.dbh_extrapolated if measured else None,
         confidence=stem.confidence,
         former_ids=" ".join(map(str, fate.former_ids)) or None,

@@ -23,6 +23,7 @@ from tree_perception.mapping.path import trajectory
 from tree_perception.mapping.piece import Piece, SavedMap, latest_stamp_s
 from tree_perception.mapping.pieces import Pieces
 from tree_perception.onboard.log import DriveLog, StageTimes
+from tree_perception.onboard.prior import Prior
 from tree_perception.onboard.results import listed_trees, map_result, seen_part
 from tree_perception.onboard.work import Work
 from tree_perception.sensors.lidar.beam import Beams, Report, doubts
@@ -49,6 +50,7 @@ class BackEnd:
         self._settings, self._keeper, self._map_number = settings, MapKeeper(), 0
         self._beams = Beams(settings.tracking)
         self._axis = SlewingAxis(settings.machine.slewing_axis)
+        self.prior = Prior(settings.map)
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
@@ -90,12 +92,13 @@ class BackEnd:
                 work.follow_joins()
             self._tell_front_end()
         final = keyframe.final and keyframe.time_s != self._final_s
-        if self._measuring.due(keyframe.pose.motion, keyframe.time_s) or final:
+        if measured := self._measuring.due(keyframe.pose.motion, keyframe.time_s) or final:
             with self._times.timing("measuring"):
                 sightings = self._measure(keyframe)
             with self._times.timing("tree map"):
                 work.stand.add_sightings(sightings)
             self._final_s = keyframe.time_s if final else None
+        self.prior.add(work.stand, keyframe, measured)
         work.add(keyframe, self._times, self.pieces.knows_map_frame, self.keeps_returns)
         self.machine = work.chassis.machine()
         self.nearby_trees, self.guidance = work.trees_near(keyframe.pose.motion.position), work.guidance
@@ -191,7 +194,8 @@ class BackEnd:
     def result(self, log: DriveLog) -> Result:
         """All that a result folder holds. `log` is the front end's."""
         self._settle()
-        result = map_result(self.pieces.as_saved(), self._settings, self.pieces.shift, self._unsaved)
+        saved = self.pieces.as_saved()
+        result = self.prior.reported(map_result(saved, self._settings, self.pieces.shift, self._unsaved), saved)
         summary = log.summary(self._times) | {"lidars": self.lidars, "loops_closed": self.pieces.loops} | result.summary
         warnings = [*log.warnings(), *doubts(self.lidars), *result.warnings]
         if self.work and self.work.stand.number == summary["piece"]:
@@ -209,6 +213,7 @@ class BackEnd:
 
     def _settle(self) -> None:
         if self.work:
+            self.prior.settle(self.work.stand)
             self.work.settle(self.pieces.knows_map_frame)
             self._tell_front_end()
 

@@ -32,9 +32,15 @@ class DrivePipeline:
     be read by way of `request`.
     """
 
-    def __init__(self, settings: Settings | None = None) -> None:
-        self.settings = settings or Settings()
+    def __init__(self, settings: Settings | None = None, *, reads_prior: bool = True) -> None:
+        """Unless it `reads_prior` now, the caller hands the flight of `map.prior` to `back.prior`, at any time."""
+        self.settings, flight = settings or Settings(), None
+        if reads_prior and self.settings.map.prior:
+            from tree_perception.onboard.flights import read_flight
+
+            flight = read_flight(self.settings.map.prior, self.settings)
         self.back = BackEnd(self.settings)
+        self.back.prior.flight = flight
         self.front = FrontEnd(self.settings, self.back.correction)
         self.queue: InStep | BackEndThread = InStep(self.back.add)
         self._update: PoseUpdate | None = None
@@ -42,7 +48,7 @@ class DrivePipeline:
     def warm_up(self) -> None:
         """Compile or load all that a scan may need, so that the first real one is not late."""
         unsaved = self.settings.model_copy(update={"map": self.settings.map.model_copy(update={"file": ""})})
-        spare = DrivePipeline(unsaved)
+        spare = DrivePipeline(unsaved, reads_prior=False)
         for number, scan in enumerate(warm_up_scans()):
             if number == UNAIDED_SCANS:
                 for reading in warm_up_readings():

@@ -12,6 +12,7 @@ from tree_perception.core.records import Scan, StemSection
 from tree_perception.harvest import felling
 from tree_perception.harvest.moving import free_space
 from tree_perception.mapping import tops
+from tree_perception.mapping.prior import search
 from tree_perception.sensors.gnss.anchoring import fit_anchor
 from tree_perception.sensors.lidar import origins
 from tree_perception.sensors.lidar.scans import scan_from_columns
@@ -44,6 +45,7 @@ def load_libraries() -> None:
     felling.warm_up()
     fit_taper([StemSection(1.0, 0.2)])
     tops.warm_up()
+    search.warm_up()
     origins.warm_up()
     free_space.warm_up()
     along = np.arange(20.0)

@@ -24,6 +24,7 @@ from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.live_drive import LiveDrive
 from tree_perception.ros.messages import piece_frame
 from tree_perception.ros.parameters import Parameters
+from tree_perception.ros.prior_job import PriorJob
 from tree_perception.ros.sensor_topics import SensorTopics
 from tree_perception.ros.stamps import StampCheck
 from tree_perception.ros.subscription import CloudSubscription
@@ -48,6 +49,7 @@ class PerceptionNode(LifecycleNode):
         shown = tuple(f"{group}." for group in Settings.model_fields if group != "change")
         self._settings = Parameters(self, settings, shown)
         self._drive: LiveDrive | None = None
+        self._prior: PriorJob | None = None
         self._scans: CloudSubscription | None = None
         self._sensors: SensorTopics | None = None
         self._stamps, self._causes_logged = StampCheck(self), 0
@@ -120,12 +122,14 @@ class PerceptionNode(LifecycleNode):
         settings = self._settings.current()
         if settings.node.output:
             self._check_output(Path(settings.node.output).expanduser())
-        pipeline = DrivePipeline(settings)
+        pipeline = DrivePipeline(settings, reads_prior=False)
         self.get_logger().info("Getting ready. The first start after installing compiles, for a minute or two.")
         reuse_freed_memory()
         pipeline.warm_up()
         collect_on_demand()
         self._drive, self._run_id = LiveDrive(self, pipeline), uuid4().hex
+        if settings.map.prior:
+            self._prior = PriorJob(self, settings, pipeline.back.prior)
         self._settings.changeable = SERVICE_ARGUMENTS
 
     def _check_output(self, folder: Path) -> None:
@@ -153,6 +157,9 @@ class PerceptionNode(LifecycleNode):
             self._release()
 
     def _release(self) -> None:
+        if self._prior is not None:
+            self._prior.close()
+            self._prior = None
         drive, self._drive, self._settings.changeable = self._drive, None, None
         if drive is not None:
             drive.close()
@@ -189,6 +196,9 @@ class PerceptionNode(LifecycleNode):
             figures |= {f"{status.name}: {key}": value for key, value in status.figures.items()}
             if status.advice:
                 causes.append((OK, status.advice))
+        if self._prior is not None:
+            figures["prior"] = self._prior.state
+            causes += self._prior.causes()
         if len(causes) > self._causes_logged:
             self.get_logger().warning(". ".join(text for _, text in causes))
         self._causes_logged = len(causes)

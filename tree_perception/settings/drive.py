@@ -114,6 +114,11 @@ class MapSettings(Section):
     """The tree map, its grids and its file."""
 
     file: str = setting("", "", "SQLite file that the map is saved to as the work goes on, and resumed from.")
+    prior: str = setting(
+        "", "", "An airborne cloud, a result folder of `detect` or a tree list, which places the map and gives heights."
+    )
+    prior_sigma_m: float = setting(0.3, "m", "By how much the prior itself may lie off on the Earth.", 0, 100)
+    prior_growth_m: float = setting(0.0, "m", "Added to the prior's heights, for the growth since the flight.", 0, 20)
     save_every_s: float = setting(2.0, "s", "How often that file is brought up to date.", 0.1, 3600)
     window_m: float = setting(160.0, "m", "Side of the square around the machine that live grids cover.", 40, 1000)
     dbh_bias_m: float = setting(0.0, "m", "Taken off every diameter of a drive. `tally` measures it.", -0.1, 0.1)

@@ -42,7 +42,13 @@ class Anchor:
 
     def sigma_m(self, point: Floats) -> float:
         """The root mean square distance by which a point of the map is off."""
-        return math.sqrt(np.trace(self.covariance_at(point)))
+        return float(self.sigmas_m(point[None])[0])
+
+    def sigmas_m(self, points: Floats) -> Floats:
+        """`sigma_m` of each of `points` (n, 2 or 3)."""
+        (east, north), of = self.plane_from_map[:2, :2] @ points[:, :2].T, self.covariance
+        by_heading = of[2, 2] * (east**2 + north**2) + 2 * (east * of[1, 2] - north * of[0, 2])
+        return np.sqrt(of[0, 0] + of[1, 1] + by_heading)
 
     def earth_from_map(self) -> Floats:
         """The map in the Earth-centred frame `earth` of REP 105."""

@@ -1,0 +1,36 @@
+"""The node with a prior, and no GNSS."""
+
+import numpy as np
+import pytest
+from sensor_msgs.msg import PointCloud2
+
+from tree_perception.sim.rig import SITE, on_earth
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_list_of_tops_places_the_node(ros, drive, sweeps, records, tmp_path):
+    tall = [tree for tree in drive.world.trees if tree.dbh_m > 0.18]
+    tops = on_earth(np.array([tree.centre(tree.height_m) for tree in tall]), drive.heading)
+    tops[:, 2] = [tree.height_m for tree in tall]
+    np.savetxt(tmp_path / "tops.csv", tops, delimiter=",", header="latitude,longitude,height_m", comments="")
+
+    node = ros.start("node", "/flown/tree_perception", "--prior", tmp_path / "tops.csv")
+    node.connect_lidar("/flown/velodyne_points")
+    assert len(node.feed(sweeps[:10])) == 10
+    node.wait(lambda: "The prior is ready" in node.command.log.read_text(), "the prior")
+    node.feed(sweeps[10:])
+    assert node.status(lambda status: status["prior"] == "placed")
+    trees = records(node.latest(PointCloud2, "trees", lambda cloud: np.isfinite(records(cloud)["latitude"]).any()))
+
+    found = SITE.to_metres(np.c_[trees["latitude"], trees["longitude"], np.full(len(trees), SITE.altitude_m)])
+    true = SITE.to_metres(on_earth(np.array([tree.centre(1.3) for tree in drive.world.trees]), drive.heading))
+    assert np.median(np.linalg.norm(found[:, None, :2] - true[:, :2], axis=2).min(axis=1)) < 0.25
+    assert np.isfinite(trees["height_m"]).mean() > 0.4 and node.command.interrupt() == 0
+
+
+def test_it_tracks_although_its_prior_cannot_be_read(ros, sweeps, tmp_path):
+    node = ros.start("node", "/unflown/tree_perception", "--prior", tmp_path / "none.laz")
+    node.connect_lidar("/unflown/velodyne_points")
+    assert len(node.feed(sweeps[:5])) == 5 and node.status(lambda status: "none.laz: no such" in status["message"])
+    assert node.command.interrupt() == 0
