@@ -36,7 +36,7 @@ def processed(sweeps, *overrides):
 
 def test_clouds_in_the_cabs_frame_give_the_lidars_path_with_all_other_sensors(site, tmp_path):
     (path, summary), (clean_path, clean) = (run(site, tmp_path / name, name) for name in ("cab-frame", "velodyne"))
-    assert path == pytest.approx(clean_path, abs=0.003)
+    assert path == pytest.approx(clean_path, abs=0.01)  # rounding alone moves a path by up to 5 mm
     assert summary["sensors"]["imu"]["scans_used"] == clean["sensors"]["imu"]["scans_used"] > 20
     assert summary["sensors"]["lidar 1"]["mount"] == pytest.approx(clean["sensors"]["lidar 1"]["mount"], abs=0.05)
 
@@ -54,6 +54,13 @@ def test_deskewed_clouds_are_not_deskewed_again(site, overrides):
     drive, both, truth = site
     clean, result = processed(both[::2])[0], processed(deskewed(both[::2], drive), *overrides)[0]
     assert score(truth, result)["ate_m"] < 1.2 * score(truth, clean)["ate_m"]
+
+
+def test_an_imu_does_not_deskew_them_again_either(site, tmp_path):
+    (path, summary), (clean_path, clean) = (run(site, tmp_path / name, name) for name in ("deskewed", "velodyne"))
+    apart = path[:, 1:4] - clean_path[:, 1:4]  # each map begins where its first sweep was taken
+    assert np.linalg.norm(apart - apart.mean(axis=0), axis=1).max() < 0.01
+    assert summary["sensors"]["imu"]["scans_used"] >= clean["sensors"]["imu"]["scans_used"] - 1
 
 
 def test_merged_clouds_are_refused_with_the_cause(site, tmp_path, capsys):

@@ -269,7 +269,11 @@ def test_fixes_on_another_clock_are_named_and_misplace_nothing(site, ahead_s):
     off = changed(site.entries("gnss"), Fix, lambda fix: replace(fix, stamp_ns=fix.stamp_ns + round(ahead_s * 1e9)))
     result, figures = site.run(off)
     assert warned(result, "Put the lidar on the receiver's clock")
-    assert result.anchor is None or figures["earth_rmse_m"] < 2 * result.summary["earth"]["sigma_m"]
+    if result.anchor is None:
+        assert warned(result, "has not placed the map") and not any(tree.latitude for tree in result.trees)
+    else:
+        assert figures["earth_rmse_m"] < 2 * result.summary["earth"]["sigma_m"]
+        assert result.summary["gnss_clock_offset_s"] == pytest.approx(ahead_s, abs=0.5)
 
 
 def test_run_finds_every_sensor_in_a_bag_but_outside_odometry(site, tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 from rclpy.qos import qos_profile_sensor_data
@@ -11,6 +12,8 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
 from tree_perception.sim.bags import serialized
+from tree_perception.sim.lidar import FRAME
+from tree_perception.sim.rig import Seat
 from tree_perception.sim.variants import CAB, XYZ, in_frame, laid_out
 
 CLOUDS = "/harvester/points"
@@ -124,3 +127,14 @@ def test_clouds_in_the_cabs_frame_give_the_pose_of_that_frame(node, drive, sweep
     first, last = (drive.pose_at(sweeps[n].stamp_ns) @ CAB.mount("cab").parent_from_child for n in (3, 19))
     moved = poses.inverse(pose_of(answers[3])) @ pose_of(answers[19])
     assert abs(moved - poses.inverse(first) @ last).max() < 0.03
+
+
+def test_merged_clouds_get_no_pose_and_the_cause_is_named(node, sweeps):
+    answered, shifted = len(node.odometry), in_frame(sweeps[1:], Seat((3, 0, 0)), FRAME)
+    clouds = cycle(
+        replace(a, points=np.concatenate([a.points, b.points])) for a, b in zip(sweeps, shifted, strict=False)
+    )
+    status = node.status(
+        lambda status: "more than one lidar" in status["message"], lambda: node.driver.publish(serialized(next(clouds)))
+    )
+    assert status["level"] == 2 and len(node.odometry) == answered

@@ -40,7 +40,7 @@ class Earth:
         self._may_level = True  # not in the frame of another piece that gravity has not levelled
         self._verticals: dict[int, tuple[int, Vertical]] = {}
         self._fixes, self._fitted = array("d"), 0
-        self._off_clock = False
+        self._off_clock, self._taken_off_s = False, 0.0
         self._anchoring: Anchoring | None = None
         self.expects_flight = False
         self._feet: Feet | None = None
@@ -76,7 +76,7 @@ class Earth:
                 self._verticals[node // _VERTICAL_NODES], self._properties[LEVELLED] = (node, vertical), True
         for fix in fixes:
             self._fixes.extend([node, fix.time_s, fix.claimed_m, *fix.place, *fix.antenna])
-            self._off_clock = fix.off_clock
+            self._off_clock, self._taken_off_s = fix.off_clock, fix.taken_off_s
         if len(self._fixes) // 9 >= max(self._fitted + _REFIT_FIXES, self._fitted * _REFIT_GROWTH):
             self.fit()
 
@@ -181,6 +181,11 @@ class Earth:
     def level_sigma_deg(self) -> float | None:
         """How well gravity is known, if it levels the piece."""
         return math.degrees(self._best_vertical()[1].sigma_rad) if self._verticals else None
+
+    @property
+    def clock_offset_s(self) -> float | None:
+        """How far the fixes' stamps are ahead of the scans', if they have placed the piece."""
+        return self._taken_off_s + self._anchoring.clock.ahead_s if self._anchoring else None
 
     def _set_anchor(self, anchor: Anchor | None) -> None:
         self.anchor, self._rows, self._properties[ANCHOR] = anchor, {}, anchor and anchor.as_json()

@@ -202,6 +202,8 @@ class BackEnd:
             earth = self.work.stand.earth
             if earth.level_sigma_deg is not None:
                 summary["level_sigma_deg"] = earth.level_sigma_deg
+            if earth.clock_offset_s is not None:
+                summary["gnss_clock_offset_s"] = round(earth.clock_offset_s, 3)
             if earth.problem and earth.anchor is None:
                 warnings.append(earth.problem)
         if self.pieces.parted:

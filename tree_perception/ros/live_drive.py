@@ -151,7 +151,7 @@ class LiveDrive:
         if cloud is not None:
             for scan in stream.add(cloud):
                 self._track(replace(scan, lidar=arrival.lidar), arrival)
-            for warning in stream.new_warnings():
+            for warning in stream.new_warnings(self.pipeline.front.log.clouds.get(arrival.lidar, ())):
                 self._node.get_logger().warning(warning)
 
     def _track(self, scan: Scan, arrival: Arrival) -> None:

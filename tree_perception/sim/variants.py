@@ -47,8 +47,11 @@ def in_frame(sweeps: Sweeps, seat: Seat, frame_id: str) -> Iterator[Sweep]:
 
 
 def deskewed(sweeps: Sweeps, drive: SimulatedDrive, moment_s: float = 0.0) -> Iterator[Sweep]:
-    """As if all was seen from where the lidar was `moment_s` after the stamp. The points keep their times."""
+    """The main lidar's as if all was seen from where it was `moment_s` after the stamp. The points keep their times."""
     for sweep in sweeps:
+        if sweep.frame_id != FRAME:
+            yield sweep
+            continue
         times_s = (sweep.stamp_ns - drive.epoch_ns) / 1e9 + sweep.points["time"].astype(float)
         places, turns = drive.poses_at(np.maximum(times_s, 0))
         lidar_from_world = inverse(drive.pose_at(sweep.stamp_ns + round(moment_s * 1e9)))

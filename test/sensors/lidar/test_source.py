@@ -9,6 +9,7 @@ import pytest
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.poses import apply, inverse, rotation_from_vector, transform
+from tree_perception.core.records import Scan
 from tree_perception.sensors.lidar import source as sources
 from tree_perception.sensors.lidar.origins import find_origins
 from tree_perception.sensors.lidar.source import ScanSource
@@ -127,6 +128,13 @@ def test_mixed_lidars_are_refused(mix):
     with pytest.raises(InputError, match="more than one lidar"):
         for sweep in MIXES[mix](*driven()[:2]):
             source.own(sweep.scan(), 1.5)
+
+
+def test_stray_returns_beside_a_cropped_view_are_no_other_lidar():
+    source, behind = source_with(), np.float32([[-30, 20, 0], [-30, -20, 0], [-5, 30, 0], [-5, -30, 0]])
+    for n, sweep in enumerate(driven()[2]):
+        ahead = sweep.xyz()[sweep.xyz()[:, 0] > 0][::4]
+        assert len(source.own(Scan(sweep.stamp_ns, np.vstack([behind[: 4 * (n % 2)], ahead]))).points)
 
 
 def test_a_lidar_that_is_mixed_in_for_a_while_costs_only_those_scans():

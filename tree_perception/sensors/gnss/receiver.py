@@ -36,6 +36,7 @@ class PairedFix:
     claimed_m: float
     antenna: Floats  # (3,) in odom
     off_clock: bool = False  # the fixes come too early or too late for their stamps to be on the lidar's clock
+    taken_off_s: float = 0.0  # its stamp less `time_s`, where that clock is far off
 
 
 class Receiver:
@@ -111,5 +112,5 @@ class Receiver:
             claimed_m = max(fix.sigma_m or _UNCLAIMED_M, _UNKNOWN_MOUNT_M if mount is None else _BEST_M)
             altitude_m = fix.altitude_m if abs(fix.altitude_m) < 10_000 else math.nan
             place = np.array([fix.latitude, fix.longitude, altitude_m])
-            self._last = PairedFix(time_s, place, claimed_m, antenna, self._off_clock)
+            self._last = PairedFix(time_s, place, claimed_m, antenna, self._off_clock, self._taken_off_s)
             self._paired.append(self._last)

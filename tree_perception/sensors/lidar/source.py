@@ -30,7 +30,7 @@ _MOVED_M, _SAME_MOMENT_M, _TWO_LIDARS_M = 0.3, 0.02, 0.5
 _MOVING_M_S = 0.15
 _ON_RINGS = 0.3  # share of the points; a tenth lie on them by chance
 _FIRST_SCANS, _SURE = 40, 3  # mixed clouds are an error if they begin so early; so many in a row leave no doubt
-_VIEW_POINTS, _VIEW_SECTORS, _UNLIKE, _LEAST_UNLIKE = 500, 12, 3.0, 0.1
+_VIEW_POINTS, _VIEW_SECTORS, _UNLIKE, _LEAST_UNLIKE = 2000, 12, 3.0, 0.1
 
 _OWN_TOPICS = (
     "A felling needs rays whose origin is known, so such clouds are not used. Give each lidar a topic and a frame of "
@@ -74,7 +74,7 @@ class ScanSource:
             self._begin(scan.frame_id)
         if len(scan.points) >= _LEAST_POINTS and not FIXED.fullmatch(scan.frame_id):
             self._scans, self._since = self._scans + 1, self._since + 1
-            self._views.append(scan.points[:: len(scan.points) // _VIEW_POINTS | 1].copy())
+            self._views.append(scan.points[:: len(scan.points) // _VIEW_POINTS | 1])
             if self._is_due(len(scan.points), speed_m_s):
                 self._look(scan, speed_m_s)
         if self.refusal:
@@ -125,7 +125,7 @@ class ScanSource:
         mounts = [np.eye(4), *self._mounts.around(scan.frame_id)]
         origins = find_origins(scan.points, scan.offsets_s)
         if not origins or scan.offsets_s is None:
-            self._wait *= 2
+            self._wait = min(2 * self._wait, _SELDOM)
         elif (sweeping_m_s := math.hypot(*origins[0].velocity)) > _MOVING_M_S:
             self._deskewed = True
         elif speed_m_s > max(2 * _MOVING_M_S, 3 * sweeping_m_s):
@@ -193,7 +193,8 @@ def _take_turns(views: deque[Floats]) -> bool:
 
 
 def _outline(points: Floats) -> Floats:
-    """The mean logarithm of the range in each direction."""
+    """The mean logarithm of the range in each direction. It fades where few points are, as at the edge of a view."""
     sectors = ((np.arctan2(points[:, 1], points[:, 0]) / math.tau + 0.5) * _VIEW_SECTORS).astype(int) % _VIEW_SECTORS
     logs = np.log1p(np.linalg.norm(points, axis=1))
-    return np.bincount(sectors, logs, _VIEW_SECTORS) / (np.bincount(sectors, minlength=_VIEW_SECTORS) + 1)
+    counts = np.bincount(sectors, minlength=_VIEW_SECTORS)
+    return np.bincount(sectors, logs, _VIEW_SECTORS) / (counts + counts.mean() / 4)

@@ -1,6 +1,7 @@
 """One lidar's clouds as they were sent in, whole and timed sweeps out: the same in a node and for a recording."""
 
 import re
+from collections.abc import Sequence
 
 from tree_perception.core.records import Scan
 from tree_perception.sensors.lidar.frames import FrameWatch
@@ -26,9 +27,9 @@ class SweepStream:
             return []
         return list(map(self._whole, self._joiner.add(self._timer.mended(cloud))))
 
-    def new_warnings(self) -> list[str]:
-        """Each kind of warning once, for a log."""
-        kinds = {re.sub(r"[\d,.]", "", warning): warning for warning in self.warnings}
+    def new_warnings(self, further: Sequence[str] = ()) -> list[str]:
+        """Each kind of warning once, for a log: its own, and `further` ones about the same clouds."""
+        kinds = {re.sub(r"[\d,.-]", "", warning): warning for warning in (*self.warnings, *further)}
         new, self._told = [kinds[kind] for kind in kinds if kind not in self._told], self._told | set(kinds)
         return new
 
