@@ -104,6 +104,12 @@
     machine:
       # How far the crane reaches. (m, 1 to 30)
       reach_m: 10.0
+      # A tree nearer to the crane's foot is no target. (m, 0 to 10)
+      min_reach_m: 2.0
+      # How far the crane slews to either side of straight ahead. (deg, 10 to 180)
+      slew_limit_deg: 180.0
+      # The thickest stem that the head can fell. (m, 0.1 to 2)
+      head_diameter_m: 0.6
       # A point on the axis about which the lidar slews, as x, y, z in the lidar's frame. Empty: it is estimated from
       # the lidar's arcs. (m)
       # slewing_axis: []
@@ -155,9 +161,9 @@
       road_width_m: 4.0
       # Between strip roads. The last one is sought within twice this. (m, 5 to 100)
       road_spacing_m: 20.0
-      # Height above the ground of the next tree's published pose. (m, 0 to 5)
+      # Height above the ground at which a target is gripped. (m, 0 to 5)
       grip_height_m: 0.6
-      # Width that the crane needs on its straight way to the next tree. (m, 0 to 4)
+      # Width that the crane needs on its straight way to a target. (m, 0 to 4)
       head_width_m: 1.2
       # Trees never to cut, in the map frame, with semicolons between: 'x y' for the tree there, 'x y radius' for a
       # circle, or 'x y x y x y ...' for a polygon. (m)

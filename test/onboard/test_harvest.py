@@ -27,7 +27,7 @@ def worked(trial, simulate):
     """The drive, its run, and the moving things and the advice at each scan."""
     drive, run, things, advice = simulate(waypoints=((0, 0), (16, 0)), gait=Gait(1.0)), trial(TARGET), [], []
 
-    run.guidances = []
+    run.guidances, run.planned = [], []
 
     def walker(time_s):
         return primitives(ROD, walker_at(drive, time_s) + 0.15 * UP, walker_at(drive, time_s) + 1.6 * UP, 0.19)
@@ -36,6 +36,7 @@ def worked(trial, simulate):
         run.feed([entry])
         things.append(run.pipeline.moving_things())
         run.guidances.append(run.pipeline.guidance())
+        run.planned.append(run.pipeline.back.guidance)
         advice.append({tree.id: tree.advice for tree in run.pipeline.trees() if tree.advice == "cut"})
     return drive, run, things, advice
 
@@ -68,7 +69,8 @@ def test_no_tree_is_named_while_the_person_walks(worked):
 def test_advice_comes_as_the_machine_drives_and_names_a_next_tree(worked):
     _, run, _, advice = worked
     assert 0 < len(advice[-5]) <= len(advice[-1]) and all(given.items() <= advice[-1].items() for given in advice)
-    guidance, trees = run.pipeline.back.guidance, {tree.id: tree for tree in run.pipeline.trees()}
+    guidance = [guidance for guidance in run.planned if guidance and guidance.targets][-1]
+    trees = {tree.id: tree for tree in run.pipeline.trees()}
     tree = trees[guidance.next_tree]
     assert tree.advice == "cut" and tree.advice_reason
     assert guidance.map_from_grip[:3, 3] == pytest.approx([tree.x, tree.y, tree.z - 0.7], abs=0.1)

@@ -21,8 +21,8 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     parameters = {"thinning.target_per_ha": 400, "node.publish_period_s": 0.1}
     node = ros.start("node", "/thinning/tree_perception", parameters=parameters)
     kinds = {"next_tree": PoseStamped, "density_left": Float32, "strip_road_distance": Float32}
-    kinds |= {"thinning": DiagnosticStatus, "moving_markers": MarkerArray}
-    kinds |= dict.fromkeys(("moving_things", "reachable_trees"), PointCloud2)
+    kinds |= {"thinning": DiagnosticStatus, "moving_markers": MarkerArray, "target_markers": MarkerArray}
+    kinds |= dict.fromkeys(("moving_things", "reachable_trees", "targets", "crane_space"), PointCloud2)
     heard = {name: node.listen(kind, name) for name, kind in kinds.items()}
     node.connect_lidar("/thinning/velodyne_points")
     node.feed(sweeps[:38])
@@ -35,6 +35,9 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     [tree] = trees[trees["id"] == int(status["next_tree"])]
     assert grip.header.frame_id == "map" and tree["advice"] == CUT and grip.pose.orientation.w != 0
     assert math.dist((grip.pose.position.x, grip.pose.position.y), (tree["x"], tree["y"])) < 0.2
+    first = records(heard["targets"][-1])[0]
+    assert first["id"] == tree["id"] and first["axis_z"] > 0.9 and 0 <= first["fall_azimuth_deg"] < 360
+    assert tree["id"] in records(heard["crane_space"][-1])["tree_id"]
     assert CUT in records(heard["reachable_trees"][-1])["advice"]
     assert 400 < heard["density_left"][-1].data < 1000 and math.isnan(heard["strip_road_distance"][-1].data)
     assert not any(cloud.width for cloud in heard["moving_things"])
@@ -51,4 +54,5 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     alarms = [s for array in node.heard["/diagnostics"] for s in array.status if s.name.endswith("moving things")]
     assert alarms[0].level == DiagnosticStatus.WARN and "Something moves" in alarms[0].message
     assert heard["next_tree"][-1].header.stamp != last and "something moves" in heard["thinning"][-1].message
+    assert not heard["targets"][-1].width
     assert node.command.interrupt() == 0

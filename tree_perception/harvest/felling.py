@@ -69,6 +69,14 @@ def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
     return tree is not None and tree.fate.stood_s is not None and abs(stamp_s - tree.fate.stood_s) <= _IN_VIEW_S
 
 
+def found_in(sweep: Sweep, stems: list[Sighting], earlier: Floats) -> tuple[Mask, Mask]:
+    """Which stems in odom one sweep finds, and which it shows to be missing. `earlier` holds their fates' `rays`."""
+    marks = landmarks_of(stems)
+    rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, _NEAR_M, np.full(len(stems), np.inf))
+    missing = _missing_from(rays, earlier, _known_in(stems, earlier))[0] < BANDS
+    return ~missing & (rays[..., _STOPPED].sum(axis=1) > rays[..., _PASSED].sum(axis=1)), missing
+
+
 class Fellings:
     """Watches the trees of the current piece. What was seen before `since_s` is of another shift."""
 
@@ -94,8 +102,7 @@ class Fellings:
         rooms_m[[not self._watches[tree.id].is_near(sweep.position) for tree, _ in judged]] = np.inf
         rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, near_m, rooms_m)
         earlier = np.array([tree.fate.rays for tree, _ in judged])
-        tops_m = np.array([stem.curve[-1, 0] if len(stem.curve) else 0.0 for _, stem in judged])
-        known = _known_bands(earlier, tops_m) & (marks.radii_m >= _STUMP_RADIUS_M)[:, None]
+        known = _known_in([stem for _, stem in judged], earlier)
         cuts, passed = _missing_from(rays, earlier, known)
         in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
         from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
@@ -180,6 +187,12 @@ def _rooms_m(marks: Landmarks, standing: Mask) -> Floats:
     gaps_m = np.linalg.norm((marks.centres[one] - marks.centres[other])[:, :2], axis=1) - radii_m[one] - radii_m[other]
     np.minimum.at(rooms_m, one, np.maximum(gaps_m / 2, _LEAST_ROOM_M))
     return rooms_m
+
+
+def _known_in(stems: list[Sighting], earlier: Floats) -> Mask:
+    """`_known_bands` of the stems that are thick enough to be left as a high stump."""
+    tops_m = np.array([stem.curve[-1, 0] if len(stem.curve) else 0.0 for stem in stems])
+    return _known_bands(earlier, tops_m) & np.array([[stem.radius_m >= _STUMP_RADIUS_M] for stem in stems])
 
 
 def _known_bands(earlier: Floats, tops_m: Floats) -> Mask:

@@ -128,6 +128,10 @@ class PlacedSite:
         """The planned roads, or the outlines of one of the other `KINDS`."""
         return [(line - self.anchor.origin[:2]) @ self._turn for line in self._drawing.lines(kind)]
 
+    def all_lines(self) -> dict[str, list[Floats]]:
+        """`lines`, by kind."""
+        return {kind: self.lines(kind) for kind in KINDS}
+
     def _in_plane(self, xy: Floats) -> Floats:
         return xy @ self._turn.T + self.anchor.origin[:2]
 

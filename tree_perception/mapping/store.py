@@ -18,7 +18,7 @@ from tree_perception.core.records import Grids, Tree
 from tree_perception.mapping.mosaic import Patch
 from tree_perception.mapping.path import PathPart
 from tree_perception.mapping.piece import Counters, Piece, SavedMap, SavedTree
-from tree_perception.mapping.tree import BANDS, Fate
+from tree_perception.mapping.tree import BANDS, DECISIONS, Fate
 from tree_perception.stems.records import Sighting
 from tree_perception.stems.sweeps.existence import LISTED, SURE
 
@@ -51,6 +51,7 @@ _MIGRATIONS = {
         f"UPDATE trees SET confidence = {SURE} WHERE dbh_sigma_m IS NOT NULL OR state = 'felled'",
         *(f"ALTER TABLE trees ADD {column} TEXT NOT NULL DEFAULT '[]'" for column in ("rays", "former_ids")),
         "ALTER TABLE trees ADD gone_s REAL",
+        "ALTER TABLE trees ADD decision TEXT NOT NULL DEFAULT ''",
         "UPDATE trees SET gone_s = felled_at_s + coalesce(felled_within_s, 0)",
         *(f"ALTER TABLE {table} ADD piece INTEGER NOT NULL DEFAULT 1" for table in ("trees", "placements")),
         "CREATE TABLE paths (id INTEGER PRIMARY KEY, shift INTEGER NOT NULL, poses BLOB NOT NULL)",
@@ -225,25 +226,25 @@ def _tree_columns(tree: SavedTree) -> tuple[Any, ...]:
         "felled" if fate.felled else "standing", *stem.centre.tolist(), *stem.lean.tolist(), stem.radius_m,
         stem.sigma_m, stem.dbh_sigma_m, json.dumps(stem.curve.tolist()), fate.felled_at_s, fate.felled_within_s,
         fate.height_m, bool(stem.dbh_extrapolated), bool(fate.pole), stem.confidence,
-        json.dumps(fate.rays.astype(int).tolist()), json.dumps(fate.former_ids), fate.gone_s,
+        json.dumps(fate.rays.astype(int).tolist()), json.dumps(fate.former_ids), fate.gone_s, fate.decision,
     )  # fmt: skip
 
 
 def _tree(tree_id: int, state: str, *columns: Any) -> SavedTree:
-    *figures, dbh_sigma_m, curve, felled_at_s, within_s, height_m, extrapolated, pole = columns[:-4]
-    confidence, rays, former_ids, gone_s = columns[-4:]
+    *figures, dbh_sigma_m, curve, felled_at_s, within_s, height_m, extrapolated, pole = columns[:-5]
+    confidence, rays, former_ids, gone_s, decision = columns[-5:]
     numbers = np.array([*figures, felled_at_s or 0, within_s or 0, height_m or 0, gone_s or 0], float)
     sections = np.array(json.loads(curve), float).reshape(-1, 3)
     rays = np.array(json.loads(rays) or np.zeros((BANDS, 2)), float).reshape(BANDS, 2)
     sizes = np.array([*numbers[5:7], 1 if dbh_sigma_m is None else dbh_sigma_m, *sections.ravel()], float)
     placed = np.isfinite(numbers).all() and abs(numbers[:3]).max() < _FURTHEST_M and abs(numbers[3:5]).max() < 100
-    likely = 0 <= confidence <= 1 and (rays >= 0).all()
+    likely = 0 <= confidence <= 1 and (rays >= 0).all() and decision in DECISIONS
     if not (placed and likely and ((sizes > 0) & (sizes < 100)).all() and 0 < tree_id < _MOST_ID):
         raise ValueError(f"tree {tree_id} has impossible figures")
     stem = Sighting(0, numbers[:3], numbers[3:5], figures[5], figures[6], dbh_sigma_m, sections, confidence)
     stem = replace(stem, dbh_extrapolated=bool(extrapolated))
     fate = Fate(state == "felled", felled_at_s, within_s, None, gone_s, rays, height_m, pole=bool(pole))
-    return SavedTree(stem, replace(fate, former_ids=tuple(map(int, json.loads(former_ids)))))
+    return SavedTree(stem, replace(fate, former_ids=tuple(map(int, json.loads(former_ids))), decision=decision))
 
 
 def _placement(text: str) -> Floats:

@@ -14,6 +14,7 @@ from tree_perception.stems.sweeps.existence import LISTED, SURE
 from tree_perception.stems.taper import fit_taper
 
 BANDS = 10  # of height, in which the rays at a stem are counted
+DECISIONS = ("", "cut", "skip", "keep")  # of two on one tree, the later in this list holds
 
 _CORE = 0.8  # of their radii, that two stems cannot share: twins may touch, and a fit is not exact
 _STRIP_M, _MOST_STRIP_M = 0.03, 0.15  # by which a stem without a DBH may be a strip of another, beyond its sigma
@@ -38,6 +39,7 @@ class Fate:
     vanished: bool = False  # it went without having been sure, so it was no tree
     pole: bool = False  # bare up to its end: a landmark and an obstacle, but in no tree list
     former_ids: tuple[int, ...] = ()  # under which it was listed before it proved to be this tree
+    decision: str = ""  # the operator's: one of `DECISIONS`
 
 
 @dataclass(eq=False)
@@ -180,6 +182,7 @@ def combined_fate(older: Fate, younger: Fate, younger_id: int) -> Fate:
         vanished=older.vanished and younger.vanished,
         pole=older.pole or younger.pole,
         former_ids=tuple(sorted({*older.former_ids, *younger.former_ids, younger_id})),
+        decision=max(older.decision, younger.decision, key=DECISIONS.index),
     )
 
 

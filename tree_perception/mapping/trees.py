@@ -89,6 +89,7 @@ class TreeMap:
                 alone = self._begin(min(ids) if ids else self._counters.take("next_tree_id"), own)
                 alone.fate = tree.fate if any(visit.seen_gone for visit in own) else Fate()
                 alone.fate.former_ids = tuple(sorted(ids)[1:])
+                alone.fate.decision = tree.fate.decision
 
     def saved(self) -> dict[int, SavedTree]:
         """The likely stems. One that has not changed since the last call is the same object again."""
@@ -115,7 +116,7 @@ class TreeMap:
             within_s = (gone_s - stood_s) / 2
             self.set_fate(tree, felled=True, gone_s=gone_s, felled_at_s=stood_s + within_s, felled_within_s=within_s)
 
-    def set_fate(self, tree: MappedTree, **changes: bool | float | None) -> None:
+    def set_fate(self, tree: MappedTree, **changes: bool | float | str | None) -> None:
         """Change some of what has become of a tree."""
         if any(getattr(tree.fate, name) != value for name, value in changes.items()):
             vars(tree.fate).update(changes)

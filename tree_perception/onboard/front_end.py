@@ -25,7 +25,7 @@ from tree_perception.sensors.gnss.receiver import Receiver
 from tree_perception.sensors.imu.strapdown import ImuState
 from tree_perception.sensors.lidar.clusters import find_clusters
 from tree_perception.sensors.lidar.source import ScanSource
-from tree_perception.sensors.lidar.sweep import Returns, place
+from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.sensors.lidar.window import COVERED, Window
 from tree_perception.sensors.machine.body import Body
 from tree_perception.sensors.machine.crane import Crane
@@ -122,6 +122,15 @@ class FrontEnd:
         return Obstacles(
             self._sources[posed.scan.lidar].as_sent(posed.returns.points[sweep.source[rows], :3]), nearest_m, clear
         )
+
+    @property
+    def stamp_s(self) -> float:
+        """Of the latest pose, on the map's clock, which goes on when the lidar's is set back."""
+        return self._latest.stamp_s if self._latest else 0.0
+
+    def sweep(self) -> Sweep | None:
+        """The scan just tracked, in odom. None without a pose."""
+        return place(self._posed.returns, self._posed.odometry.motion) if self._posed else None
 
     def moving_things(self) -> list[MovingThing] | None:
         """What moves in the work zone at the scan just tracked, the nearest first. Without a pose that is unknown."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -18,6 +17,7 @@ from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.back_end_queue import BackEndThread, InStep
 from tree_perception.onboard.front_end import FrontEnd
+from tree_perception.onboard.standing_targets import StandingTargets
 from tree_perception.onboard.updates import Obstacles, PoseUpdate, Situation
 from tree_perception.onboard.warm_up import UNAIDED_SCANS, load_libraries, warm_up_readings, warm_up_scans
 from tree_perception.settings import Settings
@@ -44,6 +44,7 @@ class DrivePipeline:
         self.front = FrontEnd(self.settings, self.back.correction)
         self.queue: InStep | BackEndThread = InStep(self.back.add)
         self._update: PoseUpdate | None = None
+        self._standing = StandingTargets()
 
     def warm_up(self) -> None:
         """Compile or load all that a scan may need, so that the first real one is not late."""
@@ -107,7 +108,7 @@ class DrivePipeline:
         return self.front.moving_things()
 
     def guidance(self) -> Guidance:
-        """The next tree of a thinning, the density left and the distance to the last strip road."""
+        """The targets of a thinning, the density left and the distance to the last strip road."""
         return self._guidance() or Guidance()
 
     def update_map(self) -> bool:
@@ -192,6 +193,8 @@ class DrivePipeline:
         if guidance is None or things is None or not (self._update and self._update.piece):
             return None
         if things:
-            why = "something moves in the work zone"
-            return replace(guidance, next_tree=None, map_from_grip=None, why_no_tree=why)
+            return guidance.with_targets((), "something moves in the work zone")
+        if guidance.targets and (sweep := self.front.sweep()):
+            standing = self._standing.among(guidance.targets, sweep, self.front.stamp_s)
+            return guidance.with_targets(standing, "the trees to cut are hidden, or have just gone")
         return guidance

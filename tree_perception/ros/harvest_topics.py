@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -14,8 +14,10 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float32, Header
 from visualization_msgs.msg import MarkerArray
 
+from tree_perception.core.arrays import Floats
+from tree_perception.harvest.crane_space import CraneSpace
 from tree_perception.harvest.moving.watch import MovingThing
-from tree_perception.harvest.thinning.records import Guidance
+from tree_perception.harvest.thinning.records import Guidance, Target
 from tree_perception.onboard.updates import Situation
 from tree_perception.ros import markers, messages
 from tree_perception.ros.health import OK, PERIOD_S, WARN, Report
@@ -26,6 +28,8 @@ _TOPICS = {
     "moving_things": PointCloud2,
     "moving_markers": MarkerArray,
     "next_tree": PoseStamped,
+    "targets": PointCloud2,
+    "target_markers": MarkerArray,
     "density_left": Float32,
     "strip_road_distance": Float32,
     "thinning": DiagnosticStatus,
@@ -33,13 +37,17 @@ _TOPICS = {
 
 
 class HarvestTopics:
-    """A message is built only while someone listens. None is kept for late clients: each holds only for its scan."""
+    """A message is built only while someone listens. Only the site is kept for late clients."""
 
     def __init__(self, node: Node, settings: Settings) -> None:
         self._node, self._frames, self._watching = node, settings.node, settings.moving.detect
         self._publishers = {name: node.create_publisher(kind, f"~/{name}", DEPTH) for name, kind in _TOPICS.items()}
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", DEPTH)
         self._alarmed, self._reported_s = False, -math.inf
+        self._publishers["crane_space"] = node.create_publisher(PointCloud2, "~/crane_space", 1)
+        self._publishers["site_markers"] = node.create_publisher(MarkerArray, "~/site_markers", messages.LATCHED)
+        self._space: CraneSpace | None = None  # as last published
+        self._site_lines: Mapping[str, list[Floats]] | None = None
 
     def publish(self, situation: Situation) -> None:
         """For the scan just tracked. Without a pose nothing is published: silence does not mean all clear."""
@@ -75,6 +83,14 @@ class HarvestTopics:
         grip, standing, road_m = guidance.map_from_grip, guidance.standing, guidance.last_road_m
         if grip is not None:
             self._publish("next_tree", lambda: PoseStamped(header=stamp, pose=messages.pose(grip)))
+        self._publish("targets", lambda: _targets_cloud(stamp, guidance.targets))
+        self._publish("target_markers", lambda: markers.target_markers(stamp, guidance.targets))
+        if (space := guidance.crane_space) and space is not self._space:
+            self._space = space
+            self._publish("crane_space", lambda: _space_cloud(stamp, space))
+        if guidance.site_lines is not self._site_lines:
+            self._site_lines = guidance.site_lines
+            self._publishers["site_markers"].publish(markers.site_markers(stamp, guidance.site_lines or {}))
         self._publish("density_left", lambda: Float32(data=standing.stems_per_ha if standing else math.nan))
         self._publish("strip_road_distance", lambda: Float32(data=math.nan if road_m is None else road_m))
         self._publish("thinning", lambda: _thinning_status(guidance))
@@ -105,6 +121,23 @@ def _things_cloud(stamp: Header, things: list[MovingThing]) -> PointCloud2:
         velocity_y_m_s=velocities[:, 1],
         range_m=np.array([thing.distance_m for thing in things], float),
     )
+
+
+def _targets_cloud(stamp: Header, targets: Sequence[Target]) -> PointCloud2:
+    grips = np.reshape([target.map_from_grip for target in targets], (-1, 4, 4))
+    figures = ("dbh_m", "sigma_m", "approach_azimuth_deg", "fall_azimuth_deg")
+    return messages.cloud(
+        stamp,
+        grips[:, :3, 3],
+        id=np.array([target.id for target in targets], int),
+        **dict(zip(("axis_x", "axis_y", "axis_z"), grips[:, :3, 2].T, strict=True)),
+        **{name: np.array([getattr(target, name) for target in targets], float) for name in figures},
+    )
+
+
+def _space_cloud(stamp: Header, space: CraneSpace) -> PointCloud2:
+    voxels = space.voxels()
+    return messages.cloud(stamp, voxels.centres, kind=voxels.kinds, tree_id=voxels.tree_ids)
 
 
 def _thinning_status(guidance: Guidance) -> DiagnosticStatus:

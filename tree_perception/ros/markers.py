@@ -1,6 +1,6 @@
 """Trees and ground for RViz. A marker costs far more to build than a point, so trees share list markers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from builtin_interfaces.msg import Duration
@@ -11,6 +11,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import BREAST_HEIGHT_M, Mesh, Tree, tree_values
 from tree_perception.harvest.moving.watch import MovingThing
+from tree_perception.harvest.thinning.records import Target
 from tree_perception.ros import messages
 
 COLOURS = {
@@ -22,12 +23,19 @@ COLOURS = {
     "removed": (0.9, 0.15, 0.15),
     "fallen": (0.95, 0.6, 0.1),
     "moving": (1.0, 0.85, 0.0),
+    "first_target": (1.0, 0.2, 0.2),
+    "targets": (1.0, 0.6, 0.9),
+    "boundary": (1.0, 0.55, 0.0),
+    "road": (0.4, 0.7, 1.0),
+    "keep": (0.2, 0.9, 0.5),
+    "no_go": (0.9, 0.15, 0.15),
     "labels": (1.0, 1.0, 1.0),
     "ground": (0.35, 0.45, 0.25),
 }
 UNMEASURED_DIAMETER_M, UNMEASURED_HEIGHT_M, STUMP_HEIGHT_M = 0.1, 4.0, 0.3
 LABEL_HEIGHT_M, LABEL_SIZE_M = 2.5, 0.35
 LEAST_BOX_M = 0.5
+WAY_IN_M, FALL_M = 1.5, 4.0  # as they are drawn
 MOST_LABELS = 100
 MOST_TRIANGLES = 4000
 
@@ -74,6 +82,34 @@ def moving_markers(stamp: Header, things: Sequence[MovingThing]) -> MarkerArray:
             box,
             _marker(stamp, "moving", 2 * thing.id + 1, Marker.LINE_LIST, 0.1, points=way, lifetime=lifetime),
         ]
+    return MarkerArray(markers=markers)
+
+
+def target_markers(stamp: Header, targets: Sequence[Target]) -> MarkerArray:
+    """A ball at each grip, with a short line for the way in and a long one for the fall. They go if scans stop."""
+    markers, lifetime = [Marker(header=stamp, action=Marker.DELETEALL)], Duration(sec=1)
+    for kind, group in (("first_target", targets[:1]), ("targets", targets[1:])):
+        if not group:
+            continue
+        grips = np.array([target.map_from_grip[:3, 3] for target in group])
+        azimuths = np.radians([(target.approach_azimuth_deg, target.fall_azimuth_deg) for target in group]).T
+        way_in, fall = np.stack([np.cos(azimuths), np.sin(azimuths), np.zeros_like(azimuths)], axis=-1)
+        lines = np.stack([grips - WAY_IN_M * way_in, grips, grips, grips + FALL_M * fall], axis=1).reshape(-1, 3)
+        markers += [
+            _marker(stamp, kind, 0, Marker.SPHERE_LIST, 0.7, points=messages.points(grips), lifetime=lifetime),
+            _marker(stamp, kind, 1, Marker.LINE_LIST, 0.1, points=messages.points(lines), lifetime=lifetime),
+        ]
+    return MarkerArray(markers=markers)
+
+
+def site_markers(stamp: Header, lines: Mapping[str, list[Floats]]) -> MarkerArray:
+    """The site's outlines and roads (n, 2) by kind, at the height of the map's origin."""
+    markers = [Marker(header=stamp, action=Marker.DELETEALL)]
+    for kind, group in lines.items():
+        if group:
+            ends = np.vstack([np.repeat(line, 2, axis=0)[1:-1] for line in group])
+            points = messages.points(np.pad(ends, ((0, 0), (0, 1))))
+            markers.append(_marker(stamp, kind, 0, Marker.LINE_LIST, 0.2, points=points))
     return MarkerArray(markers=markers)
 
 

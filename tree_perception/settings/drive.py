@@ -11,6 +11,9 @@ class MachineSettings(Section):
     """The machine that carries the sensor."""
 
     reach_m: float = setting(10.0, "m", "How far the crane reaches.", 1, 30)
+    min_reach_m: float = setting(2.0, "m", "A tree nearer to the crane's foot is no target.", 0, 10)
+    slew_limit_deg: float = setting(180.0, "deg", "How far the crane slews to either side of straight ahead.", 10, 180)
+    head_diameter_m: float = setting(0.6, "m", "The thickest stem that the head can fell.", 0.1, 2)
     slewing_axis: tuple[float, ...] = setting(
         (),
         "m",

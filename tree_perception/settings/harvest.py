@@ -18,8 +18,8 @@ class ThinningSettings(Section):
     min_dbh_m: float = setting(0.07, "m", "Thinner stems are undergrowth, and count for nothing.", 0, 0.5)
     road_width_m: float = setting(4.0, "m", "Width of the strip road that is cleared ahead. Zero: none is.", 0, 10)
     road_spacing_m: float = setting(20.0, "m", "Between strip roads. The last one is sought within twice this.", 5, 100)
-    grip_height_m: float = setting(0.6, "m", "Height above the ground of the next tree's published pose.", 0, 5)
-    head_width_m: float = setting(1.2, "m", "Width that the crane needs on its straight way to the next tree.", 0, 4)
+    grip_height_m: float = setting(0.6, "m", "Height above the ground at which a target is gripped.", 0, 5)
+    head_width_m: float = setting(1.2, "m", "Width that the crane needs on its straight way to a target.", 0, 4)
     keep: str = setting(
         "",
         "m",

@@ -7,18 +7,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree
-from tree_perception.harvest.felling import in_view
 from tree_perception.harvest.machine import Chassis
 from tree_perception.harvest.thinning import roads
-from tree_perception.harvest.thinning.next_tree import choose_next, grip_pose
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
 from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
 from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, saved_advice, terms_of
 from tree_perception.harvest.thinning.spared import Spared
+from tree_perception.harvest.thinning.targets import Targets
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.stand_map import StandMap
@@ -36,7 +35,7 @@ class Adviser:
         self._settings, self._stand, thinning = settings, stand, settings.thinning
         self._planner, self._chassis = Planner(thinning, settings.machine.reach_m), chassis
         self._earlier_roads: Floats = np.zeros((0, 2))  # of the pieces that have joined
-        self._spared = Spared(settings, stand)
+        self._spared, self._targets = Spared(settings, stand), Targets(settings, stand)
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
         self._terms = terms_of(settings)
         self._planned: tuple[Stems, Grids] | None = None
@@ -46,6 +45,8 @@ class Adviser:
     def add(self, keyframe: Keyframe, felling: bool, in_map: bool) -> None:
         """Take a keyframe that the map has taken. `felling` says that it has shown one, and `in_map` that the piece's
         frame is the map's."""
+        if keyframe.view and keyframe.aligned:
+            self._targets.add_view(keyframe.view)
         path = self._roads()
         if self._pace.due(keyframe.pose.motion, keyframe.time_s) or felling:
             self._plan(path, in_map, patient=True)
@@ -156,17 +157,12 @@ class Adviser:
         machine = self._chassis.machine()
         assert machine
         thinning, here, planner = self._settings.thinning, machine.crane_foot[:2], self._planner
-        last, last_road_m = self.guidance, roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
-        guidance = Guidance(last_road_m=last_road_m, warning=self._waiting)
+        last_road_m = roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
+        guidance = Guidance(last_road_m=last_road_m, warning=self._waiting, site_lines=self._spared.lines)
+        guidance = guidance.with_targets((), self._waiting or "nothing has been planned yet")
         if self._planned and not self._waiting:
             stems, grids = self._planned
-            on_road: Mask = np.array([planner.reasons.get(k) is Reason.ROAD for k in stems.ids.tolist()], bool)
-            to_cut = planner.to_cut(stems) & ~stems.kept
-            to_cut[to_cut] = [in_view(self._stand.trees.by_id.get(k), stamp_s) for k in stems.ids[to_cut].tolist()]
-            chosen = choose_next(stems, to_cut, on_road, here, grids, self._settings, last.next_tree)
-            if tree := self._stand.trees.by_id.get(chosen or -1):
-                grip = grip_pose(tree.stem, here, thinning.grip_height_m)
-                guidance = replace(guidance, next_tree=chosen, map_from_grip=grip)
+            guidance = self._targets.named_in(guidance, planner.reasons, machine, stamp_s)
             standing, planned = planner.densities(stems, here, lambda xy: seen_area(grids, xy)[1]) or (None, None)
             guidance = replace(guidance, standing=standing, planned=planned, warning=self.warning(stems.ids.tolist()))
         self.guidance = guidance

@@ -1,13 +1,18 @@
 """What thinning advice is made from, and what it says."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import Tree
+from tree_perception.stems.records import Sighting
+
+if TYPE_CHECKING:
+    from tree_perception.harvest.crane_space import CraneSpace
 
 
 class Reason(str, Enum):
@@ -59,6 +64,28 @@ class Density:
     basal_area_m2_per_ha: float
 
 
+class LastSeen(NamedTuple):
+    """What a scan needs, to tell whether a tree is still there."""
+
+    stem: Sighting  # in odom
+    rays: Floats  # as in its `Fate`
+    stood_s: float
+
+
+@dataclass(frozen=True)
+class Target:
+    """A tree to cut that the crane can take. Azimuths are anticlockwise from the map's x axis."""
+
+    id: int
+    map_from_grip: Floats  # on its axis at the grip height: z along the stem, x away from the crane's foot
+    dbh_m: float | None
+    sigma_m: float  # of its place
+    approach_azimuth_deg: float  # in which the head moves in
+    fall_azimuth_deg: float
+    chosen: bool  # by the operator or a planner
+    seen: LastSeen
+
+
 @dataclass(frozen=True)
 class Guidance:
     """What the operator is told at one place. What is not known is None."""
@@ -68,5 +95,17 @@ class Guidance:
     standing: Density | None = None
     planned: Density | None = None  # once the advised trees are cut
     last_road_m: float | None = None  # to the nearest earlier strip road alongside
-    why_no_tree: str = "none to cut has a clear way"  # while there is no `next_tree`
+    why_no_tree: str = ""  # while there is no `next_tree`
     warning: str = ""  # why the advice stops short of the target, or is not given
+    targets: tuple[Target, ...] = ()  # best first: `next_tree` is the first of them
+    crane_space: "CraneSpace | None" = None
+    site_lines: Mapping[str, list[Floats]] | None = None  # the site's roads and outlines (n, 2), by kind
+
+    def with_targets(self, targets: Sequence[Target], why_none: str) -> "Guidance":
+        """The same guidance for other targets."""
+        if not targets:
+            return replace(self, targets=(), next_tree=None, map_from_grip=None, why_no_tree=why_none)
+        first = targets[0]
+        return replace(
+            self, targets=tuple(targets), next_tree=first.id, map_from_grip=first.map_from_grip, why_no_tree=""
+        )

@@ -21,6 +21,7 @@ class Spared:
         self._stand, self._shapes, self._site = stand, keep.shapes_in_map(settings.thinning.keep), site_of(settings)
         self._no_place = _NO_PLACE.format("site.file" if settings.site.file else "thinning.keep_file")
         self.site = self._site.placed(stand.earth.anchor) if self._site and stand.earth.anchor else None
+        self.lines: dict[str, list[Floats]] | None = None  # of the site by kind; the same object until they move
         self.waiting = ""  # why no advice can be given
         self.refusal = ""  # of a file that is not of this drive's site
 
@@ -32,7 +33,9 @@ class Spared:
     def follow(self, path: Floats, in_map: bool) -> None:
         """Take the map's place on the Earth as it is now. `path` (n, 2) is all that has been driven."""
         anchor = self._stand.earth.anchor
-        self.site = self._site.placed(anchor) if self._site and anchor else None
+        if self.lines is None or not (self.site and self.site.anchor is anchor):
+            self.site = self._site.placed(anchor) if self._site and anchor else None
+            self.lines = self.site.all_lines() if self.site else None
         self.refusal = self.site.refusal(path) if self.site else ""
         if self._shapes and not in_map:
             self.waiting = _NOT_JOINED
