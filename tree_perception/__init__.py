@@ -24,6 +24,7 @@ _MODULES = {
     "compare_surveys": "change.compare",
     "detect_trees": "survey.detect",
     "load_settings": "settings.loading",
+    "merge_maps": "onboard.merge",
     "open_recording": "sensors.recordings",
     "read_survey": "io.surveys",
     "read_trees": "mapping.store",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from tree_perception.core.records import Tree as Tree
     from tree_perception.io.surveys import read_survey as read_survey
     from tree_perception.mapping.store import read_trees as read_trees
+    from tree_perception.onboard.merge import merge_maps as merge_maps
     from tree_perception.onboard.pipeline import DrivePipeline as DrivePipeline
     from tree_perception.report.folder import write_result as write_result
     from tree_perception.sensors.recordings import open_recording as open_recording

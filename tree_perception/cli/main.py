@@ -27,6 +27,7 @@ COMMANDS = {
     "run": "track a recorded drive and map its trees, without ROS",
     "detect": "find and measure the stems in a survey",
     "change": "list the trees removed between two surveys",
+    "merge": "join saved maps and tree lists into one map",
     "tally": "list the stems of a harvester's production files, and check a drive against them",
     "view": "show a cloud and its stems in 3D",
     "node": "start the ROS 2 perception node",

@@ -27,7 +27,7 @@ _DIAMETER_TOLERANCE_M = 0.06
 _LEAST_FOR_GROWTH = 8  # pairs with diameters, to tell what all have grown by
 _STEPPING_STEMS, _STEPS = 4, 6  # paired stems, and the neighbours of each onto which it is moved to find a rival
 _PATCH_STEMS_PER_M = 300  # stems in a patch for each metre of tolerance, since coarser places each say less
-_STEMS_PER_PROBE, _PATCHES = 8, 3
+_STEMS_PER_PROBE, _PATCHES = 16, 3
 
 
 @dataclass(frozen=True)

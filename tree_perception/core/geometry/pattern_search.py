@@ -18,7 +18,7 @@ _NEIGHBOURS, _NEIGHBOURS_IN_DOUBT = 12, 32  # stems around a baseline that judge
 _COMMON_CHANCE = 0.1
 _KEPT = 4  # poses for each baseline
 _BLOCK = 128  # target pairs
-_MOST_JUDGED = 500  # poses for each baseline
+_JUDGED, _JUDGED_SHARE = 150, 0.002  # poses for each baseline: so many, and this share of all
 _CLOSEST = 0.03  # share of the squared reach, below which a smaller gap says little more
 _MOST_SUPPORT = 1 + math.log(1 / _CLOSEST + 1)  # that one stem can give
 _ODD_DIAMETER = 0.3  # of its support is left to a stem whose diameter disagrees
@@ -165,7 +165,7 @@ def _try_baselines(
         hits = _rough_hits(source, target, near, math.sqrt(sizes[1]), trials[trial], suiting)
         judged, weakest = 0, 0
         for end in _most_hits_first(hits, len(judges)):
-            if judged == _MOST_JUDGED or hits[end] * _MOST_SUPPORT <= found[trial, weakest, 0]:
+            if judged > _JUDGED + _JUDGED_SHARE * len(hits) or hits[end] * _MOST_SUPPORT <= found[trial, weakest, 0]:
                 break
             p, q = suiting[end >> 1, end & 1], suiting[end >> 1, 1 - (end & 1)]
             cos, sin, x, y = _laid(source, a, b, target, p, q)
