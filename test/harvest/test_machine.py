@@ -75,3 +75,8 @@ def test_tf_gives_the_chassis_and_its_heading_at_once():
     machine = chassis.machine()
     assert machine.knows_heading and np.degrees(machine.heading_rad) == pytest.approx(20, abs=0.5)
     assert chassis.trail()[[0, -1]] == pytest.approx(way[[0, -1]], abs=0.03)
+
+
+def test_a_machine_that_first_backs_up_finds_its_front():
+    machine = follow(leg(6, -1), leg(20, 1), mount_deg=(150, 0))[0].machine()
+    assert machine.heading_rad == pytest.approx(0, abs=0.03)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float32
 from visualization_msgs.msg import Marker, MarkerArray
@@ -23,6 +24,7 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     kinds = {"next_tree": PoseStamped, "density_left": Float32, "strip_road_distance": Float32}
     kinds |= {"thinning": DiagnosticStatus, "moving_markers": MarkerArray, "target_markers": MarkerArray}
     kinds |= dict.fromkeys(("moving_things", "reachable_trees", "targets", "crane_space"), PointCloud2)
+    kinds |= {"events": DiagnosticStatus}
     heard = {name: node.listen(kind, name) for name, kind in kinds.items()}
     node.connect_lidar("/thinning/velodyne_points")
     node.feed(sweeps[:38])
@@ -42,6 +44,9 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     assert 400 < heard["density_left"][-1].data < 1000 and math.isnan(heard["strip_road_distance"][-1].data)
     assert not any(cloud.width for cloud in heard["moving_things"])
 
+    advised = [{v.key: v.value for v in event.values} for event in heard["events"] if event.name == "advised_cut"]
+    assert status["next_tree"] in {row["tree_id"] for row in advised} and {row["shift"] for row in advised} == {"1"}
+
     def walker(time_s):
         feet = drive.world.foot(drive.trail[-1] + [2, 1.2 * (time_s - 4.8)])
         return primitives(ROD, feet + 0.15 * UP, feet + 1.6 * UP, 0.19)
@@ -55,4 +60,7 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     assert alarms[0].level == DiagnosticStatus.WARN and "Something moves" in alarms[0].message
     assert heard["next_tree"][-1].header.stamp != last and "something moves" in heard["thinning"][-1].message
     assert not heard["targets"][-1].width
+    node.wait(lambda: "something_moves" in {event.name for event in heard["events"]}, "the alarm's event")
+    road = node.latest(Path, "strip_road", lambda path: len(path.poses) > 20)
+    assert road.header.frame_id == "map" and road.poses[-1].pose.position.x > road.poses[0].pose.position.x + 10
     assert node.command.interrupt() == 0

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.events import Event
 from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.sample_plots import SamplePlot, StandRow
 
@@ -153,5 +154,6 @@ class Result:
     canopy: Grids | None = None  # of a survey: canopy height, as `elevation_m`
     crowns: dict[int, Floats] = field(default_factory=dict)  # by id: the outline (n, 2) m about the tree's x and y
     doubts: dict[int, str] = field(default_factory=dict)  # by id: why a tree should be checked
+    events: Sequence[Event] = ()  # of a drive: of every shift that its map has seen
     plots: tuple[SamplePlot, ...] = ()  # the user's
     stand_table: tuple[StandRow, ...] = ()

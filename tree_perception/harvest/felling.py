@@ -83,6 +83,7 @@ class Fellings:
     def __init__(self, trees: TreeMap, since_s: float = -math.inf) -> None:
         self._trees, self._since_s = trees, since_s
         self._watches: dict[int, _Watch] = {}  # by id, of the trees around the machine
+        self._changed: list[MappedTree] = []
         self.clock_set_s = -math.inf  # when the lidar's clock was last set back
 
     def judge(
@@ -125,6 +126,11 @@ class Fellings:
                 watch.stood_from, watch.stood_at = look.viewpoint, sweep.position
         return gone
 
+    def take_changed(self) -> list[MappedTree]:
+        """The trees that have been felled since the last call, or have proved to stand after all."""
+        changed, self._changed = self._changed, []
+        return changed
+
     def _in_odom(
         self, sweep: Sweep, map_from_odom: Floats, stamp_s: float, earlier_too: bool
     ) -> list[tuple[MappedTree, Sighting]]:
@@ -155,6 +161,8 @@ class Fellings:
         watch.doubts, stood_s = {}, tree.fate.stood_s
         in_this_shift = stood_s is not None and self._since_s <= stood_s <= watch.doubted_s
         self._trees.mark_gone(tree, watch.doubted_s, stood_s if in_this_shift else None)
+        if tree.fate.felled:
+            self._changed.append(tree)
         return True
 
     def _reconsider(self, tree: MappedTree, watch: _Watch, look: Look, rays: Floats, known: Mask) -> None:
@@ -171,6 +179,7 @@ class Fellings:
         if watch.is_settled(2):
             watch.doubts, watch.cut_band = {}, BANDS
             self._trees.set_fate(tree, felled=False, felled_at_s=None, felled_within_s=None, gone_s=None)
+            self._changed.append(tree)
 
 
 def warm_up() -> None:

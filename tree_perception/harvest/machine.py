@@ -17,6 +17,7 @@ from tree_perception.settings.drive import MachineSettings
 STEP_M = 0.5  # between the points of a trail or a road
 CHORD_M = 4.0  # over which the direction of travel is taken
 _MOVED_AXIS_M = 0.1  # by which a new estimate of the axis must differ, for the trail to be laid again
+_ALONG = 0.7  # cosine, within which the lidar looks as it does on the road
 _ROW = 13  # numbers for a point of the trail: the node, and the three upper rows of a pose in its odom
 
 
@@ -63,13 +64,14 @@ class Chassis:
         self._chassis_from_sensor: Floats | None = None  # as TF last gave it
         self._forward: complex | None = None  # in odom
         self._has_driven = False
+        self._travel_in_sensor = 0j  # the sum of the directions of travel, as the lidar saw them
 
     def add(self, pose: ScanPose) -> None:
         """Take the pose of the next scan."""
         self._axis.add(pose)
         self._latest = pose
         if self._forward is None:
-            self._forward = cmath.exp(1j * math.atan2(pose.motion.rotation[1, 0], pose.motion.rotation[0, 0]))
+            self._forward = _look(pose)
         if pose.chassis_from_sensor is not None:
             self._chassis_from_sensor = pose.chassis_from_sensor
         on_axis = np.zeros(3) if self._axis.in_sensor is None else self._axis.in_sensor
@@ -125,15 +127,28 @@ class Chassis:
     def _extend(self, row: Floats) -> None:
         place = self._places(row)[0, :2]
         if self._last_place is None:
-            self._has_driven = False
+            self._has_driven, self._travel_in_sensor = False, 0j
         elif math.dist(place, self._last_place) < STEP_M:
             return
         self._rows.extend(row.tolist())
         self._last_place = place
         recent = self._places(np.array(self._rows[-round(4 * CHORD_M / STEP_M) * _ROW :]))[:, :2]
-        if (way := travel_direction(recent)) is not None and self._forward is not None:
-            reverses = self._has_driven and (way / self._forward).real < 0  # it is taken to set off forwards
-            self._forward, self._has_driven = -way if reverses else way, True
+        if (way := travel_direction(recent)) is not None and self._latest is not None:
+            self._turn(way, _look(self._latest))
+
+    def _turn(self, way: complex, look: complex) -> None:
+        """Forwards is the way that the machine mostly drives, as seen by the lidar unless that is slewed far aside."""
+        self._travel_in_sensor += way / look
+        agreement = math.cos(cmath.phase(way / look) - cmath.phase(self._travel_in_sensor))
+        if abs(agreement) < _ALONG and self._forward is not None:
+            agreement = (way / self._forward).real
+        self._forward, self._has_driven = -way if agreement < 0 else way, True
+
+
+def _look(pose: ScanPose) -> complex:
+    """How far the lidar is turned about the vertical of odom, as a unit number."""
+    rotation = pose.motion.rotation
+    return cmath.exp(1j * math.atan2(rotation[1, 0] - rotation[0, 1], rotation[0, 0] + rotation[1, 1]))
 
 
 def _at_stamp(pose: ScanPose) -> Floats:

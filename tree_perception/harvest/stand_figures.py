@@ -89,6 +89,8 @@ def headline(result: Result) -> str:
         return ", ".join(parts)
     if stand.felled.stems:
         parts.append(f"{stand.felled.stems:,} of them felled")
+        if (now := result.summary.get("shift", {}).get("felled", stand.felled.stems)) < stand.felled.stems:
+            parts[-1] += f" ({now:,} in this shift)"
     if result.plots:
         parts.append(f"{stand.after.stems:,} of them in the sample plots")
     if stand.after.stems_per_ha:

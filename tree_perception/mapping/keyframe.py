@@ -27,6 +27,7 @@ class ScanPose:
     previous_pose: Floats | None = None  # and a better one for the scan before
     clock_was_set: bool = False  # back, just before this scan. `stamp_s` goes on as if it had not been
     chassis_from_sensor: Floats | None = None  # where the machine tells it, as on TF
+    new_movers_m: tuple[float, ...] = ()  # the distance of each moving thing first reported since the last pose
 
 
 @dataclass(frozen=True)

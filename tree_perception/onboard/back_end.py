@@ -1,13 +1,14 @@
 """The back end: keyframes in; the pose graph, the trees, the grids and the saved map out."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.events import Event, EventLog
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
 from tree_perception.harvest.machine import Machine
@@ -51,6 +52,7 @@ class BackEnd:
         self._beams = Beams(settings.tracking)
         self._axis = SlewingAxis(settings.machine.slewing_axis)
         self.prior = Prior(settings.map)
+        self.on_event: Callable[[Event], None] = lambda _: None  # is told each row of `events.csv`
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
@@ -64,6 +66,7 @@ class BackEnd:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
+        self.events = EventLog(self.pieces.properties, self.pieces.shift, lambda event: self.on_event(event))
         self.work: Work | None = None
         self.nearby_trees: tuple[NearbyTree, ...] = ()  # that stand within the crane's reach, or nearly
         self.machine: Machine | None = None  # at the latest keyframe
@@ -88,7 +91,9 @@ class BackEnd:
         work = self.work
         assert work
         with self._times.timing("pose graph"):
+            joined = set(work.stand.joins)
             if self.pieces.add(keyframe):
+                self._note_joins(joined, set(work.stand.joins))
                 work.follow_joins()
             self._tell_front_end()
         final = keyframe.final and keyframe.time_s != self._final_s
@@ -114,11 +119,16 @@ class BackEnd:
             if self._began_s is None:
                 self._began_s, self._is_older = pose.stamp_s, pose.stamp_s < latest_stamp_s(self.pieces.others.values())
             if pose.stretch != self._stretch or self.work is None:
+                self._note_start(pose)
                 self._finish_work()
-                self.work = Work(self._settings, self.pieces.begin(pose.motion.position), self._began_s, self._axis)
+                stand = self.pieces.begin(pose.motion.position)
+                self.work = Work(self._settings, stand, self._began_s, self._axis, self.events)
                 self._stretch = pose.stretch
             if pose.clock_was_set:
                 self._clock_set_s = pose.stamp_s
+            self.events.stamp_s = pose.stamp_s
+            for distance_m in pose.new_movers_m:
+                self.events.add("something_moves", detail=f"{distance_m:.1f} m away")
             self.work.add_pose(pose, self._clock_set_s)
 
     def suggest_pose(self, map_from_sensor: Floats, sigma_m: float, sigma_rad: float) -> bool:
@@ -212,6 +222,16 @@ class BackEnd:
             warnings.append(_OLDER)
         warnings += filter(None, [self.save_error])
         return replace(result, summary=summary, warnings=warnings, health=log.health())
+
+    def _note_start(self, pose: ScanPose) -> None:
+        if self.work:
+            self.events.add("tracking_lost")
+        self.events.add("tracking_resumed" if self.work else "shift_began", time_s=pose.stamp_s)
+
+    def _note_joins(self, before: set[int], now: set[int]) -> None:
+        for event, numbers in (("pieces_parted", before - now), ("pieces_joined", now - before)):
+            for number in sorted(numbers):
+                self.events.add(event, detail=f"piece {number}")
 
     def _settle(self) -> None:
         if self.work:

@@ -28,6 +28,7 @@ class MovingThings:
         self._scan: Scan | None = None
         self.things: list[MovingThing] = []
         self.reported: set[int] = set()
+        self._new_m: list[float] = []
 
     def look(self, scan: Scan, returns: Returns, odometry: Odometry, body: Body, stretch: int, time_s: float) -> None:
         """Bring `things` up to date with a scan that has a pose, unless that has been done."""
@@ -60,7 +61,13 @@ class MovingThings:
                 if all(math.dist(thing.centre, other.centre) > _SAME_M for other in self.things)
             ]
         self.things.sort(key=lambda thing: thing.distance_m)
+        self._new_m += [thing.distance_m for thing in self.things if thing.id not in self.reported]
         self.reported.update(thing.id for thing in self.things)
+
+    def take_new(self) -> tuple[float, ...]:
+        """The distance of each thing that has first been reported since the last call."""
+        new_m, self._new_m = tuple(self._new_m), []
+        return new_m
 
     def cleared(self, keyframe: Keyframe) -> Keyframe:
         """The keyframe without the returns of moving things, and with the places where they were before."""

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from tree_perception.core.events import Event, saved_events
 from tree_perception.core.records import Grids, Result, Tree, tree_values
 from tree_perception.harvest.production.bias import without_bias
 from tree_perception.harvest.stand_figures import path_length_m
+from tree_perception.harvest.thinning.audit import felled_in
 from tree_perception.harvest.thinning.saved import saved_advice
 from tree_perception.mapping.earth import LEVELLED, earth_figures
 from tree_perception.mapping.mosaic import seen_area
@@ -24,18 +26,20 @@ def map_result(saved: SavedMap, settings: Settings, shift: int | None = None, mo
     """
     if shift is None:
         shift = max((part.shift for piece in saved.pieces.values() for part in piece.path.values()), default=0)
-    results = {number: piece_result(piece, settings, shift) for number, piece in sorted(saved.pieces.items())}
+    events = saved_events(saved.properties)
+    results = {number: piece_result(piece, settings, shift, events) for number, piece in sorted(saved.pieces.items())}
     driven = {number: result for number, result in results.items() if len(result.trajectory)}  # type: ignore[arg-type]
     main = max(driven, key=lambda number: path_length_m(driven[number]) or 0.0, default=saved.frame)
-    result = piece_result(Piece(0), settings, shift) if main is None else results.pop(main)
+    result = piece_result(Piece(0), settings, shift, events) if main is None else results.pop(main)
     for number, piece in enumerate(more, saved.counters.next_piece):
         results[number] = map_result(SavedMap({number: replace(piece, number=number)}), settings)
     summary = result.summary | {"in_map": main == saved.frame, "pieces": sorted(results)}
-    return replace(result, summary=summary, warnings=_unplaced(saved, main, driven) + result.warnings, pieces=results)
+    warnings = _unplaced(saved, main, driven) + result.warnings
+    return replace(result, summary=summary, warnings=warnings, pieces=results, events=events)
 
 
-def piece_result(piece: Piece, settings: Settings, shift: int) -> Result:
-    """Of one piece, in its own frame, with the path of one shift."""
+def piece_result(piece: Piece, settings: Settings, shift: int, events: Sequence[Event] | None = None) -> Result:
+    """Of one piece, in its own frame, with the path of one shift. Without `events`, all shifts' fellings count."""
     trees, grids, path = listed_trees(piece, settings), piece.grids(), trajectory(piece.path.values(), shift)
     summary: dict[str, Any] = {
         "piece": piece.number or None,
@@ -44,10 +48,18 @@ def piece_result(piece: Piece, settings: Settings, shift: int) -> Result:
     }
     if piece.anchor:
         summary["earth"] = earth_figures(piece.anchor, np.vstack([tree_values(trees, "x", "y"), path[:, 1:3]]))
+    felled = [tree for tree in trees if tree.state == "felled"]
+    if events is not None:
+        felled = felled_in(shift, felled, events)
+        summary["shift"] = {"number": shift, "felled": len(felled)}
     warnings = []
     if settings.thinning.wanted:
-        advice = saved_advice(piece.properties, settings)
-        summary["thinning"], warnings = advice.summary, list(filter(None, [advice.warning]))
+        advice = saved_advice(piece, settings)
+        warnings = list(filter(None, [advice.warning]))
+        summary["thinning"] = advice.summary | {
+            "felled_as_advised": sum(tree.advice == "cut" for tree in felled),
+            "felled_against_advice": sum(tree.advice == "leave" for tree in felled),
+        }
     area_m2, in_area = seen_part(trees, grids)
     return Result(
         "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, anchor=piece.anchor
@@ -59,7 +71,7 @@ def listed_trees(piece: Piece, settings: Settings) -> list[Tree]:
     trees, bias_m = piece.rows, settings.map.dbh_bias_m
     if bias_m:
         trees = [without_bias(tree, bias_m) for tree in trees]
-    reasons = saved_advice(piece.properties, settings).reasons if settings.thinning.wanted else {}
+    reasons = saved_advice(piece, settings).reasons if settings.thinning.wanted else {}
     return [reasons[tree.id].given_to(tree) if tree.id in reasons else tree for tree in trees]
 
 

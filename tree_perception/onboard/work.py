@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.events import EventLog
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.records import Cloud, Grids, Mesh, Tree
 from tree_perception.ground.planarized import Planarized
@@ -13,7 +14,9 @@ from tree_perception.harvest.machine import Chassis
 from tree_perception.harvest.production.bias import without_bias
 from tree_perception.harvest.reach import MARGIN_M, NearbyTree
 from tree_perception.harvest.slewing import SlewingAxis
+from tree_perception.harvest.thinning.audit import note_fate
 from tree_perception.harvest.thinning.records import Guidance
+from tree_perception.harvest.thinning.saved import pass_advice_on
 from tree_perception.mapping.keyframe import Keyframe, ScanPose
 from tree_perception.mapping.path import RecentReturns
 from tree_perception.mapping.stand_map import StandMap
@@ -27,8 +30,10 @@ _FELLING_SIGMA_M = 0.05  # of a position, beyond which rays say nothing of a ste
 class Work:
     """All is in the frame of its `stand`. The shift began at `since_s`."""
 
-    def __init__(self, settings: Settings, stand: StandMap, since_s: float, axis: SlewingAxis) -> None:
-        self._settings, self.stand = settings, stand
+    def __init__(
+        self, settings: Settings, stand: StandMap, since_s: float, axis: SlewingAxis, events: EventLog
+    ) -> None:
+        self._settings, self.stand, self.events = settings, stand, events
         self._fellings, self._tops, self._recent = Fellings(stand.trees, since_s), Tops(), RecentReturns()
         self._view: Planarized | None = None
         self.chassis = Chassis(settings.machine, stand.graph, axis)
@@ -36,7 +41,7 @@ class Work:
         if settings.thinning.wanted:
             from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
 
-            self._adviser = Adviser(settings, stand, self.chassis)
+            self._adviser = Adviser(settings, stand, self.chassis, events)
 
     @property
     def guidance(self) -> Guidance | None:
@@ -71,6 +76,8 @@ class Work:
         """Other pieces have joined this one, or come apart from it."""
         if self._adviser:
             self._adviser.follow_joins()
+        else:
+            pass_advice_on(self.stand)
 
     def settle(self, in_map: bool) -> None:
         """Do what has been put off, as if the piece ended here."""
@@ -122,4 +129,7 @@ class Work:
         )
         for stem in gone:
             stand.terrain.forget(stem.centre[None], stem.radius_m)
+        for tree in self._fellings.take_changed():
+            reason = self._adviser.settle_felled(tree) if self._adviser and tree.fate.felled else None
+            note_fate(self.events, tree, reason)
         return bool(gone)

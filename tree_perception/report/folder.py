@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from tree_perception.core.events import Event
 from tree_perception.core.records import Result
 from tree_perception.core.sample_plots import StandRow
 from tree_perception.io import rasters, tables
@@ -29,7 +30,7 @@ from tree_perception.settings import Settings
 ALWAYS = ("trees.csv", "stem_curves.csv", "picture.png", "report.html", SUMMARY)
 OF_SURVEYS = ("trees.gpkg", "stand_table.csv", "elevation.tif", "slope.tif")
 FILES_OF_KIND = {
-    "drive": ("trajectory.tum", "map.yaml", "map.pgm", "elevation.tif", "slope.tif", "trees.gpkg"),
+    "drive": ("trajectory.tum", "events.csv", "map.yaml", "map.pgm", "elevation.tif", "slope.tif", "trees.gpkg"),
     "survey": (*OF_SURVEYS, "canopy.tif"),
     "change": (*OF_SURVEYS, "changed.laz", "canopy_before.tif", "canopy_after.tif"),
 }
@@ -97,6 +98,8 @@ def _write_files(folder: Path, result: Result, summary: dict[str, Any], settings
     tables.write_stem_curves(folder / "stem_curves.csv", result.trees)
     if result.stand_table:
         tables.write_rows(folder / "stand_table.csv", STAND_COLUMNS, map(asdict, result.stand_table))
+    if result.events:
+        tables.write_rows(folder / "events.csv", Event._fields, (event._asdict() for event in result.events))
     if result.trajectory is not None:
         tables.write_trajectory(folder / "trajectory.tum", result.trajectory)
     placed = projection(result.anchor, settings.sensors.crs if settings else "") if result.anchor else None

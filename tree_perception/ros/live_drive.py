@@ -24,6 +24,7 @@ from tree_perception.onboard.updates import PoseUpdate
 from tree_perception.ros import messages
 from tree_perception.ros.cloud_queue import QUIET_S, Arrival, CloudQueue
 from tree_perception.ros.errors import explain
+from tree_perception.ros.event_topic import EventTopic
 from tree_perception.ros.frames import PosePublisher
 from tree_perception.ros.harvest_topics import HarvestTopics
 from tree_perception.ros.health import ERROR, WARN, Health
@@ -63,6 +64,8 @@ class LiveDrive:
         self._harvest_topics = HarvestTopics(node, settings)
         self._rig_topics = RigTopics(node, settings.node, self._poses.transforms)
         self._map_topics = MapTopics(node, settings, pipeline.back)
+        self._event_topic = EventTopic(node)
+        pipeline.back.on_event = self._event_topic.publish
         self.active, self._front_in_use = False, threading.Lock()
         self._trimmed_s, self._views_lost, self._pose_only = time.monotonic(), 0, 0
         self._back_end = pipeline.queue = BackEndThread(self._map, self._publish_map, self._failed)
@@ -115,7 +118,7 @@ class LiveDrive:
             self.pipeline.close()
         finally:
             published = self._scan_topics, self._harvest_topics, self._rig_topics, self._map_topics
-            for topics in (self._poses, self._initial_pose, *published):
+            for topics in (self._poses, self._initial_pose, self._event_topic, *published):
                 topics.close()
 
     def _between_scans(self, call: Callable[[], Value]) -> Value:

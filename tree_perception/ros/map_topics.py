@@ -44,6 +44,7 @@ class MapTopics:
         self._position: Floats = np.zeros(3)
         self._trees: list[Tree] = []
         self._grids = NO_GRIDS
+        self._road: tuple[str, Floats] | None = None  # as last published, with its frame
         self._piece: tuple[int | None, bool] = (
             None,
             True,
@@ -60,6 +61,7 @@ class MapTopics:
                 ("terrain", PointCloud2, lambda stamp: messages.terrain_cloud(stamp, self._grids), False),
                 ("ground", Marker, self._ground, False),
                 ("path", Path, lambda stamp: messages.path(stamp, back.path()), False),
+                ("strip_road", Path, self._strip_road, False),
                 ("saved_trees", PointCloud2, self._saved_trees, False),
                 ("saved_map", OccupancyGrid, self._saved_grid, False),
             )
@@ -73,7 +75,7 @@ class MapTopics:
 
     def note_change(self) -> None:
         """The map has changed, or is another one."""
-        self._outdate("trees", "map", "ground", "path")
+        self._outdate("trees", "map", "ground", "path", "strip_road")
         if (piece := self._shown_piece()) != self._piece:
             self._piece = piece
             self._outdate("piece", "saved_trees", "saved_map")
@@ -105,6 +107,17 @@ class MapTopics:
     def _shown_piece(self) -> tuple[int | None, bool]:
         pieces = self._back.pieces
         return (pieces.current.number, pieces.in_map) if pieces.current else (pieces.frame, True)
+
+    def _strip_road(self, stamp: Header) -> Path | None:
+        """It is empty while the road is not known."""
+        if not self._settings.thinning.wanted:
+            return None
+        guidance = self._back.guidance
+        road = np.zeros((0, 3)) if guidance is None or guidance.road_ahead is None else guidance.road_ahead
+        if self._road and self._road[0] == stamp.frame_id and np.array_equal(self._road[1], road.round(2)):
+            return None
+        self._road = stamp.frame_id, road.round(2)
+        return messages.road(stamp, road)
 
     def _saved_trees(self, stamp: Header) -> PointCloud2:
         stamp.frame_id, sought = self._settings.node.map_frame, self._back.sought

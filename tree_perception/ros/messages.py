@@ -161,6 +161,16 @@ def path(stamp: Header, trajectory: Floats) -> Path:
     )
 
 
+def road(stamp: Header, places: Floats) -> Path:
+    """A way through places (n, 3), each with a level pose that faces the next. Fewer than two make no way."""
+    if len(places) < 2:
+        return Path(header=stamp)
+    east, north = np.gradient(places[:, :2], axis=0).T
+    halves, zeros = np.arctan2(north, east) / 2, np.zeros(len(places))
+    stamps_s = zeros + stamp.stamp.sec + stamp.stamp.nanosec / 1e9
+    return path(stamp, np.column_stack([stamps_s, places, zeros, zeros, np.sin(halves), np.cos(halves)]))
+
+
 def status(name: str, level: bytes, sentence: str, figures: Mapping[str, object]) -> DiagnosticStatus:
     """A level, one sentence, and the figures behind it. An unknown figure is empty."""
 

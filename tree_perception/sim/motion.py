@@ -21,7 +21,7 @@ MAST_M = 2.0  # from where the cab rocks up to the sensor
 STOP_S = 8.0  # at each felling; the tree goes halfway through
 SLEWED_STEPS = 250  # before and after the cut, the cab faces the tree
 WHEELBASE_M, TRACK_M = 4.0, 2.8
-SENSOR_HEIGHT_M, SENSOR_AHEAD_M = 3.0, 0.8
+SENSOR_HEIGHT_M = 3.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Gait:
     fellings: int = 0  # stops at which the cab slews to a tree and the crane takes it
     shake: float = 0  # 0.3 on a strip road; at 1 a wheel drops off a stump every few seconds: 2-4 degrees of rocking
     halts: int = 0  # stops as long at which nothing is felled
+    arm_m: float = 0.8  # from the slewing axis to the sensor: some metres for one on the boom
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def move(gait: Gait, world: World, trail: Floats, length_m: float, rng: Generato
             slew[step - SLEWED_STEPS : step + SLEWED_STEPS] = bearings[tree]
     pitch = np.full(len(go), np.radians(gait.pitch_deg))
     sensor = body * Rotation.from_euler("ZY", np.c_[gaussian_filter1d(slew, 55), pitch])
-    return Motion(times_s, pivot + sensor.apply([SENSOR_AHEAD_M, 0, 0]), sensor, felled_at_s)
+    return Motion(times_s, pivot + sensor.apply([gait.arm_m, 0, 0]), sensor, felled_at_s)
 
 
 def shaken(motion: Motion, strength: float, rng: Generator) -> Motion:

@@ -74,6 +74,9 @@ def head(place):
     [
         pytest.param(lambda time_s: head(6 - 2j + 1.2j * time_s), id="the head"),
         pytest.param(lambda time_s: head(6 - 2j + 1.2j * time_s)[: 1 + (time_s < 1.5)], id="its boom hidden"),
+        pytest.param(
+            lambda time_s: [*head(8 - 2j - time_s), (16 - 2j - time_s, 1.3, 0.0, 3.0)], id="a crown that is towed"
+        ),
         pytest.param(lambda time_s: [(13 + 1j * time_s, 0.15, 0.5, 20)], id="a tree carried upright"),
         pytest.param(lambda time_s: [(8 + 0.15j * np.sin(3 * time_s), 0.5, 0, 1.6)], id="a swaying bush"),
         pytest.param(lambda time_s: [*head(6 - 2j + 1j * time_s), (8.2, 1.2, 0, 1.5)], id="a shadow on a bush"),

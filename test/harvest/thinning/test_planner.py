@@ -6,6 +6,7 @@ from scipy.spatial import cKDTree
 
 from tree_perception.harvest.thinning.planner import Planner
 from tree_perception.harvest.thinning.records import Reason, Stems
+from tree_perception.harvest.thinning.roads import Course
 from tree_perception.settings.harvest import ThinningSettings
 
 REACH_M = 10.0
@@ -104,8 +105,40 @@ def test_when_the_operator_fells_the_other_of_a_pair_the_advised_one_is_spared()
     stems = Stems(np.arange(26), xy, np.append(np.full(25, 0.2), 0.15), no, ~no, no)
     planner, _ = drive(stems, PATH[:1], target_per_ha=21 / (np.pi * REACH_M**2) * 1e4)
     assert stems.ids[planner.to_cut(stems)].tolist() == [25] and planner.reasons[25] is Reason.SUPPRESSED
-    now, planned = planner.densities(stems, PATH[0], everywhere)
-    assert (now.stems_per_ha, planned.stems_per_ha) == pytest.approx((22e4 / 314, 21e4 / 314), rel=0.02)
+    now, planned = planner.densities(stems, PATH[:1], everywhere)
+    assert planned.stems_per_ha == pytest.approx(1e4 / 4**2, rel=0.02)  # that of the grid
+    assert now.stems_per_ha - planned.stems_per_ha == pytest.approx(1e4 / 230, rel=0.05)  # the rim counts in part
 
     stems = replace(stems, felled=(xy == [4, 4]).all(axis=1))
     assert not drive(stems, PATH[:1], planner=planner)[0].to_cut(stems).any()
+
+
+def road_trees(planner):
+    return [k for k, reason in planner.reasons.items() if reason is Reason.ROAD]
+
+
+def test_road_advice_is_withdrawn_when_the_road_moves_but_not_while_it_is_unknown():
+    stems, planner = stand(road=False, per_ha=2500), Planner(ThinningSettings(target_per_ha=5000), REACH_M)
+    planner.plan(stems, PATH[:21], everywhere, course=Course(1j))
+    aside = [k for k in road_trees(planner) if stems.xy[k, 1] > 6]
+    planner.plan(stems, PATH[:21], everywhere, course=Course(None))
+    assert aside and set(aside) <= set(road_trees(planner))
+    planner.plan(stems, PATH[:21], everywhere, course=Course(1))
+    assert {planner.reasons[k] for k in aside} == {Reason.CROP}
+
+
+@pytest.mark.parametrize("heading", [1, None])
+def test_a_planned_road_wins_over_a_guessed_one(heading):
+    stems, planner = stand(road=False, per_ha=2500), Planner(ThinningSettings(target_per_ha=5000), REACH_M)
+    bend = np.array([[12.0, 60], [12, 0], [0, 0]])  # drawn against the way that it is driven
+    planner.plan(stems, PATH[:21], everywhere, course=Course(heading, (bend,)))
+    assert planner.road_ahead[[0, -1]].ravel() == pytest.approx([10.5, 0, 12, 11.5], abs=0.3)
+    x, y = stems.xy[road_trees(planner)].T
+    assert y.max() > 6 and x.max() < 14.2
+
+
+def test_the_density_is_steady_along_an_even_stand():
+    stems, planner = stand(per_ha=1400), Planner(ThinningSettings(target_per_ha=600), REACH_M)
+    shown = [planner.densities(stems, PATH[:end], everywhere)[0].stems_per_ha for end in range(20, len(PATH))]
+    assert np.abs(np.diff(shown)).max() < 40
+    assert planner.densities(stems, PATH[:1], lambda xy: np.linalg.norm(xy, axis=1) < 3) is None

@@ -33,6 +33,6 @@ def test_a_slewing_cab_and_a_move_by_lorry_give_no_heading():
 
 
 def test_the_road_ahead_bends_round_a_tree_that_is_to_be_kept():
-    path, tree = through((0, 0), (0, 10)), np.array([[0.5, 19.0]])
-    straight, bent = (road_ahead(path, 14, tree, np.array([2.1]), np.array([cost])) for cost in (0.0, 100.0))
+    here, tree = np.array([0.0, 10.0]), np.array([[0.5, 19.0]])
+    straight, bent = (road_ahead(here, 1j, 14, tree, np.array([2.1]), np.array([cost])) for cost in (0.0, 100.0))
     assert np.abs(straight[:, 0]).max() < 1e-6 and np.linalg.norm(bent - tree, axis=1).min() >= 2.1

@@ -10,6 +10,7 @@ from tree_perception.harvest.moving.blobs import PERSON_M, Blob
 _FALL_M, _FALL_RETURNS, _CROWN_M = 4.0, 8, 2.0  # so many returns that move so high, so near each other, are a tree
 _AGAIN_S, _SAME_WAY = 0.5, 0.25  # it is seen again so soon, and within so many radians; stirring foliage is not
 _DRAWN_S = 30.0  # after its fall, in which a tree is drawn through the head
+_HEAD_S, _HEAD_M = 1.0, 0.2  # the head is on the move if it has come so far within so long
 _TOWARDS = 0.8  # cosine between a velocity and the way to the head
 
 
@@ -19,6 +20,7 @@ class OwnWork:
     def __init__(self, reach_m: float) -> None:
         self._reach_m = reach_m
         self._head: complex | None = None
+        self._head_places: deque[tuple[float, complex]] = deque(maxlen=4)  # with their times
         self._last = (-np.inf, 0j)  # when and which way something last seemed to fall
         self._falls: deque[tuple[float, complex, complex]] = deque(maxlen=20)  # when, the head, and the way from there
 
@@ -27,6 +29,7 @@ class OwnWork:
         sensor = complex(*position[:2])
         if heads := [blob for blob in blobs if blob.top_m > PERSON_M and abs(blob.centre - sensor) <= self._reach_m]:
             self._head = max(heads, key=lambda blob: len(blob.points)).centre
+            self._head_places.append((time_s, self._head))
         if np.count_nonzero(high := heights > _FALL_M) < _FALL_RETURNS:
             return
         head = sensor if self._head is None or abs(self._head - sensor) > self._reach_m else self._head
@@ -39,6 +42,14 @@ class OwnWork:
             (last_s, last_way), self._last = self._last, (time_s, way := way / abs(way))
             if time_s - last_s < _AGAIN_S and abs(way - last_way) < _SAME_WAY:
                 self._falls.append((time_s, head, way))
+
+    def tows(self, place: complex, velocity: complex, time_s: float) -> bool:
+        """Whether something follows the head: it makes straight for it, while the head moves the same way."""
+        recent = [head for seen_s, head in self._head_places if time_s - seen_s <= _HEAD_S]
+        if not recent or abs(moved := recent[-1] - recent[0]) < _HEAD_M:
+            return False
+        ways = (moved, recent[-1] - place)
+        return all((velocity * way.conjugate()).real > _TOWARDS * abs(velocity) * abs(way) for way in ways)
 
     def draws(self, place: complex, velocity: complex, time_s: float) -> bool:
         """Whether something is on the line along which a tree has just fallen, and on its way to the head."""

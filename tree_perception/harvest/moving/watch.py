@@ -177,6 +177,8 @@ class Watch:
         tall = blob.top_m > PERSON_M or self.time_s <= track.own_until_s
         if tall and (track.falling or abs(offset) <= self._machine.reach_m + 1):
             return False
+        if tall and self._work.tows(blob.centre, track.velocity, self.time_s):  # a tree whose fall was not seen
+            return False
         # What a moving shadow uncovers seems to move too, but it neither enters free space nor leaves any.
         entered = max(free_in(earlier, blob.points).mean() for earlier in self._earlier())
         if max(entered, free_in(image, track.before[0].points).mean()) < _FREE_SHARE:

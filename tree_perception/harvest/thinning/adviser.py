@@ -1,5 +1,6 @@
 """Thinning advice as a step of the back end: it reads the map, plans, and keeps its advice with the saved map."""
 
+import cmath
 import math
 from collections import Counter
 from dataclasses import replace
@@ -8,19 +9,21 @@ from typing import Any, Literal
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import apply
+from tree_perception.core.events import EventLog
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree
 from tree_perception.harvest.machine import Chassis
 from tree_perception.harvest.thinning import roads
+from tree_perception.harvest.thinning.audit import AdviceHistory
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
 from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
-from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, saved_advice, terms_of
+from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, joined_advice, terms_of
 from tree_perception.harvest.thinning.spared import Spared
 from tree_perception.harvest.thinning.targets import Targets
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.stand_map import StandMap
+from tree_perception.mapping.tree import MappedTree
 from tree_perception.settings import Settings
 
 _PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
@@ -31,14 +34,17 @@ _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare befo
 class Adviser:
     """For the current piece of a map."""
 
-    def __init__(self, settings: Settings, stand: StandMap, chassis: Chassis) -> None:
+    def __init__(self, settings: Settings, stand: StandMap, chassis: Chassis, events: EventLog) -> None:
         self._settings, self._stand, thinning = settings, stand, settings.thinning
         self._planner, self._chassis = Planner(thinning, settings.machine.reach_m), chassis
         self._earlier_roads: Floats = np.zeros((0, 2))  # of the pieces that have joined
+        self._joined: set[int] = set()  # their numbers
+        self._history = AdviceHistory(events)
         self._spared, self._targets = Spared(settings, stand), Targets(settings, stand)
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
         self._terms = terms_of(settings)
         self._planned: tuple[Stems, Grids] | None = None
+        self._is_settled = False  # the trees around have been found
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
         self.guidance = Guidance()
 
@@ -60,19 +66,27 @@ class Adviser:
     def follow_joins(self) -> None:
         """Take the advice and the roads of the pieces that have joined. Their advice is the older, and stands."""
         trees, planner = self._stand.trees, self._planner
-        paths: list[Floats] = [np.zeros((0, 2))]
-        for join in self._stand.joins.values():
-            saved = saved_advice(join.piece.properties, self._settings)
-            planner.reasons |= saved.reasons
-            paths.append(apply(join.map_from_piece, np.pad(saved.path, ((0, 0), (0, 1))))[:, :2])
-        self._earlier_roads = np.vstack(paths)
+        joins = self._stand.joins
+        inherited = joined_advice([join for k, join in joins.items() if k not in self._joined], self._terms).reasons
+        planner.reasons |= inherited
+        self._history.inherit(inherited)
+        self._earlier_roads, self._joined = joined_advice(joins.values(), self._terms).path, set(joins)
         self._follow_ids()
         planner.felled = {tree.id for tree in trees.by_id.values() if tree.fate.felled}
         for tree_id in planner.reasons:
             if (radius_m := trees.by_id[tree_id].stem.radius_m) >= self._settings.thinning.min_dbh_m / 2:
                 planner.basal_areas_m2[tree_id] = math.pi * radius_m**2
         self._planned, self._pace, self._first_new_id = None, Pace(_PLAN_M, 180.0, _PLAN_S), trees.next_id
+        planner.road_ahead = np.zeros((0, 2))  # the frame may be another now
         self._save(self._roads())
+
+    def settle_felled(self, tree: MappedTree) -> Reason | None:
+        """Give a tree that has just gone the advice that it had before the crane's approach, and return that."""
+        if (reason := self._history.before_approach(tree)) is None:
+            self._planner.forget(tree.id)
+        else:
+            self._planner.reasons[tree.id] = reason
+        return reason
 
     def advised(self, trees: list[Tree]) -> list[Tree]:
         """The rows with their advice."""
@@ -91,8 +105,6 @@ class Adviser:
             "cut": counts["cut"],
             "leave": counts["leave"],
             "basal_area_removal": removed_m2 / all_m2 if all_m2 else None,
-            "felled_as_advised": sum(reasons[k].advice == "cut" for k in self._planner.felled if k in reasons),
-            "felled_against_advice": sum(reasons[k].advice == "leave" for k in self._planner.felled if k in reasons),
         } | ({"site_refused": self._spared.refusal} if self._spared.refusal else {})
 
     def warning(self, among: list[int] | None = None) -> str:
@@ -123,16 +135,23 @@ class Adviser:
         stems = self._stems(here)
         near = stems.ids[np.linalg.norm(stems.xy - here, axis=1) <= reach_m]
         unsettled = np.count_nonzero(near >= self._first_new_id) > max(_NEW_SHARE * len(near), 3)
+        self._is_settled |= not unsettled and bool((stems.ids < self._first_new_id).any())
         self._first_new_id, self._planned = trees.next_id, (stems, grids)
         if not (patient and unsettled):
-            self._planner.plan(stems, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable)
+            self._planner.plan(stems, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable, self._course())
             self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
         self._save(path)
+
+    def _course(self) -> roads.Course:
+        machine, site = self._chassis.machine(), self._spared.site
+        heading = cmath.exp(1j * machine.heading_rad) if machine and machine.knows_heading else None
+        return roads.Course(heading, tuple(site.lines("road")) if site else ())
 
     def _withdraw_cuts(self) -> None:
         """The map's place on the Earth changes, also under trees that the machine has long passed."""
         reasons = self._planner.reasons
-        cut = [k for k, reason in reasons.items() if reason.advice == "cut" and k not in self._planner.felled]
+        trees = self._stand.trees.by_id
+        cut = [k for k, reason in reasons.items() if reason.advice == "cut" and not trees[k].fate.felled]
         if not self._spared.lacks_site:
             self._name_spared(cut)
             return
@@ -156,15 +175,18 @@ class Adviser:
     def _guide(self, path: Floats, stamp_s: float) -> None:
         machine = self._chassis.machine()
         assert machine
-        thinning, here, planner = self._settings.thinning, machine.crane_foot[:2], self._planner
+        thinning, planner = self._settings.thinning, self._planner
         last_road_m = roads.last_road_m(path, thinning.road_width_m, 2 * thinning.road_spacing_m)
         guidance = Guidance(last_road_m=last_road_m, warning=self._waiting, site_lines=self._spared.lines)
         guidance = guidance.with_targets((), self._waiting or "nothing has been planned yet")
         if self._planned and not self._waiting:
             stems, grids = self._planned
             guidance = self._targets.named_in(guidance, planner.reasons, machine, stamp_s)
-            standing, planned = planner.densities(stems, here, lambda xy: seen_area(grids, xy)[1]) or (None, None)
-            guidance = replace(guidance, standing=standing, planned=planned, warning=self.warning(stems.ids.tolist()))
+            road = roads.on_ground(planner.road_ahead, grids)
+            guidance = replace(guidance, road_ahead=road, warning=self.warning(stems.ids.tolist()))
+            if self._is_settled:
+                standing, planned = planner.densities(stems, path, lambda xy: seen_area(grids, xy)[1]) or (None, None)
+                guidance = replace(guidance, standing=standing, planned=planned)
         self.guidance = guidance
 
     def _with_advice(self, tree: Tree) -> Tree:
@@ -187,5 +209,6 @@ class Adviser:
             planner.forget(tree_id)
 
     def _save(self, path: Floats) -> None:
+        self._history.note(self._planner.reasons)
         advice = SavedAdvice(self._planner.reasons, path, self.summary(), self.warning())
         self._stand.properties[PROPERTY] = advice.as_json(self._terms)

@@ -1,7 +1,7 @@
 """Advice for the trees within reach of the path, planned on a plot that moves with the machine.
 
 Trees beyond reach ahead are planned too, but only so that the others are chosen well. Advice that was given stands,
-unless a neighbour is felled against it or the strip road turns towards the tree.
+unless a neighbour is felled against it, or the strip road turns towards the tree or away from it.
 """
 
 import math
@@ -12,10 +12,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Mask
+from tree_perception.harvest.machine import travel_direction
 from tree_perception.harvest.stand_figures import M2_PER_HA
 from tree_perception.harvest.thinning.competition import Competition
 from tree_perception.harvest.thinning.records import Density, Reason, Stems
-from tree_perception.harvest.thinning.roads import road_ahead
+from tree_perception.harvest.thinning.roads import Course, in_steps, planned_ahead, road_ahead
 from tree_perception.settings.harvest import ThinningSettings
 
 PLOT_REACHES, _AHEAD_REACHES = 3.0, 1.4  # the plot's radius and the road's length, in reaches of the crane
@@ -24,6 +25,8 @@ _AROUND_M, _LEAST_SEEN = 3.0, 0.6  # so much of the ground so near a tree must h
 _RING = _AROUND_M * np.sqrt((np.arange(12) + 0.5) / 12) * np.exp(2.4j * np.arange(12))  # evenly over a disc
 _SIZE_WEIGHTS = (2.0, 3.0, 4.0)  # where the removal limit is in the way, thinner trees are taken for the same number
 _LEAST_AREA_M2 = 50.0
+_RIM_REACHES = 0.7  # from the trail, beyond which the ground counts ever less towards the density that is shown
+_ROAD_PLAY_M = 0.5  # by which a road must have moved clear of a tree, for the tree's advice to be withdrawn
 _ROAD_COSTS = {Reason.ROAD: 0.0, Reason.KEPT: 100.0, Reason.CROP: 2.0, Reason.UNDERGROWTH: 0.1}  # any other: 1
 _SETTLED = (Reason.ROAD, Reason.SUPPRESSED, Reason.CROWDED, Reason.CROP, Reason.LIMIT)
 
@@ -39,6 +42,7 @@ class _Plot:
     area_m2: float
     spacing_m: float  # between the trees, if they stood on a square grid at the target
     on_road: Mask
+    off_road: Mask  # well clear of the road ahead, of the trail and of the planned roads
 
 
 class Planner:
@@ -49,15 +53,21 @@ class Planner:
         self.reasons: dict[int, Reason] = {}
         self.felled: set[int] = set()  # of the advised trees
         self.basal_areas_m2: dict[int, float] = {}  # of the advised trees that count
+        self.road_ahead: Floats = np.zeros((0, 2))  # as last planned
 
-    def plan(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None = None) -> None:
+    def plan(
+        self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None = None, course: Course | None = None
+    ) -> None:
         """Advise on `stems`, which are all within `PLOT_REACHES` of the end of `path` (n, 2).
 
         Only the `workable` ground is brought to the target, or its edge would be cut harder for what stands beyond.
+        Without a `course`, the machine heads the way that it last drove.
         """
+        course = course or Course(travel_direction(path))
+        self.road_ahead = self._lay_road(stems, path[-1], course)
         if not len(stems.ids):
             return
-        plot = self._plot(stems, path, seen, workable)
+        plot = self._plot(stems, path, seen, workable, course)
         self._follow_fellings(stems, plot)
         small, ids = stems.dbh_m < self._settings.min_dbh_m, stems.ids.tolist()
         advised = plot.advisable | np.array([tree_id in self.reasons for tree_id in ids])
@@ -68,7 +78,7 @@ class Planner:
                 self.reasons[ids[k]] = Reason.KEPT
             elif plot.on_road[k] and stems.sure[k]:
                 self.reasons[ids[k]] = Reason.ROAD
-            elif self.reasons.get(ids[k]) not in _SETTLED:
+            elif (reason := self.reasons.get(ids[k])) not in _SETTLED or (reason is Reason.ROAD and plot.off_road[k]):
                 self.reasons[ids[k]] = Reason.UNDERGROWTH if small[k] else Reason.UNSURE
         self._choose(stems, plot, advised)
 
@@ -88,27 +98,49 @@ class Planner:
         advice = [self.reasons.get(tree_id, Reason.CROP).advice for tree_id in stems.ids.tolist()]
         return (np.array(advice, str) == "cut") & ~stems.felled
 
-    def densities(self, stems: Stems, here: Floats, seen: Seen) -> tuple[Density, Density] | None:
-        """Within reach: now, and once the advice is followed. None while too little has been seen."""
-        area_m2 = np.count_nonzero(seen(_lattice(here, self._reach_m)))
-        if area_m2 < _LEAST_AREA_M2:
+    def densities(self, stems: Stems, path: Floats, seen: Seen) -> tuple[Density, Density] | None:
+        """Within reach of the last of `path` (n, 2): now, and once the advice is followed.
+
+        The ground fades out behind the machine and at the rim of its reach, so that no tree enters or leaves the count
+        with a jump. None while too little has been seen.
+        """
+        here, reach_m = path[-1], self._reach_m
+        driven = cKDTree(path[np.linalg.norm(path - here, axis=1) < (PLOT_REACHES + 1) * reach_m])
+
+        def weights(xy: Floats) -> Floats:
+            fading = np.interp(np.linalg.norm(xy - here, axis=1) / reach_m, [_AHEAD_REACHES, PLOT_REACHES], [1, 0])
+            reaches = driven.query(xy, distance_upper_bound=reach_m)[0] / reach_m
+            return fading * np.interp(reaches, [_RIM_REACHES, 1], [1, 0]) * seen(xy)
+
+        if (area_m2 := weights(_lattice(here, PLOT_REACHES * reach_m)).sum()) < _LEAST_AREA_M2:
             return None
-        inside = (np.linalg.norm(stems.xy - here, axis=1) <= self._reach_m) & seen(stems.xy)
-        standing, per_ha = inside & ~stems.felled & (stems.dbh_m >= self._settings.min_dbh_m), M2_PER_HA / area_m2
+        counts = ~stems.felled & (stems.dbh_m >= self._settings.min_dbh_m)
+        standing = counts * weights(stems.xy) * M2_PER_HA / area_m2
         now, planned = (
-            Density(float(per_ha * left.sum()), float(per_ha * stems.basal_area_m2[left].sum()))
-            for left in (standing, standing & ~self.to_cut(stems))
+            Density(float(per_ha.sum()), float(per_ha @ stems.basal_area_m2))
+            for per_ha in (standing, standing * ~self.to_cut(stems))
         )
         return now, planned
 
-    def _plot(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None) -> _Plot:
-        settings, reach_m, here = self._settings, self._reach_m, path[-1]
-        clearances_m = (settings.road_width_m + stems.dbh_m) / 2 * (settings.road_width_m > 0)
+    def _clearances_m(self, stems: Stems) -> Floats:
+        """From the middle of a road, within which each stem is in the way."""
+        width_m = self._settings.road_width_m
+        return (width_m + stems.dbh_m) / 2 if width_m else np.zeros(len(stems.ids))
+
+    def _lay_road(self, stems: Stems, here: Floats, course: Course) -> Floats:
+        length_m = _AHEAD_REACHES * self._reach_m
+        if (planned := planned_ahead(here, course, length_m, self._reach_m)) is not None:
+            return planned
+        if course.heading is None:
+            return np.zeros((0, 2))
         costs = np.array([_ROAD_COSTS.get(self.reasons.get(k, Reason.UNSURE), 1.0) for k in stems.ids.tolist()])
         costs = np.where(stems.kept, _ROAD_COSTS[Reason.KEPT], costs) * ~stems.felled
-        ahead = road_ahead(path, _AHEAD_REACHES * reach_m, stems.xy, clearances_m, costs)
+        return road_ahead(here, course.heading, length_m, stems.xy, self._clearances_m(stems), costs)
+
+    def _plot(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None, course: Course) -> _Plot:
+        settings, reach_m, here = self._settings, self._reach_m, path[-1]
         driven = cKDTree(path[np.linalg.norm(path - here, axis=1) < (PLOT_REACHES + 1) * reach_m])
-        roads = cKDTree(ahead)
+        roads = cKDTree(self.road_ahead)
         around = (stems.xy[:, None] + np.column_stack([_RING.real, _RING.imag])).reshape(-1, 2)
         known = seen(around).reshape(-1, len(_RING)).mean(axis=1) >= _LEAST_SEEN
         advisable = known & seen(stems.xy) & (driven.query(stems.xy)[0] <= reach_m)
@@ -126,8 +158,13 @@ class Planner:
         spacing_m, cells = self._spacing_m(stems.basal_area_m2[large]), _lattice(here, PLOT_REACHES * reach_m)
         # A clearing is no part of the stand, and no reason to leave its edge dense.
         stocked = cKDTree(stems.xy[large]).query(cells)[0] <= spacing_m + settings.road_width_m / 4
-        on_road = roads.query(stems.xy)[0] < clearances_m
-        return _Plot(advisable, large * weights(stems.xy), float(weights(cells[stocked]).sum()), spacing_m, on_road)
+        to_clear = np.vstack([self.road_ahead, *map(in_steps, course.planned)])
+        to_clear = to_clear[np.linalg.norm(to_clear - here, axis=1) < (PLOT_REACHES + 1) * reach_m]
+        clearances_m, from_road_m = self._clearances_m(stems), cKDTree(to_clear).query(stems.xy)[0]
+        off_road = np.minimum(from_road_m, driven.query(stems.xy)[0]) > clearances_m + _ROAD_PLAY_M
+        off_road &= len(to_clear) > 0  # after a restart, the road is not known until the machine has driven
+        area_m2 = float(weights(cells[stocked]).sum())
+        return _Plot(advisable, large * weights(stems.xy), area_m2, spacing_m, from_road_m < clearances_m, off_road)
 
     def _spacing_m(self, basal_areas_m2: Floats) -> float:
         settings, mean_m2 = self._settings, basal_areas_m2.mean() if len(basal_areas_m2) else 0.01

@@ -94,6 +94,7 @@ class Guidance:
     map_from_grip: Floats | None = None  # on its axis at the grip height: z along the stem, x away from the machine
     standing: Density | None = None
     planned: Density | None = None  # once the advised trees are cut
+    road_ahead: Floats | None = None  # (n, 3) on the ground, onward from the chassis
     last_road_m: float | None = None  # to the nearest earlier strip road alongside
     why_no_tree: str = ""  # while there is no `next_tree`
     warning: str = ""  # why the advice stops short of the target, or is not given

@@ -1,6 +1,6 @@
 """The advice that a piece of the map keeps among its properties."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.geometry.poses import apply
 from tree_perception.harvest.thinning.records import Reason
+from tree_perception.mapping.piece import Piece
+from tree_perception.mapping.stand_map import Join, StandMap
 from tree_perception.settings import Settings
 
 if TYPE_CHECKING:
@@ -61,13 +64,40 @@ def terms_of(settings: Settings) -> dict[str, Any]:
     return terms
 
 
-def saved_advice(properties: Mapping[str, Any], settings: Settings) -> SavedAdvice:
-    """Without the advice that was given on other terms, or cannot be read: that is planned again."""
+def saved_advice(piece: Piece, settings: Settings) -> SavedAdvice:
+    """What was given on other terms, or cannot be read, is planned again. A felled tree keeps its advice."""
+    return _on_terms(piece, terms_of(settings))
+
+
+def joined_advice(joins: Iterable[Join], terms: Any) -> SavedAdvice:
+    """That of the pieces that have joined, with their roads in the current one's frame."""
+    reasons: dict[int, Reason] = {}
+    paths: list[Floats] = [np.zeros((0, 2))]
+    for join in joins:
+        saved = _on_terms(join.piece, terms)
+        reasons |= saved.reasons
+        paths.append(apply(join.map_from_piece, np.pad(saved.path, ((0, 0), (0, 1))))[:, :2])
+    return SavedAdvice(reasons, np.vstack(paths))
+
+
+def pass_advice_on(stand: StandMap) -> None:
+    """In a shift without a target, keep what the pieces that have joined were advised, on the terms of the first."""
+    stand.properties.pop(PROPERTY, None)
+    for join in stand.joins.values():
+        if isinstance(first := join.piece.properties.get(PROPERTY), dict):
+            joined = joined_advice(stand.joins.values(), terms := first.get("terms", {}))
+            stand.properties[PROPERTY] = joined.as_json(terms) | {"summary": first.get("summary", {})}
+            return
+
+
+def _on_terms(piece: Piece, terms: Any) -> SavedAdvice:
     advice = SavedAdvice()
     with suppress(TypeError, KeyError, ValueError, AttributeError):
-        saved = properties[PROPERTY]
+        saved = piece.properties[PROPERTY]
         advice = SavedAdvice(path=np.array(saved["path_cm"], float).reshape(-1, 2) / 100)
-        if saved["terms"] == terms_of(settings):
-            reasons = {k: Reason[name] for name, ids in saved["advice"].items() for k in ids}
-            advice = SavedAdvice(reasons, advice.path, dict(saved.get("summary", {})), str(saved.get("warning", "")))
+        reasons = {k: Reason[name] for name, ids in saved["advice"].items() for k in ids}
+        if saved["terms"] == terms:
+            return SavedAdvice(reasons, advice.path, dict(saved.get("summary", {})), str(saved.get("warning", "")))
+        felled = (k for k, (_, fate) in piece.trees.items() if fate.felled)
+        return SavedAdvice({k: reasons[k] for k in felled if k in reasons}, advice.path)
     return advice
