@@ -29,29 +29,32 @@ from tree_perception.stems.records import Landmarks, Sighting
 
 PER_M2, SEEN, OVERLAP_M, SCATTER_M, DRIFT_M = 0.07, 0.9, 15.0, 0.03, 0.5
 SECTIONS_M = np.arange(0.5, 3.6, 0.5)
+CASES = {  # a title, the kind of file, and by how much neighbours overlap
+    "maps": ("saved maps", ".sqlite", OVERLAP_M),
+    "lists": ("lists of x, y and DBH", ".csv", OVERLAP_M),
+    "apart": ("saved maps that share no tree", ".sqlite", -OVERLAP_M),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--maps", type=int, default=20)
     parser.add_argument("--trees", type=int, default=5000, help="in each map")
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, help="keep the maps and the results here")
     args = parser.parse_args()
-    random = np.random.default_rng(args.seed)
     print("| inputs | CPU, s | wall, s | memory, MB | pieces | doubled | confused |\n|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        for name, suffix, overlap_m in (
-            ("saved maps", ".sqlite", OVERLAP_M),
-            ("lists of x, y and DBH", ".csv", OVERLAP_M),
-            ("saved maps that share no tree", ".sqlite", -OVERLAP_M),
-        ):
-            (folder := (args.out or Path(scratch)) / name.replace(" ", "_")).mkdir(parents=True)
+        for case in args.cases:
+            name, suffix, overlap_m = CASES[case]
+            (folder := (args.out or Path(scratch)) / case).mkdir(parents=True)
+            random = np.random.default_rng(args.seed)
             truth = write_inputs(random, folder, suffix, args.maps, args.trees, overlap_m)
             print(f"| {name} | {merge(folder, truth)} |", flush=True)
     print("\n| stems/ha | first search, s | found, s | absent, s | found of 20 |\n|---|---|---|---|---|")
     for per_m2 in (PER_M2, 0.2):
-        print(f"| {per_m2 * 1e4:.0f} | {recognise(random, args.maps * args.trees, per_m2)} |")
+        print(f"| {per_m2 * 1e4:.0f} | {recognise(np.random.default_rng(args.seed), args.maps * args.trees, per_m2)} |")
 
 
 def forest(random: np.random.Generator, size_m: Floats, per_m2: float) -> Landmarks:
