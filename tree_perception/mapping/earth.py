@@ -40,7 +40,8 @@ class Earth:
         self._may_level = True  # not in the frame of another piece that gravity has not levelled
         self._verticals: dict[int, tuple[int, Vertical]] = {}
         self._fixes, self._fitted = array("d"), 0
-        self._off_clock, self._taken_off_s = False, 0.0
+        self._lead_s: float | None = None  # this and the next as in the latest `PairedFix`
+        self._taken_off_s = 0.0
         self._anchoring: Anchoring | None = None
         self.expects_flight = False
         self._feet: Feet | None = None
@@ -76,7 +77,7 @@ class Earth:
                 self._verticals[node // _VERTICAL_NODES], self._properties[LEVELLED] = (node, vertical), True
         for fix in fixes:
             self._fixes.extend([node, fix.time_s, fix.claimed_m, *fix.place, *fix.antenna])
-            self._off_clock, self._taken_off_s = fix.off_clock, fix.taken_off_s
+            self._lead_s, self._taken_off_s = fix.lead_s, fix.taken_off_s
         if len(self._fixes) // 9 >= max(self._fitted + _REFIT_FIXES, self._fitted * _REFIT_GROWTH):
             self.fit()
 
@@ -115,7 +116,7 @@ class Earth:
             return
         rows, self._fitted = self._table(), len(self._fixes) // 9
         fixes = rows[:, _TIME], rows[:, _PLACE], rows[:, _CLAIMED]
-        found = fit_anchor(*fixes, self._antennas(rows), self._saved, self._off_clock)
+        found = fit_anchor(*fixes, self._antennas(rows), self._saved, self._lead_s)
         if found in (DISAGREES, OTHER_CLOCK):  # what the first fixes said no longer holds
             self._set_anchor(self._saved)
         if isinstance(found, str):

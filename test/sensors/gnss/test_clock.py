@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.geometry.geodesy import TangentPlane
@@ -24,9 +25,9 @@ def straight(times_s):
     return np.outer(times_s, [2, 0, 0])
 
 
-def fitted(seen, driven, error_m=0.03, off_clock=False):
+def fitted(seen, driven, error_m=0.03, lead_s=None):
     places = TRUE.to_degrees(seen + np.random.default_rng(0).normal(0, error_m, seen.shape))
-    return fit_anchor(TIMES_S, places, np.full(len(seen), error_m), driven, None, off_clock)
+    return fit_anchor(TIMES_S, places, np.full(len(seen), error_m), driven, None, lead_s)
 
 
 def error_m(anchor):
@@ -40,8 +41,18 @@ def test_the_path_shows_the_offset(ahead_s):
 
 
 def test_an_offset_that_the_path_cannot_show_places_nothing():
-    assert fitted(straight(TIMES_S - 1.1), straight(TIMES_S), off_clock=True) == OTHER_CLOCK
+    assert fitted(straight(TIMES_S - 1.1), straight(TIMES_S), lead_s=1.3) == OTHER_CLOCK
     assert error_m(fitted(straight(TIMES_S), straight(TIMES_S)).anchor) < 0.02
+
+
+@pytest.mark.parametrize("error_m", [0.3, 1.5])
+def test_a_machine_that_sways_at_one_speed_feigns_no_offset(error_m):
+    rng, times_s = np.random.default_rng(0), np.arange(80.0)
+    for _ in range(25):
+        driven = straight(times_s) + 0.15 * np.sin(np.outer(times_s, rng.uniform(0.5, 3, 3)))
+        errors = lfilter([0.44], [1, -0.9], rng.normal(0, error_m, driven.shape), axis=0)
+        found = fit_anchor(times_s, TRUE.to_degrees(driven + errors), np.full(80, error_m), driven)
+        assert found.clock.ahead_s == 0
 
 
 def kinked(points, at=75):
@@ -72,5 +83,5 @@ def test_a_clock_that_is_far_off_is_found_from_when_the_fixes_come(ahead_s):
         receiver.follow(1000 + n / 10, Motion(np.eye(3), place), started=not n)
     fixes = receiver.take()
     columns = (np.array([getattr(fix, name) for fix in fixes]) for name in ("time_s", "place", "claimed_m", "antenna"))
-    assert error_m(fit_anchor(*columns, None, fixes[-1].off_clock).anchor) < 0.05
+    assert error_m(fit_anchor(*columns, None, fixes[-1].lead_s).anchor) < 0.05
     assert ("clock" in receiver.status().advice) == bool(ahead_s) and not receiver.status().problem

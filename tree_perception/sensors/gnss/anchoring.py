@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.geometry.geodesy import TangentPlane
-from tree_perception.sensors.gnss.clock import AntennaPath, Offset, find_offset
+from tree_perception.sensors.gnss.clock import MOST_SIGMA_S, AntennaPath, Offset, find_offset
 from tree_perception.sensors.gnss.errors import Complexes, Regression, regress
 
 LEAST_FIXES = 10
@@ -19,7 +19,6 @@ _FAR, _JUMP = 3.5, 4.0  # median misses from the fit, and from a fix's neighbour
 _LEAST_MISS = 0.3  # of what is claimed, by which a fix may always be off
 _STRETCH = 0.1  # by which the fixes' path may be longer or shorter than the lidar's, beyond chance
 _FITTING_SHARE, _FLATTERY, _DRIFT = 0.75, 6.0, 0.02  # so many fixes miss by under so many claims, and share of the path
-_MOST_CLOCK_SIGMA_S = 0.5
 _LASTING = 0.3  # share of an error that no averaging removes
 
 TOO_FEW = "GNSS has not placed the map: there are too few fixes."
@@ -48,12 +47,12 @@ def fit_anchor(
     claimed_m: Floats,
     points: Floats,
     earlier: Anchor | None = None,
-    off_clock: bool = False,
+    lead_s: float | None = None,
 ) -> Anchoring | str:
     """The anchor that lays `points` (n, 3) of the map on `places`, or else why there is none.
 
     `places` are latitude, longitude and altitude, which may be NaN. An `earlier` anchor of the same map is refined.
-    `off_clock` says that the fixes arrive too early or too late for their stamps.
+    `lead_s` is how far the fixes' times lead the scans' as they arrive, if that shows another clock.
     """
     if len(np.unique(times_s)) < LEAST_FIXES:
         return TOO_FEW
@@ -64,8 +63,8 @@ def fit_anchor(
     near, steady, misses_m = _inliers(seen, points[:, :2] @ [1, 1j], claimed_m)
     if (kept := near & steady).sum() < LEAST_FIXES:
         return TOO_FEW
-    clock = find_offset(times_s[steady], seen[steady], claimed_m[steady], path, off_clock)
-    if clock.sigma_s > _MOST_CLOCK_SIGMA_S:
+    clock = find_offset(times_s[steady], seen[steady], claimed_m[steady], path, lead_s)
+    if clock.sigma_s > MOST_SIGMA_S:
         return OTHER_CLOCK
     if clock.ahead_s:
         points, known = path.at(times_s - clock.ahead_s)

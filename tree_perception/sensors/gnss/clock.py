@@ -16,7 +16,12 @@ _MOST_FIXES, _LEAST_FIXES = 300, 8
 _STEP_FIXES = 3  # over which the two paths' steps are compared, so that an error that wanders counts for little
 _GAP_S, _GAP_M = 3.0, 1.0  # the path is not known between two fixes that are so far apart
 _BETTER = 0.95  # an offset that leaves more than this share of the miss is not worth a closer look
-_SURE, _SLIGHT_S = 3.5, 0.02  # deviations and seconds that an offset needs if nothing else speaks for it
+_LATENCY_S = 1.0  # by which the offset may differ from what the messages' arrival suggests
+_EVIDENCE, _SLIGHT_S = (
+    7.0,
+    0.02,
+)  # the log likelihood and the seconds that an offset needs if nothing else speaks for it
+MOST_SIGMA_S = 0.5  # beyond this the machine's swaying, which repeats itself, fits at several offsets
 
 
 @dataclass(frozen=True)
@@ -53,13 +58,16 @@ class AntennaPath:
         return np.interp(times_s, self._times_s, self._velocities[:, :2] @ [1, 1j])
 
 
-def find_offset(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath, suspected: bool) -> Offset:
+def find_offset(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath, lead_s: float | None) -> Offset:
     """The offset with which the places that were `seen` follow the path best.
 
-    Unless one is `suspected`, the clocks are taken to agree until the fixes clearly show otherwise.
+    `lead_s` is the one that the fixes' arrival suggests. Without it, the clocks are taken to agree until the fixes
+    clearly show otherwise.
     """
     misses = _step_misses(times_s, seen, claimed_m, path)
-    if not (suspected or misses.min() < _BETTER * misses[len(misses) // 2]):
+    if lead_s is not None:
+        misses[(abs(_OFFSETS_S - lead_s) > _LATENCY_S) & (_OFFSETS_S != 0)] = np.inf
+    elif not misses.min() < _BETTER * misses[len(misses) // 2]:
         return Offset()
     ahead_s, sigma_s = float(_OFFSETS_S[misses.argmin()]), math.inf
     for _ in range(2):
@@ -72,7 +80,26 @@ def find_offset(times_s: Floats, seen: Complexes, claimed_m: Floats, path: Anten
         turn = fit.values[1] / (abs(fit.values[1]) + 1e-9)
         ahead_s -= float(np.clip((fit.values[2] / turn).real, -1, 1))
         sigma_s = math.sqrt(fit.covariance[2, 2].real / 2)
-    return Offset(ahead_s, sigma_s) if suspected or abs(ahead_s) > max(_SURE * sigma_s, _SLIGHT_S) else Offset()
+    if lead_s is not None:
+        return Offset(ahead_s, sigma_s)
+    is_shown = sigma_s < MOST_SIGMA_S and abs(ahead_s) > _SLIGHT_S
+    return (
+        Offset(ahead_s, sigma_s)
+        if is_shown and _gain(times_s, seen, claimed_m, path, ahead_s) > _EVIDENCE
+        else Offset()
+    )
+
+
+def _gain(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath, ahead_s: float) -> float:
+    """By how much the log likelihood of the fixes is larger with this offset than without."""
+    points, known = path.at(times_s - np.array([[ahead_s], [0.0]]))
+    if (both := known.all(axis=0)).sum() < _LEAST_FIXES:
+        return 0.0
+    evidence = []
+    for driven in points[:, both, :2] @ [1, 1j]:
+        terms = np.column_stack([np.ones(len(driven)), driven - driven.mean()])
+        evidence.append(regress(times_s[both], claimed_m[both], terms, seen[both]).evidence)
+    return evidence[0] - evidence[1]
 
 
 def _step_misses(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath) -> Floats:

@@ -31,6 +31,7 @@ class Regression:
     covariance: Complexes  # (k, k); half of it falls on the real parts, and half on the imaginary
     scale: float  # of the errors, over what was claimed
     wander_s: float
+    evidence: float  # the logarithm of the likelihood, to compare with another fit of the same fixes and as many terms
 
 
 def regress(times_s: Floats, claimed_m: Floats, terms: Complexes, places: Complexes) -> Regression:
@@ -54,7 +55,7 @@ def regress(times_s: Floats, claimed_m: Floats, terms: Complexes, places: Comple
         fits.append((values, variance * np.linalg.inv(normal), math.log(variance / 2) / 2, math.log(wander_s)))
     weights = np.exp(np.array(scores) - max(scores))
     values, covariance, scale, wander = (np.average(part, axis=0, weights=weights) for part in zip(*fits, strict=True))
-    return Regression(values, covariance, math.exp(scale), math.exp(wander))
+    return Regression(values, covariance, math.exp(scale), math.exp(wander), max(scores) + math.log(weights.sum()))
 
 
 @kernel

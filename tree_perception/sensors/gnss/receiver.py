@@ -35,7 +35,7 @@ class PairedFix:
     place: Floats  # (3,) latitude, longitude and altitude, which may be NaN
     claimed_m: float
     antenna: Floats  # (3,) in odom
-    off_clock: bool = False  # the fixes come too early or too late for their stamps to be on the lidar's clock
+    lead_s: float | None = None  # of `time_s` over the scans that come with it, if that shows another clock
     taken_off_s: float = 0.0  # its stamp less `time_s`, where that clock is far off
 
 
@@ -50,7 +50,8 @@ class Receiver:
         self._last: PairedFix | None = None
         self._usable_s, self._valid, self._unmatched = math.nan, 0, 0
         self._leads: deque[tuple[float, float]] = deque(maxlen=_LEADS)  # a fix's stamp, and its lead over the scans'
-        self._taken_off_s, self._off_clock = 0.0, False
+        self._taken_off_s = 0.0
+        self._lead_s: float | None = None  # their usual one, if that is more than latency
 
     def add(self, fix: Fix) -> None:
         """Take a fix. Some drivers send zeros while they have none."""
@@ -80,8 +81,8 @@ class Receiver:
         """Whether fixes are coming."""
         problem = _OUTAGE if self._poses and self._poses[-1][0] - self._usable_s > _OUTAGE_S else ""
         advice = _NO_MOUNT.format(self._frame) * (self._mounts.main_from(self._frame) is None)
-        if self._off_clock:
-            advice = f"{advice} {_OFF_CLOCK.format(self._leads[-1][1])}".strip()
+        if self._lead_s is not None:
+            advice = f"{advice} {_OFF_CLOCK.format(self._lead_s)}".strip()
         return SensorStatus("gnss", _OTHER_CLOCK if self._unmatched > 5 else problem, {"fixes": self._valid}, advice)
 
     def _time_s(self, fix: Fix) -> float:
@@ -95,9 +96,9 @@ class Receiver:
         leads_s = sorted(lead_s for _, lead_s in self._leads)
         if len(leads_s) == _LEADS and leads_s[-1] - leads_s[0] < _STEADY_S:
             lead_s = leads_s[_LEADS // 2]
-            self._off_clock = abs(lead_s) > _LATENCY_S
+            self._lead_s = lead_s if abs(lead_s) > _LATENCY_S else None
             if abs(lead_s - self._taken_off_s) > _FAR_S:
-                self._taken_off_s = lead_s if self._off_clock else 0.0
+                self._taken_off_s = self._lead_s or 0.0
 
     def _pair(self, fix: Fix) -> None:
         time_s, last = self._time_s(fix), self._last
@@ -112,5 +113,6 @@ class Receiver:
             claimed_m = max(fix.sigma_m or _UNCLAIMED_M, _UNKNOWN_MOUNT_M if mount is None else _BEST_M)
             altitude_m = fix.altitude_m if abs(fix.altitude_m) < 10_000 else math.nan
             place = np.array([fix.latitude, fix.longitude, altitude_m])
-            self._last = PairedFix(time_s, place, claimed_m, antenna, self._off_clock, self._taken_off_s)
+            lead_s = None if self._lead_s is None else self._lead_s - self._taken_off_s
+            self._last = PairedFix(time_s, place, claimed_m, antenna, lead_s, self._taken_off_s)
             self._paired.append(self._last)
