@@ -5,10 +5,11 @@ import pytest
 
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.records import FREE, OCCUPIED
+from tree_perception.odometry.structure import Structure
 from tree_perception.sim.motion import Gait
-from tree_perception.sim.raycast import NO_PARTS
+from tree_perception.sim.raycast import NO_PARTS, Caster
 from tree_perception.sim.score import score
-from tree_perception.sim.site import Puddles, forwarder, log_pile, pickup
+from tree_perception.sim.site import Puddles, forwarder, house, log_pile, pickup
 from tree_perception.sim.world import TERRAIN_CELL_M, Stand
 
 LANDING = Stand(500, spruce_share=0, saplings_per_ha=0, bushes_per_ha=0, rocks_per_ha=0, relief_m=0.1)
@@ -66,3 +67,16 @@ def test_what_arrives_while_the_machine_stands_is_occupied(trial, simulate, thin
     run.feed(scans)
     cells = run.cells(returns_on(drive, scans[-2:], foot, (4.6, 1.6)))
     assert np.mean(cells == OCCUPIED) > 0.85 and np.mean(cells == FREE) < 0.01
+
+
+def test_walls_hold_the_pose_where_no_stems_stand(trial, simulate, bare, monkeypatch):
+    drive, run = simulate(bare, waypoints=ROAD, gait=Gait(3.0), lidar={"fov_deg": 360}), trial()
+    drive.world.terrain[:] = 0
+    drive.world.parts += [house((x, y, 0), 7, 6) for x in (-9, 3, 15) for y in (-12, 5)]
+    drive._caster = Caster(drive.world)
+    scans = list(drive.scans(40))
+    run.feed(scans[:8])
+    monkeypatch.setattr(Structure, "align", lambda *_: pytest.fail("the walls should have been enough"))
+    run.feed(scans[8:])
+    figures = score(drive.truth(), run.pipeline.result())
+    assert figures["scans_posed"] == 1 and figures["ate_m"] < 0.03

@@ -1,4 +1,4 @@
-"""Twelve unknowns a sweep, the pose and the velocity within it, from returns against stem surfaces and ground.
+"""Twelve unknowns a sweep, the pose and the velocity within it, from returns against stems, ground and walls.
 
 An iterated Kalman update: Gauss-Newton steps on the returns, with the predicted motion as the prior.
 """
@@ -15,6 +15,7 @@ from tree_perception.core.motion import Motion
 from tree_perception.ground import planes
 from tree_perception.ground.planes import GroundPlanes, locate, plane_variance, plane_z
 from tree_perception.odometry.records import Aligned, Fit, Near
+from tree_perception.odometry.walls import Walls
 from tree_perception.sensors.lidar.sweep import Moving, Returns, Sweep, Triple, moving, place, turned
 from tree_perception.stems import shape
 from tree_perception.stems.shape import axis_at, section_miss, shape_of
@@ -30,12 +31,14 @@ _SLIGHT, _SWEPT_S = 0.04, 0.05  # after a step within this share of the gate, ev
 _WIDTH = 2.5  # deviations at which a return has a quarter of its weight
 _ROUNDS = 6
 _GRIP_DOUBT = 1.5  # a plane's samples share errors, so its gradient is noisier than its filter says
+_GROUND_TILT_RAD = 0.001
 _UPRIGHT, _LEVEL = (2, 3, 4, 8, 9, 10), (0, 1, 5, 6, 7, 11)  # height and tilt, and their rates; and the others
 
 # The rows of a block: a return as it was measured, what it is held against, and then its equation. A stem is there a
 # point of its axis with its lean and its section, and the ground a point of its plane with its gradient. Places are
 # measured from the position of the prior.
 _X, _Y, _Z, _LEAN_X, _LEAN_Y, _VARIANCE, _RADIUS, _OVAL_C, _OVAL_S, _TRUST, _EQUATION = range(4, 15)
+_NORMAL, _WALL_VARIANCE = _Z + 1, _Z + 4  # a wall is a point of its plane with its normal
 _GRIP = _RADIUS  # the variance of the ground's gradient
 
 
@@ -46,8 +49,8 @@ def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: Groun
     return Near(sweep, pairs, ground.samples(sweep, _GATE_RAD))
 
 
-def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
-    """The motion near the prior that puts the returns on the stems and the ground."""
+def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: Walls | None = None) -> Fit:
+    """The motion near the prior that puts the returns on the stems, the ground and the walls."""
     prior, motion, near = aligned.prior, aligned.motion, aligned.near
     change, origin = motion.minus(prior), ground.origin(prior.position)
     near = near if math.dist(prior.position, motion.position) < _GATE_M / 2 else None
@@ -55,10 +58,11 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
     for _ in range(_ROUNDS):
         sweep, pairs, samples = near or find_near(aligned.returns, motion, stems, ground)
         stride, sigmas = len(samples) // _MOST_GROUND + 1, stems.state["sigma_m"]
+        on_walls = (walls or Walls()).pairs(sweep, prior.position)
         covariance, in_use, hold_m, on_planes = _round(
             change, moving(prior), prior.position, prior.covariance, sweep,
             pairs, stems.feet, stems.shapes, sigmas, stems.noise_m, stems.spill_rad,
-            samples, stride, ground.window.cells, origin,
+            samples, stride, ground.window.cells, origin, on_walls,
         )  # fmt: skip
         moved, sought_at, near = (change - sought_at).tolist(), change.copy(), None
         if not math.isfinite(sum(moved)):
@@ -74,7 +78,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes) -> Fit:
 def _round(
     change: Floats, prior: Moving, position: Floats, covariance: Floats, sweep: Sweep,
     pairs: Ints, feet: Floats, shapes: Floats, sigmas: Floats, noise: float, spill: float,
-    samples: Ints, stride: int, cells: Floats, origin: Floats,
+    samples: Ints, stride: int, cells: Floats, origin: Floats, on_walls: Floats,
 ) -> tuple[Floats, int, float, float]:  # fmt: skip
     """Improve the `change` from the prior in place.
 
@@ -84,6 +88,8 @@ def _round(
     blocks = np.empty((stem_blocks + len(samples) // stride // COLUMNS + 1, _EQUATION + 13, PADDED), np.float32)
     _gather_stems(blocks, position, sweep, pairs, feet, shapes, sigmas, paired[0])
     sampled = _gather_ground(blocks[stem_blocks:], position, sweep, samples, stride, cells, origin)
+    wall_blocks = np.empty((len(on_walls) // COLUMNS + 1, _EQUATION + 13, PADDED), np.float32)
+    _gather_walls(wall_blocks, on_walls)
     information, sums, normal = covariance.copy(), np.empty((13, 13)), np.empty((13, 13))
     for k in range(12):
         eliminate(information, k)
@@ -99,6 +105,11 @@ def _round(
             add_products(block, _EQUATION, 13, count, sums)
             on_planes, false_grip = on_planes + agreed, false_grip + grip
         _remove_false_grip(sums, false_grip, normal)
+        _loosen_tilt(sums, normal[0])
+        for first in range(0, len(on_walls), COLUMNS):
+            block, count = wall_blocks[first // COLUMNS], min(len(on_walls) - first, COLUMNS)
+            _wall_rows(block, count, state, shift, slack)
+            add_products(block, _EQUATION, 13, count, sums)
         for first in range(0, len(pairs), COLUMNS):
             block, count = blocks[first // COLUMNS], min(len(pairs) - first, COLUMNS)
             _stem_rows(block, count, state, shift, slack, noise, spill)
@@ -159,6 +170,13 @@ def _gather_ground(
 
 
 @step
+def _gather_walls(blocks: Floats, on_walls: Floats) -> None:
+    for k in range(len(on_walls)):
+        for row in range(on_walls.shape[1]):
+            blocks[k // COLUMNS, row, k % COLUMNS] = on_walls[k, row]
+
+
+@step
 def _from_target(block: Floats, n: int, state: Moving, shift: Triple) -> tuple[Triple, Triple]:
     """The way to a return from the sensor, and from the point that it is held against."""
     arm, (x, y, z) = turned(take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n), state)
@@ -208,6 +226,28 @@ def _ground_rows(block: Floats, count: int, state: Moving, shift: Triple, slack:
         _put_equation(block, n, arm, (-dx, -dy, 1.0), miss, root)
         agreed, false_grip = agreed + (trust > 0.5), false_grip + root * root * take(block, _GRIP, n)
     return agreed, false_grip
+
+
+@step
+def _wall_rows(block: Floats, count: int, state: Moving, shift: Triple, slack: float) -> None:
+    for n in range(count):
+        arm, (x, y, z) = _from_target(block, n, state, shift)
+        nx, ny, nz = take(block, _NORMAL, n), take(block, _NORMAL + 1, n), take(block, _NORMAL + 2, n)
+        miss, loose = nx * x + ny * y + nz * z, slack * (_GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
+        variance = take(block, _WALL_VARIANCE, n)
+        trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose))
+        _put_equation(block, n, arm, (nx, ny, nz), miss, trust / math.sqrt(4 * variance + loose * loose))
+
+
+@step
+def _loosen_tilt(sums: Floats, spare: Floats) -> None:
+    """Let the ground's samples share an error of tilt: how high ground seems depends on the range that it is seen from."""
+    for k in (3, 4):
+        for a in range(13):
+            spare[a] = sums[k, a]
+        for a in range(13):
+            for b in range(13):
+                sums[a, b] -= spare[a] * spare[b] / (spare[k] + _GROUND_TILT_RAD**-2)
 
 
 @step

@@ -10,6 +10,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import transform
 from tree_perception.core.motion import Motion
 from tree_perception.ground.planes import GroundPlanes
+from tree_perception.odometry.walls import Walls
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 
 _THINNING_M, _VOXEL_M = 0.3, 0.6  # a larger voxel would hold a whole log
@@ -22,17 +23,19 @@ _FLOOR = np.diag(np.repeat([0.015, 0.001], 3) ** 2)
 
 
 class Structure:
-    """Keyframes cost nothing until a scan is aligned to them."""
+    """Keyframes cost nothing until a scan is aligned to them, but for the `walls` that are learnt from them."""
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[Sweep, Floats]] = deque(maxlen=_KEYFRAMES)
         self._voxels: Any = None
+        self.walls = Walls()
 
     def remember(self, sweep: Sweep, heights: Floats) -> None:
         """Keep a keyframe, with the heights of its returns above the ground."""
         if len(self._waiting) == _KEYFRAMES:
             self._voxels = None
         self._waiting.append((sweep, heights))
+        self.walls.learn(sweep, heights)
 
     def align(self, returns: Returns, guess: Motion, ground: GroundPlanes) -> Motion | None:
         """`guess` with the pose that GICP finds and that pose's covariance; None if too little overlaps."""

@@ -16,6 +16,7 @@ from tree_perception.odometry.line_icp import PAIRING_M
 from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import LocalMap, map_of_one_scan
 from tree_perception.odometry.local_mapper import LocalMapper
+from tree_perception.odometry.plumb import Plumb
 from tree_perception.odometry.records import BETWEEN_LIDARS, Aligned, Fit, Tracked, located
 from tree_perception.odometry.registration import find_near, register
 from tree_perception.odometry.upright import find_up
@@ -24,6 +25,7 @@ from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
 from tree_perception.stems.lean import STAND_LEAN, mean_direction
 from tree_perception.stems.records import Landmarks
+from tree_perception.stems.shape import LEAN_X, LEAN_Y
 from tree_perception.stems.sweeps.followed import FollowedStems
 from tree_perception.stems.sweeps.tracks import room_for_returns
 
@@ -61,7 +63,7 @@ class SurfaceTracker:
         self._returns = self._offered = returns  # of the last scan with a pose, and of the one being tracked
         self._time_s, self._lidar = 0.0, _Lidar()
         self._confirmed = self._with_imu = False  # by another lidar, for the predicted pose; and of the last scan
-        self._drift: Floats = np.zeros(2)  # the lean that the vertical has gained in odom, as far as an IMU knows
+        self._drift: Floats = np.zeros(2)  # the lean that the vertical has gained in odom, by an IMU or the stems
         self._righted: Floats | None = None
         self.forget()
         self._lidar.stems_in_use = len(self._local.stems.usable())
@@ -72,7 +74,7 @@ class SurfaceTracker:
         self._mapper = LocalMapper(self._settings, self._returns, self.motion, self._room)
         self._lidar = _Lidar(self._lidar.stems_in_use, self._lidar.hold_m)
         self._lidars = defaultdict(_Lidar, {self._returns.lidar: self._lidar})
-        self._fresh, self._righting = True, Pace(2.0, 180.0, np.inf)
+        self._fresh, self._righting, self._plumb = True, Pace(2.0, 180.0, np.inf), Plumb(self.motion.position)
 
     def predict(self, returns: Returns, after_s: float | None) -> Motion | None:
         """At constant velocity, and where stems are few, by other structure. None if that is too uncertain."""
@@ -101,7 +103,7 @@ class SurfaceTracker:
 
     def fit(self, aligned: Aligned, expected: bool = True) -> Fit | None:
         """Fit the returns to the stems' surfaces and the ground. None unless the rays bear the result out."""
-        fit = register(aligned, self._local.stems, self._local.ground)
+        fit = register(aligned, self._local.stems, self._local.ground, self._mapper.structure.walls)
         return fit if self._borne_out(self._offered, fit, expected) else None
 
     def search(self, returns: Returns, after_s: float | None) -> Fit | None:
@@ -183,11 +185,23 @@ class SurfaceTracker:
         return self._lidar.hold_m > _FIRM_M and self._lidar.stems_in_use < _FEW_STEMS
 
     def _right(self) -> None:
-        before = self.motion
-        self.motion = self._local.right(before, _LEANING_STAND if self._with_imu else STAND_LEAN)
+        """Turn the local map back by what odom has drifted, and towards level if it began far from that.
+
+        Among walls the stems are few, and many are posts or corners, so their lean is not heeded.
+        """
+        before, local, walls = self.motion, self._local, self._mapper.structure.walls
+        if not walls.in_use:
+            self.motion = local.right(before, _LEANING_STAND if self._with_imu else STAND_LEAN)
+            self._plumb.turned(_lean_taken_out(before, self.motion))
+        if self._with_imu or walls.in_use:
+            self._plumb = Plumb(before.position)
+        else:
+            leans = local.stems.shapes[local.stems.usable()][:, [LEAN_X, LEAN_Y]]
+            self._drift = self._drift + self._plumb.follow(before.position, leans)
         if self._drift.any():
-            self.motion, self._drift = self._local.tilt(self.motion, self._drift), np.zeros(2)
+            self.motion, self._drift = local.tilt(self.motion, self._drift), np.zeros(2)
         if self.motion is not before:
+            walls.tilt(_lean_taken_out(before, self.motion), before.position)
             earlier = np.eye(3) if self._righted is None else self._righted
             self._righted = self.motion.rotation @ before.rotation.T @ earlier
 
@@ -234,6 +248,12 @@ class SurfaceTracker:
             return
         rate = fit.motion.minus(self.motion) / after_s
         self.begin_again(first[0], replace(self.motion, velocity=rate[:3], spin=rate[3:6]))
+
+
+def _lean_taken_out(before: Motion, after: Motion) -> Floats:
+    """The lean (2,) that the turn between the two has stood upright."""
+    up = before.rotation @ after.rotation[2]
+    return up[:2] / up[2]
 
 
 def _come_from(last: Motion, found: Motion, after_s: float | None) -> Motion:

@@ -1,7 +1,9 @@
-"""What else is found on a working site: vehicles, a log pile, and water that mirrors the beam."""
+"""What else is found on a working site: vehicles, a log pile, houses, and water that mirrors the beam."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,3 +68,11 @@ def log_pile(foot: ArrayLike) -> Floats:
         for k in range(10 - tier)
     ]
     return _bars(foot, logs)
+
+
+def house(foot: ArrayLike, length_m: float, depth_m: float, height_m: float = 5.0) -> Floats:
+    """Four walls of close upright boards, from the corner `foot` along x and y."""
+    corners = np.array([(0, 0), (length_m, 0), (length_m, depth_m), (0, depth_m), (0, 0)])
+    sides = [np.linspace(a, b, int(math.dist(a, b) / 0.1), endpoint=False) for a, b in pairwise(corners)]
+    feet = np.pad(np.vstack(sides), ((0, 0), (0, 1))) + foot
+    return primitives(ROD, feet - UP, feet + height_m * UP, 0.08)
