@@ -11,8 +11,8 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.stems.lean import mean_direction
 
-# The states, as leans in odom: that of the vertical at the start, which the map takes out without bending the path; what
-# the vertical has gained since; that of the stand here; and how much odom pitches in each metre.
+# The states, as leans in odom: that of the vertical at the start, which the map takes out without bending the path;
+# what the vertical has gained since; that of the stand here; and how much odom pitches in each metre.
 _START, _DRIFT, _STAND, _CURVE = slice(0, 2), slice(2, 4), slice(4, 6), 6
 _START_RAD = math.radians(3)
 _DRIFT_RAD = 1e-4  # in each root metre

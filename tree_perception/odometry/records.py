@@ -64,6 +64,7 @@ class Fit:
     ground_share: float = 0.0
     registered: Motion | None = None  # by the returns alone, where an IMU has had its say in `motion`
     curve_rad_m: float = 0.0  # by which odom pitches along the way, as that IMU has found
+    on_walls: bool = False  # which took part
 
 
 class Odometry(Protocol):

@@ -71,7 +71,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: W
         if math.hypot(*moved[:3]) < _GATE_M / 2 and math.hypot(*moved[3:6]) < _GATE_RAD:
             break
     sampled = -(-len(samples) // stride)
-    return Fit(motion, in_use, hold_m, sampled, on_planes / max(sampled, 1))
+    return Fit(motion, in_use, hold_m, sampled, on_planes / max(sampled, 1), on_walls=len(on_walls) > 0)
 
 
 @kernel
@@ -241,7 +241,7 @@ def _wall_rows(block: Floats, count: int, state: Moving, shift: Triple, slack: f
 
 @step
 def _loosen_tilt(sums: Floats, spare: Floats) -> None:
-    """Let the ground's samples share an error of tilt: how high ground seems depends on the range that it is seen from."""
+    """Let the ground's samples share an error of tilt: how high ground seems depends on its range."""
     for k in (3, 4):
         for a in range(13):
             spare[a] = sums[k, a]

@@ -99,13 +99,13 @@ class ImuAid:
         prediction, self._objected = self._prediction, True
         if not (prediction and fit):
             return None
-        estimate, motion, surprise = prediction.corrected(fit.motion)
+        estimate, motion, surprise = prediction.corrected(fit.motion, fit.on_walls)
         if not surprise < _DISAGREES or self._doubt > _MOST_DOUBT:
             return None
         self._doubt = max(self._doubt * math.exp(_ADAPTING * (surprise / 6 - 1)), 1.0)
         self._estimate, self._running, self._strikes = estimate, True, self._strikes * _FORGIVEN
         self._used, self._agreed, self._unused, self._objected = self._used + 1, self._agreed + 1, 0, False
-        fit = replace(fit, motion=motion, registered=fit.motion, curve_rad_m=estimate.curve_rad_m)
+        fit = replace(fit, motion=motion, registered=fit.motion, curve_rad_m=estimate.proven_curve_rad_m)
         return Aided(fit, prediction.returns, motion.pose() @ prediction.to_stamp, self._first_pose)
 
     def watch(self, time_s: float, main: Motion, from_main: bool) -> None:

@@ -27,7 +27,7 @@ _CLOCK_S = 0.01
 _RATE_BIAS_WALK, _FORCE_BIAS_WALK, _CLOCK_WALK = 2e-5, 1e-4, 2e-5  # in each root second
 _SCALE_ERROR = 0.002  # of a gyroscope, as a share of each step's turn
 _DRIFT_M, _DRIFT_RAD = 0.001, 0.0001  # of odom, in each root metre
-_CURVE_RAD_M, _CURVE_WALK = 2e-4, 3e-6  # at first, and its change in each root metre
+_CURVE_RAD_M, _CURVE_WALK = 1e-4, 3e-6  # at first, and its change in each root metre
 _EYE = np.eye(3)
 
 
@@ -38,6 +38,11 @@ class Estimate:
     state: ImuState
     covariance: Floats  # (SIZE, SIZE)
     curve_rad_m: float = 0.0  # by which odom pitches nose down
+
+    @property
+    def proven_curve_rad_m(self) -> float:
+        """That curve once it is twice its deviation, and until then 0: a first guess would only bend the path."""
+        return self.curve_rad_m if self.curve_rad_m**2 > 4 * self.covariance[CURVE, CURVE] else 0.0
 
     def advanced(self, samples: Floats, span_s: float, noise: Noise) -> "Estimate":
         """`span_s` later, or a little earlier. The stamps of `samples` are measured from the state's time."""

@@ -16,6 +16,7 @@ from tree_perception.sensors.lidar.sweep import Returns
 # The registration is left this free, in m, rad, m/s and rad/s, so that it can contradict the IMU.
 _FREE = (0.03, 0.01, 0.005, 0.001)
 _MAP_ERROR = (0.0005, 0.00005)  # m and rad of a registered pose, which its returns do not show
+_WALLS_ERROR = (0.01, 0.001)  # likewise among walls, of which few face each way and some are vehicles
 _FIRST_SHIFT_M, _FIRST_VELOCITY_M_S = 0.3, 0.05
 _LONGEST_S = 2.0
 
@@ -30,14 +31,15 @@ class Prediction:
     estimate: Estimate  # in the middle of the sweep
     slopes: Floats  # (12, SIZE) of the motion
 
-    def corrected(self, registered: Motion) -> tuple[Estimate, Motion, float]:
+    def corrected(self, registered: Motion, on_walls: bool) -> tuple[Estimate, Motion, float]:
         """The estimate and the lidar's motion after the registration, and the squared deviations between the two."""
         # The prior is taken out again, so that the filter hears what the returns alone say.
         both = np.linalg.inv(registered.covariance[:6, :6])
         sizes, axes = np.linalg.eigh(both - np.linalg.inv(self.prior.covariance[:6, :6]))
         noise = (axes / np.maximum(sizes, 1.0)) @ axes.T
         miss = noise @ both @ registered.minus(self.prior)[:6]
-        noise += np.diag((BETWEEN_LIDARS if self.returns.lidar else np.repeat(_MAP_ERROR, 3)) ** 2)
+        map_error = np.repeat(_WALLS_ERROR if on_walls else _MAP_ERROR, 3)
+        noise += np.diag((np.maximum(BETWEEN_LIDARS, map_error) if self.returns.lidar else map_error) ** 2)
         estimate, step, surprise = self.estimate.corrected(self.slopes[:6], miss, noise)
         covariance = self.slopes @ estimate.covariance @ self.slopes.T
         motion = replace(self.prior.stepped(self.slopes @ step), covariance=covariance)
