@@ -111,7 +111,8 @@ def _learn(voxels: Floats, sweep: Sweep, heights: Floats, rows: Ints) -> float:
             _add(voxels[row], corner, place)
             touched[k] = row
     standing = on_planes = 0
-    for k, row in enumerate(touched):
+    for k in range(len(rows)):
+        row = int(touched[k])
         if row >= 0 and voxels[row, _VARIANCE] < 0:
             _fit_plane(voxels[row])
         if row >= 0 and heights[rows[k]] >= _ABOVE_M:
