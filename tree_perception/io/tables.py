@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -37,12 +37,16 @@ TREE_COLUMNS = column_types(Tree)
 
 def tree_rows(result: Result) -> list[dict[str, Any]]:
     """Each tree's cells by column, with x, y and z in the input's units. What was not measured is None."""
+    return list(each_tree_row(result))
+
+
+def each_tree_row(result: Result) -> Iterator[dict[str, Any]]:
+    """The same one by one, which spares the memory of a long list."""
     level, vertical = result.metres_per_unit
-    rows = [{name: getattr(tree, name) for name in TREE_COLUMNS} for tree in result.trees]
-    in_input_units = [row | {"x": row["x"] / level, "y": row["y"] / level, "z": row["z"] / vertical} for row in rows]
-    return [
-        {name: cell(value, DECIMALS_OF.get(name, DECIMALS)) for name, value in row.items()} for row in in_input_units
-    ]
+    rows = ({name: getattr(tree, name) for name in TREE_COLUMNS} for tree in result.trees)
+    in_input_units = (row | {"x": row["x"] / level, "y": row["y"] / level, "z": row["z"] / vertical} for row in rows)
+    for row in in_input_units:
+        yield {name: cell(value, DECIMALS_OF.get(name, DECIMALS)) for name, value in row.items()}
 
 
 def cell(value: Any, decimals: int = DECIMALS) -> Any:
@@ -58,7 +62,7 @@ def cell(value: Any, decimals: int = DECIMALS) -> Any:
 
 def write_trees(path: Path, result: Result) -> None:
     """`trees.csv`."""
-    _write_csv(path, list(TREE_COLUMNS), (list(row.values()) for row in tree_rows(result)))
+    _write_csv(path, list(TREE_COLUMNS), (list(row.values()) for row in each_tree_row(result)))
 
 
 def write_stem_curves(path: Path, trees: Sequence[Tree]) -> None:

@@ -163,7 +163,7 @@ def _as_measured(records: list[Record]) -> dict[str, Any]:
         changes = {"lean_deg": None, "lean_azimuth_deg": None}
     if len(rows) == len(records):
         changes |= {name: None for name in ("dbh_sigma_m", "confidence") if not any(getattr(r, name) for r in rows)}
-        changes["dbh_extrapolated"] = None
+        changes |= {"dbh_extrapolated": None, "height_source": None}
     for row in rows:
         if row.crown_area_m2:
             changes["crown_area_m2"] = row.crown_area_m2

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from importlib.resources import files
 from io import BytesIO
@@ -14,7 +15,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.records import Health, Result
 from tree_perception.core.sample_plots import TOTAL, plot_names
 from tree_perception.harvest.stand_figures import headline
-from tree_perception.io.tables import FORMULA_START, TREE_COLUMNS, cell, tree_rows
+from tree_perception.io.tables import FORMULA_START, TREE_COLUMNS, cell, each_tree_row
 from tree_perception.report.backdrop import Backdrop, backdrops
 from tree_perception.report.stretches import Stretch, stretches
 from tree_perception.report.summary import TITLES, plain
@@ -33,7 +34,6 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         "title": TITLES[result.kind],
         "headline": headline(result),
         "summary": summary,
-        "trees": _trees(result),
         "columns": list(TREE_COLUMNS),
         "formula_start": FORMULA_START.pattern,
         "explanations": EXPLANATIONS,
@@ -51,8 +51,13 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
     return Template((assets / "report.html").read_text(encoding="utf-8")).substitute(
         style=(assets / "report.css").read_text(encoding="utf-8"),
         script="\n".join((assets / name).read_text(encoding="utf-8") for name in SCRIPTS),
-        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+        data=f'{_json(data)[:-1]},"trees":[{",".join(map(_json, _trees(result)))}]}}',  # never all rows at once
     )
+
+
+def _json(value: Any) -> str:
+    """Fit for a script element, which a "<" could end."""
+    return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
 
 
 def _path(path: list[Stretch]) -> list[dict[str, Any]]:
@@ -60,12 +65,11 @@ def _path(path: list[Stretch]) -> list[dict[str, Any]]:
     return [{"kind": kind, "places": plain(np.vstack([xy[:-1:stride], xy[-1:]]).round(3))} for kind, xy in path]
 
 
-def _trees(result: Result) -> list[dict[str, Any]]:
+def _trees(result: Result) -> Iterator[dict[str, Any]]:
     """The rows of `trees.csv`, with all else that the page shows of each tree."""
     most = max(MAX_SLICE_POINTS // max(len(result.breast_slices), 1), LEAST_SLICE_POINTS)
     plots = plot_names(result.plots)
-    rows = tree_rows(result)
-    for row, tree in zip(rows, result.trees, strict=True):
+    for row, tree in zip(each_tree_row(result), result.trees, strict=True):
         row["curve"] = [[cell(s.height_m), cell(s.diameter_m), cell(s.sigma_m)] for s in tree.curve]
         row["warnings"] = tree_warnings(tree, result)
         row["plots"] = plots.get(tree.id, [])
@@ -73,7 +77,7 @@ def _trees(result: Result) -> list[dict[str, Any]]:
             row["slice"] = _slice(result.breast_slices[tree.id], most)
         if tree.id in result.crowns:
             row["crown"] = np.rint(100 * result.crowns[tree.id]).astype(int).tolist()
-    return rows
+        yield row
 
 
 def _slice(xy: Floats, most: int) -> list[int]:
