@@ -126,6 +126,8 @@
       max_step_m: 0.6
       # A steeper slope across the footprint is occupied. (deg, 1 to 80)
       max_slope_deg: 35.0
+      # A side slope this steep has the highest drive cost. (deg, 1 to 80)
+      max_side_slope_deg: 15.0
       # Boxes in the clouds' frame that hold the machine's body and crane, each as 'x_min x_max y_min y_max z_min
       # z_max', with semicolons between boxes. Their returns are dropped. (m)
       mask: ''
@@ -305,6 +307,9 @@
       # How long to wait for the scheduler, and for its first worker. (s, 0.1 to 3600)
       timeout_s: 10.0
     node:
+      # What a point on `clicked_point` decides for the tree there. A second one releases the tree. (keep, skip, cut,
+      # release)
+      click: keep
       # Configure and activate at start. False leaves that to a lifecycle manager.
       autostart: true
       # Folder that results are written to at shutdown, and by the survey node's `~/save`.

@@ -8,10 +8,12 @@ global_costmap:
       footprint: "[[4.0, 1.5], [4.0, -1.5], [-4.0, -1.5], [-4.0, 1.5]]"
       update_frequency: 1.0  # its size and resolution are those of the map
       track_unknown_space: true  # unseen ground is not free
+      trinary_costmap: false  # or every graded cell would be free
+      lethal_cost_threshold: 100
       plugins: [stand, inflation]
       stand:
         plugin: nav2_costmap_2d::StaticLayer
-        map_topic: /tree_perception/map
+        map_topic: /tree_perception/drive_cost  # or /tree_perception/map, for free and occupied alone
         map_subscribe_transient_local: true
         footprint_clearing_enabled: true  # the lidar never sees the ground under the machine
       inflation:

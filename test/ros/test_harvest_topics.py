@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseStamped
-from nav_msgs.msg import Path
+from nav_msgs.msg import OccupancyGrid, Path
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float32
 from visualization_msgs.msg import Marker, MarkerArray
@@ -30,6 +30,7 @@ def test_advice_is_published_and_the_next_tree_is_withheld_from_a_walker(ros, dr
     node.feed(sweeps[:38])
     trees = records(node.latest(PointCloud2, "trees", lambda cloud: CUT in records(cloud)["advice"]))
     node.latest(MarkerArray, "tree_markers", lambda array: {"cut", "leave"} <= {m.ns for m in array.markers})
+    node.latest(OccupancyGrid, "drive_cost", lambda grid: set(grid.data) >= {-1, 98, 100})
     node.feed(sweeps[38:40])
     node.wait(lambda: all(heard.values()), "every topic")
 

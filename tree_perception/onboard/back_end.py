@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.errors import InputError
 from tree_perception.core.events import Event, EventLog
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
@@ -24,6 +25,7 @@ from tree_perception.mapping.path import trajectory
 from tree_perception.mapping.piece import Piece, SavedMap, latest_stamp_s
 from tree_perception.mapping.pieces import Pieces
 from tree_perception.onboard.log import DriveLog, StageTimes
+from tree_perception.onboard.operator import REFUSED, Command, Decide, SetTarget, obey, with_saved_target
 from tree_perception.onboard.prior import Prior
 from tree_perception.onboard.results import listed_trees, map_result, seen_part
 from tree_perception.onboard.work import Work
@@ -49,6 +51,7 @@ class BackEnd:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._keeper, self._map_number = settings, MapKeeper(), 0
+        self._configured = settings  # the operator may set another target
         self._beams = Beams(settings.tracking)
         self._axis = SlewingAxis(settings.machine.slewing_axis)
         self.prior = Prior(settings.map)
@@ -56,11 +59,12 @@ class BackEnd:
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
-        site_of(settings)  # and so does a bad site
+        self._site = site_of(settings)  # and so does a bad site
         self._unsaved: list[Piece] = []  # of maps that had no file when another was loaded
         self._open(self._keeper.open(Path(settings.map.file).expanduser()) if settings.map.file else SavedMap())
 
     def _open(self, saved: SavedMap) -> None:
+        self._settings = with_saved_target(self._configured, saved.properties)
         self.pieces = Pieces(self._settings, saved)
         self._beams.resume(saved.properties.get(_LIDARS))
         self._start_afresh()
@@ -131,6 +135,30 @@ class BackEnd:
                 self.events.add("something_moves", detail=f"{distance_m:.1f} m away")
             self.work.add_pose(pose, self._clock_set_s)
 
+    def obey(self, command: Command) -> None:
+        """Carry out a command or refuse it, and answer with an event. What it changes is saved at once."""
+        work, in_map = self.work, self.pieces.knows_map_frame
+        try:
+            if isinstance(command, SetTarget):
+                self._settings = command.applied_to(self._settings)
+                self.pieces.properties.update(command.saved(self._configured))
+                self.events.add("target_changed", detail=str(command))
+                if work:
+                    work.change_target(self._settings, in_map)
+            elif work is None:
+                raise InputError("no scan has been mapped yet")
+            else:
+                obey(work, command, in_map)
+        except InputError as error:
+            self.refuse(str(error), command.tree_id if isinstance(command, Decide) else None)
+        if work:
+            self.guidance = work.guidance
+            self._keeper.catch_up(self.pieces)
+
+    def refuse(self, reason: str, tree_id: int | None = None) -> None:
+        """Answer a command that cannot be carried out."""
+        self.events.add(REFUSED, tree_id, reason)
+
     def suggest_pose(self, map_from_sensor: Floats, sigma_m: float, sigma_rad: float) -> bool:
         """Look for the machine's place around this pose first. False if the place is known already."""
         if self.pieces.in_map or self.pieces.frame is None:
@@ -154,6 +182,15 @@ class BackEnd:
         if self.work:
             return self.work.grids()
         return self.sought.grids() if self.sought else None
+
+    def drive_cost(self, grids: Grids) -> Grids:
+        """Those `grids`, with each free cell of the occupancy graded by what it costs to drive there."""
+        from tree_perception.harvest.drive_cost import drive_cost  # SciPy takes long to import
+
+        heading_rad = self.machine.heading_rad if self.machine and self.machine.knows_heading else None
+        anchor = self.work.stand.earth.anchor if self.work else None
+        no_go = self._site.placed(anchor).no_go if self._site and anchor else None
+        return replace(grids, occupancy=drive_cost(grids, self.trees(), heading_rad, self._settings.machine, no_go))
 
     def stand_figures(self) -> StandFigures:
         """Over the area that was seen within those `grids`."""

@@ -17,6 +17,7 @@ from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.back_end_queue import BackEndThread, InStep
 from tree_perception.onboard.front_end import FrontEnd
+from tree_perception.onboard.operator import Command
 from tree_perception.onboard.standing_targets import StandingTargets
 from tree_perception.onboard.updates import Obstacles, PoseUpdate, Situation
 from tree_perception.onboard.warm_up import UNAIDED_SCANS, load_libraries, warm_up_readings, warm_up_scans
@@ -131,6 +132,10 @@ class DrivePipeline:
         """`result`, without waiting for it."""
         self.front.correct(self.back.correction)
         return self.request(partial(BackEnd.result, log=self.front.log.copy()))
+
+    def obey(self, command: Command) -> None:
+        """Carry out a command of the operator, or take a cut that the head reports. An event answers it."""
+        self.request(lambda back: back.obey(command)).result()
 
     def suggest_pose(self, map_from_sensor: Floats, sigma_m: float, sigma_rad: float) -> bool:
         """Say about where in the map the sensor is: its x, y and heading count. False if its place is known already."""

@@ -1,12 +1,13 @@
 """The harvester's work on the current piece of the map: fellings, tops, grids and advice."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.events import EventLog
-from tree_perception.core.geometry.poses import apply
+from tree_perception.core.geometry.poses import apply, inverse
 from tree_perception.core.records import Cloud, Grids, Mesh, Tree
 from tree_perception.ground.planarized import Planarized
 from tree_perception.harvest.felling import Fellings
@@ -15,14 +16,18 @@ from tree_perception.harvest.production.bias import without_bias
 from tree_perception.harvest.reach import MARGIN_M, NearbyTree
 from tree_perception.harvest.slewing import SlewingAxis
 from tree_perception.harvest.thinning.audit import note_fate
-from tree_perception.harvest.thinning.records import Guidance
+from tree_perception.harvest.thinning.records import Guidance, Reason
 from tree_perception.harvest.thinning.saved import pass_advice_on
 from tree_perception.mapping.keyframe import Keyframe, ScanPose
 from tree_perception.mapping.path import RecentReturns
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.mapping.tops import Tops
+from tree_perception.mapping.tree import MappedTree
 from tree_perception.onboard.log import StageTimes
 from tree_perception.settings import Settings
+
+if TYPE_CHECKING:
+    from tree_perception.harvest.thinning.adviser import Adviser
 
 _FELLING_SIGMA_M = 0.05  # of a position, beyond which rays say nothing of a stem
 
@@ -37,16 +42,14 @@ class Work:
         self._fellings, self._tops, self._recent = Fellings(stand.trees, since_s), Tops(), RecentReturns()
         self._view: Planarized | None = None
         self.chassis = Chassis(settings.machine, stand.graph, axis)
-        self._adviser = None
+        self.adviser: Adviser | None = None
         if settings.thinning.wanted:
-            from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
-
-            self._adviser = Adviser(settings, stand, self.chassis, events)
+            self._begin_advice()
 
     @property
     def guidance(self) -> Guidance | None:
         """None without a thinning."""
-        return self._adviser.guidance if self._adviser else None
+        return self.adviser.guidance if self.adviser else None
 
     def add_pose(self, pose: ScanPose, clock_set_s: float) -> None:
         """Extend the path. The lidar's clock was last set back at `clock_set_s`."""
@@ -68,26 +71,49 @@ class Work:
                 self._view = view
             if keep_returns:
                 self._recent.add(view.sweep, keyframe.pose.motion.rotation, stand.graph.latest)
-        if self._adviser:
+        if self.adviser:
             with times.timing("advice"):
-                self._adviser.add(keyframe, felling, in_map)
+                self.adviser.add(keyframe, felling, in_map)
 
     def follow_joins(self) -> None:
         """Other pieces have joined this one, or come apart from it."""
-        if self._adviser:
-            self._adviser.follow_joins()
+        if self.adviser:
+            self.adviser.follow_joins()
         else:
             pass_advice_on(self.stand)
+
+    def change_target(self, settings: Settings, in_map: bool) -> None:
+        """Go on with settings that differ only in what is to be left."""
+        self._settings = settings
+        if self.adviser:
+            self.adviser.change_target(settings)
+        else:
+            self._begin_advice()
+            self.follow_joins()
+        assert self.adviser
+        self.adviser.plan_now(in_map, self.events.stamp_s)
+
+    def fell(self, tree: MappedTree, in_map: bool) -> None:
+        """The head has just cut a stem, which proves it a tree."""
+        now_s = self.events.stamp_s
+        self.stand.trees.mark_gone(tree, now_s, now_s)
+        self.stand.trees.set_fate(
+            tree, vanished=False, felled=True, gone_s=now_s, felled_at_s=now_s, felled_within_s=0.0
+        )
+        self.stand.terrain.forget(apply(inverse(self.stand.map_from_odom), tree.stem.centre[None]), tree.stem.radius_m)
+        self._note_fate(tree)
+        if self.adviser:
+            self.adviser.plan_now(in_map, self.events.stamp_s)
 
     def settle(self, in_map: bool) -> None:
         """Do what has been put off, as if the piece ended here."""
         self.stand.settle()
-        if self._adviser:
-            self._adviser.finish(in_map)
+        if self.adviser:
+            self.adviser.finish(in_map)
 
     def trees(self) -> list[Tree]:
         """In order of id."""
-        return self._adviser.advised(self._rows()) if self._adviser else self._rows()
+        return self.adviser.advised(self._rows()) if self.adviser else self._rows()
 
     def trees_near(self, position: Floats) -> tuple[NearbyTree, ...]:
         """Those that stand within the crane's reach of a place in odom, or nearly."""
@@ -95,7 +121,7 @@ class Work:
         for tree in self.stand.trees.near(place, self._settings.machine.reach_m + MARGIN_M):
             if tree.listed and tree.standing:
                 dbh_m = None if tree.stem.dbh_sigma_m is None else 2 * tree.stem.radius_m - bias_m
-                advice = self._adviser.advice(tree.id) if self._adviser else None
+                advice = self.adviser.advice(tree.id) if self.adviser else None
                 trees.append(NearbyTree(tree.id, tree.stem.centre, dbh_m, advice))
         return tuple(trees)
 
@@ -115,6 +141,17 @@ class Work:
         """The returns of the latest keyframes."""
         return self._recent.in_map(self.stand.graph)
 
+    def _begin_advice(self) -> None:
+        from tree_perception.harvest.thinning.adviser import Adviser  # SciPy takes long to import
+
+        self.adviser = Adviser(self._settings, self.stand, self.chassis, self.events)
+
+    def _note_fate(self, tree: MappedTree) -> None:
+        reason = self.adviser.settle_felled(tree) if self.adviser and tree.fate.felled else None
+        note_fate(self.events, tree, reason)
+        if tree.fate.felled and (tree.fate.decision == "keep" or reason is Reason.KEPT):
+            self.events.add("kept_tree_felled", tree.id, "A tree that was to be kept has been felled")
+
     def _rows(self) -> list[Tree]:
         rows, bias_m = self.stand.earth.located(self.stand.trees.rows()), self._settings.map.dbh_bias_m
         return [without_bias(tree, bias_m) for tree in rows] if bias_m else rows
@@ -130,6 +167,5 @@ class Work:
         for stem in gone:
             stand.terrain.forget(stem.centre[None], stem.radius_m)
         for tree in self._fellings.take_changed():
-            reason = self._adviser.settle_felled(tree) if self._adviser and tree.fate.felled else None
-            note_fate(self.events, tree, reason)
+            self._note_fate(tree)
         return bool(gone)

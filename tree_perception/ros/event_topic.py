@@ -8,7 +8,14 @@ from tree_perception.ros import messages
 from tree_perception.ros.health import OK, WARN
 
 DEPTH = 1000  # a first plan advises on all the trees within reach at once
-_WARNINGS = {"felled_against_advice", "tracking_lost", "pieces_parted", "something_moves"}
+_WARNINGS = {
+    "felled_against_advice",
+    "kept_tree_felled",
+    "command_refused",
+    "tracking_lost",
+    "pieces_parted",
+    "something_moves",
+}
 
 
 class EventTopic:

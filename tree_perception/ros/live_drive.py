@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -31,6 +32,7 @@ from tree_perception.ros.health import ERROR, WARN, Health
 from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING
 from tree_perception.ros.map_topics import MapTopics
+from tree_perception.ros.operator_topics import OperatorTopics
 from tree_perception.ros.recent_input import RecentInput
 from tree_perception.ros.rig_topics import RigTopics
 from tree_perception.ros.scan_topics import ScanTopics
@@ -69,6 +71,7 @@ class LiveDrive:
         self.active, self._front_in_use = False, threading.Lock()
         self._trimmed_s, self._views_lost, self._pose_only = time.monotonic(), 0, 0
         self._back_end = pipeline.queue = BackEndThread(self._map, self._publish_map, self._failed)
+        self.operator = OperatorTopics(node, settings.node, self._poses.transforms, self._change_map)
         self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
         self._thread.start()
 
@@ -118,8 +121,19 @@ class LiveDrive:
             self.pipeline.close()
         finally:
             published = self._scan_topics, self._harvest_topics, self._rig_topics, self._map_topics
-            for topics in (self._poses, self._initial_pose, self._event_topic, *published):
+            for topics in (self._poses, self._initial_pose, self.operator, self._event_topic, *published):
                 topics.close()
+
+    def _change_map(self, change: Callable[[BackEnd], None]) -> None:
+        def work(back: BackEnd) -> None:
+            try:
+                change(back)
+            except Exception as error:  # nobody waits for the answer
+                self._failed(error)
+            self._map_topics.note_change()
+
+        with suppress(InputError):  # the node is stopping
+            self.request(work)
 
     def _between_scans(self, call: Callable[[], Value]) -> Value:
         with self._front_in_use:
@@ -174,6 +188,7 @@ class LiveDrive:
         if update.leading:
             self._harvest_topics.publish(situation)
             self._map_topics.note(update)
+            self.operator.note(update, self._main_frame)
         self._scan_topics.publish(situation, sensor_frame, place)
         if place is not None and (suggest := self._initial_pose.take(update, self._poses, self._main_frame)):
             self.pipeline.request(suggest)

@@ -44,6 +44,7 @@ class MapTopics:
         self._position: Floats = np.zeros(3)
         self._trees: list[Tree] = []
         self._grids = NO_GRIDS
+        self._costs: Grids | None = None  # as last published
         self._road: tuple[str, Floats] | None = None  # as last published, with its frame
         self._piece: tuple[int | None, bool] = (
             None,
@@ -59,6 +60,7 @@ class MapTopics:
                 ("tree_markers", MarkerArray, self._markers, True),
                 ("stand", DiagnosticStatus, self._stand, False),
                 ("terrain", PointCloud2, lambda stamp: messages.terrain_cloud(stamp, self._grids), False),
+                ("drive_cost", OccupancyGrid, self._drive_cost, False),
                 ("ground", Marker, self._ground, False),
                 ("path", Path, lambda stamp: messages.path(stamp, back.path()), False),
                 ("strip_road", Path, self._strip_road, False),
@@ -110,9 +112,9 @@ class MapTopics:
 
     def _strip_road(self, stamp: Header) -> Path | None:
         """It is empty while the road is not known."""
-        if not self._settings.thinning.wanted:
-            return None
         guidance = self._back.guidance
+        if guidance is None and not self._settings.thinning.wanted:  # the operator may have set a target since
+            return None
         road = np.zeros((0, 3)) if guidance is None or guidance.road_ahead is None else guidance.road_ahead
         if self._road and self._road[0] == stamp.frame_id and np.array_equal(self._road[1], road.round(2)):
             return None
@@ -138,13 +140,20 @@ class MapTopics:
 
     def _occupancy(self, stamp: Header) -> OccupancyGrid | None:
         before, self._grids = self._grids, self._back.grids() or NO_GRIDS
-        self._outdate("terrain", "stand")
+        self._outdate("terrain", "stand", "drive_cost")
         if self._grids.occupancy.size:
             return messages.occupancy_grid(stamp, self._grids)
         if before.occupancy.size:  # Nav2 and RViz refuse a grid without cells: the old one turns unknown instead
             unknown = replace(before, occupancy=np.full_like(before.occupancy, UNKNOWN))
             return messages.occupancy_grid(stamp, unknown)
         return None
+
+    def _drive_cost(self, stamp: Header) -> OccupancyGrid | None:
+        if self._grids.occupancy.size:
+            self._costs = self._back.drive_cost(self._grids)
+        elif self._costs:  # as for `~/map`
+            self._costs = replace(self._costs, occupancy=np.full_like(self._costs.occupancy, UNKNOWN))
+        return messages.occupancy_grid(stamp, self._costs) if self._costs else None
 
     def _markers(self, stamp: Header) -> MarkerArray:
         return markers.tree_markers(stamp, self._trees, self._position)

@@ -1,7 +1,7 @@
 """The tree of settings as described, range-checked ROS parameters."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
@@ -30,6 +30,7 @@ class Parameters:
 
     def __init__(self, node: Node, given: Settings, shown: tuple[str, ...]) -> None:
         self._node = node
+        self.on_change: Callable[[Settings, Collection[str]], None] | None = None  # may refuse, with InputError
         self.changeable: tuple[str, ...] | None = None
         self._sources = {name: _declare_source(node, name, description) for name, description in SOURCES.items()}
         preset, config = self._sources.values()
@@ -75,6 +76,11 @@ class Parameters:
             if self.changeable is not None and not key.startswith(self.changeable) and before[key] != after[key]:
                 reason = f"{key} is read when the node is configured: deactivate it and clean it up first"
                 return SetParametersResult(successful=False, reason=reason)
+        try:
+            if self.on_change:
+                self.on_change(self.current(changes), changes)
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
 
 

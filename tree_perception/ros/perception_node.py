@@ -2,7 +2,7 @@
 
 import errno
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from tree_perception.core.memory import collect_on_demand, reuse_freed_memory
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
 from tree_perception.onboard.back_end import BackEnd
+from tree_perception.onboard.operator import TARGET_KEYS, SetTarget
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
@@ -48,6 +49,7 @@ class PerceptionNode(LifecycleNode):
         sys.setswitchinterval(SWITCH_S)
         shown = tuple(f"{group}." for group in Settings.model_fields if group != "change")
         self._settings = Parameters(self, settings, shown)
+        self._settings.on_change = self._follow_parameters
         self._drive: LiveDrive | None = None
         self._prior: PriorJob | None = None
         self._scans: CloudSubscription | None = None
@@ -130,7 +132,17 @@ class PerceptionNode(LifecycleNode):
         self._drive, self._run_id = LiveDrive(self, pipeline), uuid4().hex
         if settings.map.prior:
             self._prior = PriorJob(self, settings, pipeline.back.prior)
-        self._settings.changeable = SERVICE_ARGUMENTS
+        self._settings.changeable = (*SERVICE_ARGUMENTS, *TARGET_KEYS, "node.click")
+
+    def _follow_parameters(self, settings: Settings, keys: Collection[str]) -> None:
+        if self._drive is None:
+            return
+        target = SetTarget(settings.thinning.target_per_ha, settings.thinning.target_basal_area_m2_per_ha)
+        thins = settings.thinning.wanted or self._settings.current().thinning.wanted
+        if thins and any(key in TARGET_KEYS for key in keys):
+            target.applied_to(settings)  # so that the caller hears of a refusal
+            self._drive.operator.send(target)
+        self._drive.operator.click = settings.node.click
 
     def _check_output(self, folder: Path) -> None:
         """A disk that is full now may not be at the end of the shift, and the machine needs its poses meanwhile."""

@@ -31,6 +31,7 @@ class MachineSettings(Section):
     height_m: float = setting(4.0, "m", "The machine passes under what hangs higher than this.", 1, 8)
     max_step_m: float = setting(0.6, "m", "A higher step, rock or stump is occupied.", 0.1, 2)
     max_slope_deg: float = setting(35.0, "deg", "A steeper slope across the footprint is occupied.", 1, 80)
+    max_side_slope_deg: float = setting(15.0, "deg", "A side slope this steep has the highest drive cost.", 1, 80)
     mask: str = setting(
         "",
         "m",

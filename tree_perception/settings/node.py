@@ -10,6 +10,9 @@ from tree_perception.settings.base import Section, setting
 class NodeSettings(Section):
     """What only the ROS nodes need."""
 
+    click: Literal["keep", "skip", "cut", "release"] = setting(
+        "keep", "", "What a point on `clicked_point` decides for the tree there. A second one releases the tree."
+    )
     autostart: bool = setting(True, "", "Configure and activate at start. False leaves that to a lifecycle manager.")
     output: str = setting("", "", "Folder that results are written to at shutdown, and by the survey node's `~/save`.")
     recent_mb: float = setting(

@@ -114,6 +114,21 @@ def test_two_machines_maps_become_one_in_the_first_ones_frame_and_stay_as_they_w
     assert len((out / "sources.csv").read_text().splitlines()) == 1 + len(west) + len(stand.between(40, 100))
 
 
+def test_the_operators_decisions_survive_and_keeping_wins(tmp_path):
+    stand, maps = Stand.natural(), [tmp_path / "a.sqlite", tmp_path / "b.sqlite"]
+    shared = (stand.between(45, 55)[:3] + 1).tolist()
+    for path, span, decisions in zip(
+        maps, [(0, 60), (40, 100)], [("cut", "", "skip"), ("keep", "cut", "")], strict=True
+    ):
+        piece = stand.piece(stand.between(*span))
+        for tree_id, decision in zip(shared, decisions, strict=True):
+            piece.trees[tree_id].fate.decision = decision
+        write_map(path, SavedMap({1: piece}))
+    assert main(["merge", *map(str, maps), "--map", str(tmp_path / "all"), "--out", str(tmp_path / "out")]) == 0
+    [piece] = read_map(tmp_path / "all").pieces.values()
+    assert [piece.trees[tree_id].fate.decision for tree_id in shared] == ["keep", "cut", "skip"]
+
+
 def test_a_map_joins_through_one_that_is_named_after_it(tmp_path):
     stand = Stand.natural()
     spans = [(0, 40), (60, 100), (25, 75)]

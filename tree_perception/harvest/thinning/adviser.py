@@ -27,6 +27,7 @@ from tree_perception.mapping.tree import MappedTree
 from tree_perception.settings import Settings
 
 _PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
+_REPLANNED_M = 6.0  # around a tree that the operator has decided on
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
 
@@ -79,6 +80,37 @@ class Adviser:
         self._planned, self._pace, self._first_new_id = None, Pace(_PLAN_M, 180.0, _PLAN_S), trees.next_id
         planner.road_ahead = np.zeros((0, 2))  # the frame may be another now
         self._save(self._roads())
+
+    def forbids(self, tree: MappedTree) -> str:
+        """Why the operator cannot choose a tree. Empty if nothing is against it."""
+        reason = self._spared.among([tree]).get(tree.id)
+        return self._waiting or ("" if reason in (None, Reason.SKIPPED) else f"it is {reason.value}")
+
+    def follow_decision(self, tree: MappedTree, before: str) -> None:
+        """The operator has decided on a tree. Where that changes what will stand, its neighbours are planned anew."""
+        if tree.fate.decision == before or (
+            {tree.fate.decision, before} == {"", "cut"} and self.advice(tree.id) == "cut"
+        ):
+            return
+        around = [other for other in self._stand.trees.near(tree.stem.centre, _REPLANNED_M) if other is not tree]
+        self._reopen(around if tree.fate.decision == "cut" or self.advice(tree.id) == "cut" or before else [])
+        self._name_spared([tree.id])
+        if self._planner.reasons.get(tree.id) is Reason.SKIPPED and tree.fate.decision == "cut":
+            self._planner.forget(tree.id)
+
+    def change_target(self, settings: Settings) -> None:
+        """All that stands is planned anew."""
+        self._settings, self._terms = settings, terms_of(settings)
+        self._reopen(list(self._stand.trees.by_id.values()))
+
+    def plan_now(self, in_map: bool, stamp_s: float) -> None:
+        """After a command."""
+        self._plan(path := self._roads(), in_map, patient=False)
+        self._guide(path, stamp_s)
+
+    def _reopen(self, trees: list[MappedTree]) -> None:
+        ids = [tree.id for tree in trees if not tree.fate.felled and tree.fate.decision != "cut"]
+        self._planner.reopen(ids, self._settings.thinning)
 
     def settle_felled(self, tree: MappedTree) -> Reason | None:
         """Give a tree that has just gone the advice that it had before the crane's approach, and return that."""
@@ -138,7 +170,9 @@ class Adviser:
         self._is_settled |= not unsettled and bool((stems.ids < self._first_new_id).any())
         self._first_new_id, self._planned = trees.next_id, (stems, grids)
         if not (patient and unsettled):
-            self._planner.plan(stems, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable, self._course())
+            chosen = np.array([trees.by_id[k].fate.decision == "cut" for k in stems.ids.tolist()], bool) & ~stems.kept
+            to_plan = replace(stems, felled=stems.felled | chosen)
+            self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable, self._course())
             self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
         self._save(path)
 
@@ -153,7 +187,7 @@ class Adviser:
         trees = self._stand.trees.by_id
         cut = [k for k, reason in reasons.items() if reason.advice == "cut" and not trees[k].fate.felled]
         if not self._spared.lacks_site:
-            self._name_spared(cut)
+            self._name_spared(cut + [tree.id for tree in trees.values() if tree.fate.decision == "cut"])
             return
         for tree_id in cut:
             self._planner.forget(tree_id)

@@ -82,6 +82,13 @@ class Planner:
                 self.reasons[ids[k]] = Reason.UNDERGROWTH if small[k] else Reason.UNSURE
         self._choose(stems, plot, advised)
 
+    def reopen(self, ids: list[int], settings: ThinningSettings) -> None:
+        """Let the next plan decide anew on these standing trees, unless they are on the road, by these settings."""
+        self._settings = settings
+        for tree_id in ids:
+            if self.reasons.get(tree_id) in _SETTLED and self.reasons[tree_id] is not Reason.ROAD:
+                del self.reasons[tree_id]
+
     def forget(self, tree_id: int) -> None:
         """Of what proved to be no tree."""
         self.reasons.pop(tree_id, None)

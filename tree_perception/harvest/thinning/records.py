@@ -23,6 +23,7 @@ class Reason(str, Enum):
     CROWDED = "crowded"
     CROP = "crop tree"
     KEPT = "marked to keep"
+    SKIPPED = "skipped by the operator"
     OUTSIDE = "outside the boundary"
     NO_GO = "in a no-go area"
     LIMIT = "removal limit reached"

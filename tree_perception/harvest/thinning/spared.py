@@ -1,4 +1,4 @@
-"""The trees that the user's marks and the site forbid to cut."""
+"""The trees that the user's marks, the operator and the site forbid to cut."""
 
 import numpy as np
 
@@ -47,7 +47,9 @@ class Spared:
     def among(self, trees: list[MappedTree]) -> dict[int, Reason]:
         """Why each of them that must stay does so, by id."""
         ids, xy = np.array([tree.id for tree in trees], int), np.reshape([t.stem.centre[:2] for t in trees], (-1, 2))
-        found = [(keep.covered(self._shapes, xy), Reason.KEPT)]
+        decisions = np.array([tree.fate.decision for tree in trees], str)
+        marked = keep.covered(self._shapes, xy) | (decisions == "keep")
+        found = [(decisions == "skip", Reason.SKIPPED), (marked, Reason.KEPT)]
         if site := self.site:
             found += [(site.kept(xy), Reason.KEPT), (site.no_go(xy), Reason.NO_GO), (site.outside(xy), Reason.OUTSIDE)]
         return {tree_id: reason for rows, reason in found for tree_id in ids[rows].tolist()}

@@ -26,6 +26,7 @@ _TAPER = 0.08  # by which a stem is thicker for each metre below breast height, 
 _KEPT_VALUE = 10.0  # of a tree to keep that a falling one strikes, against one that merely stays
 _STOOD_M = 0.5  # within which the crane's foot has not moved
 _ENTRY_M = 0.2  # so far within the reach must a new target be, so that the machine's sway does not end it at once
+_PROTECTED = (Reason.KEPT, Reason.OUTSIDE, Reason.NO_GO)
 
 
 class Targets:
@@ -44,7 +45,7 @@ class Targets:
         """The `guidance` with the targets among the trees that have these `reasons`, and with the crane's space."""
         foot, reach_m = machine.crane_foot, self._settings.machine.reach_m
         trees = [tree for tree in self._stand.trees.near(foot, reach_m + _TALLEST_M) if tree.standing]
-        to_cut = [tree.id in reasons and reasons[tree.id].advice == "cut" for tree in trees]
+        to_cut = [_is_to_cut(tree, reasons.get(tree.id)) for tree in trees]
         is_tree = np.array([self._dbh_m(tree) >= self._settings.thinning.min_dbh_m for tree in trees], bool)
         space = self._space(foot, trees)
         ways = Ways(foot, [tree.stem for tree in trees], is_tree, space, self._settings)
@@ -55,7 +56,7 @@ class Targets:
             places = [k for k, given in enumerate(self._given) if given in (tree.id, *tree.fate.former_ids)]
             place, range_m = min(places, default=len(self._given)), math.dist(tree.stem.centre[:2], foot[:2])
             is_first = bool(places) and place == 0
-            return tree.fate.decision != "cut", not is_first, reasons[tree.id] is not Reason.ROAD, place, range_m
+            return tree.fate.decision != "cut", not is_first, reasons.get(tree.id) is not Reason.ROAD, place, range_m
 
         targets: list[Target] = []
         hindrances: Counter[str] = Counter()
@@ -134,10 +135,17 @@ class Targets:
         return 2 * tree.stem.radius_m - self._settings.map.dbh_bias_m
 
 
+def _is_to_cut(tree: MappedTree, reason: Reason | None) -> bool:
+    """A chosen tree keeps its advice, so that the audit shows whose choice it was."""
+    if tree.fate.decision == "cut":
+        return reason not in _PROTECTED
+    return reason is not None and reason.advice == "cut"
+
+
 def _value(reason: Reason | None) -> float:
     """Of a tree that a falling one may strike."""
     if reason is None:
         return 1.0
-    if reason in (Reason.KEPT, Reason.OUTSIDE, Reason.NO_GO):
+    if reason in _PROTECTED:
         return _KEPT_VALUE
     return 0.0 if reason.advice == "cut" else 1.0
