@@ -38,7 +38,7 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         "formula_start": FORMULA_START.pattern,
         "explanations": EXPLANATIONS,
         "plots": [
-            {"name": plot.name, "rings": [plain(ring.round(2)) for ring in plot.rings()]} for plot in result.plots
+            {"name": plot.name, "rings": [ring.round(2).tolist() for ring in plot.rings()]} for plot in result.plots
         ],
         "stand_totals": plain([asdict(row) for row in result.stand_table if row.dbh_class == TOTAL]),
         "stand_classes": plain([asdict(row) for row in result.stand_table if row.plot == whole_stand]),

@@ -38,7 +38,7 @@ class Coverage:
     def reaches(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in a cell that was scanned, or a stem's width from one."""
         corners = BESIDE_M * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
-        return np.any([self.holds(points[:, :2] + corner) for corner in corners], axis=0)
+        return self.holds((points[:, None, :2] + corners).reshape(-1, 2)).reshape(-1, len(corners)).any(axis=1)
 
     def dense_at(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in no faint cell."""
