@@ -150,7 +150,8 @@ def _planarized(points: Floats, ground: Tin, alignment: Alignment | None = None)
 
 def _coarse(points: Floats) -> Floats:
     """As many of the points as an alignment needs."""
-    return points.compress(thinned(points, _ALIGNED_BY_M), axis=0)
+    blocks = (block.compress(thinned(block, _ALIGNED_BY_M), axis=0) for block in row_blocks(points))
+    return np.concatenate([points[:0], *blocks])
 
 
 def _doubts(check: AlignmentCheck) -> list[str]:
