@@ -38,7 +38,8 @@ class Coverage:
     def reaches(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in a cell that was scanned, or a stem's width from one."""
         corners = BESIDE_M * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
-        return self.holds((points[:, None, :2] + corners).reshape(-1, 2)).reshape(-1, len(corners)).any(axis=1)
+        held = self.holds((points[:, None, :2] + corners).reshape(-1, 2))
+        return np.count_nonzero(held.reshape(-1, len(corners)), axis=1) > 0
 
     def dense_at(self, points: Floats) -> Mask:
         """Which of `points` (n, 2 or more) lie in no faint cell."""
