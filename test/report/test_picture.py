@@ -11,6 +11,7 @@ from tree_perception.report.backdrop import OCCUPIED_COLOUR
 
 def places(result, *colours):
     """The rows and columns of the map's pixels of each colour."""
+    result = replace(result, health=None)  # the whole path then has one colour
     pixels = np.asarray(picture.draw_picture(result))[picture.HEADER : -picture.FOOTER]
     colours = (ImageColor.getrgb(colour) if isinstance(colour, str) else colour for colour in colours)
     return [np.argwhere((pixels == colour).all(axis=2)) for colour in colours]
