@@ -7,6 +7,7 @@ import pytest
 
 from tree_perception.core.geometry.poses import apply
 from tree_perception.harvest.stand_figures import headline
+from tree_perception.onboard.merge import merge_maps
 from tree_perception.report.folder import write_result
 from tree_perception.sim.motion import Gait
 
@@ -32,6 +33,7 @@ def test_the_trail_is_the_chassis_and_slewing_is_no_alarm(first_shift):
     trail = apply(run.world_from_map, np.pad(run.pipeline.back.work.chassis.trail(), ((0, 0), (0, 1))))[:, :2]
     assert np.linalg.norm(trail[:, None] - drive.trail, axis=2).min(axis=1).max() < 0.5
     assert trail[-1] == pytest.approx(drive.trail[-1], abs=0.5)
+    assert result.summary["thinning"]["outcome"]["all"]["to_m"] == pytest.approx(12, abs=0.6)
     assert result.summary["moving_things"] == 0
     assert min(density.stems_per_ha for density in run.densities) > 300
 
@@ -58,3 +60,16 @@ def test_later_shifts_keep_a_felled_trees_advice_and_do_not_claim_its_felling(fi
     assert list(row.values())[1:] == ["1", kind, str(felled.id), felled.advice_reason]
     assert float(row["time"]) == pytest.approx(felled.felled_at_s, abs=1e-3)
     assert [row["shift"] for row in rows if row["event"] == "shift_began"] == ["1", "2", "3"]
+
+
+def test_a_merge_keeps_the_audit_of_a_map_that_is_not_its_first(first_shift, trial, tmp_path):
+    _, run, first, path, scans = first_shift
+    other = trial(f"map.file={tmp_path / 'other.sqlite'}")
+    other.feed(scans)
+    other.pipeline.close()
+    merged = merge_maps([tmp_path / "other.sqlite", path], run.pipeline.settings).result
+    [before], [after] = ([tree for tree in each.trees if tree.state == "felled"] for each in (first, merged))
+    [row] = [row for row in merged.events if "felled" in row.event]
+    assert (row.tree_id, row.detail, after.advice_reason) == (after.id, before.advice_reason, before.advice_reason)
+    assert row.shift > merged.events[0].shift
+    assert merged.summary["thinning"]["outcome"]["all"]["felled"] == 1

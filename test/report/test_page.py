@@ -237,3 +237,14 @@ def test_the_stand_table_is_shown_with_its_errors_and_the_list_filters_by_plot(s
     assert "<b>a\t100\t1\t100\t3.8" in page.inner_text("#stand-table") and "sample plots" in page.inner_text("#stand")
     page.select_option("select[name=plot]", "b (3)")
     assert listed_ids(page) == [2, 3, 4]
+
+
+def test_the_thinning_page_has_each_stretch_and_the_trees_cut_against_advice(show):
+    stretch = {"from_m": 0, "to_m": 20, "area_m2": 400, "felled": 1, "removal": 0.31, "stems_per_ha": 1050}
+    outcome = {"target": {"stems_per_ha": 1000}, "all": stretch, "stretches": [stretch]}
+    thinning = {"felled_as_advised": 0, "felled_against_advice": 1, "outcome": outcome}
+    tree = Tree(4, 0, 0, 0, 0.25, state="felled", advice="leave", advice_reason="crop tree")
+    page = show(Result("drive", [tree], summary={"shift": {"number": 2, "felled": 1}, "thinning": thinning}))
+    words = " ".join(page.inner_text("#thinning").split())
+    assert "1000" in words and "20 400 1 31 1050" in words and "tree 4 25.0 crop tree" in words
+    assert "Shift 2 felled 0 as advised, and 1 against" in words

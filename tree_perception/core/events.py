@@ -49,7 +49,8 @@ def saved_events(properties: Mapping[str, Any]) -> list[Event]:
 def with_events(properties: Mapping[str, Any], events: Iterable[Event]) -> dict[str, Any]:
     """A map's properties with these events in place of its own."""
     others = {name: value for name, value in properties.items() if not name.startswith(_PROPERTY)}
-    return others | {f"{_PROPERTY}1": [list(event) for event in events]}
+    rows = [list(event) for event in events]
+    return others | {f"{_PROPERTY}1": rows} if rows else others
 
 
 def _pages(properties: Mapping[str, Any]) -> list[int]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.events import saved_events, with_events
 from tree_perception.core.geometry.poses import transform
 from tree_perception.core.records import Result
 from tree_perception.io.atomic import require_writable
@@ -22,6 +23,7 @@ from tree_perception.mapping.merging.placing import grouped
 from tree_perception.mapping.merging.reading import Source, read_source
 from tree_perception.mapping.piece import NO_HEIGHTS, Counters, Piece, SavedMap
 from tree_perception.mapping.store import read_map
+from tree_perception.onboard.merged_audit import merged_events, with_advice
 from tree_perception.onboard.results import piece_result
 from tree_perception.settings import Settings
 
@@ -85,6 +87,7 @@ def merge_maps(
     pieces = dict(zip(list(joined.notes)[1:], apart, strict=True))
     summary, warnings = main.summary | {"pieces": list(pieces)}, joined.warnings + main.warnings
     result = replace(main, summary=summary, warnings=warnings, input_files=joined.files, pieces=pieces)
+    result = replace(result, events=saved_events(joined.saved.properties))
     return Merge(result, joined.sources, joined.saved)
 
 
@@ -102,9 +105,10 @@ def _join(paths: Sequence[str | Path], settings: Settings, tell: Callable[[str, 
     groups = grouped(parts, lambda share: tell("recognising", _READ + (_PLACED - _READ) * share))
     main, *apart = merged = [numbering.piece(group) for group in groups]
     set_aside = frozenset(each.piece.number for each in apart if each.group.placements[0].part.set_aside)
-    pieces = {each.piece.number: each.piece for each in merged}
+    pieces = {each.piece.number: with_advice(each) for each in merged}
+    properties = with_events(first.saved.properties, merged_events(filled, merged, numbering))
     return _Joined(
-        SavedMap(pieces, numbering.counters, set_aside, first.saved.properties),
+        SavedMap(pieces, numbering.counters, set_aside, properties),
         {each.piece.number: _notes(each) for each in merged},
         [row for each in merged for row in _source_rows(each)],
         [warning for source in sources for warning in source.warnings] + list(_warnings(main, apart)),

@@ -1,17 +1,18 @@
 """From the pieces of a map to what a result folder holds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.events import Event, saved_events
 from tree_perception.core.records import Grids, Result, Tree, tree_values
 from tree_perception.harvest.production.bias import without_bias
 from tree_perception.harvest.stand_figures import path_length_m
 from tree_perception.harvest.thinning.audit import felled_in
-from tree_perception.harvest.thinning.saved import saved_advice
+from tree_perception.harvest.thinning.saved import saved_advice, site_of
 from tree_perception.mapping.earth import LEVELLED, earth_figures
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.path import trajectory
@@ -60,6 +61,8 @@ def piece_result(piece: Piece, settings: Settings, shift: int, events: Sequence[
             "felled_as_advised": sum(tree.advice == "cut" for tree in felled),
             "felled_against_advice": sum(tree.advice == "leave" for tree in felled),
         }
+        if grids and len(advice.path):
+            summary["thinning"]["outcome"] = _outcome(piece, trees, grids, advice.path, settings)
     area_m2, in_area = seen_part(trees, grids)
     return Result(
         "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, anchor=piece.anchor
@@ -81,6 +84,27 @@ def seen_part(trees: list[Tree], grids: Grids | None) -> tuple[float | None, fro
         return None, frozenset()
     area_m2, inside = seen_area(grids, tree_values(trees, "x", "y"))
     return area_m2, frozenset(tree.id for tree, seen in zip(trees, inside, strict=True) if seen)
+
+
+def _outcome(piece: Piece, trees: list[Tree], grids: Grids, trail: Floats, settings: Settings) -> dict[str, Any]:
+    from tree_perception.harvest.thinning.outcome import outcomes  # SciPy takes long to import
+
+    thinning, site = settings.thinning, site_of(settings)
+    placed = site.placed(piece.anchor) if site and piece.anchor else None
+
+    def counts(xy: Floats) -> Mask:
+        seen = seen_area(grids, xy)[1]
+        return seen & placed.workable(xy) if placed else seen
+
+    whole, stretches = outcomes(trees, trail, counts, settings)
+    target = {
+        "removal": thinning.max_removal,
+        "stems_per_ha": thinning.target_per_ha or None,
+        "basal_area_m2_per_ha": thinning.target_basal_area_m2_per_ha or None,
+        "road_width_m": thinning.road_width_m or None,
+        "road_spacing_m": thinning.road_spacing_m,
+    }
+    return {"target": target, "all": asdict(whole), "stretches": [asdict(stretch) for stretch in stretches]}
 
 
 def _unplaced(saved: SavedMap, main: int | None, driven: dict[int, Result]) -> list[str]:

@@ -21,7 +21,7 @@ from tree_perception.report.stretches import Stretch, stretches
 from tree_perception.report.summary import TITLES, plain
 from tree_perception.report.tree_warnings import EXPLANATIONS, tree_warnings
 
-SCRIPTS = ("elements.js", "charts.js", "map.js", "list.js", "stand.js", "report.js")
+SCRIPTS = ("elements.js", "charts.js", "map.js", "list.js", "stand.js", "thinning.js", "report.js")
 MAX_PATH_POINTS, MAX_HEALTH_POINTS = 20_000, 1500
 MAX_SLICE_POINTS, LEAST_SLICE_POINTS = 1_000_000, 40  # in the whole page, and of one tree
 STATES = ("tracking", "degraded", "lost")  # from best to worst

@@ -15,6 +15,7 @@ from tree_perception.mapping.tree import Fate
         pytest.param({10: Reason.CROP, 101: Reason.ROAD}, Reason.CROP, id="turned after the cut"),
         pytest.param({10: Reason.CROP, 60: Reason.ROAD}, Reason.ROAD, id="turned long before"),
         pytest.param({95: Reason.CROWDED, 98: Reason.CROP}, Reason.CROWDED, id="first advised late"),
+        pytest.param({10: Reason.UNSURE, 95: Reason.CROWDED}, Reason.CROWDED, id="decided late"),
         pytest.param({101: Reason.ROAD}, None, id="first advised when it was gone"),
     ],
 )

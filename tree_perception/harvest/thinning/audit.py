@@ -45,9 +45,9 @@ class AdviceHistory:
             stood_s = fate.felled_at_s - fate.felled_within_s + 1e-3  # to within the rounding of that sum
         given = [(time_s, reason) for time_s, reason in changes if reason and time_s <= stood_s]
         early = [reason for time_s, reason in given if time_s <= stood_s - APPROACH_S]
-        if early:
-            return early[-1]
-        return given[0][1] if given else None
+        in_turn = early[-1:] + [reason for _, reason in given[len(early) :]]
+        decided = [reason for reason in in_turn if reason is not Reason.UNSURE]  # that one only waits for a decision
+        return next(iter(decided or in_turn), None)
 
 
 def note_fate(events: EventLog, tree: MappedTree, reason: Reason | None) -> None:

@@ -66,7 +66,7 @@ def terms_of(settings: Settings) -> dict[str, Any]:
 
 def saved_advice(piece: Piece, settings: Settings) -> SavedAdvice:
     """What was given on other terms, or cannot be read, is planned again. A felled tree keeps its advice."""
-    return _on_terms(piece, terms_of(settings))
+    return advice_on_terms(piece, terms_of(settings))
 
 
 def joined_advice(joins: Iterable[Join], terms: Any) -> SavedAdvice:
@@ -74,7 +74,7 @@ def joined_advice(joins: Iterable[Join], terms: Any) -> SavedAdvice:
     reasons: dict[int, Reason] = {}
     paths: list[Floats] = [np.zeros((0, 2))]
     for join in joins:
-        saved = _on_terms(join.piece, terms)
+        saved = advice_on_terms(join.piece, terms)
         reasons |= saved.reasons
         paths.append(apply(join.map_from_piece, np.pad(saved.path, ((0, 0), (0, 1))))[:, :2])
     return SavedAdvice(reasons, np.vstack(paths))
@@ -90,7 +90,8 @@ def pass_advice_on(stand: StandMap) -> None:
             return
 
 
-def _on_terms(piece: Piece, terms: Any) -> SavedAdvice:
+def advice_on_terms(piece: Piece, terms: Any) -> SavedAdvice:
+    """All the advice of a piece if it was given on these terms, and otherwise that on its felled trees."""
     advice = SavedAdvice()
     with suppress(TypeError, KeyError, ValueError, AttributeError):
         saved = piece.properties[PROPERTY]

@@ -66,10 +66,11 @@ class Numbering:
             for key in sorted(laid.patches):
                 patches[self.counters.take("next_part")] = laid.patches[key]
             for stretch in laid.path.values():
-                path[self.counters.take("next_part")] = replace(stretch, shift=self._shift(placed.part, stretch.shift))
+                path[self.counters.take("next_part")] = replace(stretch, shift=self.shift(placed.part, stretch.shift))
         return patches, path
 
-    def _shift(self, part: Part, shift: int) -> int:
+    def shift(self, part: Part, shift: int) -> int:
+        """The number in the merged map of one of the shifts of a part's source."""
         if part in self._own:
             return shift
         if (part.file, shift) not in self._shifts:

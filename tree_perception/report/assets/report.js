@@ -121,6 +121,8 @@ function flattened(value, name = "") {
 function showDetails() {
   const shownAbove = ["settings", "stand", "plots", "warnings", "format_version", "removed", "fallen"];
   const figures = Object.fromEntries(Object.entries(summary).filter(([name]) => !shownAbove.includes(name)));
+  if (figures.thinning) figures.thinning = Object.fromEntries(
+    Object.entries(figures.thinning).filter(([name]) => name !== "outcome"));
   const folded = (title, values, attributes) =>
     html("details", attributes, html("summary", {}, title), table(null, flattened(values)));
   show("details", folded("Counts and timings", figures, isChange ? { open: "" } : {}),
@@ -131,6 +133,7 @@ showHeader();
 showMap();
 showTree(null);
 showStand(data);
+showThinning(data);
 showStandTable(data);
 showDistribution();
 if (data.health) showHealth(data.health);

@@ -1,0 +1,25 @@
+// What a thinning has left along its strip roads, against its target.
+
+const OUTCOME_FIGURES = [
+  ["worked area, m\u00b2", "area_m2", 0], ["felled", "felled", 0], ["removal, % of basal area", "removal", 0, 100],
+  ["stems/ha left", "stems_per_ha", 0], ["once advice is followed", "planned_per_ha", 0],
+  ["basal area, m\u00b2/ha", "basal_area_m2_per_ha", 1], ["mean DBH, cm", "mean_dbh_m", 1, 100],
+  ["road width, m", "road_width_m", 1], ["road spacing, m", "road_spacing_m", 1],
+];
+
+function showThinning({ summary, trees }) {
+  const { outcome, felled_as_advised: asAdvised, felled_against_advice: against } = summary.thinning ?? {};
+  if (!outcome) return;
+  const cells = (row) => OUTCOME_FIGURES.map(([, name, ...style]) => number(row[name], ...style));
+  const rows = outcome.stretches.map((row) => [`${number(row.from_m, 0)}\u2013${number(row.to_m, 0)}`, ...cells(row)]);
+  const wrong = trees.filter((tree) => tree.state === "felled" && tree.advice === "leave");
+  show("thinning", html("h2", {}, "Thinning"),
+    html("div", { class: "scroll" }, table(["road, m", ...OUTCOME_FIGURES.map(([label]) => label)],
+      [["target", ...cells(outcome.target)], ["all", ...cells(outcome.all)], ...rows])),
+    note("Of all shifts, on the ground that was seen within the crane's reach of the roads, without undergrowth. "
+      + "The target's removal is the most that is allowed."),
+    summary.shift ? note(`Shift ${summary.shift.number} felled ${asAdvised} as advised, `
+      + `and ${against} against the advice.`) : null,
+    wrong.length ? table(["felled against the advice", "DBH, cm", "advice before the approach"],
+      wrong.map((tree) => [`tree ${tree.id}`, number(tree.dbh_m, 1, 100), tree.advice_reason])) : null);
+}
