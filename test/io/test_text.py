@@ -27,3 +27,9 @@ def test_names_in_another_script_leave_the_numbers_whole(tmp_path, encoding):
 def test_a_long_file_is_utf8_wherever_its_characters_fall(tmp_path, shift):
     text = " " * shift + "1\u202f0;\u22122;3\n" * 9000
     assert read(tmp_path, text.encode()) == text
+
+
+@pytest.mark.parametrize("name", ["plot №1", "Ω", "样地 1", "Делянка", "\x1b[31mred\x1b[0m"])
+def test_a_name_in_any_script_is_read_from_a_short_utf8_table(tmp_path, name):
+    text = f"plot,x,y,radius_m\n{name},96,54,10\n"
+    assert read(tmp_path, text.encode()) == text

@@ -15,8 +15,8 @@ from tree_perception.cli.main import main
 from tree_perception.core.geometry.poses import inverse, rotation_from_vector, transform, vector_from_rotation
 from tree_perception.core.readings import GRAVITY_M_S2, Fix, ImuSample, Mount, OutsidePose
 from tree_perception.core.records import Scan, tree_values
-from tree_perception.mapping.placement import Placement
-from tree_perception.mapping.store import read_trees
+from tree_perception.mapping import recognition
+from tree_perception.mapping.store import read_map, read_trees
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_result
 from tree_perception.settings.loading import load_settings
@@ -208,13 +208,14 @@ def test_fixes_put_the_results_and_the_saved_map_on_the_earth(site, tmp_path):
     assert np.array_equal(ground[::-1], result.grids.elevation_m, equal_nan=True)
 
     later = [entry for entry in site.entries(until_s=6) if site.time_s(entry) > 5]
+    saved = read_map(tmp_path / "map.sqlite").pieces[1].anchor
     resumed, _ = site.run(later, *settings)
-    assert site.updates[-1].in_map and resumed.anchor.heading_rad == result.anchor.heading_rad
+    assert site.updates[-1].in_map and resumed.anchor.heading_rad == saved.heading_rad
 
 
 def test_a_fix_says_where_to_look_in_a_saved_map(site, tmp_path, monkeypatch):
     site.run(site.entries("gnss"), saved := f"map.file={tmp_path / 'map.sqlite'}")
-    monkeypatch.setattr(Placement, "_anywhere", lambda *_: None)  # as in a stand that is alike all over
+    monkeypatch.setattr(recognition, "anywhere", lambda *_: None)  # as in a stand that is alike all over
     for sensors in ((), ("gnss",)):
         site.run([e for e in site.entries(*sensors, until_s=7) if isinstance(e, Mount) or site.time_s(e) > 5], saved)
         assert site.updates[-1].in_map == bool(sensors)

@@ -16,6 +16,7 @@ from tree_perception.io.paths import leading_bytes
 # Among all code pages, a table's few letters are too little to go by, and `Höjd` comes out as Chinese. Every heading
 # that is known here is Western. Latin-1 takes any bytes, so that names in another script do not cost the numbers.
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+HEAD_START = {"utf_8": 0.9}  # other text is hardly ever valid UTF-8, however tidy a few names look in a code page
 ENCODING_SAMPLE_BYTES = 2**16
 SPACES = " "  # as a separator: any run of white space
 SEPARATORS = (";", "\t", "|", ",", SPACES)  # of those that fit equally, the first wins
@@ -37,7 +38,8 @@ def open_text(path: Path) -> TextIO:
     start = leading_bytes(path, ENCODING_SAMPLE_BYTES)
     while len(start) > ENCODING_SAMPLE_BYTES // 2 and start[-1] > 127:  # the sample must not end within a character
         start = start[:-4]
-    found = from_bytes(start, cp_isolation=ENCODINGS, threshold=math.inf).best()
+    fitting = from_bytes(start, cp_isolation=ENCODINGS, threshold=math.inf)
+    found = min(fitting, key=lambda match: match.chaos - HEAD_START.get(match.encoding, 0), default=None)
     if found is None:
         raise InputError("it is not text: save it as UTF-8")
     return path.open(encoding="utf_8_sig" if found.encoding == "utf_8" else found.encoding, errors="replace")
