@@ -88,11 +88,42 @@ def test_a_flight_places_a_drive_and_gives_heights_that_the_map_keeps(drive, bag
     assert heights.items() <= {row["id"]: row["height_m"] for row in again}.items()
 
 
+def test_detect_finds_the_measured_trees_again_in_the_cloud_of_a_placed_drive(bag, flight, tmp_path):
+    rows, _ = run(bag, tmp_path / "out", "--prior", flight, "--cloud", "--set", "sensors.crs=EPSG:3067")
+    near = [row for row in rows if row["dbh_m"] and np.hypot(float(row["x"]) - 4, float(row["y"])) < 12]
+    latitude, longitude, dbh_m = np.array([[row["latitude"], row["longitude"], row["dbh_m"]] for row in near], float).T
+    places = np.transpose(TO_GRID.transform(latitude, longitude))
+    found = tp.detect_trees(tp.read_survey([tmp_path / "out" / "cloud.laz"]))
+    apart_m = np.linalg.norm(places[:, None] - tree_values(found.trees, "x", "y"), axis=2)
+    assert pyproj.CRS(found.crs_wkt).to_epsg() == 3067 and len(near) > 15 and np.mean(apart_m.min(axis=1) < 0.1) > 0.9
+    assert np.nanmedian(abs(tree_values(found.trees, "dbh_m")[apart_m.argmin(axis=1), 0] - dbh_m)) < 0.02
+
+    cloud = laspy.read(tmp_path / "out" / "cloud.laz")
+    for row, place in zip(near, places, strict=True):
+        own = cloud.xyz[cloud.tree_id == int(row["id"]), :2]
+        assert len(own) > 20 and np.linalg.norm(np.median(own, axis=0) - place) < 0.4
+    assert np.mean(cloud.classification == 2) > 0.1
+
+
 def test_a_flight_of_another_stand_places_nothing_and_the_result_says_so(bag, tmp_path):
     other = write_flight(tmp_path / "other.laz", SimulatedSurvey(half_m=28, seed=5), 0)
     rows, summary = run(bag, tmp_path / "out", "--prior", other)
     assert rows and not any(row["latitude"] or row["height_source"] == "flight" for row in rows)
     assert not summary["prior"]["placed"] and any("another stand" in warning for warning in summary["warnings"])
+
+
+def test_merge_gives_a_field_list_the_place_and_heights_of_a_flight(drive, flight, tmp_path):
+    trees = [tree for tree in drive.world.trees if tree.dbh_m > 0.1 and abs(tree.base[:2]).max() < 28]
+    centres = np.array([tree.centre(1.3) for tree in trees])
+    own = (centres[:, :2] @ [1, 1j]) * np.exp(2j) + 300
+    listed = np.c_[np.arange(len(trees)) + 500, own.real, own.imag, [tree.dbh_m for tree in trees]]
+    np.savetxt(tmp_path / "plot.csv", listed, delimiter=",", header="id,x,y,dbh_m", comments="", fmt="%.8g")
+    assert main(["merge", str(tmp_path / "plot.csv"), "--prior", str(flight), "--out", str(tmp_path / "out")]) == 0
+    rows = np.genfromtxt(tmp_path / "out" / "trees.csv", delimiter=",", names=True)
+    found = SITE.to_metres(np.c_[rows["latitude"], rows["longitude"], np.full(len(rows), SITE.altitude_m)])
+    assert found[:, :2] == pytest.approx(SITE.to_metres(on_earth(centres, drive.heading))[:, :2], abs=0.3)
+    errors_m = rows["height_m"] - [tree.height_m for tree in trees]
+    assert np.isfinite(errors_m).mean() > 0.4 and np.nanmedian(abs(errors_m)) < 0.6
 
 
 def test_the_tops_are_kept_until_the_cloud_changes(flight):

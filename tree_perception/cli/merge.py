@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tree_perception.cli.closing import print_closing
-from tree_perception.cli.options import add_out
+from tree_perception.cli.options import add_out, add_prior
 from tree_perception.cli.progress import progress_bar
 from tree_perception.core.memory import collecting_seldom
 
@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs = "saved maps, tree lists or result folders; the first gives the frame and keeps its ids"
     parser.add_argument("maps", metavar="MAP", type=Path, nargs="+", help=inputs)
     parser.add_argument("--map", metavar="FILE", type=Path, help="also save the merged map, to this new file")
+    add_prior(parser)
     add_out(parser)
 
 

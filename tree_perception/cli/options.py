@@ -31,7 +31,7 @@ def add_topic(parser: argparse.ArgumentParser) -> None:
 
 
 def add_prior(parser: argparse.ArgumentParser) -> None:
-    """`--prior`, for commands that track a drive."""
+    """`--prior`, for commands that make a map."""
     flown = "an airborne cloud, a result folder of detect or a tree list, to place the map and give its trees heights"
     add_shorthand(parser, "--prior", "map.prior", "SOURCE", flown)
 

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,10 +21,12 @@ from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
     from tree_perception.mapping.prior.flight import Flight
+    from tree_perception.onboard.drive_cloud import DriveCloud
     from tree_perception.onboard.pipeline import DrivePipeline
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
 
+CLOUD = "cloud.laz"
 TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
 
 
@@ -37,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--map", "map.file", "FILE", "a map to go on from if it exists, and to save to")
     add_shorthand(parser, "--site", "site.file", "FILE", "a GIS file with the boundary, roads, keep and no-go areas")
     add_prior(parser)
+    parser.add_argument("--cloud", action="store_true", help=f"also write {CLOUD}: the returns, with loops closed")
 
 
 @collecting_seldom()
@@ -50,14 +54,14 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     started_s = time.perf_counter()
     recording = open_recording(args.source, settings.input)
     rig = RigRecording(recording, settings)
-    require_room(args.out, "drive", [args.source])
+    require_room(args.out, "drive", [args.source], [CLOUD] if args.cloud else [])
 
     from tree_perception.onboard.pipeline import DrivePipeline
 
-    flight = _prepared_prior(settings)
+    cloud, flight = _new_cloud() if args.cloud else None, _prepared_prior(settings)
     with _first_signal() as interrupted:
         pipeline = DrivePipeline(settings, reads_prior=False)
-        pipeline.back.prior.flight = flight
+        pipeline.back.prior.flight, pipeline.back.on_keyframe = flight, cloud.add if cloud else None
         if pipeline.save_error:
             raise InputError(pipeline.save_error)
         try:
@@ -79,7 +83,8 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     poses += sum(len(piece.trajectory) for piece in result.pieces.values() if piece.trajectory is not None)
     source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
     result = replace(result, summary=source | result.summary, warnings=warnings)
-    write_result(replace(result, input_files=(args.source,)), args.out, settings=settings)
+    extras = {CLOUD: partial(cloud.write, result, settings.sensors.crs)} if cloud else None
+    write_result(replace(result, input_files=(args.source,)), args.out, extras, settings)
     with suppress(OSError):  # after SIGHUP there may be no terminal
         took_s = time.perf_counter() - started_s
         print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {took_s:.1f} s.")
@@ -88,6 +93,15 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     if unsaved:
         raise InputError(f"{unsaved[0]} The result has been written.")
     return 128 + interrupted[0] if interrupted else 0
+
+
+def _new_cloud() -> "DriveCloud":
+    """A missing library is named now, and not after the drive."""
+    from tree_perception.core.extras import require
+    from tree_perception.onboard.drive_cloud import DriveCloud
+
+    require("laspy", "Writing LAZ")
+    return DriveCloud()
 
 
 def _prepared_prior(settings: "Settings") -> "Flight | None":

@@ -24,6 +24,7 @@ from tree_perception.mapping.map_file import MapKeeper
 from tree_perception.mapping.path import trajectory
 from tree_perception.mapping.piece import Piece, SavedMap, latest_stamp_s
 from tree_perception.mapping.pieces import Pieces
+from tree_perception.mapping.stand_map import StandMap
 from tree_perception.onboard.log import DriveLog, StageTimes
 from tree_perception.onboard.operator import REFUSED, Command, Decide, SetTarget, obey, with_saved_target
 from tree_perception.onboard.prior import Prior
@@ -56,6 +57,7 @@ class BackEnd:
         self._axis = SlewingAxis(settings.machine.slewing_axis)
         self.prior = Prior(settings.map)
         self.on_event: Callable[[Event], None] = lambda _: None  # is told each row of `events.csv`
+        self.on_keyframe: Callable[[StandMap, Keyframe], None] | None = None  # told of each that the map has taken
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
@@ -108,6 +110,8 @@ class BackEnd:
                 work.stand.add_sightings(sightings)
             self._final_s = keyframe.time_s if final else None
         self.prior.add(work.stand, keyframe, measured)
+        if self.on_keyframe:
+            self.on_keyframe(work.stand, keyframe)
         work.add(keyframe, self._times, self.pieces.knows_map_frame, self.keeps_returns)
         self.machine = work.chassis.machine()
         self.nearby_trees, self.guidance = work.trees_near(keyframe.pose.motion.position), work.guidance

@@ -15,6 +15,7 @@ from tree_perception.core.records import Result
 from tree_perception.io.atomic import require_writable
 from tree_perception.io.paths import printable, without_home
 from tree_perception.io.tables import write_rows
+from tree_perception.mapping.earth import FLOWN
 from tree_perception.mapping.map_file import MapFile
 from tree_perception.mapping.merging.group import Placement, Record
 from tree_perception.mapping.merging.numbering import MergedPiece, Numbering
@@ -82,6 +83,8 @@ def merge_maps(
     """Saved maps, result folders and tree lists as one map, in the first one's frame. None of them is changed."""
     settings, tell = settings or Settings(), progress or (lambda text, share: None)
     joined = _join([paths] if isinstance(paths, str | Path) else paths, settings, tell)
+    if settings.map.prior:
+        joined = _with_prior(joined, settings, tell)
     tell("listing", _PLACED)
     main, *apart = (_result(joined.saved.pieces[k], notes, settings) for k, notes in joined.notes.items())
     pieces = dict(zip(list(joined.notes)[1:], apart, strict=True))
@@ -116,6 +119,21 @@ def _join(paths: Sequence[str | Path], settings: Settings, tell: Callable[[str, 
     )
 
 
+def _with_prior(joined: _Joined, settings: Settings, tell: Callable[[str, float], None]) -> _Joined:
+    """Each piece is looked for in the flight."""
+    from tree_perception.mapping.prior.finished import tied
+    from tree_perception.onboard.flights import read_flight
+
+    flight = read_flight(settings.map.prior, settings, lambda step, _: tell(step, _PLACED))
+    pieces, warnings = dict(joined.saved.pieces), list(joined.warnings)
+    for number, piece in joined.saved.pieces.items():
+        if isinstance(found := tied(piece, flight, settings), str):
+            warnings.append(f"The prior did not place {joined.notes[number].parts[0]['source']}: {found}.")
+        else:
+            pieces[number] = found
+    return replace(joined, saved=replace(joined.saved, pieces=pieces), warnings=warnings)
+
+
 def require_new_map(path: Path, inputs: Sequence[Path]) -> None:
     """Fail unless a merged map can be written to `path` without loss."""
     require_writable(path.parent)
@@ -145,8 +163,10 @@ def _result(piece: Piece, notes: _Notes, settings: Settings) -> Result:
         return result
     (east, north, _), grids, anchor = coordinates.origin.tolist(), result.grids, result.anchor
     trees = [replace(tree, x=tree.x + east, y=tree.y + north) for tree in trees] if east or north else trees
-    if coordinates.crs_wkt:  # its x and y say where a tree is more exactly than the anchor does
-        trees, anchor = [replace(tree, latitude=None, longitude=None) for tree in trees], None
+    if coordinates.crs_wkt:  # its x and y say where a tree is more exactly than any anchor but a flight's
+        anchor = None
+        if not piece.properties.get(FLOWN):
+            trees = [replace(tree, latitude=None, longitude=None, earth_sigma_m=None) for tree in trees]
     return replace(
         result,
         kind="survey",

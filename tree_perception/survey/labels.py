@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints
@@ -42,6 +43,14 @@ def extent_of(tree: Tree, stem: Stem, crown: Ints) -> Extent:
     top = stem.axis[-1, 2] + 5 * AXIS_STEP_M if tree.found_by == "stem" else stem.ground_z
     levels = np.arange(stem.ground_z, top, AXIS_STEP_M)
     return Extent((tree.x, tree.y), np.column_stack([stem.at(levels), 1.15 * stem.radius_at(levels) + BARK_M]), crown)
+
+
+def ground_classes(heights_m: Floats) -> NDArray[np.uint8]:
+    """The classes that points have by their height above the ground alone."""
+    classes = np.full(len(heights_m), UNASSIGNED, np.uint8)
+    classes[(heights_m > 0) & (heights_m < LOW_VEGETATION_M)] = LOW_VEGETATION
+    classes[np.abs(heights_m) < GROUND_LAYER_M] = GROUND
+    return classes
 
 
 class Labels:
@@ -87,9 +96,7 @@ class _Labeller:
     def labelled(self, block: Cloud) -> tuple[Cloud, dict[str, Floats]]:
         points = block.points
         heights = (points[:, 2] - self._ground.heights(points)).astype(np.float32)
-        ids, classes = np.zeros(len(points), np.uint32), np.full(len(points), UNASSIGNED, np.uint8)
-        classes[(heights > 0) & (heights < LOW_VEGETATION_M)] = LOW_VEGETATION
-        classes[np.abs(heights) < GROUND_LAYER_M] = GROUND
+        ids, classes = np.zeros(len(points), np.uint32), ground_classes(heights)
         above = np.flatnonzero(heights >= GROUND_LAYER_M)
         own = voxel_keys(points[above], self._voxel_m)
         found = np.searchsorted(self._keys, own, side="right") - 1

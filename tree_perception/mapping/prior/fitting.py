@@ -21,6 +21,7 @@ _UNKNOWN_TOP_CHANCE = 0.6
 _CARRY, _CARRY_SIGMA = 0.6, 0.4  # of the lean near the ground that goes on to the top: many stems bend upright
 _SCATTER_M, _SCATTER_RANGE_M, _SCATTER_PAIRS = 0.7, (0.2, 1.2), 3.0  # on each axis: at first, and the weight of that
 _LEAN_BASE_M = 2.0  # a lean is as uncertain as the stem's place over this length
+_USUAL_LEAN = 0.03  # on each axis, and so the most that a lean is uncertain by
 _UNFLOWN_M = 8.0  # a stem this far from every top is off the survey, and says nothing
 
 
@@ -48,7 +49,8 @@ class Stems:
             chances[measured] = np.clip(_TOP_CHANCE[1] * thickness**2, *_TOP_CHANCE)
         known = np.isfinite(ground_m)
         plane = np.linalg.lstsq(_plane_terms(places[known] - middle), ground_m[known], rcond=None)[0]
-        leans, lean_sigmas = np.nan_to_num(marks.leans) @ np.array([1, 1j]), marks.sigmas_m / _LEAN_BASE_M
+        leans = np.nan_to_num(marks.leans) @ np.array([1, 1j])
+        lean_sigmas = np.minimum(marks.sigmas_m / _LEAN_BASE_M, _USUAL_LEAN)
         return cls(middle, places - middle, ground_m, leans, lean_sigmas, dbh_m, chances, float(np.hypot(*plane[1:])))
 
     def __len__(self) -> int:

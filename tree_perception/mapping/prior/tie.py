@@ -19,7 +19,7 @@ from tree_perception.mapping.tree import MappedTree, doubt, landmarks_of
 from tree_perception.sensors.gnss.receiver import PairedFix
 from tree_perception.settings.drive import MapSettings
 
-_AROUND_M, _RIM_M = 35.0, 4.0  # of a node: the stems that are fitted. At the rim, rivals for a top may be left out
+AROUND_M, _RIM_M = 35.0, 4.0  # of a node: the stems that are fitted. At the rim, rivals for a top may be left out
 _MOST_SOUGHT = 150  # of the surest stems
 _MORE_STEMS, _MOST_MORE_STEMS = 0.3, 300  # that must have been mapped between two searches: as a share, and at most
 _LEAST_PAIRED, _LEAST_EVIDENCE = 8, 7.0  # to go on from earlier pairs, and for the fit that they lead to
@@ -48,11 +48,6 @@ class Tie:
         self._waiting: list[int] = []  # nodes that were passed without a place
         self._sought_with = 0  # trees
         self._pairings = 0  # how often the pairs have changed
-
-    @property
-    def pairs(self) -> int:
-        """How many stems hold the map to the flight."""
-        return len(self._pairs)
 
     def add_fix(self, fix: PairedFix) -> None:
         """It narrows the search."""
@@ -125,7 +120,7 @@ class Tie:
 
     def _keep_pairs(self, node: int, trees: list[MappedTree], stems: Stems, fit: Fits) -> None:
         flight, pairs, tops = self._flight, pair_up(self._flight, stems, fit), dict(self.stand.properties.get(TOPS, {}))
-        inner = abs(stems.places + stems.middle - complex(*self._place(node)[:2])) < _AROUND_M - _RIM_M
+        inner = abs(stems.places + stems.middle - complex(*self._place(node)[:2])) < AROUND_M - _RIM_M
         taken = set(pairs.tops[inner[pairs.stems]].tolist())
         outdated = [trees[k].id for k in np.flatnonzero(inner)] + [k for k, p in self._pairs.items() if p.top in taken]
         for tree_id in outdated:
@@ -160,7 +155,7 @@ class Tie:
 
     def _around(self, node: int) -> list[MappedTree]:
         """Felled trees too: they stood when the stand was flown, and their tops are no neighbour's."""
-        return [tree for tree in self.stand.trees.near(self._place(node), _AROUND_M) if tree.listed]
+        return [tree for tree in self.stand.trees.near(self._place(node), AROUND_M) if tree.listed]
 
 
 def _stems(trees: list[MappedTree]) -> Stems:

@@ -1,0 +1,151 @@
+"""A drive's own cloud. Its returns wait in a temporary file until the loops are closed, so memory stays flat."""
+
+import tempfile
+import weakref
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.geometry.poses import apply
+from tree_perception.core.geometry.voxels import thinned, voxel_keys
+from tree_perception.core.records import BREAST_HEIGHT_M, Cloud, Result, Tree, tree_values
+from tree_perception.io.crs import units_of
+from tree_perception.io.laz import write_laz_blocks
+from tree_perception.io.projection import projection
+from tree_perception.mapping.keyframe import Keyframe
+from tree_perception.mapping.pose_graph import PoseGraph
+from tree_perception.mapping.stand_map import StandMap
+from tree_perception.survey import labels
+from tree_perception.survey.points import GROUND_LAYER_M
+
+_REACH_M, _VOXEL_M = 20.0, 0.02
+_BLOCK_POINTS, _RECENT_POINTS = 500_000, 2_000_000  # that wait in memory; that a block is thinned against
+_MOVED_VOXEL_M = 0.5  # around a place where the machine or something that moved has been
+_VACATED_KEYFRAMES = 100
+_STEM_M, _AXIS_STEP_M, _SQUEEZE = 10.0, 0.5, 0.1  # a stem is labelled so far up, by its axis with z squeezed
+_THIN_RADIUS_M = 0.05  # of a stem without a DBH
+
+
+@dataclass
+class _Stretch:
+    """Of odometry, as its piece of the map last lay."""
+
+    graph: PoseGraph
+    number: int = 0
+    joined: dict[int, Floats] = field(default_factory=dict)  # by the other piece's number: `map_from_piece`
+
+
+class DriveCloud:
+    """Takes the keyframes of one map."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
+        weakref.finalize(self, self._file.close)
+        self._stretches: list[_Stretch] = []
+        self._blocks: list[tuple[int, int]] = []  # in the file: the stretch and the node of each
+        self._node = 0
+        self._waiting: list[Floats] = []  # rows of x, y and z from that node's place, and height above the ground
+        self._vacated: deque[Floats] = deque(maxlen=_VACATED_KEYFRAMES)  # places, likewise
+
+    def add(self, stand: StandMap, keyframe: Keyframe) -> None:
+        """Take a keyframe that the map has. A sweep that only repeats earlier ones is passed over."""
+        graph = stand.graph
+        is_new = not self._stretches or self._stretches[-1].graph is not graph
+        if is_new or graph.latest != self._node or sum(map(len, self._waiting)) > _BLOCK_POINTS:
+            self._put_away()
+        if is_new:
+            self._stretches.append(_Stretch(graph))
+        stretch, self._node = self._stretches[-1], graph.latest
+        stretch.number, stretch.joined = stand.number, {k: join.map_from_piece for k, join in stand.joins.items()}
+        if (view := keyframe.view) is None or not keyframe.aligned:
+            return
+        self._vacated.append(keyframe.own_places - graph.places[-1])
+        if view.look.is_new:
+            points = view.sweep.points
+            kept = np.isfinite(view.heights) & (points[:, 0] ** 2 + points[:, 1] ** 2 < _REACH_M**2)
+            places = points[kept, :3] + (view.sweep.position - graph.places[-1])
+            self._waiting.append(np.column_stack([places, view.heights[kept]]).astype(np.float32))
+
+    def write(self, result: Result, crs_name: str, path: Path) -> None:
+        """The result's main piece as LAZ: in the system of its rasters if it is on the Earth, else in the map frame."""
+        self._put_away()
+        frame, slopes = Cloud(np.zeros((0, 3), np.float32), np.zeros(3)), np.eye(3)
+        if result.anchor:
+            placed = projection(result.anchor, crs_name)
+            unit_m = units_of(placed.crs)[0] or 1.0
+            affine = placed.affine(np.zeros(2)) * unit_m
+            slopes[:2, :2], origin = affine[:, :2], np.append(affine[:, 2], 0.0)
+            frame = replace(frame, origin=origin, crs_wkt=placed.crs.to_wkt(), metres_per_unit=(unit_m, unit_m))
+        stems = _Stems(result.trees)
+
+        def blocks() -> Iterator[tuple[Cloud, dict[str, Floats]]]:
+            for points, heights_m in self._in_map(result.summary["piece"]):
+                ids = np.where(heights_m < GROUND_LAYER_M, 0, stems.ids_at(points)).astype(np.uint32)
+                classes = labels.ground_classes(heights_m)
+                classes[ids > 0] = labels.STEM
+                block = replace(frame, points=(points @ slopes.T).astype(np.float32), classification=classes)
+                columns: list[np.ndarray] = [ids, heights_m]
+                yield block, dict(zip(labels.DIMENSIONS, columns, strict=True))
+
+        write_laz_blocks(path, frame, [], blocks(), labels.DIMENSIONS)
+
+    def _put_away(self) -> None:
+        if self._waiting:
+            rows = np.vstack(self._waiting)
+            rows = rows[thinned(rows[:, :3], _VOXEL_M)]
+            vacated = voxel_keys(np.vstack([np.zeros((0, 3)), *self._vacated]), _MOVED_VOXEL_M)
+            moved = np.isin(voxel_keys(rows[:, :3], _MOVED_VOXEL_M), vacated) & (rows[:, 3] > GROUND_LAYER_M)
+            self._file.seek(0, 2)
+            np.save(self._file, rows[~moved])
+            self._blocks.append((len(self._stretches) - 1, self._node))
+        self._waiting.clear()
+        self._vacated.clear()
+
+    def _in_map(self, piece: int) -> Iterator[tuple[Floats, Floats]]:
+        """The blocks that lie in a piece, with their heights, less the voxels that the latest before them have."""
+        recent: deque[Floats] = deque()
+        self._file.seek(0)
+        for stretch, node in self._blocks:
+            rows, graph = np.load(self._file), self._stretches[stretch].graph
+            if (piece_from_stretch := self._laid_in(piece, stretch)) is None:
+                continue
+            points = apply(piece_from_stretch @ graph.map_from_odom[node], rows[:, :3] + graph.places[node])
+            together = np.vstack([*recent, points], dtype=np.float32)
+            new = thinned(together, _VOXEL_M)[len(together) - len(points) :]
+            recent.append(points[new].astype(np.float32))
+            while sum(map(len, recent)) > _RECENT_POINTS:
+                recent.popleft()
+            yield points[new], rows[new, 3]
+
+    def _laid_in(self, piece: int, stretch: int) -> Floats | None:
+        """The transform from a stretch's frame, through all later joins. None if it has not become part of `piece`."""
+        number = self._stretches[stretch].number
+        pose: Floats = np.eye(4)
+        for later in self._stretches[stretch + 1 :]:
+            if number in later.joined:
+                number, pose = later.number, later.joined[number] @ pose
+        return pose if number == piece else None
+
+
+class _Stems:
+    """The lower part of each listed stem."""
+
+    def __init__(self, trees: list[Tree]) -> None:
+        lean, azimuth = np.radians(np.nan_to_num(tree_values(trees, "lean_deg", "lean_azimuth_deg"))).T
+        ways = np.column_stack([np.tan(lean) * np.cos(azimuth), np.tan(lean) * np.sin(azimuth), np.ones(len(trees))])
+        rises_m = np.arange(0, _STEM_M, _AXIS_STEP_M) - BREAST_HEIGHT_M
+        axes = tree_values(trees, "x", "y", "z")[:, None] + rises_m[:, None] * ways[:, None]
+        radii_m = np.nan_to_num(tree_values(trees, "dbh_m")[:, 0] / 2, nan=_THIN_RADIUS_M)
+        self._axes = cKDTree(axes.reshape(-1, 3) * (1, 1, _SQUEEZE))
+        self._reaches_m = np.append(np.repeat(1.15 * radii_m + 2 * labels.BARK_M, len(rises_m)), 0.0)
+        self._ids = np.append(np.repeat([tree.id for tree in trees], len(rises_m)), 0)
+
+    def ids_at(self, points: Floats) -> Ints:
+        """Zero off every stem."""
+        apart_m, nearest = self._axes.query(points * (1, 1, _SQUEEZE), distance_upper_bound=self._reaches_m.max())
+        return np.where(apart_m <= self._reaches_m[nearest], self._ids[nearest], 0)
