@@ -170,7 +170,7 @@
       # Trees never to cut, in the map frame, with semicolons between: 'x y' for the tree there, 'x y radius' for a
       # circle, or 'x y x y x y ...' for a polygon. (m)
       keep: ''
-      # GIS file of points, lines and polygons to keep. Advice then waits until GNSS has placed the map.
+      # GIS file of points, lines and polygons to keep. Advice then waits until the map has its place.
       keep_file: ''
     site:
       # GeoPackage, shapefile or GeoJSON file whose features have the `kind` boundary, road, keep or no_go.

@@ -68,6 +68,15 @@ def test_a_layer_or_shapefile_may_be_named_for_its_kind_and_a_ring_is_an_area(tm
     assert holds(site.outside, [(10, 5)], [(5, 5)])
 
 
+def test_a_file_may_be_removed_during_a_shift(tmp_path):
+    settings = load_settings(overrides={"site.file": str(path := write(tmp_path / "a.gpkg", SHAPES))})
+    digest = Site(settings).files[0].digest
+    path.unlink()
+    assert Site(settings, afresh=False).files[0].digest == digest
+    with pytest.raises(InputError, match=r"a\.gpkg"):
+        Site(settings)
+
+
 def test_stands_that_touch_have_no_margin_between_them(tmp_path):
     site = placed(write(tmp_path / "a.gpkg", [("boundary", box(0, 0, 9, 9)), ("boundary", box(9, 0, 20, 9))]))
     assert holds(site.outside, [(9, 8.8)], [(9, 5)])

@@ -19,6 +19,7 @@ from tree_perception.mapping import recognition
 from tree_perception.mapping.store import read_map, read_trees
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_result
+from tree_perception.report.picture import draw_picture
 from tree_perception.settings.loading import load_settings
 from tree_perception.sim.bags import write_bag
 from tree_perception.sim.lidar import Sweep
@@ -242,6 +243,7 @@ def test_no_tree_outside_the_boundary_is_advised_for_cutting(site, tmp_path):
     outline = {"type": "Polygon", "coordinates": [corners[:, [1, 0]].tolist()]}
     (file := tmp_path / "boundary.geojson").write_text(json.dumps(outline))
     result = site.run(site.entries("gnss"), "thinning.target_per_ha=200", f"site.file={file}")[0]
+    assert draw_picture(result).tobytes() != draw_picture(replace(result, site_lines={})).tobytes()
     start, end = result.anchor.to_map(corners[:2])[:, :2] @ [1, 1j]
     inside_m = ((tree_values(result.trees, "x", "y") @ [1, 1j] - start) * abs(end - start) / (end - start)).imag
     reasons = np.array([tree.advice_reason or "" for tree in result.trees])

@@ -155,5 +155,6 @@ class Result:
     crowns: dict[int, Floats] = field(default_factory=dict)  # by id: the outline (n, 2) m about the tree's x and y
     doubts: dict[int, str] = field(default_factory=dict)  # by id: why a tree should be checked
     events: Sequence[Event] = ()  # of a drive: of every shift that its map has seen
+    site_lines: dict[str, list[Floats]] = field(default_factory=dict)  # its roads and outlines (n, 2), by kind
     plots: tuple[SamplePlot, ...] = ()  # the user's
     stand_table: tuple[StandRow, ...] = ()

@@ -5,7 +5,7 @@ import re
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -62,9 +62,14 @@ def read_keep_file(path: str | Path) -> SiteFile:
 
 
 class Site:
-    """The files that the settings name. Making one raises InputError if they cannot be used."""
+    """The files that the settings name. Making one raises InputError if they cannot be used.
 
-    def __init__(self, settings: Settings) -> None:
+    They are taken as they were when last read, unless they are read `afresh`.
+    """
+
+    def __init__(self, settings: Settings, afresh: bool = True) -> None:
+        if afresh:
+            _read_once.cache_clear()
         self._margin_m = settings.site.margin_m
         self.files = [_read_once(read_site, settings.site.file)] if settings.site.file else []
         if settings.thinning.keep_file:
@@ -185,15 +190,10 @@ class _Drawing:
         return self.plane.to_metres(places).reshape(-1, 3)[:, :2]
 
 
-def _read_once(read: Callable[[Path], SiteFile], path: str) -> SiteFile:
-    """Each piece of the map and each result asks for the site, so a file is read again only if it has changed."""
-    file = existing(path)
-    return _read_as_of(read, file, file.stat().st_mtime_ns)
-
-
-@lru_cache(maxsize=4)
-def _read_as_of(read: Callable[[Path], SiteFile], file: Path, changed_ns: int) -> SiteFile:
-    return read(file)
+@cache
+def _read_once(read: Callable[[str], SiteFile], path: str) -> SiteFile:
+    """Each piece of the map and each result asks for the site, also after its file has been edited or removed."""
+    return read(path)
 
 
 def _features(path: Path) -> list[Feature]:

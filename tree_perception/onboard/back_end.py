@@ -61,7 +61,7 @@ class BackEnd:
         self.keeps_returns = True  # for `accumulated_cloud`
         if settings.sensors.crs:
             projected_crs(settings.sensors.crs)  # a wrong one fails now, and not after the drive
-        self._site = site_of(settings)  # and so does a bad site
+        self._site = site_of(settings, afresh=True)  # and so does a bad site
         self._unsaved: list[Piece] = []  # of maps that had no file when another was loaded
         self._open(self._keeper.open(Path(settings.map.file).expanduser()) if settings.map.file else SavedMap())
 

@@ -64,9 +64,12 @@ def piece_result(piece: Piece, settings: Settings, shift: int, events: Sequence[
         if grids and len(advice.path):
             summary["thinning"]["outcome"] = _outcome(piece, trees, grids, advice.path, settings)
     area_m2, in_area = seen_part(trees, grids)
-    return Result(
+    result = Result(
         "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, anchor=piece.anchor
     )
+    if piece.anchor and (site := site_of(settings)):
+        return replace(result, site_lines=site.placed(piece.anchor).all_lines())
+    return result
 
 
 def listed_trees(piece: Piece, settings: Settings) -> list[Tree]:

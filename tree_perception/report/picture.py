@@ -55,6 +55,12 @@ _STRETCHES = {
     "degraded": _Entry("degraded", "line", FALLEN, FALLEN),
     "gap": _Entry("no pose", "dots", FELLED, FELLED),
 }
+_SITE = {
+    "boundary": _Entry("boundary", "line", INK, INK),
+    "road": _Entry("planned road", "line", SOFT_INK, SOFT_INK),
+    "keep": _Entry("keep", "line", STANDING, STANDING),
+    "no_go": _Entry("no-go", "line", FELLED, FELLED),
+}
 
 
 def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
@@ -68,6 +74,7 @@ def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
     path = stretches(result)
     for index, layer in enumerate(layers):
         panel = _backdrop(layer, view)
+        _draw_site(panel, result, view)
         if path:
             _draw_path(panel, path, view)
         _draw_trees(panel, result, view)
@@ -114,6 +121,12 @@ def _backdrop(layer: Backdrop | None, view: _View) -> Image.Image:
     row = layer.image.height - (view.high[1] - layer.bottom_m) / layer.cell_m
     placing = (step, 0, column, 0, step, row)
     return layer.image.convert("RGB").transform(view.size, Image.Transform.AFFINE, placing, fillcolor=UNKNOWN_COLOUR)
+
+
+def _draw_site(panel: Image.Image, result: Result, view: _View) -> None:
+    for kind, lines in result.site_lines.items():
+        for line in lines:
+            draw_line(panel, view.pixels(line), 3, _SITE[kind].fill)
 
 
 def _draw_path(panel: Image.Image, path: list[Stretch], view: _View) -> None:
@@ -165,6 +178,7 @@ def _legend_entries(result: Result, path: list[Stretch], layer: Backdrop | None,
         entries.append(_Entry("crown area", "circle", CROWN, CROWN))
     kinds = {stretch.kind for stretch in path}
     entries += [entry for kind, entry in _STRETCHES.items() if kind in kinds]
+    entries += [_SITE[kind] for kind, lines in result.site_lines.items() if lines]
     if result.plots:
         entries.append(_Entry("sample plot", "line", PATH, PATH))
     key = layer.key if layer else []

@@ -29,7 +29,7 @@ class ThinningSettings(Section):
     keep_file: str = setting(
         "",
         "",
-        "GIS file of points, lines and polygons to keep. Advice then waits until GNSS has placed the map.",
+        "GIS file of points, lines and polygons to keep. Advice then waits until the map has its place.",
     )
 
     @property

@@ -45,13 +45,13 @@ class SavedAdvice:
         }
 
 
-def site_of(settings: Settings) -> "Site | None":
-    """None if the settings name no file. Raises InputError for one that cannot be used."""
+def site_of(settings: Settings, afresh: bool = False) -> "Site | None":
+    """As it was read at the start. None if the settings name no file. Raises InputError for one that cannot be used."""
     if not (settings.site.file or settings.thinning.keep_file):
         return None
     from tree_perception.harvest.site import Site  # a drive without one is spared the GIS libraries
 
-    return Site(settings)
+    return Site(settings, afresh)
 
 
 def terms_of(settings: Settings) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from tree_perception.mapping.stand_map import StandMap
 from tree_perception.mapping.tree import MappedTree
 from tree_perception.settings import Settings
 
-_NO_PLACE = "No thinning advice is given: {} needs a map that GNSS has placed."
+_NO_PLACE = "No thinning advice is given: {} needs a map that GNSS has placed, or a prior."
 _NOT_JOINED = "No thinning advice is given: thinning.keep is in the frame of a map that has not been recognised."
 
 
