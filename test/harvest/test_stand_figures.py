@@ -38,8 +38,16 @@ def test_sway_at_a_standstill_is_not_distance_driven(drive):
     assert path_length_m(drive) == pytest.approx(10)
 
 
+def test_stems_per_ha_is_as_uncertain_as_its_count_and_what_was_missed(drive):
+    trees = [replace(drive.trees[0], id=k, state="standing", confidence=1.0) for k in range(100)]
+    assert stand_figures(trees, 1000.0).after.stems_per_ha_sigma == pytest.approx(100)
+    assert stand_figures(trees, 1000.0, missed_share=0.24).after.stems_per_ha_sigma == pytest.approx(260)
+
+
 def test_headlines(drive, change):
-    assert headline(drive).startswith("3 trees, 1 of them felled, 40 stems/ha, basal area 2.8 m²/ha, mean DBH 30.0 cm")
+    assert headline(drive).startswith(
+        "3 trees, 1 of them felled, 40 ± 28 stems/ha, basal area 2.8 m²/ha, mean DBH 30.0 cm"
+    )
     assert headline(change) == "2 trees removed, 1 of them fallen, 0.05 ha compared"
 
 

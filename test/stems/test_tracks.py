@@ -67,7 +67,9 @@ def test_a_shape_around_two_stems_is_split(columns):
     points = np.tile(points[points[:, 2] > 0.5 - SENSOR_M], (3, 1))
     returns = np.column_stack([points - (8, 0, -SENSOR_M), points, np.zeros((len(points), 2))]).astype(np.float32)
     whole = shape.with_priors(0, 0, np.zeros(2), np.array([0.16]))
-    share = shape.refit(whole, returns[None], np.array([len(returns)]), np.arange(1), np.full(3, 2.5), 0.01, 0.0)[1][0]
+    share = shape.refit(
+        whole, returns[None], np.array([len(returns)]), np.full(1, 9.0), np.arange(1), np.full(3, 2.5), 0.01, 0.0
+    )[1][0]
     found = twins.fit_two(whole[0], share, 0.95, returns, 0.01, 0.0)
     if len(columns) == 1:
         assert found is None

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # Listed here, so that `--help` need not load the simulator.
 DRIVES: tuple[str, ...] = ("pine", "spruce", "slope", "harvest", "clearing", "loop", "rows", "long", "demo", "sample")
-DRIVES += ("calm", "stumps", "wind", "wild", "thicket", "felling", "stumps-imu", "two-lidars", "georeferenced")
+DRIVES += ("calm", "stumps", "wind", "wild", "thicket", "brush", "felling", "stumps-imu", "two-lidars", "georeferenced")
 LIDARS = ("hdl32", "vlp16", "os0", "os1", "xt32", "mid360")
 SENSORS = ("imu", "gnss", "wheels", "rear")
 PLOTS = ("tls-single", "tls-multi", "saplings", "als", "street", "change")

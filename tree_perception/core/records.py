@@ -158,3 +158,4 @@ class Result:
     site_lines: dict[str, list[Floats]] = field(default_factory=dict)  # its roads and outlines (n, 2), by kind
     plots: tuple[SamplePlot, ...] = ()  # the user's
     stand_table: tuple[StandRow, ...] = ()
+    missed_share: float = 0.0  # of a drive: stem-like structures that gave no tree, for each that gave one

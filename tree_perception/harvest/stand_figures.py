@@ -25,6 +25,7 @@ class Tally:
     stems: int
     stems_with_dbh: int
     stems_per_ha: float | None
+    stems_per_ha_sigma: float | None  # as a figure for the stand, of which the area is a sample
     basal_area_m2_per_ha: float | None  # this and the mean DBH allow for the stems without one
     mean_dbh_m: float | None
     mean_height_m: float | None  # not from a few: the tops that a machine happens to see are those of the low trees
@@ -41,19 +42,22 @@ class StandFigures:
     felled: Tally
 
 
-def stand_figures(trees: Sequence[Tree], area_m2: float | None, in_area: Collection[int] | None = None) -> StandFigures:
+def stand_figures(
+    trees: Sequence[Tree], area_m2: float | None, in_area: Collection[int] | None = None, missed_share: float = 0.0
+) -> StandFigures:
     """Figures before and after cutting. `in_area` holds the ids of the trees inside the area; None is all.
 
     Every felled tree is in the felled tally's count and volume, but only those in the area are taken per hectare.
+    `missed_share` is how many structures that may be trees were left out, for each tree.
     """
     inside = [tree for tree in trees if in_area is None or tree.id in in_area]
     standing, felled_inside = ([tree for tree in inside if tree.state == state] for state in ("standing", "felled"))
     felled = [tree for tree in trees if tree.state == "felled"]
     return StandFigures(
         area_m2 or None,
-        _tally(inside, len(inside), area_m2),
-        _tally(standing, len(standing), area_m2),
-        _tally(felled, len(felled_inside), area_m2),
+        _tally(inside, inside, area_m2, missed_share),
+        _tally(standing, standing, area_m2, missed_share),
+        _tally(felled, felled_inside, area_m2, missed_share),
     )
 
 
@@ -77,7 +81,7 @@ def path_length_m(result: Result) -> float | None:
 
 def headline(result: Result) -> str:
     """The result in one line."""
-    stand, count = stand_figures(result.trees, result.area_m2, result.in_area), len(result.trees)
+    stand, count = stand_figures(result.trees, result.area_m2, result.in_area, result.missed_share), len(result.trees)
     parts = [f"{count:,} tree{'s' * (count != 1)}"]
     if result.kind == "change":
         fallen = sum(tree.fate == "fallen" for tree in result.trees)
@@ -94,7 +98,8 @@ def headline(result: Result) -> str:
     if result.plots:
         parts.append(f"{stand.after.stems:,} of them in the sample plots")
     if stand.after.stems_per_ha:
-        parts.append(f"{stand.after.stems_per_ha:,.0f} stems/ha")
+        doubt = f" ± {stand.after.stems_per_ha_sigma:,.0f}" if result.kind == "drive" else ""
+        parts.append(f"{stand.after.stems_per_ha:,.0f}{doubt} stems/ha")
     if stand.after.basal_area_m2_per_ha:
         parts.append(f"basal area {stand.after.basal_area_m2_per_ha:.1f} m²/ha")
     if stand.after.mean_dbh_m:
@@ -131,12 +136,18 @@ def _mean_of_most(values: Floats) -> float:
     return float(known.mean()) if len(known) >= max(LEAST_MEASURED * len(values), 1) else math.nan
 
 
-def _tally(trees: list[Tree], stems_in_area: int, area_m2: float | None) -> Tally:
+def _count_sigma(trees: list[Tree], missed_share: float) -> float:
+    """From where trees chance to stand (Poisson), the rows that may be no tree, and the trees that may lack one."""
+    doubts = [1 - tree.confidence for tree in trees if tree.confidence is not None]
+    return math.sqrt(len(trees) + sum(doubts) ** 2 + (missed_share * len(trees)) ** 2)
+
+
+def _tally(trees: list[Tree], in_area: list[Tree], area_m2: float | None, missed_share: float) -> Tally:
     diameters, volumes = (
         [float(value) for tree in trees if (value := getattr(tree, name)) is not None and math.isfinite(value)]
         for name in ("dbh_m", "volume_m3")
     )
-    stems_per_ha = stems_in_area * M2_PER_HA / area_m2 if area_m2 else None
+    stems_per_ha = len(in_area) * M2_PER_HA / area_m2 if area_m2 else None
     section_m2 = float(likely_sections_m2(trees).mean()) if trees else 0.0
     mean_dbh_m, measured = _mean_of_most(_likely_dbh_m(trees)), math.isfinite(section_m2)
     mean_height_m = _mean_of_most(tree_values(trees, "height_m")[:, 0])
@@ -144,6 +155,7 @@ def _tally(trees: list[Tree], stems_in_area: int, area_m2: float | None) -> Tall
         stems=len(trees),
         stems_with_dbh=len(diameters),
         stems_per_ha=stems_per_ha,
+        stems_per_ha_sigma=_count_sigma(in_area, missed_share) * M2_PER_HA / area_m2 if area_m2 else None,
         basal_area_m2_per_ha=None if stems_per_ha is None or not measured else stems_per_ha * section_m2,
         mean_dbh_m=mean_dbh_m if math.isfinite(mean_dbh_m) else None,
         mean_height_m=mean_height_m if math.isfinite(mean_height_m) else None,

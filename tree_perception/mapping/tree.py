@@ -17,7 +17,7 @@ BANDS = 10  # of height, in which the rays at a stem are counted
 DECISIONS = ("", "cut", "skip", "keep")  # of two on one tree, the later in this list holds
 
 _CORE = 0.8  # of their radii, that two stems cannot share: twins may touch, and a fit is not exact
-_STRIP_M, _MOST_STRIP_M = 0.03, 0.15  # by which a stem without a DBH may be a strip of another, beyond its sigma
+_STRIP_M, _MOST_STRIP_M = 0.07, 0.15  # by which a stem without a DBH may be a strip of another, beyond its sigma
 _UNMEASURED_M = 0.2  # by which it may reach further than what was seen of it
 _DRIFT_M = 0.2  # by which a sighting of another pass may lie off
 FURTHEST_GAP_M = _DRIFT_M + _MOST_STRIP_M

@@ -115,7 +115,7 @@ class LocalMap:
     @property
     def search_is_due(self) -> bool:
         """A stem far off or behind foliage has too few returns in one sweep, so while many are known, several wait."""
-        return len(self._leftovers) >= _POOLED_SWEEPS or len(self.stems.usable()) < _MANY_STEMS or self._searches <= 2
+        return len(self._leftovers) >= _POOLED_SWEEPS or len(self.stems.alive()) < _MANY_STEMS or self._searches <= 2
 
     def find_stems(self) -> None:
         """Begin new stems at the density peaks of the cut of the sweeps learnt since the last time.
@@ -130,6 +130,7 @@ class LocalMap:
             hidden_m, shift = view_floor(sweep).hidden_m, sweep.position[:2] - here
             cuts.append(_cut(sweep.points, left, heights, hidden_m, float(rld.low_m), float(rld.high_m), shift))
         self.stems.start([some for some, _ in pool], density_peaks(np.hstack(cuts).T, rld).xy + here, self.ground)
+        self.stems.look_for_walls([(some.sweep, heights) for some, heights in pool])
 
 
 @kernel

@@ -25,6 +25,7 @@ from tree_perception.mapping.path import trajectory
 from tree_perception.mapping.piece import Piece, SavedMap, latest_stamp_s
 from tree_perception.mapping.pieces import Pieces
 from tree_perception.mapping.stand_map import StandMap
+from tree_perception.onboard.coverage import with_coverage
 from tree_perception.onboard.log import DriveLog, StageTimes
 from tree_perception.onboard.operator import REFUSED, Command, Decide, SetTarget, obey, with_saved_target
 from tree_perception.onboard.prior import Prior
@@ -33,6 +34,7 @@ from tree_perception.onboard.work import Work
 from tree_perception.sensors.lidar.beam import Beams, Report, doubts
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
+from tree_perception.stems.sweeps.census import Census
 from tree_perception.stems.sweeps.measures import Measures
 
 _MEASURE_M, _MEASURE_S = 2.0, 3.0  # between two rounds of measuring
@@ -82,6 +84,7 @@ class BackEnd:
         self._began_s: float | None = None  # the stamp of the shift's first scan
         self._clock_set_s, self._is_older, self._times = -math.inf, False, StageTimes()
         self._measures = Measures(self._beams, self._settings.map.max_dbh_sigma_m)
+        self._census = Census()
         self._measuring = Pace(_MEASURE_M, 180.0, _MEASURE_S)
         self._final_s: float | None = None  # the time of the last round of measuring, if that left nothing to do
         pieces, is_new = self.pieces, self.pieces.frame is None
@@ -199,7 +202,7 @@ class BackEnd:
     def stand_figures(self) -> StandFigures:
         """Over the area that was seen within those `grids`."""
         trees = self.trees()
-        return stand_figures(trees, *seen_part(trees, self.grids()))
+        return stand_figures(trees, *seen_part(trees, self.grids()), self._census.count().missed_share)
 
     def ground_mesh(self) -> Mesh | None:
         """The latest TIN."""
@@ -247,6 +250,7 @@ class BackEnd:
         self._settle()
         saved = self.pieces.as_saved()
         result = self.prior.reported(map_result(saved, self._settings, self.pieces.shift, self._unsaved), saved)
+        result = with_coverage(result, self._census.count(), self._settings.machine.reach_m)
         summary = log.summary(self._times) | {"lidars": self.lidars, "loops_closed": self.pieces.loops} | result.summary
         warnings = [*log.warnings(), *doubts(self.lidars), *result.warnings]
         if self.work and self.work.stand.number == summary["piece"]:
@@ -293,6 +297,7 @@ class BackEnd:
     def _measure(self, keyframe: Keyframe) -> Sequence[Sighting]:
         if isinstance(keyframe.stems, tuple):
             return keyframe.stems
+        self._census.add(keyframe.stems, keyframe.pose.motion.position)
         sightings = self._measures.sightings(keyframe.stems, keyframe.final)
         if lidars := self._beams.report():
             self.lidars = self.pieces.properties[_LIDARS] = lidars

@@ -22,7 +22,7 @@ TITLES = {"drive": "Path and stems", "survey": "Stem map", "change": "Trees remo
 
 def summarise(result: Result, settings: Settings | None = None) -> dict[str, Any]:
     """What every result has, then what its pipeline had to say, with the settings last."""
-    stand = asdict(stand_figures(result.trees, result.area_m2, result.in_area))
+    stand = asdict(stand_figures(result.trees, result.area_m2, result.in_area, result.missed_share))
     if result.kind == "change":  # it lists only the removed trees
         del stand["before"], stand["after"]
     summary = {

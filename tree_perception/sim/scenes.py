@@ -62,6 +62,11 @@ DRIVES = {
     "wind": replace(_SITE, wind_m=0.15),
     "wild": replace(_SITE, stand=replace(_SITE.stand, wild=True, shared_lean_deg=2.5)),
     "thicket": replace(_SITE, stand=Stand(1800, (0.15, 0.04), 0.7, 4000, 1500, 100, lean_deg=3)),
+    "brush": replace(
+        _SITE,
+        stand=Stand(300, (0.22, 0.06), 0, 0, 600, crooked_per_ha=1500),
+        lidar=replace(LIDARS["os0"], beams=128, range_step_m=0.1),
+    ),
     "felling": replace(_SITE, length_m=12, gait=Gait(0.8, 0, 0.6, fellings=4, shake=0.3), falling=True, walker=True),
     "stumps-imu": replace(_SITE, gait=_STUMPS, imu=Imu()),
     "two-lidars": replace(_SITE, lidar=_NARROW, rear=SecondLidar()),

@@ -35,6 +35,7 @@ class Stand:
     lean_deg: float = 1.5
     row_spacing_m: float = 0  # above zero: a plantation on a square grid
     clearing_x_m: tuple[float, float] = (0, 0)  # a treeless band across the stand
+    crooked_per_ha: float = 0  # young broadleaves of 5 to 9 cm that lean, wind, and branch low
     wild: bool = False  # on a drive: twins, forks, logs and hung-up dead trees
     shared_lean_deg: float = 0  # on a drive: of all stems, one way
 
@@ -49,12 +50,13 @@ class TrueTree:
     lean: Floats  # (2,) m sideways for each metre up
     sweep_m: Floats  # (2,)
     crown_radius_m: float = 0.0
+    sweep_length_m: float = SWEEP_LENGTH_M
     scanned: bool = False  # a real tree, of which only place, DBH and height are known
 
     def centre(self, height_m: ArrayLike) -> Floats:
         """The axis at these heights above the base."""
         up = np.asarray(height_m, float)[..., None]
-        sideways = self.lean * up + self.sweep_m * np.sin(np.pi * up / SWEEP_LENGTH_M)
+        sideways = self.lean * up + self.sweep_m * np.sin(np.pi * up / self.sweep_length_m)
         return self.base + np.concatenate([sideways, up], axis=-1)
 
     def diameter(self, height_m: ArrayLike) -> Floats:
@@ -172,6 +174,9 @@ def grow(stand: Stand, low: ArrayLike, high: ArrayLike, trail: Floats | None, rn
         world.add(FOLIAGE, blobs, blobs, size_m * 0.7, 1.5)
     for xy in off_road(scatter(stand.rocks_per_ha), 2.8):
         world.add(ROCK, world.foot(xy), world.foot(xy), rng.uniform(0.25, 0.9))
+    for xy in wooded(scatter(stand.crooked_per_ha), 2.0):
+        if np.hypot(*(world.sites() - xy).T).min(initial=np.inf) > 0.7:
+            _plant_crooked(world, xy, rng)
     return world
 
 
@@ -186,6 +191,12 @@ def plant(world: World, xy: ArrayLike, dbh_m: float, species: Species, lean_deg:
     tree = TrueTree(world.foot(xy), dbh_m, height_m, lean, rng.normal(0, 0.025, 2))
     add_tree(world, tree, species, rng)
     return tree
+
+
+def _plant_crooked(world: World, xy: Floats, rng: Generator) -> None:
+    dbh_m, lean, sweep_m = rng.uniform(0.05, 0.09), rng.normal(0, np.radians(5), 2), rng.normal(0, 0.12, 2)
+    tree = TrueTree(world.foot(xy), dbh_m, rng.uniform(70, 90) * dbh_m, lean, sweep_m, sweep_length_m=rng.uniform(3, 6))
+    add_tree(world, tree, "broadleaf", rng)
 
 
 def add_tree(world: World, tree: TrueTree, species: Species, rng: Generator) -> None:

@@ -28,12 +28,14 @@ RETURN_TERMS = 8
 OVALITY = 0.03  # of the radius, for each of OVAL_C and OVAL_S
 BEND = 0.004  # per metre
 LEAN = 0.1
+_STIFF_RADIUS_M, _MOST_BEND = 0.08, 0.03  # a thinner stem bends more, by the square of its radius
 
 _INDEPENDENT_RETURNS = 1000  # more returns than this share their errors
 _INSIDE_SIGMAS = 1.5
 
 _EDGE_SPILLS = 2.5  # by which the outline, with its blur, lies outside the bark
 BARK_M = 0.006
+FINE_NOISE_M = 0.02  # more than this is the ranges' own, and moves a return only along its ray
 _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
 
 Shape = tuple[float, ...]  # one stem's terms, which a kernel keeps in registers
@@ -74,7 +76,9 @@ def section_miss(
     edge = min(((x * ray_y - y * ray_x) / (reach * radius)) ** 2, 1.0)
     miss = distance - radius - oval_c * (nx * nx - ny * ny) - oval_s * 2 * nx * ny - spill * reach * edge * edge
     miss = math.copysign(abs(miss) + 2 * max((x * ray_x + y * ray_y) / reach - 2 * noise, 0.0), miss)
-    return miss, nx, ny, noise * noise * (1 - 0.5 * edge) + BARK_M**2 + (_AIM_RAD**2 + 2 * edge * spill**2) * reach**2
+    fine, facing = min(noise, FINE_NOISE_M) ** 2, ((nx * ray_x + ny * ray_y) / reach) ** 2
+    of_range = fine * (1 - 0.5 * edge) + (noise * noise - fine) * facing
+    return miss, nx, ny, of_range + BARK_M**2 + (_AIM_RAD**2 + 2 * edge * spill**2) * reach**2
 
 
 @step
@@ -121,9 +125,9 @@ def with_priors(x: Floats, y: Floats, lean: Floats, radius: Floats) -> Floats:
 
 @kernel
 def refit(
-    shapes: Floats, returns: Floats, counts: Ints, stems: Ints, widths: Floats, noise: float, spill: float
+    shapes: Floats, returns: Floats, counts: Ints, tops: Floats, stems: Ints, widths: Floats, noise: float, spill: float
 ) -> tuple[Floats, Floats, Floats]:
-    """Fit the `shapes` of `stems` to their kept `returns` in place, one step for each of `widths`.
+    """Fit the `shapes` of `stems` in place to their kept `returns` below their `tops`, one step for each of `widths`.
 
     Returns each stem's covariance, the share of its returns that lie on it, and the share that lie well inside it.
     """
@@ -132,20 +136,21 @@ def refit(
     for k in range(len(stems)):
         s = stems[k]
         for width in widths:
-            sums[:], total, within, outlined, wider = 0.0, 0.0, 0.0, 0.0, 0.0
+            sums[:], total, within, outlined, wider, below = 0.0, 0.0, 0.0, 0.0, 0.0, 0
             for first in range(0, counts[s], COLUMNS):
-                count = min(counts[s] - first, COLUMNS)
-                for n in range(count):
+                count = 0
+                for n in range(first, min(first + COLUMNS, counts[s])):
                     for row, column in enumerate((0, 1, 2, RAY, RAY + 1, OUTLINED)):
-                        block[row, n] = returns[np.uint64(s), np.uint64(first + n), column]
+                        block[row, np.uint64(count)] = returns[np.uint64(s), np.uint64(n), column]
+                    count += returns[np.uint64(s), np.uint64(n), 2] < tops[s]
                 found = _fill_rows(block, count, shape_of(shapes, s), width, noise, spill)
                 add_products(block, _ROWS, TERMS + 1, count, sums)
-                total, within = total + found[0], within + found[1]
+                total, within, below = total + found[0], within + found[1], below + count
                 outlined, wider = outlined + found[2], wider + found[3]
             sums[RADIUS, RADIUS] += outlined
             sums[RADIUS, TERMS] += wider
             _step(shapes, s, sums, 1 / (1 + total / _INDEPENDENT_RETURNS))
-            share[k], inside[k] = total / max(counts[s], 1), within / max(counts[s], 1)
+            share[k], inside[k] = total / max(below, 1), within / max(below, 1)
         for a in range(TERMS):
             for b in range(TERMS):
                 covariances[k, a, b] = sums[a, b]
@@ -185,10 +190,12 @@ def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: floa
 def _step(shapes: Floats, s: int, sums: Floats, worth: float) -> None:
     """Add the priors to the normal equations and solve them, which leaves the covariance in their place."""
     radius = shapes[s, RADIUS]
+    pliancy = min(max((_STIFF_RADIUS_M / radius) ** 2, 1.0), _MOST_BEND / BEND)
     for a in range(TERMS):
         for b in range(TERMS + 1):
             sums[a, b] *= worth
-        information = 1 / (_PRIOR_SIGMA[a] * (radius if a > RADIUS else 1.0)) ** 2
+        scale = radius if a > RADIUS else pliancy if a in (BEND_X, BEND_Y) else 1.0
+        information = 1 / (_PRIOR_SIGMA[a] * scale) ** 2
         sums[a, a] += information
         sums[a, TERMS] += (a != X) * (a != Y) * information * (radius * _PRIOR_SHARE[a] - shapes[s, a])
     for a in range(TERMS):

@@ -12,9 +12,10 @@ function showStand({ summary, trees }) {
   const tallies = isChange ? { removed: felled } : felled.stems ? cut : { standing: after };
   const rows = [
     ["Stems", "stems", 0], ["with a DBH", "stems_with_dbh", 0], ["Stems/ha", "stems_per_ha", 0],
+    ["its uncertainty (1 sigma)", "stems_per_ha_sigma", 0],
     ["Basal area, m\u00b2/ha", "basal_area_m2_per_ha", 1], ["Mean DBH, cm", "mean_dbh_m", 1, 100],
     ["Mean height, m", "mean_height_m", 1], ["Volume, m\u00b3", "volume_m3", 1],
-  ].filter(([, name]) => Object.values(tallies).some((tally) => tally[name] !== null))
+  ].filter(([, name]) => Object.values(tallies).some((tally) => tally[name] != null))
     .map(([label, name, ...style]) => [label, ...Object.values(tallies).map((tally) => number(tally[name], ...style))]);
   if (isChange) {
     const counted = trees.filter((tree) => !summary.plots || tree.plot !== null);

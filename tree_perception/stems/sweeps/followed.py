@@ -26,9 +26,11 @@ class FollowedStems:
     sigmas_m: Floats  # of the axis' place
     spans_m: Floats  # (n, 2) heights between which it was seen
     rays: Floats  # (n, rays.COUNTS) what the rays did there, weighed by viewpoint
+    ridges: Floats  # (n, 2) the sums of its `walls.ridges`
     viewpoints: Floats  # how many it was seen from
     baselines_m: Floats  # how far from the first of them the others lie
     shares: Floats  # of the returns near it, those that lie on it
+    noises_m: Floats  # of the ranges, by which that was judged
     outlined: Floats  # rays that have passed its less seen side, while others passed the other
     returns: NDArray[np.object_]  # each an even sample (m, shape.RETURN_TERMS) of the returns on and near it
     sampled: Ints  # how many returns that is a sample of

@@ -8,14 +8,20 @@ from tree_perception.core.algebra import COLUMNS, PADDED, take
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar.sweep import Sweep, Triple, rays_towards, rows_before, rows_beyond, rows_within
-from tree_perception.stems.shape import HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
+from tree_perception.stems.shape import FINE_NOISE_M, HIGHEST_M, LOWEST_M, Shape, axis_at, shape_of, surface_miss
 
 # Columns of a tally. FOOT and UNDER are the ON and THROUGH of the lowest part, where a hanging thing has no stem.
-# OVER pass above the highest part that was seen. Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as
-# far off. LOW and HIGH are the heights between which returns lie on it.
-ON, NEAR, THROUGH, LEFT, RIGHT, FLANK, FOOT, UNDER, OVER, LOW, HIGH = range(11)
+# BUTT and BUTT_THROUGH are those of the next part, up to breast height. OVER pass above the highest part that was seen.
+# Of the rays next to it, LEFT and RIGHT go on, and FLANK end about as far off. LOW and HIGH are the heights between
+# which returns lie on it. BOLE is the height up to which it is bare and solid, and ON, NEAR and THROUGH count.
+ON, NEAR, THROUGH, LEFT, RIGHT, FLANK, FOOT, UNDER, OVER, BUTT, BUTT_THROUGH, LOW, HIGH, BOLE = range(14)
 COUNTS = LOW  # of the columns, those that count rays
-_NO_SAY, _CLOSE = 11, 16  # a column for the other rays; and what is added to that of a return near the stem
+_NO_SAY, _CLOSE = 14, 16  # a column for the other rays; and what is added to that of a return near the stem
+# The columns from LAYERED on are ON, NEAR and THROUGH of each layer, at all heights.
+_LAYER_M, _LAYERS_FROM_M, _BUTT_LAYER = 0.5, 0.25, 1
+LAYERED, LAYER_COLUMNS = _NO_SAY + 1, 3 * math.ceil((HIGHEST_M - _LAYERS_FROM_M) / _LAYER_M)
+_LEAST_BOLE_M = 1.5  # above the lowest return
+_NEAR_COST, _THROUGH_COST, _CROWN_COST = 1.0, 2.5, 4.0  # in returns on the stem; the last is for ending the bole at all
 NEAR_M = 0.1  # outside the surface, within which a return is kept for fitting
 _FOOT_LOW_M, _FOOT_HIGH_M = 0.15, 0.75
 _BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or behind
@@ -42,9 +48,11 @@ def _passing(
     bounds: Triple,
     heights: Triple,
     velocity: Triple,
+    aim: float,
     spill: float,
 ) -> None:
-    """Put into the block's fifth row the column in which each ray counts unless it ends on the stem or near it.
+    """Put into the block's fifth row the column in which each ray counts unless it ends on the stem or near it,
+    and into the sixth the height at which it passes.
 
     `heights` are the stem's span, and the highest at which rays count.
     """
@@ -60,30 +68,61 @@ def _passing(
         centre_x, centre_y, radius = axis_at(stem, height)
         leftward = ((centre_x + x - from_x) * ray_y - (centre_y + y - from_y) * ray_x) / length
         aside, counts = abs(leftward), (length >= nearest) & (along >= 0) & (height > _FOOT_LOW_M) & (height < high)
-        core = max(radius - _AIM_M - (_AIM_RAD + 2 * spill) * along, 0.4 * radius)
+        core = max(radius - aim - (_AIM_RAD + 2 * spill) * along, 0.4 * radius)
         through = (aside < core) & (length > along + radius + _BEYOND_M)
         beside = (radius < aside) & (aside < radius + _BESIDE_M) & (lowest < height) & (height < highest)
         level = 1.0 * UNDER if height < _FOOT_HIGH_M else 1.0 * THROUGH if height < highest else 1.0 * OVER
         side = 1.0 * FLANK if length < along + _FLANK_M else 1.0 * LEFT if leftward > 0 else 1.0 * RIGHT
         close = (length >= nearest) & ((end_x - middle_x) ** 2 + (end_y - middle_y) ** 2 < (reach + NEAR_M) ** 2)
         column = level if counts & through else side if counts & beside else 1.0 * _NO_SAY
-        block[4, n] = column + (1.0 * _CLOSE if close else 0.0)
+        block[4, n], block[5, n] = column + (1.0 * _CLOSE if close else 0.0), height
+
+
+@step
+def _layer(height: float) -> int:
+    """The first of the three columns for a height, counted from LAYERED."""
+    return 3 * int((height - _LAYERS_FROM_M) / _LAYER_M)
+
+
+@step
+def _sum_bole(tallies: Floats, k: int, earlier: Floats, low: float) -> None:
+    """Find where the stem is lost in its crown, forks or bends away, and sum the layers below that.
+
+    It is where the rays of this sweep and of the `earlier` ones have spoken most for the shape, from the foot up.
+    """
+    least = min(_layer(low + _LEAST_BOLE_M), LAYER_COLUMNS - 3)
+    support, best, last = 0.0, -np.inf, 0
+    for layer in range(0, LAYER_COLUMNS, 3):
+        for kind, worth in ((ON, 1.0), (NEAR, -_NEAR_COST), (THROUGH, -_THROUGH_COST)):
+            support += worth * (earlier[layer + kind] + tallies[k, LAYERED + layer + kind])
+        if layer >= least and support + _CROWN_COST * (layer == LAYER_COLUMNS - 3) >= best:
+            best, last = support, layer
+    for kind in (ON, NEAR, THROUGH):
+        tallies[k, kind] = 0.0
+        for layer in range(0, last + 1, 3):
+            tallies[k, kind] += tallies[k, LAYERED + layer + kind]
+    butt = LAYERED + 3 * _BUTT_LAYER
+    tallies[k, BUTT], tallies[k, BUTT_THROUGH] = tallies[k, butt + ON], tallies[k, butt + THROUGH]
+    tallies[k, BOLE] = _LAYERS_FROM_M + (last // 3 + 1) * _LAYER_M
 
 
 @kernel
 def tally_rays(
-    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, noise: float, spill: float
+    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, layers: Floats, stems: Ints, noise: float, spill: float
 ) -> tuple[Floats, Ints]:
     """A tally for each of `stems`, and the pairs (place in `stems`, row of the sweep) of the returns on or near them.
 
     `feet` are in odom. `spans` are the heights between which a stem is known; returns count a little beyond them.
+    `layers` are the LAYER_COLUMNS of the latest sweeps.
     """
     points, velocity = sweep.points, (sweep.velocity[0], sweep.velocity[1], sweep.velocity[2])
-    tallies, pairs, count = np.zeros((len(stems), _NO_SAY + 1)), np.empty((len(points), 2), np.int32), 0
+    tallies, pairs, count = np.zeros((len(stems), LAYERED + LAYER_COLUMNS)), np.empty((len(points), 2), np.int32), 0
+    columns = np.empty(len(points), np.uint8)  # by pair: where it is counted
     misses = np.empty(len(points), np.float32)  # by pair: squared, in deviations
     least = np.full(len(points), np.inf, np.float32)  # and by return
     reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
-    block = np.empty((5, PADDED), np.float32)
+    block = np.empty((6, PADDED), np.float32)
+    aim = _AIM_M + max(noise - FINE_NOISE_M, 0.0)  # coarse ranges blur the pose and the shape, and so the edge
     for k in range(len(stems)):
         s = stems[k]
         stem = shape_of(shapes, s)
@@ -98,7 +137,7 @@ def tally_rays(
             for n in range(filled):
                 for axis in range(4):
                     block[axis, n] = points[reaching[np.uint64(first + n)], axis]
-            _passing(block, filled, stem, (x, y, z), bounds, (spans[s, 0], spans[s, 1], high), velocity, spill)
+            _passing(block, filled, stem, (x, y, z), bounds, (spans[s, 0], spans[s, 1], high), velocity, aim, spill)
             for n in range(filled):
                 column = np.uint8(block[4, n])
                 if column >= _CLOSE:
@@ -110,16 +149,21 @@ def tally_rays(
                     if (miss < NEAR_M) & (low < height) & (height < high) & (count < len(pairs)):
                         pairs[count, 0], pairs[count, 1], misses[count] = k, reaching[first + n], miss * miss / variance
                         least[reaching[first + n]] = min(least[reaching[first + n]], misses[count])
-                        count, column = count + 1, np.uint8(ON if on else NEAR)
+                        columns[count] = LAYERED + _layer(height) + (ON if on else NEAR)
+                        count, column = count + 1, np.uint8(_NO_SAY)
                         tallies[k, LOW] = min(tallies[k, LOW], height if on else HIGHEST_M)
                         tallies[k, HIGH] = max(tallies[k, HIGH], height if on else 0.0)
+                if column % _CLOSE == THROUGH:
+                    tallies[k, LAYERED + _layer(block[5, n]) + THROUGH] += 1
                 tallies[k, np.uint8(column % _CLOSE)] += 1
     kept = 0
     for k in range(count):  # a return that lies better on a twin is neither this stem's nor its clutter
         twins = least[pairs[k, 1]] < min(misses[k], _ON_SIGMAS**2)
-        tallies[pairs[k, 0], ON if misses[k] < _ON_SIGMAS**2 else NEAR] -= twins
+        tallies[pairs[k, 0], columns[k]] += not twins
         pairs[kept, 0], pairs[kept, 1] = pairs[k, 0], pairs[k, 1]
         kept += not twins
+    for k in range(len(stems)):
+        _sum_bole(tallies, k, layers[stems[k]], spans[stems[k], 0])
     return tallies, pairs[:kept]
 
 

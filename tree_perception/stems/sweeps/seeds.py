@@ -19,7 +19,8 @@ from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 _AROUND_M, _CELL_M = 0.6, 0.35
 _SPANNED = int(2 * _AROUND_M / _CELL_M) + 2  # cells, by the circle around a foot
 _LOW_M, _HIGH_M, _LAYER_M = 0.5, HIGHEST_M, 0.25
-_LENGTH_M = 6.0  # above the lowest return, beyond which the crown would outvote the stem
+# How much is used above the lowest return. Higher up a young stem bends away, and a crown outvotes it.
+_LENGTH_M, _SPARSE_LENGTH_M, _SPARSE_RETURNS = 3.5, 6.0, 100
 _LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
 _MOST_RETURNS, _LEAST_RETURNS = 400, 8
 _TRIALS = 32
@@ -67,9 +68,10 @@ def _seeds(gathered: Floats, seen: Ints, ways: Floats) -> Floats:
         ux, uy, lowest, count = ways[k, 0], ways[k, 1], _HIGH_M, 0
         for n in range(min(seen[k], _MOST_RETURNS)):
             lowest = min(lowest, gathered[k, n, 2])
+        highest = lowest + (_SPARSE_LENGTH_M if seen[k] < _SPARSE_RETURNS else _LENGTH_M)
         for n in range(min(seen[k], _MOST_RETURNS)):
             near[count, 0], near[count, 1], near[count, 2] = gathered[k, n, 0], gathered[k, n, 1], gathered[k, n, 2]
-            count += gathered[k, n, 2] < lowest + _LENGTH_M
+            count += gathered[k, n, 2] < highest
         if count < _LEAST_RETURNS:
             continue
         side, side_lean, depth, depth_lean = _agreed_line(near, count, lines, votes)

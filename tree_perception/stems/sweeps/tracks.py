@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import count
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +18,16 @@ from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
 from tree_perception.stems.records import Landmarks
 from tree_perception.stems.sweeps import seeds as seed
-from tree_perception.stems.sweeps import twins
+from tree_perception.stems.sweeps import twins, walls
 from tree_perception.stems.sweeps.followed import FollowedStems, at_breast
 from tree_perception.stems.sweeps.overlaps import clear_of, overlapping
 from tree_perception.stems.sweeps.rays import (
+    BOLE,
     COUNTS,
     FLANK,
     HIGH,
+    LAYER_COLUMNS,
+    LAYERED,
     LEFT,
     LOW,
     NEAR,
@@ -43,11 +47,14 @@ _FADE = 0.75  # of a recent tally, with each sweep that adds to it
 _GONE_SHARE = 0.25  # of the rays at a stem that end there, below which it is not there any more
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
 _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
-_NOISY_INSIDE, _QUIET_INSIDE, _MOST_NOISE, _WELL_SEEN = 0.035, 0.015, 2.5, 100
+_USUAL_INSIDE, _INSIDE_RANGE = 0.03, (0.01, 0.2)  # of a stem's returns, if the noise is taken a little too high
+_MOST_NOISE, _WELL_SEEN = 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
+_NARROW_WIDTHS, _THINNER = (2.0, 1.5, 1.5, 2.5), 0.6
+_MOST_THROUGH = 0.2  # rays that pass through a solid stem, for each that ends on it
 _YOUNG_VIEWS = 4
 _TWIN_RETURNS, _TWIN_INSIDE = 300, 0.025  # that a stem must have, and the share of them inside it, to be tried as two
-_SUNK, _TOUCHING_M = 0.8, 0.1  # of the radii of two shapes that share their returns; and between two that may
+_SUNK, _TOUCHING_M = 0.8, 0.16  # of the radii of two shapes that share their returns; and between two that may
 
 _STATE = np.dtype(
     [
@@ -60,6 +67,7 @@ _STATE = np.dtype(
         ("copied", np.int64),  # and how many the copy for the map is a sample of
         ("share", np.float64),  # of the kept returns that lie on it
         ("inside", np.float64),  # and that lie well inside it
+        ("noise_m", np.float64),  # that it was fitted with
         ("baseline_m", np.float64),  # how far from the first of them its views were taken
         ("sigma_m", np.float64),  # of its surface
         ("outlined", np.float64),  # rays that have passed its less seen side, while others passed the other
@@ -92,6 +100,9 @@ class StemTracks:
         self._first_seen_from = np.zeros((CAPACITY, 3))
         self.tallies = np.zeros((CAPACITY, COUNTS))  # of the latest sweeps
         self._rays = np.zeros((CAPACITY, COUNTS))  # of all sweeps, by viewpoint
+        self._layers = np.zeros((CAPACITY, LAYER_COLUMNS))  # of the latest sweeps that it was learnt from
+        self._boles_m = np.full(CAPACITY, shape.HIGHEST_M)  # up to where its shape holds
+        self._ridges = np.zeros((CAPACITY, 2))
         self._copies = np.empty(CAPACITY, object)  # of the returns, which the map may keep
         self.returns = room_for_returns() if room is None else room
         self.counts = np.zeros(CAPACITY, np.int64)
@@ -111,18 +122,23 @@ class StemTracks:
         free = (tally[:, LEFT] + tally[:, RIGHT] >= 0.12 * tally[:, FLANK]) | (
             (share > 0.8) & (self.spans[stems, 1] > 2.5)
         )
-        return (tally[:, THROUGH] <= 0.2 * tally[:, ON]) & (share > 0.55) & free
+        return (tally[:, THROUGH] <= _MOST_THROUGH * tally[:, ON]) & (share > 0.55) & free
 
     def usable(self) -> Ints:
-        """The slots that registration can rely on."""
+        """The slots that registration can rely on. A shape on a wall would slide along it with the machine."""
         if self._usable is None:
             stems = self.alive()
+            stems = stems[walls.ridge_shares(self._ridges[stems]) < walls.WALL_SHARE]
             self._usable = stems[self.solid(stems) & ((self.spans[stems, 1] > _LEAST_TOP_M) | self.open_topped(stems))]
         return self._usable
 
+    def boles(self) -> Floats:
+        """For each slot, the heights between which its shape holds."""
+        return np.column_stack([self.spans[:, 0], np.minimum(self.spans[:, 1], self._boles_m)])
+
     def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
-        return tally_rays(sweep, self.feet, self.shapes, self.spans, stems, self.noise_m, self.spill_rad)
+        return tally_rays(sweep, self.feet, self.shapes, self.spans, self._layers, stems, self.noise_m, self.spill_rad)
 
     def landmarks(self, ground: GroundPlanes) -> Landmarks:
         """The stems that registration relies on."""
@@ -145,9 +161,11 @@ class StemTracks:
             sigmas_m=self._sigmas_m(stems),
             spans_m=self.spans[stems],
             rays=self._rays[stems],
+            ridges=self._ridges[stems],
             viewpoints=own["viewpoints"],
             baselines_m=own["baseline_m"],
             shares=own["share"],
+            noises_m=own["noise_m"],
             outlined=own["outlined"],
             returns=self._copies[stems],
             sampled=state["copied"][stems],
@@ -179,8 +197,9 @@ class StemTracks:
         stems = np.flatnonzero(self.state["key"] == 0)[: len(found)]
         feet, seeds = feet[found[: len(stems)]], seeds[found[: len(stems)]]
 
-        self.state[stems], self.tallies[stems], self._rays[stems], self.counts[stems] = 0, 0, 0, 0
-        self.feet[stems], self.spans[stems] = feet, seeds[:, seed.LOW :]
+        for values in (self.state, self.tallies, self._rays, self._layers, self._ridges, self.counts):
+            values[stems] = 0
+        self.feet[stems], self.spans[stems], self._boles_m[stems] = feet, seeds[:, seed.LOW :], shape.HIGHEST_M
         self._first_seen_from[stems] = sweeps[0].position
         lean = seeds[:, seed.LEAN_X : seed.RADIUS]
         self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
@@ -190,7 +209,11 @@ class StemTracks:
             on, near, through = self.tallies[stems][:, [ON, NEAR, THROUGH]].T
             doubt = 0 if sweep is sweeps[-1] else 3
             stems = stems[(through <= 0.5 * on + doubt) & (near <= 1.5 * on + doubt)]
-        self._refit(stems, _FIRST_WIDTHS)
+        # Where rays pass through the first guess, it has taken in twigs: the stem is sought inside it.
+        wide = self.tallies[stems, THROUGH] > _MOST_THROUGH * self.tallies[stems, ON]
+        self.shapes[stems[wide], shape.RADIUS : shape.SWELL + 1] *= _THINNER
+        self._refit(stems[wide], _NARROW_WIDTHS)
+        self._refit(stems[~wide], _FIRST_WIDTHS)
         self.tallies[stems] = sum(self.tally(sweep, stems)[0][:, :COUNTS] for sweep in sweeps[::-2])
         # The rays so far were held against the first guess, so they are shared out anew as the fitted shape has them.
         on = self._rays[stems, ON] / np.maximum(self.tallies[stems, ON], 1)
@@ -198,6 +221,12 @@ class StemTracks:
         stems = stems[self.solid(stems) & ~self._implausible(stems)]
         self.state["key"][stems] = self.next_key + np.arange(len(stems))
         self.next_key, self._usable = self.next_key + len(stems), None
+
+    def look_for_walls(self, sweeps: Sequence[tuple[Sweep, Floats]]) -> None:
+        """Add what some sweeps, each with the heights of its returns, show of walls that run on from the stems."""
+        stems = self.alive()
+        self._ridges[stems] += walls.ridges(sweeps, self.centres(stems), self.shapes[stems, shape.RADIUS])
+        self._usable = None
 
     def regroup(self) -> None:
         """Follow as one the shapes that prove to be strips of one stem, and as two each that proves to be twins."""
@@ -221,7 +250,7 @@ class StemTracks:
         state, tally = self.state[stems], self.tallies[stems]
         refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
         # A fit around both of two twins lets rays through for good, and keeps either from being found.
-        refuted |= (tally[:, THROUGH] > 0.2 * tally[:, ON] + 10) & (state["views"] > 2 * _YOUNG_VIEWS)
+        refuted |= (tally[:, THROUGH] > _MOST_THROUGH * tally[:, ON] + 10) & (state["views"] > 2 * _YOUNG_VIEWS)
         fleeting = state["unseen"] > 6 + 4 * state["views"]
         young = state["views"] < _YOUNG_VIEWS
         return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
@@ -239,14 +268,13 @@ class StemTracks:
 
     def adapt_noise(self) -> None:
         """Take the ranges for noisier than the settings say while returns lie inside stems, as foliage's never do."""
-        inside = self.typical_inside()
-        factor = 1.15 if inside > _NOISY_INSIDE else 0.95 if inside < _QUIET_INSIDE else 1.0
-        self.noise_m = min(max(self.noise_m * factor, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
-
-    def typical_inside(self) -> float:
-        """The share of a well-seen stem's returns that lie well inside it."""
-        shares = self.state["inside"][(self.state["key"] > 0) & (self.counts >= _WELL_SEEN)]
-        return float(np.median(shares)) if len(shares) >= 3 else 0.0
+        seen = self.state[(self.state["key"] > 0) & (self.counts >= _WELL_SEEN)]
+        if len(seen) < 3:
+            return
+        tail = NormalDist().inv_cdf
+        factors = [tail(_USUAL_INSIDE) / tail(inside) for inside in np.clip(seen["inside"], *_INSIDE_RANGE).tolist()]
+        noise_m = float(np.median(seen["noise_m"] * factors))
+        self.noise_m = min(max(noise_m, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
 
     def tilt(self, lean: Floats, about: Floats) -> None:
         """Turn everything, about a place, by the small angle that stands a line of `lean` (2,) upright."""
@@ -280,7 +308,8 @@ class StemTracks:
         returns[kept[0] :, :3] += self.feet[other] - self.feet[stem]
         starts = self.shapes[both]
         starts[1, [shape.X, shape.Y]] += (self.feet[other] - self.feet[stem])[:2]
-        whole, share = twins.fit_one(starts, returns, self.noise_m, self.spill_rad)
+        bare = returns[returns[:, 2] < self._boles_m[both].max()]
+        whole, share = twins.fit_one(np.vstack([starts, twins.around(starts)]), bare, self.noise_m, self.spill_rad)
         if share >= min(usual_share, state["share"][both] @ kept / kept.sum()) - twins.MISFIT:
             self.returns[stem, : len(returns)], self.counts[stem] = returns, len(returns)
             self.shapes[stem], state["offered"][stem] = whole, offered
@@ -298,11 +327,12 @@ class StemTracks:
             found := twins.fit_two(whole, share, usual_share, returns, self.noise_m, self.spill_rad)
         ):
             both, (shapes, second) = np.array([stem, free]), found
-            for values in (state, self.feet, self.spans, self._first_seen_from, self._rays):
+            for values in (state, self.feet, self.spans, self._first_seen_from, self._rays, self._ridges):
                 values[free] = values[stem]
             for slot, own in zip(both, (returns[~second], returns[second]), strict=True):
                 self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
             self.shapes[both], self.tallies[both] = shapes, 0
+            self._layers[both], self._boles_m[both] = 0, shape.HIGHEST_M
             self._rays[both] *= (self.counts[both] / len(returns))[:, None]
             self._rays[both, THROUGH] = 0  # those passed between the two
             state["offered"][both] = state["compared"][both] = self.counts[both]
@@ -324,16 +354,17 @@ class StemTracks:
         weights = _weights(look.weights, self.feet[stems] - sweep.position)
         _keep(sweep, self.feet, stems, pairs, outlined, weights, self.returns, self.counts, self.state)
         _add_look(stems, tallies, weights, sweep.position, self._first_seen_from, self.state, self._rays, self.spans)
+        _add_layers(stems, tallies, self._layers, self._boles_m)
         self.check(stems, tallies)
 
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
         if not len(stems):
             return
         covariances, share, inside = shape.refit(
-            self.shapes, self.returns, self.counts, stems, np.array(widths), self.noise_m, self.spill_rad
+            self.shapes, self.returns, self.counts, self._boles_m, stems, np.array(widths), self.noise_m, self.spill_rad
         )
         self.covariances[stems], self.state["share"][stems] = covariances, share
-        self.state["inside"][stems] = inside
+        self.state["inside"][stems], self.state["noise_m"][stems] = inside, self.noise_m
         self.state["fitted"][stems] = self.state["offered"][stems]
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
 
@@ -353,6 +384,15 @@ def _add_recent(stems: Ints, new: Floats, tallies: Floats) -> None:
         fade = _FADE if new[k, ON] + new[k, THROUGH] > 0 else 1.0
         for column in range(COUNTS):
             tallies[stems[k], column] = tallies[stems[k], column] * fade + new[k, column]
+
+
+@kernel
+def _add_layers(stems: Ints, new: Floats, layers: Floats, boles: Floats) -> None:
+    for k in range(len(stems)):
+        if new[k, ON] + new[k, NEAR] > _GONE_SHARE * new[k, THROUGH]:
+            boles[stems[k]] = new[k, BOLE]
+            for column in range(LAYER_COLUMNS):
+                layers[stems[k], column] = layers[stems[k], column] * _FADE + new[k, LAYERED + column]
 
 
 @kernel

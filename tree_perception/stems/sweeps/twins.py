@@ -17,6 +17,7 @@ from tree_perception.stems import shape
 MISFIT = 0.05  # by which the share of its returns that lie on a stem may be below the usual one
 
 _WIDTHS, _WIDE_WIDTHS = np.array([4.0, 3.0, 2.5, 2.5]), np.array([12.0, 8.0, 5.0, 4.0, 3.0, 2.5, 2.5])
+_WHOLE = np.full(2, np.inf)  # the heights up to which returns count
 _ROUNDS = 4
 _CUTS = (-0.6, 0.0, 0.6)  # where the returns are first parted along their length, in deviations from their middle
 _PART = 0.55  # of the radius around both, that each begins with
@@ -30,8 +31,15 @@ def fit_one(starts: Floats, returns: Floats, noise: float, spill: float) -> tupl
     """The best shape for all the `returns`, however few of them the `starts` cover, and the share that lie on it."""
     shapes, sample = starts.copy(), _sample(returns)[None]
     counts, only = np.array([sample.shape[1]]), np.arange(1)
-    shares = [shape.refit(one[None], sample, counts, only, _WIDE_WIDTHS, noise, spill)[1][0] for one in shapes]
+    shares = [shape.refit(one[None], sample, counts, _WHOLE, only, _WIDE_WIDTHS, noise, spill)[1][0] for one in shapes]
     return shapes[np.argmax(shares)], float(max(shares))
+
+
+def around(strips: Floats) -> Floats:
+    """The shape (1, TERMS) of a stem that has these two at its edges."""
+    (x, y, *lean), places = strips[:, [shape.X, shape.Y, shape.LEAN_X, shape.LEAN_Y]].mean(axis=0), [shape.X, shape.Y]
+    width = math.dist(*strips[:, places]) + strips[:, shape.RADIUS].sum()
+    return shape.with_priors(x, y, np.array(lean), np.array([width / 2]))
 
 
 def fit_two(
@@ -81,7 +89,7 @@ def _fit_from(shapes: Floats, second: Mask, returns: Floats, noise: float, spill
         if counts.min() < _LEAST_PART * len(returns):
             return None
         parts[0, : counts[0]], parts[1, : counts[1]] = returns[~second], returns[second]
-        shares = shape.refit(shapes, parts, counts, np.arange(2), _WIDTHS, noise, spill)[1]
+        shares = shape.refit(shapes, parts, counts, _WHOLE, np.arange(2), _WIDTHS, noise, spill)[1]
     (one, one_m), (other, other_m) = (_axis(stem, np.array([BREAST_HEIGHT_M])) for stem in shapes)
     two = math.dist(one[0], other[0]) > _APART * (one_m[0] + other_m[0])
     two &= shapes[:, shape.RADIUS].min() > _LEAST_RADIUS_M
