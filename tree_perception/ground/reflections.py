@@ -38,6 +38,8 @@ def _beneath_ground(lowest: Floats, level: Floats, sensor_level: float, raster: 
     """
     beneath, middle = np.zeros(len(lowest), np.int32), len(raster) // 2
     for n in range(len(lowest)):
+        if lowest[n, 2] >= 0:  # only a ray that falls meets water
+            continue
         length = math.hypot(lowest[n, 0], lowest[n, 1]) + 1e-9
         east, north = lowest[n, 0] / length, lowest[n, 1] / length
         ground_level = ground_at = brush_m = 0.0

@@ -106,6 +106,8 @@ def _take_tally(cells: Floats, tally: NDArray[np.uint16], stride: int) -> None:
 @step
 def _met_ground(cells: Floats, origin: Floats, points: Floats, n: int) -> float:
     """The level distance at which a reflection's ray met the ground; infinity if it passed beneath no seen ground."""
+    if points[n, 2] >= 0:  # only a ray that falls meets water
+        return np.inf
     length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
     dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
     met, beneath = np.inf, 0
