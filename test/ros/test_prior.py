@@ -13,6 +13,8 @@ def test_a_list_of_tops_places_the_node(ros, drive, sweeps, records, tmp_path):
     tall = [tree for tree in drive.world.trees if tree.dbh_m > 0.18]
     tops = on_earth(np.array([tree.centre(tree.height_m) for tree in tall]), drive.heading)
     tops[:, 2] = [tree.height_m for tree in tall]
+    ahead = on_earth(np.c_[np.full(20, 55), np.linspace(-30, 30, 20), np.zeros(20)], drive.heading)  # out of range
+    tops = np.vstack([tops, np.c_[ahead[:, :2], np.full(20, 33)]])
     np.savetxt(tmp_path / "tops.csv", tops, delimiter=",", header="latitude,longitude,height_m", comments="")
 
     node = ros.start("node", "/flown/tree_perception", "--prior", tmp_path / "tops.csv")
@@ -26,6 +28,8 @@ def test_a_list_of_tops_places_the_node(ros, drive, sweeps, records, tmp_path):
     found = SITE.to_metres(np.c_[trees["latitude"], trees["longitude"], np.full(len(trees), SITE.altitude_m)])
     true = SITE.to_metres(on_earth(np.array([tree.centre(1.3) for tree in drive.world.trees]), drive.heading))
     assert np.median(np.linalg.norm(found[:, None, :2] - true[:, :2], axis=2).min(axis=1)) < 0.25
+    unseen = records(node.latest(PointCloud2, "unseen_trees", lambda cloud: cloud.width > 10))
+    assert not unseen["id"].any() and np.sum(unseen["height_m"] == 33) == 20 and 33 not in trees["height_m"]
     assert np.isfinite(trees["height_m"]).mean() > 0.4 and node.command.interrupt() == 0
 
 

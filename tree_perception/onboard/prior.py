@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from tree_perception.core.records import Result, tree_values
+from tree_perception.core.records import Grids, Result, Tree, tree_values
 from tree_perception.harvest.stand_figures import M2_PER_HA
 from tree_perception.harvest.stand_table import DOMINANT_PER_HA
 from tree_perception.mapping.earth import FLOWN
@@ -15,6 +15,7 @@ from tree_perception.mapping.prior.height_curve import HeightCurve
 from tree_perception.mapping.prior.heights import curve_of
 from tree_perception.mapping.prior.search import TOO_FEW
 from tree_perception.mapping.prior.tie import Tie
+from tree_perception.mapping.prior.unseen import unseen_trees
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.settings.drive import MapSettings
 
@@ -46,6 +47,10 @@ class Prior:
         """Do what has been put off."""
         if tie := self._tie_of(stand):
             tie.update(final=True)
+
+    def unseen_trees(self, stand: StandMap | None, grids: Grids | None) -> list[Tree]:
+        """The flight's trees around the machine, where the `grids` of the current piece show no ground."""
+        return unseen_trees(self._tie, grids, self._settings) if self._tie and self._tie.stand is stand else []
 
     def reported(self, result: Result, saved: SavedMap) -> Result:
         """The result of a map, with what the prior has done for it in its summary and warnings."""

@@ -64,6 +64,7 @@ class MapTopics:
                 ("ground", Marker, self._ground, False),
                 ("path", Path, lambda stamp: messages.path(stamp, back.path()), False),
                 ("strip_road", Path, self._strip_road, False),
+                ("unseen_trees", PointCloud2, self._unseen_trees, False),
                 ("saved_trees", PointCloud2, self._saved_trees, False),
                 ("saved_map", OccupancyGrid, self._saved_grid, False),
             )
@@ -121,6 +122,10 @@ class MapTopics:
         self._road = stamp.frame_id, road.round(2)
         return messages.road(stamp, road)
 
+    def _unseen_trees(self, stamp: Header) -> PointCloud2:
+        grids = self._grids if self._grids.occupancy.size else None
+        return messages.tree_cloud(stamp, self._back.prior.unseen_trees(self._back.pieces.current, grids))
+
     def _saved_trees(self, stamp: Header) -> PointCloud2:
         stamp.frame_id, sought = self._settings.node.map_frame, self._back.sought
         return messages.tree_cloud(stamp, sought.rows if sought else [])
@@ -140,7 +145,7 @@ class MapTopics:
 
     def _occupancy(self, stamp: Header) -> OccupancyGrid | None:
         before, self._grids = self._grids, self._back.grids() or NO_GRIDS
-        self._outdate("terrain", "stand", "drive_cost")
+        self._outdate("terrain", "stand", "unseen_trees", "drive_cost")
         if self._grids.occupancy.size:
             return messages.occupancy_grid(stamp, self._grids)
         if before.occupancy.size:  # Nav2 and RViz refuse a grid without cells: the old one turns unknown instead

@@ -6,6 +6,7 @@ from tree_perception.core.records import tree_values
 from tree_perception.mapping.keyframe import Keyframe, ScanPose
 from tree_perception.mapping.piece import Counters
 from tree_perception.mapping.prior.tie import Tie
+from tree_perception.mapping.prior.unseen import unseen_trees
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
@@ -60,3 +61,19 @@ def test_the_drive_is_found_again_after_a_gap_in_the_flight(grown):
     forest = grown(3, (LENGTH_M + 60, 70))
     x, off_m, _, height_m = errors_of_a_curving_drive(forest, forest.flight(among=abs(forest.places.real) > 80))
     assert off_m[abs(x) > 90].max() < 0.6 and np.isfinite(height_m[x > 90]).mean() > 0.5
+
+
+def test_the_trees_beyond_the_view_are_shown_on_the_flights_terrain_and_stay_out_of_the_map(grown):
+    forest, settings, turn = grown(4), Settings(), np.exp(2j)
+    flight, (_, marks) = forest.flight(carry=0, scatter_m=0.1), forest.seen_from(5j, turn, 20)
+    stand = StandMap(settings, Counters(), 1, np.zeros(3))
+    seen = zip(marks.centres, marks.leans, marks.radii_m, strict=True)
+    stand.trees.add([Sighting(key, *stem, 0.01, 0.01) for key, stem in enumerate(seen)], 1)
+    tie = Tie(flight, stand, settings.map)
+    assert unseen_trees(tie, None, settings.map) == []
+    tie.update()
+    x, y, z = tree_values(unseen_trees(tie, None, settings.map), "x", "y", "z").T
+    apart_m = abs((x + 1j * y)[:, None] * turn + 5j - forest.places)
+    assert len(x) > 500 and apart_m.min(axis=1).max() < 0.7 and np.mean(np.hypot(x, y) < 20) < 0.01
+    assert np.median(abs(z + 100 - forest.z[apart_m.argmin(axis=1)])) < 0.1
+    assert len(stand.trees.rows()) == len(marks.centres)

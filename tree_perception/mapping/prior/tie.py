@@ -39,15 +39,21 @@ class Tie:
     """It gives the piece its anchor and its trees their tops."""
 
     def __init__(self, flight: Flight, stand: StandMap, settings: MapSettings) -> None:
-        self.stand, self._flight, self._settings = stand, flight, settings
+        self.stand, self.flight, self._settings = stand, flight, settings
         self.problem = search.TOO_FEW  # why the machine has no place in the flight now; empty if it has
         self.scatter_m: float | None = None  # of the tops about their stems, on each axis
+        self.latest_fit: tuple[Stems, Fits] | None = None  # of the stems around the machine
         self._pairs: dict[int, _Pair] = {}  # by tree
         self._fix: tuple[int, PairedFix] | None = None  # the latest, with its node
         self._node = 0  # the latest at the last update
         self._waiting: list[int] = []  # nodes that were passed without a place
         self._sought_with = 0  # trees
         self._pairings = 0  # how often the pairs have changed
+
+    @property
+    def paired_tops(self) -> list[int]:
+        """The flight's rows that are likely to be those of mapped trees."""
+        return [pair.top for pair in self._pairs.values()]
 
     def add_fix(self, fix: PairedFix) -> None:
         """It narrows the search."""
@@ -77,7 +83,7 @@ class Tie:
         if len(trees) < search.LEAST_STEMS:
             return
         stems = _stems(trees)
-        found = search.find(self._flight, stems, self._zone(np.array([stems.middle.real, stems.middle.imag, 0.0])))
+        found = search.find(self.flight, stems, self._zone(np.array([stems.middle.real, stems.middle.imag, 0.0])))
         if isinstance(found, str):
             self.problem = found
         elif self._fit(node, complex(found.turn[0]), complex(found.shift[0] - found.turn[0] * stems.middle)):
@@ -85,7 +91,7 @@ class Tie:
 
     def _zone(self, middle: Floats) -> search.Zone | None:
         """Where a place of the map must lie in the flight, by all that is known already."""
-        plane, anchor = self._flight.plane, self.stand.earth.anchor
+        plane, anchor = self.flight.plane, self.stand.earth.anchor
         assert plane
         if anchor:
             place, radius_m = anchor.to_degrees(middle)[0], _ZONE_SIGMAS * anchor.sigma_m(middle)
@@ -111,15 +117,17 @@ class Tie:
     def _fit(self, node: int, turn: complex, shift: complex) -> bool:
         """Pair the trees around a node anew, from a pose of the map in the flight. False if they do not fit."""
         stems = _stems(trees := self._around(node))
-        fit = fitted(self._flight, stems, np.array([turn]), np.array([shift + turn * stems.middle]))
+        fit = fitted(self.flight, stems, np.array([turn]), np.array([shift + turn * stems.middle]))
         if fit.evidence[0] < _LEAST_EVIDENCE:
             return False
         self.scatter_m, self._pairings = float(fit.scatter_m[0]), self._pairings + 1
+        if node == self.stand.graph.latest:
+            self.latest_fit = stems, fit
         self._keep_pairs(node, trees, stems, fit)
         return True
 
     def _keep_pairs(self, node: int, trees: list[MappedTree], stems: Stems, fit: Fits) -> None:
-        flight, pairs, tops = self._flight, pair_up(self._flight, stems, fit), dict(self.stand.properties.get(TOPS, {}))
+        flight, pairs, tops = self.flight, pair_up(self.flight, stems, fit), dict(self.stand.properties.get(TOPS, {}))
         inner = abs(stems.places + stems.middle - complex(*self._place(node)[:2])) < AROUND_M - _RIM_M
         taken = set(pairs.tops[inner[pairs.stems]].tolist())
         outdated = [trees[k].id for k in np.flatnonzero(inner)] + [k for k, p in self._pairs.items() if p.top in taken]
@@ -138,7 +146,7 @@ class Tie:
         self.stand.properties[TOPS] = tops
 
     def _tell_earth(self) -> None:
-        stand, flight = self.stand, self._flight
+        stand, flight = self.stand, self.flight
         self._pairs = {k: pair for k, pair in self._pairs.items() if k in stand.trees.by_id}
         if len(self._pairs) < _LEAST_PAIRED:
             return
