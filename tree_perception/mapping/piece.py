@@ -17,6 +17,7 @@ from tree_perception.mapping.prior.heights import Heights
 from tree_perception.mapping.tree import Fate, landmarks_of, obstacle_discs, tree_row
 from tree_perception.stems.records import Landmarks, Sighting, moved
 
+COORDINATES = "coordinates"  # among a piece's properties: those of the list that gave it its frame
 NO_HEIGHTS = "no_heights"  # among the properties of a piece that was merged from lists without a z
 _RECOGNISABLE = 5  # standing stems, without which a piece cannot be found again
 

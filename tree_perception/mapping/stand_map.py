@@ -18,7 +18,7 @@ from tree_perception.mapping.mosaic import Patch, mosaic, trimmed
 from tree_perception.mapping.occupancy import judge_terrain
 from tree_perception.mapping.patches import Laid, Patches
 from tree_perception.mapping.path import PathPart, SensorPath
-from tree_perception.mapping.piece import Counters, Piece
+from tree_perception.mapping.piece import COORDINATES, Counters, Piece
 from tree_perception.mapping.placement import Placement
 from tree_perception.mapping.pose_graph import (
     CURVING_LINK,
@@ -143,7 +143,9 @@ class StandMap:
 
     def as_piece(self) -> Piece:
         """All of it as it is now. What has not changed since the last call is made of the same objects."""
-        return Piece(self.number, self.trees.saved(), self._all_patches(), self.path_parts(), dict(self.properties))
+        of_frame = self.joins[self.number].piece.properties if self.number in self.joins else {}
+        properties = {name: value for name, value in of_frame.items() if name == COORDINATES} | self.properties
+        return Piece(self.number, self.trees.saved(), self._all_patches(), self.path_parts(), properties)
 
     def _move(self, change: Floats) -> None:
         self.trees.move_joined(change)

@@ -11,8 +11,8 @@ from scipy.spatial import cKDTree
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.mapping.earth import ANCHOR
 from tree_perception.mapping.merging.group import Group, Record
-from tree_perception.mapping.merging.part import COORDINATES, Part
-from tree_perception.mapping.piece import NO_HEIGHTS, Counters, Piece, SavedTree
+from tree_perception.mapping.merging.part import Part
+from tree_perception.mapping.piece import COORDINATES, NO_HEIGHTS, Counters, Piece, SavedTree
 from tree_perception.mapping.tree import aged, combined, combined_fate
 
 _YEAR_S = 365.25 * 86400

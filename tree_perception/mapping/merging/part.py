@@ -15,8 +15,6 @@ from tree_perception.mapping.piece import Piece
 from tree_perception.mapping.tree import landmarks_of
 from tree_perception.stems.records import Landmarks
 
-COORDINATES = "coordinates"  # among a piece's properties
-
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:

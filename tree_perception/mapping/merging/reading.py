@@ -21,8 +21,8 @@ from tree_perception.io.projection import utm_zone
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
 from tree_perception.io.user_tables.trees import ID, Frame, read_path, read_tree_list, result_frame
 from tree_perception.mapping.earth import ANCHOR
-from tree_perception.mapping.merging.part import COORDINATES, Coordinates, Part
-from tree_perception.mapping.piece import NO_HEIGHTS, Piece, SavedMap, SavedTree, latest_stamp_s
+from tree_perception.mapping.merging.part import Coordinates, Part
+from tree_perception.mapping.piece import COORDINATES, NO_HEIGHTS, Piece, SavedMap, SavedTree, latest_stamp_s
 from tree_perception.mapping.store import read_map
 from tree_perception.mapping.tree import Fate
 from tree_perception.settings import Settings
