@@ -121,3 +121,11 @@ def test_a_restart_keeps_how_sure_each_tree_is(first, trial, saved):
     confidences = [tree.confidence for tree in first[1].trees]
     restarted = trial(f"map.file={saved}").pipeline
     assert min(confidences) < 0.9 < max(confidences) and [tree.confidence for tree in restarted.trees()] == confidences
+
+
+def test_a_merged_maps_coordinate_system_outlasts_a_shift(trial, pine, saved):
+    with closing(sqlite3.connect(saved)) as database, database:
+        database.execute("INSERT INTO properties VALUES (1, 'coordinates', '{\"origin\": [1, 2, 3]}')")
+    (run := trial(f"map.file={saved}")).feed(pine[1][:10])
+    run.pipeline.close()
+    assert run.updates[-1].in_map and read_map(saved).pieces[1].properties["coordinates"] == {"origin": [1, 2, 3]}
