@@ -68,12 +68,13 @@ def test_a_drive_with_a_long_halt_is_as_good_as_one_without(trial, halting):
 
 @pytest.mark.parametrize("repeated", [False, True])
 def test_a_machine_that_stands_from_the_start_gives_honest_diameters(trial, halting, repeated):
-    (scans, truth, still), run = halting, trial()
+    """From one place the beam is unknown, so few diameters are within the default limit. This judges the others too."""
+    (scans, truth, still), run = halting, trial("map.max_dbh_sigma_m=0.06")
     run.feed(again([scans[still[0]]] if repeated else scans[still[0] : still[-1]], 300, scans[still[0]][0].stamp_ns))
     result = run.pipeline.result()
     figures = score(truth, replace(result, trajectory=result.trajectory[: len(still)]))
     assert figures["completeness"] > 0.5 and figures["correctness"] == 1
-    assert figures["dbh_given"] > 0.1 and figures["dbh_within_2_sigma"] > 0.9
+    assert figures["dbh_given"] > 0.3 and figures["dbh_within_2_sigma"] > 0.9
 
 
 def test_a_felling_is_noticed_however_long_the_machine_has_stood(trial, simulate):
