@@ -176,7 +176,7 @@ class Sections:
         fits["frays"][rows] = np.column_stack([terms[:, FRAYED] ** 2, solved.frayed_seen]) * clean[:, None]
         moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
         moved += np.abs(resolved * _ridges(terms) - ridges_m)
-        settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + at_breast / 4)
+        settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + at_breast / 16)
         return settled, WORTH * sums.rings[settled & clean].sum(axis=0)
 
     def _views(self, rows: Ints) -> tuple[Floats, Floats]:
