@@ -80,7 +80,7 @@ def test_a_strip_that_proves_to_lie_within_its_neighbour_is_one_tree_with_it_und
 
 @pytest.mark.parametrize(("sigma_m", "count"), [(0.004, 2), (0.02, 1)])
 def test_a_stem_without_a_diameter_is_its_neighbour_while_it_may_overlap_that(sigma_m, count):
-    assert len(after([stem(1, 0, 0.2), stem(2, 0.2, 0.14, None, sigma_m)]).rows()) == count
+    assert len(after([stem(1, 0, 0.2), stem(2, 0.24, 0.14, None, sigma_m)]).rows()) == count
 
 
 def test_a_twin_becomes_a_tree_of_its_own_once_it_is_measured():

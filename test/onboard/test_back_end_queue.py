@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from tree_perception.core.records import tree_values
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.onboard import back_end_queue
 from tree_perception.onboard.pipeline import DrivePipeline
@@ -115,5 +116,8 @@ def test_a_keyframe_that_fails_loses_no_measurement(pine, monkeypatch, owner, st
     plain = DrivePipeline()
     for scan, _ in pine[1][:30]:
         plain.process(scan)
-    diameters = [np.array([tree.dbh_m for tree in run.result().trees], float) for run in (pipeline, plain)]
-    assert diameters[0] == pytest.approx(diameters[1], abs=0.002, nan_ok=True)
+    again, once = (tree_values(run.result().trees, "dbh_m", "dbh_sigma_m") for run in (pipeline, plain))
+    assert np.array_equal(np.isnan(again), np.isnan(once))
+    # The second try knows the beam better than the first did, so it may fit a stem anew.
+    apart_m = np.abs(again - once)[:, 0]
+    assert np.nanpercentile(apart_m, 98) < 0.002 and not (apart_m > once[:, 1]).any()

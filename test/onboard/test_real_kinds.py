@@ -67,5 +67,5 @@ def test_an_open_stand_gets_no_warning_and_its_density_lies_within_its_uncertain
     result = run.pipeline.result()
     stand = stand_figures(result.trees, result.area_m2, result.in_area, result.missed_share).after
     true_per_ha = 1e4 * sum(tree.dbh_m > 0.04 for tree in drive.world.trees) / (drive.world.terrain.size * 0.25**2)
-    assert not [warning for warning in result.warnings if "missing" in warning]
+    assert not [warning for warning in result.warnings if "missing" in warning or "hidden" in warning]
     assert abs(stand.stems_per_ha - true_per_ha) < 2 * stand.stems_per_ha_sigma < 0.3 * true_per_ha

@@ -11,6 +11,7 @@ from tree_perception.stems.sweeps.census import WITHIN_M, Count
 _LEAST_MISSED, _MISSED_SHARE = 3, 0.2  # structures without a tree, and their share of those with one
 _MOST_HIDDEN = 0.3
 _BLIND_M = 6.0  # around the start, where the ground lies under or behind the lidar's view, and nothing hides it
+_MOST_BLIND_M = 12.0  # as for a beam that dips 15° from a cab's roof: then the driven ground is unseen too
 _SAMPLE_M = 1.0  # between the places at which the ground is tried
 
 
@@ -39,7 +40,8 @@ def hidden_share(result: Result, reach_m: float) -> float | None:
         return None
     path = result.trajectory[:, 1:3]
     stations = path[np.flatnonzero(np.diff(np.floor(path / _SAMPLE_M), axis=0).any(axis=1))]
-    stations = stations[np.hypot(*(stations - path[0]).T) > _BLIND_M]
+    blind_m = np.where(seen_area(result.grids, stations)[1], _BLIND_M, _MOST_BLIND_M)
+    stations = stations[np.hypot(*(stations - path[0]).T) > blind_m]
     ahead = stations[2:] - stations[:-2]
     lengths_m = np.hypot(*ahead.T)
     moving = lengths_m > _SAMPLE_M / 2
