@@ -2,8 +2,8 @@
 
     python benchmarks/shift.py [--hours 8] [--seed 1]
 
-A simulated harvester thins along one road. At each stop its cab slews, a tree is felled, and it stands for some
-minutes, which are made by repeating that stop's sweeps. Now and then the window is covered, while it stands or drives.
+A simulated harvester thins along one road. At each stop its cab slews, it stands for some minutes, which are made by
+repeating that stop's sweeps, and a tree is felled. Now and then the window is covered, while it stands or drives.
 The shift is worked by eight processes on one map file, of which every second one is killed.
 """
 
@@ -33,8 +33,9 @@ from tree_perception.sim.motion import Gait
 from tree_perception.sim.world import Stand
 
 STOPS_AN_HOUR, STOP_EVERY_M, PROCESSES = 12, 7.0, 8
-REPEATED = range(8, 14)  # the sweeps after a cut in which the cab is still
+REPEATED = range(-8, -2)  # the sweeps before a cut, in which the cab and the tree are still
 COVERED_EVERY, COVERED_STANDING, COVERED_DRIVING = 5, 300, 30  # stops; and scans
+DRIVES_AFTER = 45  # scans from the repeated ones until the machine drives on
 WANTED_M, WANTED_DBH_M, SAME_M = 10.0, 0.1, 0.4
 
 
@@ -49,7 +50,7 @@ def schedule(drive, hours):
             covered += range(len(numbers) + standing // 2, len(numbers) + standing // 2 + COVERED_STANDING)
         numbers += itertools.islice(itertools.cycle(cut + k for k in REPEATED), standing)
         if stop % COVERED_EVERY == 4:
-            covered += range(len(numbers) + 35, len(numbers) + 35 + COVERED_DRIVING)
+            covered += range(len(numbers) + DRIVES_AFTER, len(numbers) + DRIVES_AFTER + COVERED_DRIVING)
     numbers += range(done, drive.count)
     return np.array(numbers), np.isin(np.arange(len(numbers)), covered)
 
