@@ -106,3 +106,10 @@ def test_a_twin_that_only_a_later_pass_finds_is_a_new_tree(order):
 def test_a_stem_that_is_followed_anew_beside_its_old_shape_is_one_tree():
     trees = after([replace(stem(1, 0, 0.14, None), sigma_m=0.02)], [stem(2, 0.25, 0.2)])
     assert [(tree.id, tree.x) for tree in trees.rows()] == [(1, 0.25)]
+
+
+@pytest.mark.parametrize(("alone", "count"), [(6, 1), (0, 2)])
+def test_a_stem_that_odometry_gives_up_for_a_later_one_beside_it_is_that_tree_unless_they_were_twins(alone, count):
+    old, new = stem(1, 0, 0.06), stem(2, 0.13, 0.06)
+    trees = after(*[[old]] * alone, *[[old, new]] * 3, *[[new]] * 2)
+    assert [tree.id for tree in trees.rows()] == [1, 2][:count]

@@ -52,13 +52,18 @@ class Visit:
     first_round: int = 0  # of measuring, in which it was followed
     last_round: int = 0
     seen_gone: bool = False  # since
+    given_up: bool = False  # by odometry while it was in view, so that it may have stood a little beside the stem
     piece: int | None = None  # that it came with, if that is not the current one
 
     def together_with(self, other: "Visit") -> bool:
         """Whether both were followed at one time, or are trees of one piece, so that no drift lies between them."""
         if self.piece is not None or other.piece is not None:
             return self.piece == other.piece
-        return self.first_round <= other.last_round and other.first_round <= self.last_round
+        earlier, later = sorted((self, other), key=lambda visit: visit.first_round)
+        shared_rounds = earlier.last_round - later.first_round
+        if earlier.given_up:  # unless they were mostly followed side by side, the later one has taken its place
+            return shared_rounds >= later.first_round - earlier.first_round
+        return shared_rounds >= 0
 
 
 @dataclass(eq=False)
@@ -109,7 +114,7 @@ def same_stem(one: Sighting, other: Sighting, visits: Sequence[tuple[Visit, Visi
     if one.dbh_sigma_m is None or other.dbh_sigma_m is None:
         strip_m = min(_STRIP_M + 3 * math.hypot(one.sigma_m, other.sigma_m), _MOST_STRIP_M)
         return gap_m(one, other) < strip_m + (0.0 if together else _DRIFT_M)
-    one_pass = together or any(ours.live and theirs.live for ours, theirs in visits)
+    one_pass = together or any(all(visit.live and not visit.given_up for visit in pair) for pair in visits)
     return gap_m(one, other) < (0.0 if one_pass else _DRIFT_M)
 
 

@@ -28,6 +28,8 @@ from tree_perception.mapping.tree import (
 from tree_perception.stems.records import Landmarks, Sighting, moved
 
 _MOST_VISITS = 4
+_GIVEN_UP_ROUNDS = 2  # for which a stem is not followed any more: by then a felling would have been seen
+_IN_VIEW_M = 25.0  # from a node, within which odometry lets no stem go for its distance
 
 
 class TreeMap:
@@ -56,11 +58,15 @@ class TreeMap:
         news = []
         for sighting in sightings:
             if (visit := self._live.get(sighting.key)) is not None:
-                visit.last_round = self._round
+                visit.last_round, visit.given_up = self._round, False
             if visit is None or visit.sighting is not sighting:
                 news.append(sighting)
         for sighting in news:
             self._add(sighting, node)
+        for visit in [visit for visit in self._live.values() if visit.last_round == self._round - _GIVEN_UP_ROUNDS]:
+            if visit in self._tree_of and math.dist(visit.sighting.centre, self._graph.places[node]) < _IN_VIEW_M:
+                visit.given_up = True
+                self._join_neighbours(self._tree_of[visit])
 
     def add_joined(self, piece: Piece) -> None:
         """Take the trees of another piece, which is given in the map frame."""
