@@ -14,6 +14,7 @@ from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
 from rclpy.parameter import Parameter, parameter_value_to_python
 from rclpy.qos import qos_profile_sensor_data
 from scipy.spatial import cKDTree
+from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
@@ -78,7 +79,13 @@ def test_a_drive_fills_every_topic(node, drive, sweeps, records, pose_of):
         return sum(len(marker.points) // 2 for marker in array.markers if marker.type == Marker.LINE_LIST)
 
     assert node.latest(MarkerArray, "tree_markers", lambda array: drawn(array) >= len(trees))
-    grid = node.latest(OccupancyGrid, "map", lambda grid: grid.data.count(100) > 20)
+    # Each topic is sent at its own time, so the latest grid may still be older than these trees.
+    sent_ns = Time.from_msg(cloud.header.stamp).nanoseconds
+    grid = node.latest(
+        OccupancyGrid,
+        "map",
+        lambda grid: grid.data.count(100) > 20 and Time.from_msg(grid.header.stamp).nanoseconds >= sent_ns,
+    )
     cells = np.reshape(grid.data, (grid.info.height, grid.info.width))
     corner = grid.info.origin.position
     near = trees[np.hypot(trees["x"] - 2, trees["y"]) < 8]

@@ -48,8 +48,11 @@ def test_it_works_in_a_piece_of_its_own_until_it_comes_to_the_saved_one(ros, rec
     assert node.latest(PointCloud2, "saved_trees", lambda cloud: cloud.width == len(saved)).header.frame_id == "map"
     assert node.status()["piece"] == "2"
 
-    node.feed(sweeps[40:])
-    assert node.latest(UInt32, "piece", lambda piece: piece.data == 1) and parents_of_odom()[-1] == "map"
+    # The scans come faster than a lidar's, so the back end lags. Only a scan after the join can carry the new frame.
+    node.feed(sweeps[40:-2])
+    assert node.latest(UInt32, "piece", lambda piece: piece.data == 1)
+    node.feed(sweeps[-2:])
+    assert parents_of_odom()[-1] == "map"
     late = records(node.latest(PointCloud2, "trees", lambda cloud: cloud.header.frame_id == "map"))
     sure = records(early)["id"][records(early)["confidence"] > 0.95]
     assert np.isin(sure, late["id"]).mean() > 0.95
