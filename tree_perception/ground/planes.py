@@ -98,6 +98,16 @@ def plane_z(cells: Floats, i: int, j: int, u: float, v: float) -> float:
     return cells[i, j, Z] + u * cells[i, j, DX] + v * cells[i, j, DY]
 
 
+@kernel
+def lay_ground(ground: Floats, corner: Floats, cell_m: float, planes: Floats) -> None:
+    """Set each cell of a grid to the height of the `planes`, where they are known. `corner` is measured from theirs."""
+    for i in range(ground.shape[0]):
+        for j in range(ground.shape[1]):
+            a, b, u, v = locate(planes, corner[0] + (i + 0.5) * cell_m, corner[1] + (j + 0.5) * cell_m)
+            if a >= 0:
+                ground[i, j] = plane_z(planes, a, b, u, v)
+
+
 @step
 def plane_variance(cells: Floats, i: int, j: int, u: float, v: float) -> float:
     """The variance of that height."""

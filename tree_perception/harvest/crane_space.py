@@ -10,7 +10,7 @@ from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.geometry.window import Window
 from tree_perception.ground.planarized import Planarized
-from tree_perception.ground.planes import locate, plane_z
+from tree_perception.ground.planes import lay_ground
 
 CELL_M = 0.25
 LAYERS, LAYER_M, LOWEST_M = 8, 0.5, 0.5  # above the ground; what is lower, the head passes over
@@ -74,7 +74,7 @@ class SpaceEvidence:
         """Take a keyframe's rays. Returns whose height is NaN, such as the crane's own, count only as rays."""
         window, sweep = self._window, view.sweep
         window.follow(sweep.position)
-        _lay_ground(window.cells, window.corner - view.corner, view.planes)
+        lay_ground(window.cells[..., _GROUND], window.corner - view.corner, CELL_M, view.planes)
         stride = len(view.heights) // _TRACED_RAYS | 1
         _trace(window.cells, sweep.points, view.heights, window.from_corner(sweep.position), sweep.velocity, stride)
 
@@ -92,15 +92,6 @@ class SpaceEvidence:
         ground = np.where(known, ground, ground[known].mean() if known.any() else foot[2])
         feet = np.column_stack([window.corner + (indices + 0.5) * CELL_M, ground])
         return CraneSpace(apply(map_from_odom, feet), shares, stems)
-
-
-@kernel
-def _lay_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
-    for i in range(cells.shape[0]):
-        for j in range(cells.shape[1]):
-            a, b, u, v = locate(planes, corner[0] + (i + 0.5) * CELL_M, corner[1] + (j + 0.5) * CELL_M)
-            if a >= 0:
-                cells[i, j, _GROUND] = plane_z(planes, a, b, u, v)
 
 
 @kernel

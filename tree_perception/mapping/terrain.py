@@ -10,7 +10,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.window import Window
 from tree_perception.ground.planarized import Planarized
-from tree_perception.ground.planes import locate, plane_z
+from tree_perception.ground.planes import lay_ground
 from tree_perception.sensors.lidar.clusters import GRASS_M
 
 CELL_M = 0.25
@@ -54,7 +54,7 @@ class Terrain:
             self._before_repeat, self.window = self.window, self.window.copy()
         self.window.follow(sweep.position)
         cells, origin = self.window.cells, self.window.from_corner(sweep.position)
-        _copy_ground(cells, self.window.corner - view.corner, view.planes)
+        lay_ground(cells[..., GROUND], self.window.corner - view.corner, CELL_M, view.planes)
         stride = len(heights) // _TRACED_RAYS | 1
         _add_returns(cells, self._tally, origin, sweep.points, heights, self._max_step_m)
         _add_rays(cells, self._tally, origin, sweep.points, heights, stride, self._max_step_m)
@@ -67,15 +67,6 @@ class Terrain:
             cells[..., TOP:CROSSED] = 0
             raised = ~(cells[..., FLOOR] - cells[..., GROUND] < self._max_step_m / 2)
             cells[raised, FLOOR], cells[raised, ON_SURFACE] = np.inf, 0
-
-
-@kernel
-def _copy_ground(cells: Floats, corner: Floats, planes: Floats) -> None:
-    for i in range(cells.shape[0]):
-        for j in range(cells.shape[1]):
-            a, b, u, v = locate(planes, corner[0] + (i + 0.5) * CELL_M, corner[1] + (j + 0.5) * CELL_M)
-            if a >= 0:
-                cells[i, j, GROUND] = plane_z(planes, a, b, u, v)
 
 
 @step
