@@ -57,7 +57,7 @@ def test_two_shapes_that_touch_become_one_only_if_they_are_strips_of_one_stem(co
     sweep = sweep_of(*columns, *others)
     for _ in range(3):
         tracks.learn(sweep, Viewpoints().add(sweep), slots, *tracks.tally(sweep, slots))
-    tracks.regroup()
+    twins.regroup(tracks)
     assert tracks.shapes[tracks.alive()[:-2], shape.RADIUS] == pytest.approx(radii_m, abs=0.02)
 
 

@@ -13,6 +13,7 @@ from tree_perception.odometry.structure import Structure
 from tree_perception.sensors.lidar.sweep import Returns, place
 from tree_perception.sensors.lidar.viewpoints import Viewpoints
 from tree_perception.settings import Settings
+from tree_perception.stems.sweeps.twins import regroup
 
 _FIRST_SCANS = 5  # which are all learnt from
 _LEARNT_PER_S = 750_000  # returns of each lidar, at most: a little more than one of 32 beams sends
@@ -65,7 +66,7 @@ class LocalMapper:
                 local.find_ground(sweep)
             heights = local.learn(local.view(sweep), look)
             local.stems.adapt_noise()
-            local.stems.regroup()
+            regroup(local.stems)
         else:  # only a stem that has gone is news
             heights = local.ground.heights(sweep)
             local.check(local.view(sweep))

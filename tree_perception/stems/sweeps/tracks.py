@@ -18,7 +18,7 @@ from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
 from tree_perception.stems.records import Landmarks
 from tree_perception.stems.sweeps import seeds as seed
-from tree_perception.stems.sweeps import twins, walls
+from tree_perception.stems.sweeps import walls
 from tree_perception.stems.sweeps.followed import FollowedStems, at_breast
 from tree_perception.stems.sweeps.overlaps import clear_of, overlapping
 from tree_perception.stems.sweeps.rays import (
@@ -41,7 +41,7 @@ from tree_perception.stems.sweeps.rays import (
 
 CAPACITY = 1024
 FORGET_M = REACH_M + 4
-_KEPT_RETURNS = 2048
+KEPT_RETURNS = 2048
 _REFIT_GROWTH = 0.4  # share of new returns after which a stem is fitted again
 _FADE = 0.75  # of a recent tally, with each sweep that adds to it
 _GONE_SHARE = 0.25  # of the rays at a stem that end there, below which it is not there any more
@@ -53,8 +53,7 @@ _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), 
 _NARROW_WIDTHS, _THINNER = (2.0, 1.5, 1.5, 2.5), 0.6
 _MOST_THROUGH = 0.2  # rays that pass through a solid stem, for each that ends on it
 _YOUNG_VIEWS = 4
-_TWIN_RETURNS, _TWIN_INSIDE = 300, 0.025  # that a stem must have, and the share of them inside it, to be tried as two
-_SUNK, _TOUCHING_M = 0.8, 0.16  # of the radii of two shapes that share their returns; and between two that may
+_SUNK = 0.8  # of the radii of two shapes that share their returns
 
 _STATE = np.dtype(
     [
@@ -81,7 +80,7 @@ _KEYS_A_MAP, _LOCAL_MAPS = 10**9, count(1)  # so that no two local maps of a pro
 
 def room_for_returns() -> Floats:
     """For one `StemTracks` after another. First touching so much memory takes as long as several scans."""
-    return np.zeros((CAPACITY, _KEPT_RETURNS, shape.RETURN_TERMS), np.float32)
+    return np.zeros((CAPACITY, KEPT_RETURNS, shape.RETURN_TERMS), np.float32)
 
 
 class StemTracks:
@@ -101,7 +100,7 @@ class StemTracks:
         self.tallies = np.zeros((CAPACITY, COUNTS))  # of the latest sweeps
         self._rays = np.zeros((CAPACITY, COUNTS))  # of all sweeps, by viewpoint
         self._layers = np.zeros((CAPACITY, LAYER_COLUMNS))  # of the latest sweeps that it was learnt from
-        self._boles_m = np.full(CAPACITY, shape.HIGHEST_M)  # up to where its shape holds
+        self.boles_m = np.full(CAPACITY, shape.HIGHEST_M)  # up to where its shape holds
         self._ridges = np.zeros((CAPACITY, 2))
         self._copies = np.empty(CAPACITY, object)  # of the returns, which the map may keep
         self.returns = room_for_returns() if room is None else room
@@ -134,7 +133,7 @@ class StemTracks:
 
     def boles(self) -> Floats:
         """For each slot, the heights between which its shape holds."""
-        return np.column_stack([self.spans[:, 0], np.minimum(self.spans[:, 1], self._boles_m)])
+        return np.column_stack([self.spans[:, 0], np.minimum(self.spans[:, 1], self.boles_m)])
 
     def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
@@ -199,7 +198,7 @@ class StemTracks:
 
         for values in (self.state, self.tallies, self._rays, self._layers, self._ridges, self.counts):
             values[stems] = 0
-        self.feet[stems], self.spans[stems], self._boles_m[stems] = feet, seeds[:, seed.LOW :], shape.HIGHEST_M
+        self.feet[stems], self.spans[stems], self.boles_m[stems] = feet, seeds[:, seed.LOW :], shape.HIGHEST_M
         self._first_seen_from[stems] = sweeps[0].position
         lean = seeds[:, seed.LEAN_X : seed.RADIUS]
         self.shapes[stems] = shape.with_priors(seeds[:, seed.X], seeds[:, seed.Y], lean, seeds[:, seed.RADIUS])
@@ -228,21 +227,33 @@ class StemTracks:
         self._ridges[stems] += walls.ridges(sweeps, self.centres(stems), self.shapes[stems, shape.RADIUS])
         self._usable = None
 
-    def regroup(self) -> None:
-        """Follow as one the shapes that prove to be strips of one stem, and as two each that proves to be twins."""
-        state, stems = self.state, self.alive()
-        if not (seen := stems[state["offered"][stems] > _TWIN_RETURNS]).size:
-            return
-        usual = float(np.median(state["share"][seen]))
-        for pair in stems[overlapping(self.centres(stems), self.shapes[stems, shape.RADIUS] + _TOUCHING_M / 2).T]:
-            (one, other), offered = pair, state["offered"][pair]
-            untried = (offered > 2 * state["compared"][pair]).any()
-            if untried and state["key"][pair].all() and (offered[0], one) > (offered[1], other):
-                self._try_as_one(one, other, usual)
-        doubtful = (state["key"][seen] > 0) & (state["offered"][seen] > 2 * state["doubted"][seen])
-        doubtful &= state["share"][seen] < usual - twins.MISFIT
-        for stem, free in zip(seen[doubtful].tolist(), np.flatnonzero(state["key"] == 0).tolist(), strict=False):
-            self._try_as_two(stem, free, usual)
+    def reshape(self, stem: int, whole: Floats) -> None:
+        """Fit a stem anew, beginning from the shape `whole`."""
+        self.shapes[stem], self._usable = whole, None
+        self._refit(np.array([stem]), _LATER_WIDTHS)
+
+    def join(self, stem: int, other: int, whole: Floats, returns: Floats) -> None:
+        """Follow two strips as `stem` alone, with the shape `whole` and a sample of the `returns` of both."""
+        self.returns[stem, : len(returns)], self.counts[stem] = returns, len(returns)
+        self.state["offered"][stem] += self.state["offered"][other]
+        self.reshape(stem, whole)
+        self.drop(np.array([other]))
+
+    def split(self, stem: int, free: int, shapes: Floats, second: Mask) -> None:
+        """Follow a stem as two `shapes`. The slot `free` gets the second, and the returns that `second` marks."""
+        state, both, returns = self.state, np.array([stem, free]), self.returns[stem, : self.counts[stem]].copy()
+        for values in (state, self.feet, self.spans, self._first_seen_from, self._rays, self._ridges):
+            values[free] = values[stem]
+        for slot, own in zip(both, (returns[~second], returns[second]), strict=True):
+            self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
+        self.shapes[both], self.tallies[both] = shapes, 0
+        self._layers[both], self.boles_m[both] = 0, shape.HIGHEST_M
+        self._rays[both] *= (self.counts[both] / len(returns))[:, None]
+        self._rays[both, THROUGH] = 0  # those passed between the two
+        state["offered"][both] = state["compared"][both] = self.counts[both]
+        state["key"][free], state["copied"][both] = self.next_key, 0
+        self.next_key, self._usable = self.next_key + 1, None
+        self._refit(both, _LATER_WIDTHS)
 
     def failed(self) -> Ints:
         """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
@@ -299,48 +310,6 @@ class StemTracks:
         long = (high - low >= _LEAST_LENGTH_M) | self.open_topped(stems)
         return ~(upright & long & (shapes[:, shape.RADIUS] < _MOST_RADIUS_M))
 
-    def _try_as_one(self, stem: int, other: int, usual_share: float) -> None:
-        state, both = self.state, [stem, other]
-        state["compared"][both] = state["offered"][both]
-        offered = state["offered"][both].sum()
-        kept = np.minimum(self.counts[both], _KEPT_RETURNS * state["offered"][both] // offered)
-        returns = np.vstack([self.returns[stem, : kept[0]], self.returns[other, : kept[1]]])
-        returns[kept[0] :, :3] += self.feet[other] - self.feet[stem]
-        starts = self.shapes[both]
-        starts[1, [shape.X, shape.Y]] += (self.feet[other] - self.feet[stem])[:2]
-        bare = returns[returns[:, 2] < self._boles_m[both].max()]
-        whole, share = twins.fit_one(np.vstack([starts, twins.around(starts)]), bare, self.noise_m, self.spill_rad)
-        if share >= min(usual_share, state["share"][both] @ kept / kept.sum()) - twins.MISFIT:
-            self.returns[stem, : len(returns)], self.counts[stem] = returns, len(returns)
-            self.shapes[stem], state["offered"][stem] = whole, offered
-            self._refit(np.array([stem]), _LATER_WIDTHS)
-            self.drop(np.array([other]))
-
-    def _try_as_two(self, stem: int, free: int, usual_share: float) -> None:
-        state, returns = self.state, self.returns[stem, : self.counts[stem]].copy()
-        state["doubted"][stem] = state["offered"][stem]
-        whole, share = twins.fit_one(self.shapes[[stem]], returns, self.noise_m, self.spill_rad)
-        if share >= usual_share - twins.MISFIT:
-            self.shapes[stem] = whole
-            self._refit(np.array([stem]), _LATER_WIDTHS)
-        elif state["inside"][stem] > _TWIN_INSIDE and (
-            found := twins.fit_two(whole, share, usual_share, returns, self.noise_m, self.spill_rad)
-        ):
-            both, (shapes, second) = np.array([stem, free]), found
-            for values in (state, self.feet, self.spans, self._first_seen_from, self._rays, self._ridges):
-                values[free] = values[stem]
-            for slot, own in zip(both, (returns[~second], returns[second]), strict=True):
-                self.returns[slot, : len(own)], self.counts[slot] = own, len(own)
-            self.shapes[both], self.tallies[both] = shapes, 0
-            self._layers[both], self._boles_m[both] = 0, shape.HIGHEST_M
-            self._rays[both] *= (self.counts[both] / len(returns))[:, None]
-            self._rays[both, THROUGH] = 0  # those passed between the two
-            state["offered"][both] = state["compared"][both] = self.counts[both]
-            state["key"][free], state["copied"][both] = self.next_key, 0
-            self.next_key += 1
-            self._refit(both, _LATER_WIDTHS)
-        self._usable = None
-
     def _grounds_m(self, stems: Ints, ground: GroundPlanes) -> Floats:
         """How far the ground lies above the foot that each stem was given when it was first seen."""
         at_ground = self.centres(stems) - shape.PIVOT_M * self.shapes[stems][:, [shape.LEAN_X, shape.LEAN_Y]]
@@ -354,14 +323,14 @@ class StemTracks:
         weights = _weights(look.weights, self.feet[stems] - sweep.position)
         _keep(sweep, self.feet, stems, pairs, outlined, weights, self.returns, self.counts, self.state)
         _add_look(stems, tallies, weights, sweep.position, self._first_seen_from, self.state, self._rays, self.spans)
-        _add_layers(stems, tallies, self._layers, self._boles_m)
+        _add_layers(stems, tallies, self._layers, self.boles_m)
         self.check(stems, tallies)
 
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
         if not len(stems):
             return
         covariances, share, inside = shape.refit(
-            self.shapes, self.returns, self.counts, self._boles_m, stems, np.array(widths), self.noise_m, self.spill_rad
+            self.shapes, self.returns, self.counts, self.boles_m, stems, np.array(widths), self.noise_m, self.spill_rad
         )
         self.covariances[stems], self.state["share"][stems] = covariances, share
         self.state["inside"][stems], self.state["noise_m"][stems] = inside, self.noise_m

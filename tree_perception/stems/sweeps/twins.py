@@ -13,9 +13,12 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.stems import shape
+from tree_perception.stems.sweeps.overlaps import overlapping
+from tree_perception.stems.sweeps.tracks import KEPT_RETURNS, StemTracks
 
-MISFIT = 0.05  # by which the share of its returns that lie on a stem may be below the usual one
-
+_MISFIT = 0.05  # by which the share of its returns that lie on a stem may be below the usual one
+_TWIN_RETURNS, _TWIN_INSIDE = 300, 0.025  # that a stem must have, and the share of them inside it, to be tried as two
+_TOUCHING_M = 0.16  # between two shapes that may be strips of one stem
 _WIDTHS, _WIDE_WIDTHS = np.array([4.0, 3.0, 2.5, 2.5]), np.array([12.0, 8.0, 5.0, 4.0, 3.0, 2.5, 2.5])
 _WHOLE = np.full(2, np.inf)  # the heights up to which returns count
 _ROUNDS = 4
@@ -27,6 +30,49 @@ _MANY_RETURNS, _THICK_M = 1000, 0.09  # the former are needed unless one of the 
 _APART = 0.9  # of their radii, at breast height
 
 
+def regroup(tracks: StemTracks) -> None:
+    """Follow as one the shapes that prove to be strips of one stem, and as two each that proves to be twins."""
+    state, stems = tracks.state, tracks.alive()
+    if not (seen := stems[state["offered"][stems] > _TWIN_RETURNS]).size:
+        return
+    usual = float(np.median(state["share"][seen]))
+    for pair in stems[overlapping(tracks.centres(stems), tracks.shapes[stems, shape.RADIUS] + _TOUCHING_M / 2).T]:
+        (one, other), offered = pair, state["offered"][pair]
+        untried = (offered > 2 * state["compared"][pair]).any()
+        if untried and state["key"][pair].all() and (offered[0], one) > (offered[1], other):
+            _try_as_one(tracks, one, other, usual)
+    doubtful = (state["key"][seen] > 0) & (state["offered"][seen] > 2 * state["doubted"][seen])
+    doubtful &= state["share"][seen] < usual - _MISFIT
+    for stem, free in zip(seen[doubtful].tolist(), np.flatnonzero(state["key"] == 0).tolist(), strict=False):
+        _try_as_two(tracks, stem, free, usual)
+
+
+def _try_as_one(tracks: StemTracks, stem: int, other: int, usual_share: float) -> None:
+    state, both, apart = tracks.state, [stem, other], tracks.feet[other] - tracks.feet[stem]
+    state["compared"][both] = offered = state["offered"][both]
+    kept = np.minimum(tracks.counts[both], KEPT_RETURNS * offered // offered.sum())
+    returns = np.vstack([tracks.returns[stem, : kept[0]], tracks.returns[other, : kept[1]]])
+    returns[kept[0] :, :3] += apart
+    starts = tracks.shapes[both]
+    starts[1, [shape.X, shape.Y]] += apart[:2]
+    bare = returns[returns[:, 2] < tracks.boles_m[both].max()]
+    whole, share = fit_one(np.vstack([starts, _around(starts)]), bare, tracks.noise_m, tracks.spill_rad)
+    if share >= min(usual_share, state["share"][both] @ kept / kept.sum()) - _MISFIT:
+        tracks.join(stem, other, whole, returns)
+
+
+def _try_as_two(tracks: StemTracks, stem: int, free: int, usual_share: float) -> None:
+    state, returns = tracks.state, tracks.returns[stem, : tracks.counts[stem]]
+    state["doubted"][stem] = state["offered"][stem]
+    whole, share = fit_one(tracks.shapes[[stem]], returns, tracks.noise_m, tracks.spill_rad)
+    if share >= usual_share - _MISFIT:
+        tracks.reshape(stem, whole)
+    elif state["inside"][stem] > _TWIN_INSIDE and (
+        found := fit_two(whole, share, usual_share, returns, tracks.noise_m, tracks.spill_rad)
+    ):
+        tracks.split(stem, free, *found)
+
+
 def fit_one(starts: Floats, returns: Floats, noise: float, spill: float) -> tuple[Floats, float]:
     """The best shape for all the `returns`, however few of them the `starts` cover, and the share that lie on it."""
     shapes, sample = starts.copy(), _sample(returns)[None]
@@ -35,7 +81,7 @@ def fit_one(starts: Floats, returns: Floats, noise: float, spill: float) -> tupl
     return shapes[np.argmax(shares)], float(max(shares))
 
 
-def around(strips: Floats) -> Floats:
+def _around(strips: Floats) -> Floats:
     """The shape (1, TERMS) of a stem that has these two at its edges."""
     (x, y, *lean), places = strips[:, [shape.X, shape.Y, shape.LEAN_X, shape.LEAN_Y]].mean(axis=0), [shape.X, shape.Y]
     width = math.dist(*strips[:, places]) + strips[:, shape.RADIUS].sum()
