@@ -255,10 +255,11 @@ class FrontEnd:
         """The machine's own parts are learnt from the same scans that the map is."""
         machine, motion, crane = self._settings.machine, posed.odometry.motion, posed.own.crane
         self.log.keyframes += 1
+        own_places = posed.own.body.learn(posed.scan, motion)
         if machine.learn_mask:
             clusters = find_clusters(view.sweep, view.heights, machine.reach_m + 1, machine.height_m)
-            crane.learn(clusters, motion)
+            own_places = np.vstack([own_places, crane.learn(clusters, motion)])
             own = crane.returns(clusters, motion)
             view = replace(view, heights=np.where(own, np.float32(np.nan), view.heights))
         aligned = posed.odometry is self._stream.odometry and self._sources[posed.scan.lidar].knows_origin
-        return replace(keyframe, view=view, own_places=posed.own.body.learn(posed.scan, motion), aligned=aligned)
+        return replace(keyframe, view=view, own_places=own_places, aligned=aligned)

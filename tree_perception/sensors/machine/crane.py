@@ -4,11 +4,12 @@ A crane reaches in and out, so it has no fixed place before the sensor. It is fo
 touches a tree or the ground the two are one cluster, which then counts as an obstacle: the safe way to be wrong.
 
 A tree whose foot is hidden hangs too, and its middle wanders as the view changes, but it gets nowhere. So what counts
-is how far a cluster has come in all, and not how often it has stirred.
+is how far a cluster has come in all, and not how often it has stirred. Until then it is mapped, as is a head that
+keeps its place while the crane draws in. Once it proves to be the crane's, those places are given back.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class _Part:
     moves: int = 0
     own: bool = False
     unseen: int = 0
+    mapped: list[Floats] = field(default_factory=list)  # its places (2,) since `home`, while it was not its own
 
     def follow(self, in_sensor: Floats, xy: Floats, position: Floats) -> None:
         self.moves += math.dist(xy, self.xy) > _STILL_M / 2
@@ -45,6 +47,9 @@ class _Part:
             self.rest, self.rest_from = xy, position
         elif math.dist(position, self.rest_from) > _LEFT_BEHIND_M:
             self.home, self.rest, self.rest_from, self.moves, self.own = xy, xy, position, 0, False
+            self.mapped = []
+        if not (self.own or any(math.dist(xy, place) < _STILL_M for place in self.mapped)):
+            self.mapped.append(xy)
 
 
 class Crane:
@@ -53,8 +58,11 @@ class Crane:
     def __init__(self, reach_m: float) -> None:
         self._reach_m, self._parts = reach_m, list[_Part]()
 
-    def learn(self, clusters: Clusters, motion: Motion) -> None:
-        """Follow the hanging clusters into a new keyframe: those that stayed in odom first, then the others."""
+    def learn(self, clusters: Clusters, motion: Motion) -> Floats:
+        """Follow the hanging clusters into a new keyframe: those that stayed in odom first, then the others.
+
+        Returns where in odom (n, 3) the parts were that have only now proved to be the crane's.
+        """
         centres, parts, position = clusters.centres[self._hanging(clusters)], self._parts, motion.position
         in_sensor, xy = centres @ motion.rotation, (centres + position)[:, :2]
         stayed = _nearest(xy, np.reshape([part.xy for part in parts], (-1, 2)), _STILL_M)
@@ -65,10 +73,19 @@ class Crane:
                 parts[earlier].follow(in_sensor[k], xy[k], position)
             else:  # new, or split off
                 own = earlier >= 0 and parts[earlier].own
-                parts.append(_Part(in_sensor[k], xy[k], xy[k], xy[k], position, own=own, unseen=-1))
+                parts.append(
+                    _Part(
+                        in_sensor[k], xy[k], xy[k], xy[k], position, own=own, unseen=-1, mapped=[] if own else [xy[k]]
+                    )
+                )
+        places = []
         for part in parts:
             part.unseen += 1
+            if part.own:
+                places += [(*place, 0.0) for place in part.mapped]
+                part.mapped = []
         self._parts = [part for part in parts if part.unseen <= _MOST_UNSEEN * part.own]
+        return np.reshape(places, (-1, 3))
 
     def returns(self, clusters: Clusters, motion: Motion) -> Mask:
         """Which returns of a sweep are the crane's."""
