@@ -74,6 +74,19 @@ def test_a_suppressed_tree_does_not_get_the_top_of_a_neighbour_that_has_gone(gro
     assert np.mean(flight.heights_m[tops] == forest.heights_m[rows[owners]]) > 0.97
 
 
+def test_a_tree_does_not_get_the_top_of_a_taller_neighbour_that_the_drive_has_missed(grown):
+    forest = grown(8)
+    flight, (rows, marks) = forest.flight(scatter_m=0.2), forest.seen_from(PLACE, TURN, 30)
+    lower = np.flatnonzero(np.isin(forest.heights_m[rows], flight.heights_m) & (abs(forest.dbh_m[rows] - 0.25) < 0.02))[:6]
+    tops = np.array([np.flatnonzero(flight.heights_m == height_m)[0] for height_m in forest.heights_m[rows[lower]]])
+    tips = (forest.places + 0.7 * forest.leans * forest.heights_m)[rows[lower]]
+    flight.places[tops] = tips + 0.65 * np.exp(1j * np.arange(6))
+    flight.heights_m[tops] = 1.12 * (1.3 + 45 * forest.dbh_m[rows[lower]] ** 0.6)
+    stems = Stems.of(marks)
+    pairs = pair_up(flight, stems, search.find(flight, stems))
+    assert pairs.sure.sum() > 0.45 * len(rows) and not np.isin(lower, pairs.stems[pairs.sure]).any()
+
+
 def test_the_height_curve_is_not_led_by_broken_trees_and_rises_where_all_are_of_one_size():
     dbh_m = np.linspace(0.1, 0.4, 60)
     true_m = 1.3 + (dbh_m / (0.015 + 0.17 * dbh_m)) ** 2

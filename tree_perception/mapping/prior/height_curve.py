@@ -11,7 +11,7 @@ LEAST_PAIRS = 8
 # By how many percent height grows for each percent of DBH. It holds the curve where the pairs are all of one size.
 _ELASTICITY, _ELASTICITY_SIGMA = 0.5, 0.25
 _LEAST_SIGMA, _OUTLIER_SIGMAS, _STEPS = 0.05, 2.5, 6
-_MAD_TO_SIGMA = 1.48
+MAD_TO_SIGMA = 1.48
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def fit_height_curve(dbh_m: Floats, heights_m: Floats) -> HeightCurve | None:
     a, b = _ELASTICITY * per_elasticity, usual_y * (1 - _ELASTICITY / 2)
     for _ in range(_STEPS):
         misses = 2 * np.log(y / (a * x + b))
-        sigma = max(_MAD_TO_SIGMA * float(np.median(abs(misses))), _LEAST_SIGMA)
+        sigma = max(MAD_TO_SIGMA * float(np.median(abs(misses))), _LEAST_SIGMA)
         weights = (2 / (sigma * (a * x + b))) ** 2 / (1 + (misses / sigma / _OUTLIER_SIGMAS) ** 4)
         mean_x, mean_y = float(np.average(x, weights=weights)), float(np.average(y, weights=weights))
         held = (_ELASTICITY_SIGMA * per_elasticity) ** -2
