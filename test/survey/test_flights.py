@@ -5,6 +5,8 @@ import pytest
 
 from tree_perception.core.records import tree_values
 from tree_perception.sim.score import match
+from tree_perception.sim.survey import SimulatedSurvey
+from tree_perception.sim.world import Stand
 
 from .test_kinds import Scene, detect, found
 
@@ -41,6 +43,13 @@ def test_a_sparse_flight_over_thick_undergrowth_is_airborne(seed):
     result = detect(np.vstack([flown(crowns, 30, 12, seed), bushes]))
     assert (result.summary["scan"]["kind"], result.summary["methods_run"]) == ("airborne", ["tops"])
     assert len(paired(crowns, result, 0.7)) == len(crowns) == len(result.trees)
+
+
+@pytest.mark.parametrize(("stems_per_ha", "dbh_m", "per_m2"), [(900, 0.22, 20), (2200, 0.11, 40)])
+def test_a_flight_over_spruce_whose_crowns_reach_the_ground_is_airborne(stems_per_ha, dbh_m, per_m2):
+    survey = SimulatedSurvey(Stand(stems_per_ha, (dbh_m, dbh_m / 4), spruce_share=1), half_m=20)
+    result = detect(survey.flight(per_m2).points)
+    assert result.summary["scan"]["kind"] == "airborne" and len(result.trees) > 50
 
 
 @pytest.mark.parametrize(("seed", "per_m2"), [(1, 8), (2, 40)])

@@ -23,7 +23,9 @@ GROUND_BASED_MOST_SPACING_M = 0.16
 # From above, over these shares of the returns lie in the top quarter of the canopy at their place: the first without
 # leaves, the second with them. From below, fewer do.
 AIRBORNE_UPPER_SHARE, SURELY_AIRBORNE_UPPER_SHARE = 0.35, 0.5
-AIRBORNE_THINNING = 3.5  # only from above do the returns on stems lie so many times further apart than all do in plan
+# Only from above do the returns in the stem zone lie so many times further apart than all do in plan. Flights over
+# spruce give 2.2 or more, and thinned scans from the ground 0.5 to 1.9.
+AIRBORNE_THINNING = 2.1
 CANOPY_CELL_M, LOWEST_CANOPY_M = 1.5, 5.0
 LEAST_STACKS, CHANCE_STACKS = 3, 10  # undergrowth gives a few
 WIDEST_SPACING_M = 0.3  # a stem is then less than one spacing thick
@@ -85,7 +87,8 @@ def _kind(spacing_m: float, density_per_m2: float, top_heavy: bool, upper_share:
     if spacing_m <= AIRBORNE_LEAST_SPACING_M:
         return "ground-based"
     even_m = density_per_m2**-0.5 if density_per_m2 else 0.0  # the spacing of all returns, spread evenly in plan
-    if upper_share >= SURELY_AIRBORNE_UPPER_SHARE or (top_heavy and 0 < AIRBORNE_THINNING * even_m < spacing_m):
+    lacks_stems = top_heavy or spacing_m > GROUND_BASED_MOST_SPACING_M
+    if upper_share >= SURELY_AIRBORNE_UPPER_SHARE or (lacks_stems and 0 < AIRBORNE_THINNING * even_m < spacing_m):
         return "airborne"
     if upper_share < AIRBORNE_UPPER_SHARE and stacks >= LEAST_STACKS:
         return "ground-based"
