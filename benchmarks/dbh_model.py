@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from tree_perception.core.records import Tree, tree_values
+from tree_perception.io.crs import Frame
 from tree_perception.io.surveys import read_survey
 from tree_perception.io.user_tables.field_list import FieldList, read_field_list
-from tree_perception.io.user_tables.trees import Frame
 from tree_perception.survey.dbh_model import fit_curve
 from tree_perception.survey.detect import detect_trees
 

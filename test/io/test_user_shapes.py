@@ -8,9 +8,9 @@ import pytest
 import shapely
 
 from tree_perception.core.errors import InputError
+from tree_perception.io.crs import Frame
 from tree_perception.io.sample_plots import read_plots
 from tree_perception.io.user_shapes import read_shapes
-from tree_perception.io.user_tables.trees import Frame
 
 X, Y = 504_000, 7_071_000
 FRAME = Frame(crs_wkt=pyproj.CRS(3067).to_wkt())

@@ -16,10 +16,9 @@ from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.geometry.geodesy import TangentPlane
-from tree_perception.io.crs import parse_crs
+from tree_perception.io.crs import Frame, parse_crs
 from tree_perception.io.paths import existing, named
 from tree_perception.io.user_shapes import Feature, read_shapes
-from tree_perception.io.user_tables.trees import Frame
 from tree_perception.settings import Settings
 
 KINDS = ("boundary", "road", "keep", "no_go")

@@ -26,6 +26,14 @@ class Reference:
     by_column: bool = False  # the units are those of headings, so neither says anything of the other
 
 
+@dataclass(frozen=True)
+class Frame:
+    """The coordinates that a list is taken to share with a result, unless it says otherwise."""
+
+    metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of x and y, and of z
+    crs_wkt: str | None = None
+
+
 def same_unit(first_m: float, second_m: float) -> bool:
     """The two feet count as one: a heading or a key seldom tells them apart."""
     return math.isclose(first_m, second_m, rel_tol=1e-5)

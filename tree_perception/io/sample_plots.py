@@ -13,12 +13,13 @@ import shapely
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.errors import InputError
 from tree_perception.core.sample_plots import ALL_PLOTS
+from tree_perception.io.crs import Frame
 from tree_perception.io.headings import find_column, squashed
 from tree_perception.io.paths import existing, named
 from tree_perception.io.text import readings
 from tree_perception.io.user_shapes import Feature, is_gis_file, read_shapes
 from tree_perception.io.user_tables.table import Column
-from tree_perception.io.user_tables.trees import Frame, read_places
+from tree_perception.io.user_tables.trees import read_places
 
 # With the usual Finnish, Swedish, Norwegian and German headings.
 NAME_HEADINGS = (

@@ -13,9 +13,8 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
-from tree_perception.io.crs import parse_crs, same_place_system, units_of
+from tree_perception.io.crs import Frame, parse_crs, same_place_system, units_of
 from tree_perception.io.paths import existing, named
-from tree_perception.io.user_tables.trees import Frame
 
 GEOJSON = (".geojson", ".json")
 SUFFIXES = (".gpkg", ".shp", ".zip", *GEOJSON)

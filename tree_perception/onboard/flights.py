@@ -17,14 +17,13 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.geodesy import TangentPlane
 from tree_perception.core.records import BREAST_HEIGHT_M, Tree, tree_values
 from tree_perception.io.atomic import replacing_files
-from tree_perception.io.crs import parse_crs, require_level_lengths, units_of
+from tree_perception.io.crs import Frame, parse_crs, require_level_lengths, units_of
 from tree_perception.io.paths import existing, named
 from tree_perception.io.text import open_text
 from tree_perception.io.user_tables.table import MissingColumnsError, read_table
 from tree_perception.io.user_tables.trees import (
     ABOUT_A_TREE,
     DEGREES,
-    Frame,
     heights_m,
     read_tree_list,
     result_frame,

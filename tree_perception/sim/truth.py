@@ -9,9 +9,10 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.records import Tree
+from tree_perception.io.crs import Frame
 from tree_perception.io.paths import files_in
 from tree_perception.io.user_tables.table import Column, read_table
-from tree_perception.io.user_tables.trees import Frame, TreeList, read_path, read_tree_list
+from tree_perception.io.user_tables.trees import TreeList, read_path, read_tree_list
 
 WORK_RADIUS_M = 15.0  # around a drive's path: where trees are judged
 EDGE_M = 5.0  # trees this far outside are listed too, so that one on the edge finds its partner

@@ -12,10 +12,10 @@ from tree_perception.core.records import Cloud, Result, tree_values
 from tree_perception.core.sample_plots import SamplePlot, plot_names
 from tree_perception.ground.cells import plan_bounds
 from tree_perception.harvest.stand_table import stand_table
+from tree_perception.io.crs import Frame
 from tree_perception.io.paths import existing, named
 from tree_perception.io.sample_plots import DrawnPlot, read_plots
 from tree_perception.io.user_tables.field_list import FieldList, read_field_list
-from tree_perception.io.user_tables.trees import Frame
 from tree_perception.settings.inventory import InventorySettings
 from tree_perception.survey.coverage import CELL_M
 from tree_perception.survey.dbh_model import LEAST_TREES, TALLEST_SHARE, fit_curve, require_enough, with_modelled_dbh

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from tree_perception.cli.main import main
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import tree_values
-from tree_perception.io.user_tables.trees import Frame, read_path, read_tree_list
+from tree_perception.io.crs import Frame
+from tree_perception.io.user_tables.trees import read_path, read_tree_list
 
 TREES = np.array([[504001.25, 7071002.5, 0.215], [504003.125, 7071004.75, 0.3], [504007.5, 7071001.375, 0.125]])
 US_FOOT = 1200 / 3937

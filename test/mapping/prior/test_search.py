@@ -77,7 +77,9 @@ def test_a_suppressed_tree_does_not_get_the_top_of_a_neighbour_that_has_gone(gro
 def test_a_tree_does_not_get_the_top_of_a_taller_neighbour_that_the_drive_has_missed(grown):
     forest = grown(8)
     flight, (rows, marks) = forest.flight(scatter_m=0.2), forest.seen_from(PLACE, TURN, 30)
-    lower = np.flatnonzero(np.isin(forest.heights_m[rows], flight.heights_m) & (abs(forest.dbh_m[rows] - 0.25) < 0.02))[:6]
+    lower = np.flatnonzero(np.isin(forest.heights_m[rows], flight.heights_m) & (abs(forest.dbh_m[rows] - 0.25) < 0.02))[
+        :6
+    ]
     tops = np.array([np.flatnonzero(flight.heights_m == height_m)[0] for height_m in forest.heights_m[rows[lower]]])
     tips = (forest.places + 0.7 * forest.leans * forest.heights_m)[rows[lower]]
     flight.places[tops] = tips + 0.65 * np.exp(1j * np.arange(6))

@@ -10,11 +10,12 @@ import numpy as np
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.io import headings
+from tree_perception.io.crs import Frame
 from tree_perception.io.paths import existing
 from tree_perception.io.tables import write_rows
 from tree_perception.io.user_shapes import Feature, is_gis_file, read_shapes
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
-from tree_perception.io.user_tables.trees import ABOUT_A_TREE, HEIGHT_NAMES, Frame, diameters_m, heights_m
+from tree_perception.io.user_tables.trees import ABOUT_A_TREE, HEIGHT_NAMES, diameters_m, heights_m
 
 DBH, GIRTH = (replace(column, required=True) for column in ABOUT_A_TREE if column.name in ("dbh", "girth"))
 OTHERS = (

@@ -15,7 +15,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.core.records import StemSection, Tree
 from tree_perception.io import headings
-from tree_perception.io.crs import same_unit
+from tree_perception.io.crs import Frame, same_unit
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
 
 # With the usual Finnish, Swedish, Norwegian and German headings.
@@ -48,14 +48,6 @@ POSE = (
 FELLED, NO = ("felled", "cut", "removed", "harvested"), ("0", "00", "false", "no", "n")
 THICKEST_MEDIAN = {"m": 2.5, "cm": 70.0, "mm": np.inf}  # of a stand's diameters in each unit
 IMPOSSIBLE_MEDIAN_DBH_M, TALLEST_MEDIAN_M = 4.0, 90.0
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The coordinates that a list is taken to share with a result, unless it says otherwise."""
-
-    metres_per_unit: tuple[float, float] = (1.0, 1.0)  # of x and y, and of z
-    crs_wkt: str | None = None
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.geometry.geodesy import TangentPlane
 from tree_perception.core.records import Tree, tree_values
 from tree_perception.io import headings
-from tree_perception.io.crs import METRES_PER_UNIT, parse_crs, require_level_lengths, units_of
+from tree_perception.io.crs import METRES_PER_UNIT, Frame, parse_crs, require_level_lengths, units_of
 from tree_perception.io.earlier import SUMMARY, result_files
 from tree_perception.io.paths import existing, leading_bytes, named
 from tree_perception.io.projection import utm_zone
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
-from tree_perception.io.user_tables.trees import ID, Frame, read_path, read_tree_list, result_frame
+from tree_perception.io.user_tables.trees import ID, read_path, read_tree_list, result_frame
 from tree_perception.mapping.earth import ANCHOR
 from tree_perception.mapping.merging.part import Coordinates, Part
 from tree_perception.mapping.piece import COORDINATES, NO_HEIGHTS, Piece, SavedMap, SavedTree, latest_stamp_s
