@@ -27,7 +27,6 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from nav_msgs.msg import OccupancyGrid, Odometry
 from nav_msgs.msg import Path as PathMessage
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.serialization import serialize_message
 from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2, Range
 from visualization_msgs.msg import Marker, MarkerArray
@@ -35,10 +34,11 @@ from visualization_msgs.msg import Marker, MarkerArray
 from tree_perception.core.memory import return_free_memory, reuse_freed_memory
 from tree_perception.core.records import Scan
 from tree_perception.onboard.pipeline import DrivePipeline
-from tree_perception.ros import messages
 from tree_perception.ros.transport import loopback_environment, profile_environment
 from tree_perception.sensors.recordings import open_recording
 from tree_perception.settings.loading import load_settings
+from tree_perception.topics import messages
+from tree_perception.topics.types import serialize
 
 RECORDED_NS = 10**8  # between two scans
 TOPICS = {
@@ -62,7 +62,7 @@ def to_and_fro(scans, period_ns):
 
 def as_cloud(scan):
     times = {} if scan.offsets_s is None else {"time": scan.offsets_s}
-    return serialize_message(messages.cloud(messages.header(scan.stamp_ns, scan.frame_id), scan.points, **times))
+    return serialize(messages.cloud(messages.header(scan.stamp_ns, scan.frame_id), scan.points, **times))
 
 
 def at_full_speed(scans, file, count, minutes):

@@ -188,3 +188,14 @@ def change():
     before, after = grids((x, y)), grids((x, y))
     before.elevation_m[:20] += 20
     return Result("change", trees, 525.0, summary={"shift_m": [0.25, -0.5, 0.0]}, canopies=(before, after))
+
+
+@pytest.fixture(scope="session")
+def records():
+    """A PointCloud2 as a structured array."""
+
+    def read(cloud):
+        kinds = {6: "u4", 7: "f4", 8: "f8"}
+        return np.frombuffer(cloud.data, [(field.name, kinds[field.datatype]) for field in cloud.fields])
+
+    return read

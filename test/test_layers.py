@@ -7,6 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "tree_perception"
 LAYERS = [
     ("ros", "cli", "report", "__init__"),
+    ("topics",),
     ("onboard", "survey", "change"),
     ("harvest",),
     ("odometry", "mapping"),

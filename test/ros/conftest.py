@@ -21,6 +21,7 @@ from tree_perception.core.geometry import poses
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar
+from tree_perception.topics.types import serialize
 
 CONFIG = Path(__file__).parents[2] / "config"
 os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"  # as Humble always does
@@ -35,9 +36,11 @@ try:
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.parameter import Parameter
     from rclpy.qos import DurabilityPolicy, QoSProfile
+    from rclpy.serialization import deserialize_message
     from sensor_msgs.msg import PointCloud2, Range
     from std_srvs.srv import Trigger
 
+    from tree_perception.ros.outlet import ros_class
     from tree_perception.ros.transport import loopback_environment, profile_environment
 except ImportError:
     if os.environ.get("CI"):
@@ -253,14 +256,9 @@ def sweeps(drive):
 
 
 @pytest.fixture(scope="session")
-def records():
-    """A PointCloud2 as a structured array."""
-
-    def read(cloud):
-        kinds = {6: "u4", 7: "f4", 8: "f8"}
-        return np.frombuffer(cloud.data, [(field.name, kinds[field.datatype]) for field in cloud.fields])
-
-    return read
+def as_ros():
+    """A message of `topics.types` as rclpy's own."""
+    return lambda message: deserialize_message(serialize(message), ros_class(message))
 
 
 @pytest.fixture(scope="session")

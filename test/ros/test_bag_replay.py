@@ -3,16 +3,16 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from rclpy.serialization import serialize_message
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
 from sensor_msgs.msg import Imu, NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from tree_perception.core.readings import Fix, ImuSample, Mount
-from tree_perception.ros.messages import link
 from tree_perception.sim.bags import serialized, write_bag
 from tree_perception.sim.score import score_folders
+from tree_perception.topics import types
+from tree_perception.topics.messages import link
 
 SAMPLE = Path(__file__).parents[2] / "rosbags" / "sample"
 
@@ -46,21 +46,21 @@ def test_a_ros1_bag_is_replayed_with_its_point_times(ros, sweeps, records, tmp_p
     assert replay.command.interrupt() == 0
 
 
-def test_the_mount_is_replayed_on_request(ros, sweeps, tmp_path):
-    store, mount = get_typestore(Stores.ROS2_JAZZY), TFMessage(transforms=[link(0, "cab", "velodyne", np.eye(4))])
+def test_the_mount_is_replayed_on_request(ros, sweeps, tmp_path, as_ros):
+    store, mount = get_typestore(Stores.ROS2_JAZZY), types.TFMessage(transforms=[link(0, "cab", "velodyne", np.eye(4))])
     with Writer(tmp_path / "bag", version=8) as bag:
         for topic, kind, data in [
-            ("/tf_static", "tf2_msgs/msg/TFMessage", serialize_message(mount)),
+            ("/tf_static", "tf2_msgs/msg/TFMessage", types.serialize(mount)),
             ("/points", "sensor_msgs/msg/PointCloud2", serialized(sweeps[0])),
         ]:
             bag.write(bag.add_connection(topic, kind, typestore=store), sweeps[0].stamp_ns, data)
         bag.write(bag.connections[1], sweeps[9].stamp_ns, serialized(sweeps[9]))
     replay = ros.start("replay", "/cab/bag_replay", tmp_path / "bag", "--tf", "--loop", "--no-wait")
-    assert replay.latest(TFMessage, "/tf_static") == mount
+    assert replay.latest(TFMessage, "/tf_static") == as_ros(mount)
     assert replay.command.interrupt() == 0
 
 
-def test_the_other_sensors_are_replayed_on_request(ros, sweeps, tmp_path):
+def test_the_other_sensors_are_replayed_on_request(ros, sweeps, tmp_path, as_ros):
     contents = [Mount("velodyne", "rear", np.eye(4))]
     for sweep in sweeps[:3]:
         contents += [ImuSample(sweep.stamp_ns, np.zeros(3), np.ones(3)), Fix(sweep.stamp_ns, 61.5, 24.0), sweep]

@@ -7,19 +7,19 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
-from rclpy.time import Time
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry import poses
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages, transforms
-from tree_perception.ros.compat import tf2_ros
-from tree_perception.ros.frames import PosePublisher
 from tree_perception.ros.initial_pose import InitialPose
-from tree_perception.ros.standins import STATIC
+from tree_perception.ros.outlet import NodeOutlet
+from tree_perception.ros.tf_listener import STATIC, TfListener
 from tree_perception.settings.node import NodeSettings
+from tree_perception.topics import messages, transforms, types
+from tree_perception.topics.frame_tree import FrameTree
+from tree_perception.topics.frames import PosePublisher
 
 START_NS, SLEW_RAD_S, SPEED_M_S = 1_750_000_000 * 10**9, 0.5, 1.2
 CAB_FROM_LIDAR = poses.transform(Rotation.from_euler("xyz", [2, 15, -4], degrees=True).as_matrix(), [1, 0, 2])
@@ -65,29 +65,33 @@ def filtered(time_s):
 def graph(ros):
     class Graph:
         def __init__(self):
-            self.odometry, self.tf, self.static, self.faults, self.publishers, self.others = [], [], [], [], [], []
+            self.odometry, self.tf, self.static, self.faults = [], [], [], []
+            self.opened = [others := NodeOutlet(ros.node)]
+            self.advertise = others.advertise
             self.subscriptions = [
                 ros.node.create_subscription(Odometry, "~/odometry", self.odometry.append, 10),
                 ros.node.create_subscription(TFMessage, "/tf", self.tf.append, 100),
                 ros.node.create_subscription(TFMessage, "/tf_static", self.static.append, STATIC),
             ]
 
-        def publisher(self, **settings):
-            self.publishers.append(PosePublisher(ros.node, NodeSettings(**settings), self.fault))
-            ros.drain()
-            return self.publishers[-1]
+        def publisher(self, listening=True, **settings):
+            settings, outlet = NodeSettings(**settings), NodeOutlet(ros.node)
+            self.transforms = TfListener(ros.node, settings)
+            self.opened += [outlet, self.transforms]
+            publisher = PosePublisher(outlet, settings, self.transforms, self.fault)
+            if listening:
+                ros.drain()
+            return publisher
 
         def fault(self, kind, level, sentence):
-            self.faults.append((ord(level), sentence))
+            self.faults.append((level, sentence))
 
         def send(self, *links, static=False):
             """As another node does. Each link is a time, a parent, a child and their transform."""
-            self.others.append(
-                (tf2_ros.StaticTransformBroadcaster if static else tf2_ros.TransformBroadcaster)(ros.node)
-            )
+            other = self.advertise("/tf_static" if static else "/tf", types.TFMessage, 100, latched=static)
             heard = self.static if static else self.tf
             count = len(heard)
-            self.others[-1].sendTransform([messages.link(stamp(time_s), *rest) for time_s, *rest in links])
+            other.publish(types.TFMessage([messages.link(stamp(time_s), *rest) for time_s, *rest in links]))
             self.until(lambda: len(heard) > count)
 
         def sent_for(self, publisher, update):
@@ -99,13 +103,12 @@ def graph(ros):
 
         def lookup(self, target, source, time_s):
             """What a client finds, who has heard all. No frame may have been given two parents."""
-            buffer, parents = tf2_ros.Buffer(), {}
-            for heard, remember in ((self.static, buffer.set_transform_static), (self.tf, buffer.set_transform)):
+            tree, parents = FrameTree(), {}
+            for heard in (self.static, self.tf):
                 for link in (link for message in heard for link in message.transforms):
                     assert parents.setdefault(link.child_frame_id, link.header.frame_id) == link.header.frame_id
-                    remember(link, "test")
-            found = buffer.lookup_transform(target, source, Time(nanoseconds=stamp(time_s)))
-            return messages.matrix_of(found.transform)
+                    tree.add(link, static=heard is self.static)
+            return tree.lookup(target, source, stamp(time_s)).matrix
 
         def until(self, condition):
             deadline = time.monotonic() + 60
@@ -115,12 +118,10 @@ def graph(ros):
             ros.drain()
 
     yield (graph := Graph())
-    for publisher in graph.publishers:
-        publisher.close()
+    for part in graph.opened:
+        part.close()
     for subscription in graph.subscriptions:
         ros.node.destroy_subscription(subscription)
-    for broadcaster in graph.others:
-        ros.node.destroy_publisher(broadcaster.pub_tf)
 
 
 def test_a_moving_mount_comes_from_tf(graph, pose_of):
@@ -172,22 +173,25 @@ def test_the_pose_goes_to_the_root_of_the_robots_tree(graph, base_frame):
     assert graph.odometry[0].child_frame_id == (base_frame or "lidar") and not graph.faults
 
 
-def test_no_link_is_sent_before_the_static_ones_have_been_heard(ros, graph):
+def test_no_link_is_sent_before_the_static_ones_have_been_heard(graph):
     graph.send((0, "housing", "lidar", HOUSING_FROM_LIDAR), static=True)
-    graph.publishers.append(publisher := PosePublisher(ros.node, NodeSettings(), graph.fault))
+    publisher = graph.publisher(listening=False)
     assert graph.sent_for(publisher, update_at(0.1, on_cab)) == []
-    graph.until(lambda: publisher.transforms.static_messages)
+    graph.until(lambda: graph.transforms.static_messages)
     assert graph.sent_for(publisher, update := update_at(0.2, on_cab)) == [("map", "odom"), ("odom", "housing")]
     assert graph.lookup("map", "lidar", 0.2) == in_map(update)
 
 
-def test_an_initial_pose_is_the_machines_whatever_the_mount(ros, graph):
+def test_an_initial_pose_is_the_machines_whatever_the_mount(ros, graph, as_ros):
     upside_down = poses.transform(np.diag([-1.0, 1, -1]), [1, 0, 2])
-    graph.publishers.append(initial := InitialPose(ros.node, "map", graph.fault))
+    graph.opened.append(initial := InitialPose(ros.node, "map", graph.fault))
     publisher, back = graph.publisher(), Mock()
     graph.send((0, "base_link", "lidar", upside_down), static=True)
     graph.send(filtered(0))
-    message, update = PoseWithCovarianceStamped(header=messages.header(0, "map")), update_at(1, lambda _: upside_down)
+    message, update = (
+        PoseWithCovarianceStamped(header=as_ros(messages.header(0, "map"))),
+        update_at(1, lambda _: upside_down),
+    )
     map_from_base = poses.transform(poses.rotation_from_vector([0, 0, 2.0]), [30, -5, 0])
     operator = ros.node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
     message.pose.pose.position.x = np.nan
@@ -195,7 +199,8 @@ def test_an_initial_pose_is_the_machines_whatever_the_mount(ros, graph):
     graph.until(lambda: graph.faults)
     assert "not valid" in graph.faults[0][1] and initial.take(update, publisher, "lidar") is None
 
-    message.pose.pose, message.pose.covariance = messages.pose(map_from_base), np.diag([4.0, 9, 0, 0, 0, 0.04]).ravel()
+    message.pose.pose = as_ros(messages.pose(map_from_base))
+    message.pose.covariance = np.diag([4.0, 9, 0, 0, 0, 0.04]).ravel()
     operator.publish(message)
     graph.until(lambda: (suggest := initial.take(update, publisher, "lidar")) and not suggest(back))
     assert back.suggest_pose.call_args.args == (pytest.approx(map_from_base @ upside_down), 3, pytest.approx(0.2))

@@ -1,5 +1,6 @@
 from tree_perception.core.errors import InputError
-from tree_perception.ros.health import ERROR, Health
+from tree_perception.ros.outlet import NodeOutlet
+from tree_perception.topics.health import ERROR, Health
 
 
 def test_an_unexpected_error_is_logged_once_with_its_traceback(ros, capfd):
@@ -9,7 +10,7 @@ def test_an_unexpected_error_is_logged_once_with_its_traceback(ros, capfd):
     def refusing_step():
         raise InputError("no room")
 
-    health = Health(ros.node, 1.0)
+    health = Health(NodeOutlet(ros.node), 1.0)
     for step in (refusing_step, broken_step, broken_step):
         try:
             step()

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from tree_perception.core.errors import InputError
-from tree_perception.ros.errors import JobFailure, explain, traceback_of
+from tree_perception.core.explaining import JobFailure, explain, traceback_of
 from tree_perception.ros.jobs import Jobs
 
 

@@ -13,7 +13,7 @@ from tf2_msgs.msg import TFMessage
 
 from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
-from tree_perception.ros import messages
+from tree_perception.topics import messages
 
 INITIAL_POSE = "/harvester/initialpose"
 
@@ -31,7 +31,7 @@ def test_a_map_is_saved_forgotten_and_loaded(node, sweeps, records, tmp_path):
     assert loaded["id"].tolist() == [tree.id for tree in read_trees(tmp_path / "stand å.sqlite")]
 
 
-def test_an_initial_pose_tells_two_like_places_apart(node, sweeps, pose_of, tmp_path):
+def test_an_initial_pose_tells_two_like_places_apart(node, sweeps, pose_of, as_ros, tmp_path):
     mapped = node.feed(sweeps[:25])
     node.set("map.file", str(tmp_path / "map.sqlite"))
     assert node.call("save_map").success and node.call("reset").success
@@ -51,13 +51,14 @@ def test_an_initial_pose_tells_two_like_places_apart(node, sweeps, pose_of, tmp_
 
     transforms.clear()
     assert len(node.feed(sweeps[:12])) == 12 and not corrections()
-    suggestion = Suggestion(header=messages.header(0, "odom"))
+    suggestion = Suggestion(header=as_ros(messages.header(0, "odom")))
     operator.publish(suggestion)
     node.status(lambda status: "must be in the frame 'map'" in status["message"])
 
     twin_from_map = poses.transform(np.diag([-1.0, -1, 1]), [-100, 0, 0])
     click = poses.transform(poses.rotation_from_vector([0, 0, 0.3]), [-0.7, 0.8, 0])
-    suggestion.header.frame_id, suggestion.pose.pose = "map", messages.pose(twin_from_map @ pose_of(mapped[12]) @ click)
+    suggestion.header.frame_id = "map"
+    suggestion.pose.pose = as_ros(messages.pose(twin_from_map @ pose_of(mapped[12]) @ click))
     operator.publish(suggestion)
     node.feed(sweeps[12:24])
     assert node.call("save_map").success  # by now the back end has had every keyframe

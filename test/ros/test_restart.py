@@ -7,7 +7,7 @@ from tf2_msgs.msg import TFMessage
 
 from tree_perception.core.geometry import poses
 from tree_perception.mapping.store import read_trees
-from tree_perception.ros.messages import matrix_of
+from tree_perception.topics.messages import matrix_of
 
 
 def test_after_a_kill_while_saving_it_finds_itself_elsewhere_in_the_map(ros, drive, sweeps, records, pose_of, tmp_path):

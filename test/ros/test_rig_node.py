@@ -10,13 +10,13 @@ from tf2_msgs.msg import TFMessage
 
 from tree_perception.core.geometry.poses import inverse
 from tree_perception.core.readings import Fix, ImuSample, Mount
-from tree_perception.ros import messages
-from tree_perception.ros.standins import STATIC
+from tree_perception.ros.tf_listener import STATIC
 from tree_perception.sim import rig
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.drive import Drive, SimulatedDrive
 from tree_perception.sim.lidar import Lidar, Sweep
 from tree_perception.sim.motion import Gait
+from tree_perception.topics import messages
 
 
 def stamp_ns(message):

@@ -12,7 +12,7 @@ def findings(node, *stamps_s):
     check = StampCheck(node)
     for stamp_s in stamps_s:
         check.note(b"\0\1\0\0" + struct.pack("<iI", int(stamp_s), int(stamp_s % 1 * 1e9)))
-    return [(ord(level), sentence) for level, sentence in check.findings()]
+    return check.findings()
 
 
 @pytest.mark.parametrize(

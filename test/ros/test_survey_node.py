@@ -10,12 +10,12 @@ from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.geometry.poses import apply, inverse, transform
-from tree_perception.ros import messages
 from tree_perception.sim.bags import serialized
 from tree_perception.sim.lidar import Sweep
 from tree_perception.sim.plots import write_las
 from tree_perception.sim.survey import ORIGIN, SimulatedSurvey
 from tree_perception.sim.world import Stand
+from tree_perception.topics import messages, types
 
 OPEN_PINE = Stand(600, spruce_share=0, saplings_per_ha=50, bushes_per_ha=50)
 
@@ -101,7 +101,11 @@ def test_a_tilted_scan_position_joins_by_its_pose(node, records):
         cloud = survey.tripod([station], 0.3)
         pose = transform(Rotation.from_euler("ZX", [50, tilt_deg], degrees=True).as_matrix(), survey.stations[0])
         points = np.rec.fromarrays(np.float32(apply(inverse(pose), cloud.points)).T, names="x,y,z")
-        poses.publish(PoseStamped(header=messages.header(second * 10**9, "riegl_vz_vocs"), pose=messages.pose(pose)))
+        poses.publish(
+            types.serialize(
+                types.PoseStamped(header=messages.header(second * 10**9, "riegl_vz_vocs"), pose=messages.pose(pose))
+            )
+        )
         poses.wait_for_all_acked()
         node.status()  # the driver, too, takes a while to fetch the cloud
         node.driver.publish(serialized(Sweep(second * 10**9, points, "riegl_vz_socs")))

@@ -53,14 +53,15 @@ BARE_DRIVER = """
 import time, rclpy, numpy as np
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import PointCloud2
-from tree_perception.ros import messages
+from tree_perception.topics import messages, types
 rclpy.init()
 driver = rclpy.create_node("driver").create_publisher(PointCloud2, "/bare/velodyne_points", qos_profile_sensor_data)
 while not driver.get_subscription_count():
     time.sleep(0.1)
 time.sleep(2)
 for n in range(20):
-    driver.publish(messages.cloud(messages.header((n + 1) * 10**9, "lidar"), np.zeros((125_000, 3))))
+    cloud = messages.cloud(messages.header((n + 1) * 10**9, "lidar"), np.zeros((125_000, 3)))
+    driver.publish(types.serialize(cloud))
     time.sleep(0.1)
 time.sleep(1)
 """

@@ -14,9 +14,9 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.geometry import poses
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros.frames import PosePublisher
-from tree_perception.ros.health import WARN
-from tree_perception.ros.tf_publisher import Fault
+from tree_perception.topics.frames import PosePublisher
+from tree_perception.topics.health import WARN
+from tree_perception.topics.tf_publisher import Fault
 
 # For a message without a covariance, as one typed by hand: what RViz sends.
 USUAL_SIGMA_M, USUAL_SIGMA_RAD = 0.5, math.radians(15)

@@ -11,7 +11,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
 from tree_perception.core.errors import InputError
-from tree_perception.ros.errors import JobFailure, explain, traceback_of
+from tree_perception.core.explaining import JobFailure, explain, traceback_of
 
 Value = TypeVar("Value")
 NICENESS = 10

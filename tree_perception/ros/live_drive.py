@@ -13,6 +13,7 @@ from typing import TypeVar
 from rclpy.node import Node
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.explaining import explain
 from tree_perception.core.memory import return_free_memory
 from tree_perception.core.readings import ImuSample, Mount, Reading
 from tree_perception.core.records import Result, Scan
@@ -21,29 +22,22 @@ from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.back_end_queue import BackEndThread
 from tree_perception.onboard.pipeline import DrivePipeline
-from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages
 from tree_perception.ros.cloud_queue import QUIET_S, Arrival, CloudQueue
-from tree_perception.ros.errors import explain
-from tree_perception.ros.event_topic import EventTopic
-from tree_perception.ros.frames import PosePublisher
-from tree_perception.ros.harvest_topics import HarvestTopics
-from tree_perception.ros.health import ERROR, WARN, Health
 from tree_perception.ros.initial_pose import InitialPose
 from tree_perception.ros.jobs import STOPPING
-from tree_perception.ros.map_topics import MapTopics
 from tree_perception.ros.operator_topics import OperatorTopics
+from tree_perception.ros.outlet import NodeOutlet
 from tree_perception.ros.recent_input import RecentInput
-from tree_perception.ros.rig_topics import RigTopics
-from tree_perception.ros.scan_topics import ScanTopics
 from tree_perception.ros.subscription import read_cloud
+from tree_perception.ros.tf_listener import TfListener
 from tree_perception.sensors.lidar.messages import decode_as_sent
 from tree_perception.sensors.lidar.stream import SweepStream
+from tree_perception.topics.drive_topics import DriveTopics
+from tree_perception.topics.health import ERROR, WARN
 
 Value = TypeVar("Value")
 MOST_POSE_ONLY = 3  # scans in a row that get only a pose, to catch up
 TRIM_EVERY_S = 90.0
-UNNAMED_FRAME = "lidar"
 MOST_READINGS = 2000  # that wait for the next scan
 
 
@@ -53,25 +47,20 @@ class LiveDrive:
     def __init__(self, node: Node, pipeline: DrivePipeline) -> None:
         self._node, self.pipeline, settings = node, pipeline, pipeline.settings
         self._lidar_topics = list(map(node.resolve_topic_name, ("velodyne_points", *settings.sensors.extra_lidars)))
-        self._streams, self._main_frame = self._new_streams(), UNNAMED_FRAME
+        self._streams = self._new_streams()
         self._clouds = CloudQueue(lambda lidar: self._streams[lidar].in_pieces)
         self._readings: deque[Reading] = deque(maxlen=MOST_READINGS)
         self._mounts: dict[str, Mount] = {}  # by child
         self.recent = RecentInput(settings.node)
         self.heard: set[int] = set()  # the lidars
-        self.health = Health(node, settings.node.scan_timeout_s)
-        self._poses = PosePublisher(node, settings.node, self.health.fault)
+        self._outlet, self._transforms = NodeOutlet(node), TfListener(node, settings.node)
+        self.topics = DriveTopics(self._outlet, self._transforms, pipeline)
+        self.health = self.topics.health
         self._initial_pose = InitialPose(node, settings.node.map_frame, self.health.fault)
-        self._scan_topics = ScanTopics(node, settings.machine)
-        self._harvest_topics = HarvestTopics(node, settings)
-        self._rig_topics = RigTopics(node, settings.node, self._poses.transforms)
-        self._map_topics = MapTopics(node, settings, pipeline.back)
-        self._event_topic = EventTopic(node)
-        pipeline.back.on_event = self._event_topic.publish
         self.active, self._front_in_use = False, threading.Lock()
         self._trimmed_s, self._views_lost, self._pose_only = time.monotonic(), 0, 0
         self._back_end = pipeline.queue = BackEndThread(self._map, self._publish_map, self._failed)
-        self.operator = OperatorTopics(node, settings.node, self._poses.transforms, self._change_map)
+        self.operator = OperatorTopics(node, settings.node, self._transforms, self._change_map)
         self._thread = threading.Thread(target=self._work, name="front end", daemon=True)
         self._thread.start()
 
@@ -96,7 +85,7 @@ class LiveDrive:
             return
         self._readings.append(reading)
         if isinstance(reading, ImuSample):
-            self._rig_topics.follow(reading)
+            self.topics.rig.follow(reading)
 
     def request(self, work: Callable[[BackEnd], Value]) -> Future[Value]:
         """`DrivePipeline.request`, from any thread. Scans go on meanwhile."""
@@ -109,7 +98,7 @@ class LiveDrive:
     def start_afresh(self) -> None:
         """The back end has another map now."""
         self._streams = self._new_streams()
-        self._map_topics.note_change()
+        self.topics.map.note_change()
 
     def close(self) -> None:
         """Finish what is waiting, withdraw the topics, and save the map. Raises InputError if that fails."""
@@ -120,9 +109,8 @@ class LiveDrive:
         try:
             self.pipeline.close()
         finally:
-            published = self._scan_topics, self._harvest_topics, self._rig_topics, self._map_topics
-            for topics in (self._poses, self._initial_pose, self.operator, self._event_topic, *published):
-                topics.close()
+            for part in (self._transforms, self._initial_pose, self.operator, self._outlet):
+                part.close()
 
     def _change_map(self, change: Callable[[BackEnd], None]) -> None:
         def work(back: BackEnd) -> None:
@@ -130,7 +118,7 @@ class LiveDrive:
                 change(back)
             except Exception as error:  # nobody waits for the answer
                 self._failed(error)
-            self._map_topics.note_change()
+            self.topics.map.note_change()
 
         with suppress(InputError):  # the node is stopping
             self.request(work)
@@ -172,60 +160,31 @@ class LiveDrive:
                 self._node.get_logger().warning(warning)
 
     def _track(self, scan: Scan, arrival: Arrival) -> None:
-        update, sensor_frame = self.pipeline.track(scan), scan.frame_id.lstrip("/") or UNNAMED_FRAME
-        self._main_frame = self._main_frame if scan.lidar else sensor_frame
-        place = self._publish_pose(update, arrival)
-        if place is not None and place.frame != self._main_frame:
-            self.pipeline.place_chassis(self._poses.mount)
+        topics = self.topics
+        update, place = topics.track(scan, arrival.monotonic_s)
+        if update.leading:
+            self.operator.note(update, topics.main_frame)
+            if bag := self.recent.note(update.state == "lost"):
+                bag.add_done_callback(self._tell_of_bag)
         # To catch up, the work that the next cloud will do anew is left out. Never for long.
         behind = self._pose_only < MOST_POSE_ONLY and self._clouds.is_overtaken(arrival)
         self._pose_only = self._pose_only + 1 if behind else 0
-        situation = self.pipeline.situation(
-            obstacles=self._scan_topics.wants_obstacles and not behind,
-            reachable_trees=place is not None and self._scan_topics.wants_reachable,
-            map_from_base=place.map_from_base if place else None,
-        )
-        if update.leading:
-            self._harvest_topics.publish(situation)
-            self._map_topics.note(update)
-            self.operator.note(update, self._main_frame)
-        self._scan_topics.publish(situation, sensor_frame, place)
-        if place is not None and (suggest := self._initial_pose.take(update, self._poses, self._main_frame)):
+        topics.publish_situation(place, obstacles=not behind)
+        if place is not None and (suggest := self._initial_pose.take(update, topics.poses, topics.main_frame)):
             self.pipeline.request(suggest)
         if not behind:
             self.pipeline.update_map()
 
-    def _publish_pose(self, update: PoseUpdate, arrival: Arrival) -> messages.Place | None:
-        """Returns where the base frame is, if this scan's pose is one that is published."""
-        if update.leading:
-            self.health.tracked(update)
-            if bag := self.recent.note(update.state == "lost"):
-                bag.add_done_callback(self._tell_of_bag)
-            for status in self.pipeline.front.log.sensors:
-                if status.problem:
-                    self.health.fault(status.name, WARN, status.problem)
-        if update.odom_from_sensor is None:
-            return None
-        try:
-            place = self._poses.publish(update, self._main_frame) if update.leading else None
-        except InputError as error:
-            self.health.fault("mount", ERROR, str(error))
-            return None
-        self.health.count("answered", time.monotonic() - arrival.monotonic_s)
-        if place:
-            self._rig_topics.publish(update, place, self.pipeline.front.imu_state, self.pipeline.back.correction.anchor)
-        return place
-
     def _map(self, keyframe: Keyframe) -> None:
         if self.pipeline.back.add(keyframe):
-            self._map_topics.note_change()
+            self.topics.map.note_change()
         if self._views_lost < self._back_end.views_lost:
             self._views_lost = self._back_end.views_lost
             self.health.fault("behind", WARN, "Mapping has fallen behind: the grid and the fellings get fewer views")
 
     def _publish_map(self, busy: bool) -> None:
         if self.active:
-            self._map_topics.publish_next(busy)
+            self.topics.map.publish_next(busy)
         if time.monotonic() > self._trimmed_s + TRIM_EVERY_S and not busy:
             self._trimmed_s = time.monotonic()
             return_free_memory()

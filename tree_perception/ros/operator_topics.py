@@ -14,9 +14,9 @@ from tree_perception.core.geometry.poses import apply
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.operator import Click, Command, Decide, Decision, SawCut
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages
-from tree_perception.ros.transforms import Transforms
 from tree_perception.settings.node import NodeSettings
+from tree_perception.topics import messages
+from tree_perception.topics.transforms import Transforms
 
 DEPTH = 100
 _DECISIONS: tuple[Decision, ...] = ("keep", "skip", "cut", "release")

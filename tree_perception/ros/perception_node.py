@@ -11,6 +11,7 @@ from uuid import uuid4
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.explaining import explain, traceback_of
 from tree_perception.core.memory import collect_on_demand, reuse_freed_memory
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.atomic import require_writable
@@ -19,18 +20,18 @@ from tree_perception.onboard.operator import TARGET_KEYS, SetTarget
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.report.folder import write_run
 from tree_perception.ros import services, survey_work
-from tree_perception.ros.errors import explain, traceback_of
-from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics, with_causes
 from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.live_drive import LiveDrive
-from tree_perception.ros.messages import piece_frame
+from tree_perception.ros.outlet import NodeOutlet, publish_diagnostics
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.prior_job import PriorJob
 from tree_perception.ros.sensor_topics import SensorTopics
 from tree_perception.ros.stamps import StampCheck
 from tree_perception.ros.subscription import CloudSubscription
-from tree_perception.ros.tree_topics import TreeTopics
 from tree_perception.settings import Settings
+from tree_perception.topics.health import WARN, Report, with_causes
+from tree_perception.topics.messages import piece_frame
+from tree_perception.topics.tree_topics import TreeTopics
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 SERVICE_ARGUMENTS = ("map.file", "node.output", "survey.", "tiles.")  # may change while it runs
@@ -59,7 +60,7 @@ class PerceptionNode(LifecycleNode):
         self._run_id = ""
         self._jobs, self._detection_thread = Jobs(), ThreadPoolExecutor(1)
         self._detection: Future[str] | None = None
-        self._detected = TreeTopics(self, "~/detected_trees", "~/detected_markers")
+        self._detected = TreeTopics(NodeOutlet(self), "~/detected_trees", "~/detected_markers")
         publish_diagnostics(self, "tracking", self._report)
         services.offer(self, "~/save_map", self._save_map)
         services.offer(self, "~/load_map", self._load_map)
@@ -197,17 +198,11 @@ class PerceptionNode(LifecycleNode):
             return WARN, self._failure or ("Unconfigured" if self._drive is None else "Inactive"), {}
         level, sentence, figures = self._drive.health.report(self._scans.why_no_clouds)
         figures |= {"reliability": self._scans.reliability, "stamp_lag_s": self._stamps.lag_s}
-        for lidar, report in enumerate(self._drive.pipeline.back.lidars):
-            figures |= {f"lidar_{lidar}_{name}": value for name, value in report.items()}
         causes = [(WARN, several)] if (several := self._scans.several_publishers()) else []
         causes += self._stamps.findings()
-        if unsaved := self._drive.pipeline.save_error:
-            causes.append((ERROR, f"The map is not being saved: {unsaved}"))
         causes += [(WARN, cause) for cause in (self._sensors.absent() if self._sensors else ())]
-        for status in self._drive.pipeline.front.log.sensors:
-            figures |= {f"{status.name}: {key}": value for key, value in status.figures.items()}
-            if status.advice:
-                causes.append((OK, status.advice))
+        findings, more_figures = self._drive.topics.findings()
+        causes, figures = causes + findings, figures | more_figures
         if self._prior is not None:
             figures["prior"] = self._prior.state
             causes += self._prior.causes()

@@ -4,12 +4,12 @@ import threading
 
 from rclpy.node import Node
 
+from tree_perception.core.explaining import explain
 from tree_perception.onboard.flights import read_flight
 from tree_perception.onboard.prior import Prior
-from tree_perception.ros.errors import explain
-from tree_perception.ros.health import WARN
 from tree_perception.ros.jobs import Jobs
 from tree_perception.settings import Settings
+from tree_perception.topics.health import WARN
 
 
 class PriorJob:

@@ -14,19 +14,20 @@ from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.publisher import Publisher
+from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, NavSatFix, PointCloud2
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.bags import Bag, Topic
 from tree_perception.io.bags.bag import CLOUD_TYPE
-from tree_perception.ros import messages
-from tree_perception.ros.compat import HAS_TF
-from tree_perception.ros.standins import STATIC, TFMessage
+from tree_perception.ros.tf_listener import HAS_TF, STATIC, TFMessage
 from tree_perception.sensors.recordings import open_recording
 from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE
 from tree_perception.sensors.rig.recording import RigRecording
 from tree_perception.settings import Settings
+from tree_perception.topics import messages
+from tree_perception.topics.types import serialize
 
 Entry = tuple[int, Publisher, Any]  # when it was recorded, and what to publish where
 LOOK_EVERY_S = 0.1
@@ -124,7 +125,7 @@ class ReplayNode(Node):
             if self._stop.wait(due - time.monotonic()):
                 break
             if self._time is not None:
-                self._time.publish(Clock(clock=messages.header(recorded_ns, "").stamp))
+                self._time.publish(Clock(clock=Time(nanoseconds=recorded_ns).to_msg()))
             publisher.publish(message)
             count += publisher is self._clouds
         return count
@@ -153,4 +154,4 @@ class ReplayNode(Node):
         for scan in self._recording:
             columns = {} if scan.offsets_s is None else {"time": scan.offsets_s}
             cloud = messages.cloud(messages.header(scan.stamp_ns, scan.frame_id), scan.points, **columns)
-            yield scan.stamp_ns, self._clouds, cloud
+            yield scan.stamp_ns, self._clouds, serialize(cloud)

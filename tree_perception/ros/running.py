@@ -14,10 +14,10 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from tree_perception.core.errors import InputError
+from tree_perception.core.explaining import explain, traceback_of
 from tree_perception.core.memory import collecting_seldom
 from tree_perception.core.signals import ending_signals
 from tree_perception.ros.answers import Answers
-from tree_perception.ros.errors import explain, traceback_of
 from tree_perception.ros.transport import socket_environment
 
 WAKE_S = 0.2

@@ -11,14 +11,13 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import Imu, NavSatFix
 
 from tree_perception.io.bags.messages import TRANSFORM_TYPES
-from tree_perception.ros.compat import HAS_TF
-from tree_perception.ros.health import WARN
 from tree_perception.ros.live_drive import LiveDrive
-from tree_perception.ros.standins import STATIC, TFMessage
 from tree_perception.ros.subscription import CloudSubscription
+from tree_perception.ros.tf_listener import HAS_TF, STATIC, TFMessage
 from tree_perception.sensors.rig.messages import FIX_TYPE, IMU_TYPE, ODOMETRY_TYPE, readings_in
 from tree_perception.settings import Settings
 from tree_perception.settings.sensors import AUTO, NONE
+from tree_perception.topics.health import WARN
 
 SMALL = QoSProfile(depth=400, reliability=ReliabilityPolicy.BEST_EFFORT)  # which hears reliable publishers too
 

@@ -8,7 +8,7 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from tree_perception.ros.errors import explain, traceback_of
+from tree_perception.core.explaining import explain, traceback_of
 
 
 def offer(node: Node, name: str, start: Callable[[], Future[str]]) -> None:

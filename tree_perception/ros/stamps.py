@@ -6,8 +6,8 @@ from collections import deque
 
 from rclpy.node import Node
 
-from tree_perception.ros.health import WARN, WINDOW_S, Finding
 from tree_perception.ros.subscription import read_stamp_s
+from tree_perception.topics.health import WARN, WINDOW_S, Finding
 
 TOLERANCE_S = 1.0  # a sweep and its delivery take a few tenths
 DAY_S = 86_400.0

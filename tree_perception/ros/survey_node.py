@@ -9,22 +9,24 @@ from uuid import uuid4
 import numpy as np
 from geometry_msgs.msg import PoseStamped
 from rclpy.node import Node
-from visualization_msgs.msg import MarkerArray
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
+from tree_perception.core.explaining import explain, traceback_of
 from tree_perception.core.records import Result, Tree
 from tree_perception.harvest.stand_figures import headline
 from tree_perception.io.riegl import POSE_TOPIC, ScanPositions
 from tree_perception.report.folder import write_run
-from tree_perception.ros import markers, messages, services, survey_work
-from tree_perception.ros.errors import explain, traceback_of
-from tree_perception.ros.health import ERROR, OK, WARN, Report, publish_diagnostics
+from tree_perception.ros import services, survey_work
 from tree_perception.ros.jobs import Jobs
+from tree_perception.ros.outlet import NodeOutlet, publish_diagnostics
 from tree_perception.ros.parameters import Parameters
 from tree_perception.ros.subscription import CloudSubscription, read_cloud
-from tree_perception.ros.tree_topics import TreeTopics
 from tree_perception.settings import Settings
+from tree_perception.topics import markers, messages
+from tree_perception.topics.health import ERROR, OK, WARN, Report
+from tree_perception.topics.tree_topics import TreeTopics
+from tree_perception.topics.types import MarkerArray
 
 CHANGEABLE = ("input.", "ground.", "survey.", "change.", "tiles.", "node.output")
 DEPTH = 10
@@ -62,8 +64,9 @@ class SurveyNode(Node):
             ThreadPoolExecutor(1),
             Jobs(),
         )
-        self._trees = TreeTopics(self, "~/trees", "~/tree_markers")
-        self._removed = self.create_publisher(MarkerArray, "~/removed_markers", messages.LATCHED)
+        outlet = NodeOutlet(self)
+        self._trees = TreeTopics(outlet, "~/trees", "~/tree_markers")
+        self._removed = outlet.advertise("~/removed_markers", MarkerArray, latched=True)
         publish_diagnostics(self, "survey", self._report)
         services.offer(self, "~/save", lambda: self._worker.submit(self._save, self._surveys[-1]))
         services.offer(self, "~/reset", self._reset)

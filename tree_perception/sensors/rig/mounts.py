@@ -1,5 +1,7 @@
 """Where each sensor sits on the main lidar."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tree_perception.core.arrays import Floats
@@ -12,7 +14,7 @@ class Mounts:
     """The fixed transforms that the machine publishes, and those of `sensors.mounts`, which outrank them."""
 
     def __init__(self, setting: str = "") -> None:
-        self._given = {frame: _from_numbers(numbers) for frame, numbers in given_mounts(setting).items()}
+        self._given = {frame: mount_from_numbers(numbers) for frame, numbers in given_mounts(setting).items()}
         self._links: dict[str, tuple[str, Floats]] = {}  # by child: as in TF, a frame has one parent
         self._seats: set[str] = set()
         self.main_frame: str | None = None  # until the main lidar's first scan
@@ -81,6 +83,7 @@ def mount_numbers(pose: Floats) -> list[float]:
     return [*(pose[:3, 3].round(3) + 0.0).tolist(), *(angles.round(2) + 0.0).tolist()]
 
 
-def _from_numbers(numbers: list[float]) -> Floats:
+def mount_from_numbers(numbers: Sequence[float]) -> Floats:
+    """The reverse of `mount_numbers`."""
     roll, pitch, yaw = (rotation_from_vector(turn) for turn in np.diag(np.radians(numbers[3:])))
     return transform(yaw @ pitch @ roll, np.array(numbers[:3]))

@@ -1,27 +1,35 @@
 """The pipeline's records as standard messages."""
 
-import array
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from builtin_interfaces.msg import Time
-from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
-from geometry_msgs.msg import Point, Pose, PoseStamped, Quaternion, Transform, TransformStamped, Vector3
-from nav_msgs.msg import OccupancyGrid, Path
-from rclpy.qos import DurabilityPolicy, QoSProfile
-from sensor_msgs.msg import PointCloud2, PointField, Range
-from std_msgs.msg import Header
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry import poses
 from tree_perception.core.records import Grids, Tree, tree_values
 from tree_perception.harvest.reach import ReachableTree
 from tree_perception.io.tables import TREE_COLUMNS
-from tree_perception.ros.compat import point_cloud2, tf_transformations
+from tree_perception.topics.types import (
+    DiagnosticStatus,
+    Header,
+    KeyValue,
+    OccupancyGrid,
+    Path,
+    Point,
+    PointCloud2,
+    PointField,
+    Pose,
+    PoseStamped,
+    Quaternion,
+    Range,
+    Time,
+    Transform,
+    TransformStamped,
+    Vector3,
+)
 
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 DATATYPES = {"f4": PointField.FLOAT32, "f8": PointField.FLOAT64, "u4": PointField.UINT32}
 DOUBLE_FIELDS = ("latitude", "longitude", "felled_at_s")  # float32 steps by nearly half a metre, and by two minutes
 REACH_MEASURES = ("range_m", "bearing_deg", "dbh_m")
@@ -50,6 +58,11 @@ def header(stamp_ns: int, frame: str) -> Header:
     return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
 
 
+def nanoseconds(stamp: Time) -> int:
+    """A stamp as one number."""
+    return stamp.sec * 10**9 + stamp.nanosec
+
+
 def vector(xyz: Floats) -> Vector3:
     """(3,) as a message."""
     x, y, z = xyz.tolist()
@@ -75,9 +88,8 @@ def link(stamp_ns: int, parent: str, child: str, parent_from_child: Floats) -> T
 def matrix_of(transform: Transform) -> Floats:
     """A link of TF as a 4 x 4 transform."""
     turn, shift = transform.rotation, transform.translation
-    matrix = tf_transformations.quaternion_matrix([turn.x, turn.y, turn.z, turn.w])
-    matrix[:3, 3] = shift.x, shift.y, shift.z
-    return matrix
+    rotation = poses.rotation_from_quaternion(np.array([turn.x, turn.y, turn.z, turn.w]))
+    return poses.transform(rotation, np.array([shift.x, shift.y, shift.z]))
 
 
 def cloud(stamp: Header, xyz: Floats, **columns: np.ndarray) -> PointCloud2:
@@ -92,9 +104,8 @@ def cloud(stamp: Header, xyz: Floats, **columns: np.ndarray) -> PointCloud2:
         records[name] = values
         fields.append(PointField(name=name, offset=offset, datatype=DATATYPES[kinds[name]], count=1))
         offset += records[name].itemsize
-    if not len(records):  # which sensor_msgs_py refuses
-        return PointCloud2(header=stamp, height=1, fields=fields, point_step=records.itemsize)
-    return point_cloud2.create_cloud(stamp, fields, records)
+    layout = {"fields": fields, "point_step": records.itemsize, "row_step": records.nbytes}
+    return PointCloud2(header=stamp, height=1, width=len(records), data=records.view(np.uint8), **layout)
 
 
 def tree_cloud(stamp: Header, trees: Sequence[Tree]) -> PointCloud2:
@@ -135,7 +146,7 @@ def occupancy_grid(stamp: Header, grids: Grids) -> OccupancyGrid:
     grid.info.height, grid.info.width = grids.occupancy.shape
     lowest_m = np.fmin.reduce(grids.elevation_m, axis=None, initial=0)
     grid.info.origin = pose(poses.transform(np.eye(3), np.array([*grids.origin, lowest_m])))
-    grid.data = array.array("b", grids.occupancy.tobytes())
+    grid.data = grids.occupancy.ravel()
     return grid
 
 
@@ -171,7 +182,7 @@ def road(stamp: Header, places: Floats) -> Path:
     return path(stamp, np.column_stack([stamps_s, places, zeros, zeros, np.sin(halves), np.cos(halves)]))
 
 
-def status(name: str, level: bytes, sentence: str, figures: Mapping[str, object]) -> DiagnosticStatus:
+def status(name: str, level: int, sentence: str, figures: Mapping[str, object]) -> DiagnosticStatus:
     """A level, one sentence, and the figures behind it. An unknown figure is empty."""
 
     def text(value: object) -> str:
@@ -182,5 +193,5 @@ def status(name: str, level: bytes, sentence: str, figures: Mapping[str, object]
 
 
 def _quaternion(matrix: Floats) -> Quaternion:
-    x, y, z, w = map(float, tf_transformations.quaternion_from_matrix(matrix))
+    x, y, z, w = poses.quaternion_from_rotation(matrix).tolist()
     return Quaternion(x=x, y=y, z=z, w=w)

@@ -3,16 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from builtin_interfaces.msg import Duration
-from geometry_msgs.msg import Vector3
-from std_msgs.msg import ColorRGBA, Header
-from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import BREAST_HEIGHT_M, Mesh, Tree, tree_values
 from tree_perception.harvest.moving.watch import MovingThing
 from tree_perception.harvest.thinning.records import Target
-from tree_perception.ros import messages
+from tree_perception.topics import messages
+from tree_perception.topics.types import ColorRGBA, Duration, Header, Marker, MarkerArray, Vector3
 
 COLOURS = {
     "stems": (0.80, 0.55, 0.25),

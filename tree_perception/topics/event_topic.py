@@ -1,11 +1,10 @@
 """`~/events`: each row of `events.csv`, as it is added."""
 
-from diagnostic_msgs.msg import DiagnosticStatus
-from rclpy.node import Node
-
 from tree_perception.core.events import Event
-from tree_perception.ros import messages
-from tree_perception.ros.health import OK, WARN
+from tree_perception.topics import messages
+from tree_perception.topics.health import OK, WARN
+from tree_perception.topics.outlet import Outlet
+from tree_perception.topics.types import DiagnosticStatus
 
 DEPTH = 1000  # a first plan advises on all the trees within reach at once
 _WARNINGS = {
@@ -21,14 +20,10 @@ _WARNINGS = {
 class EventTopic:
     """Reliable, and not kept for late clients."""
 
-    def __init__(self, node: Node) -> None:
-        self._node, self._publisher = node, node.create_publisher(DiagnosticStatus, "~/events", DEPTH)
+    def __init__(self, outlet: Outlet) -> None:
+        self._publisher = outlet.advertise("~/events", DiagnosticStatus, DEPTH)
 
     def publish(self, event: Event) -> None:
         """From any thread."""
         level = WARN if event.event in _WARNINGS else OK
         self._publisher.publish(messages.status(event.event, level, event.detail, event._asdict()))
-
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        self._node.destroy_publisher(self._publisher)

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from rclpy.serialization import serialize_message
-from visualization_msgs.msg import Marker
 
 from tree_perception.core.geometry import poses
 from tree_perception.core.records import StemSection, Tree
 from tree_perception.harvest.reach import NearbyTree, within_reach
-from tree_perception.ros import markers, messages
+from tree_perception.topics import markers, messages
+from tree_perception.topics.types import Marker, serialize
 
 STAMP = messages.header(5, "map")
 TREES = [
@@ -47,4 +46,4 @@ def test_the_crane_reaches_standing_trees_nearest_first(records):
 
 
 def test_an_empty_stand_can_be_sent():
-    assert serialize_message(markers.tree_markers(STAMP, [])) and serialize_message(messages.tree_cloud(STAMP, []))
+    assert serialize(markers.tree_markers(STAMP, [])) and serialize(messages.tree_cloud(STAMP, []))

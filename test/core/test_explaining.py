@@ -1,4 +1,4 @@
-from tree_perception.ros.errors import explain, traceback_of
+from tree_perception.core.explaining import explain, traceback_of
 
 
 def test_a_library_that_is_missed_only_when_configuring_gets_one_line_too(monkeypatch):

@@ -4,9 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from nav_msgs.msg import Odometry
-from rclpy.node import Node
-from sensor_msgs.msg import NavSatFix, NavSatStatus
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.anchor import Anchor
@@ -14,12 +11,13 @@ from tree_perception.core.geometry.poses import inverse
 from tree_perception.core.motion import carried
 from tree_perception.core.readings import ImuSample
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages
-from tree_perception.ros.compat import HAS_TF, tf2_ros
-from tree_perception.ros.transforms import Transforms
 from tree_perception.sensors.imu.extrapolation import Extrapolation
 from tree_perception.sensors.imu.strapdown import ImuState
 from tree_perception.settings.node import NodeSettings
+from tree_perception.topics import messages
+from tree_perception.topics.outlet import Outlet
+from tree_perception.topics.transforms import DEPTH, Transforms
+from tree_perception.topics.types import NavSatFix, NavSatStatus, Odometry, TFMessage
 
 UNKNOWN_HEIGHT_M = 1000.0
 
@@ -35,12 +33,11 @@ class _Latest:
 class RigTopics:
     """`publish` is for the front end's thread, and `follow` for the executor's."""
 
-    def __init__(self, node: Node, settings: NodeSettings, transforms: Transforms) -> None:
-        self._node, self._settings, self._transforms = node, settings, transforms
-        self._odometry = node.create_publisher(Odometry, "~/imu_odometry", 100)
-        self._fix = node.create_publisher(NavSatFix, "~/fix", 10)
-        broadcast = settings.publish_tf and settings.earth_frame and HAS_TF
-        self._tf = tf2_ros.TransformBroadcaster(node) if broadcast else None
+    def __init__(self, outlet: Outlet, settings: NodeSettings, transforms: Transforms) -> None:
+        self._settings, self._transforms = settings, transforms
+        self._odometry = outlet.advertise("~/imu_odometry", Odometry, 100)
+        self._fix = outlet.advertise("~/fix", NavSatFix, 10)
+        self._tf = outlet.advertise("/tf", TFMessage, DEPTH) if settings.publish_tf and settings.earth_frame else None
         self._extrapolation, self._stamp_ns = Extrapolation(), 0
         self._latest: _Latest | None = None
 
@@ -54,16 +51,17 @@ class RigTopics:
             self._latest = None
         if anchor is None or not update.in_map:
             return
-        if self._fix.get_subscription_count():
+        if self._fix.wanted:
             self._fix.publish(_fix(place, anchor, float(update.covariance.diagonal()[:3].max())))
         earth, frame = self._settings.earth_frame, self._settings.map_frame
         if self._tf is not None and self._transforms.lineage(frame)[1:2] in ([], [earth]):
-            self._tf.sendTransform([messages.link(update.stamp_ns, earth, frame, anchor.earth_from_map())])
+            link = messages.link(update.stamp_ns, earth, frame, anchor.earth_from_map())
+            self._tf.publish(TFMessage(transforms=[link]))
 
     def follow(self, sample: ImuSample) -> None:
         """Publish the base frame's motion at an IMU's sample, while the IMU is in use and someone listens."""
         self._extrapolation.add(sample)
-        if (latest := self._latest) is None or not self._odometry.get_subscription_count():
+        if (latest := self._latest) is None or not self._odometry.wanted:
             return
         if (main := self._extrapolation.main_lidar(latest.state, sample)) is None:
             return
@@ -84,12 +82,6 @@ class RigTopics:
         to_base = np.kron(np.eye(2), base.rotation.T)
         odometry.twist.covariance = (to_base @ base.covariance[6:, 6:] @ to_base.T).ravel()
         self._odometry.publish(odometry)
-
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        self._latest = None
-        for publisher in (self._odometry, self._fix, *([self._tf.pub_tf] if self._tf else [])):
-            self._node.destroy_publisher(publisher)
 
 
 def _fix(place: messages.Place, anchor: Anchor, pose_variance: float) -> NavSatFix:

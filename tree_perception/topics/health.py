@@ -2,42 +2,41 @@
 
 import sys
 import threading
-import time
 from collections import Counter, deque
 from collections.abc import Callable
 from typing import Literal, get_args
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from rclpy.node import Node
 
+from tree_perception.core.explaining import traceback_of
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages
-from tree_perception.ros.errors import traceback_of
-from tree_perception.ros.subscription import steady_timer
+from tree_perception.topics import messages
+from tree_perception.topics.outlet import Outlet
+from tree_perception.topics.types import DiagnosticArray, DiagnosticStatus
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
-Report = tuple[bytes, str, dict[str, object]]
-Finding = tuple[bytes, str]  # a level and a sentence
+Report = tuple[int, str, dict[str, object]]
+Finding = tuple[int, str]  # a level and a sentence
 Event = Literal["received", "answered", "dropped", "bad"]
 
+DEPTH = 10
 PERIOD_S = 1.0
 WINDOW_S = 5.0  # of rates and latencies, and how long a fault is shown after it has passed
 MOST_DROPPED_SHARE = 0.25
 
 
-def publish_diagnostics(node: Node, task: str, report: Callable[[], Report]) -> None:
-    """Publish `report()` on /diagnostics every second."""
-    publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+class DiagnosticsTopic:
+    """The status of one of a node's tasks on /diagnostics. Its hardware is the node, or a `part` of that."""
 
-    def publish() -> None:
-        status = messages.status(f"{node.get_fully_qualified_name()[1:]}: {task}", *report())
-        status.hardware_id = node.get_fully_qualified_name()
-        publisher.publish(
-            DiagnosticArray(header=messages.header(node.get_clock().now().nanoseconds, ""), status=[status])
-        )
+    def __init__(self, outlet: Outlet, task: str, part: str = "") -> None:
+        self._outlet, self._name, self._hardware = outlet, f"{outlet.name[1:]}: {task}", outlet.name + part
+        self._publisher = outlet.advertise("/diagnostics", DiagnosticArray, DEPTH)
 
-    steady_timer(node, PERIOD_S, publish)
+    def publish(self, report: Report) -> None:
+        """Stamped with the node's clock."""
+        status = messages.status(self._name, *report)
+        status.hardware_id = self._hardware
+        self._publisher.publish(DiagnosticArray(header=messages.header(self._outlet.now_ns(), ""), status=[status]))
 
 
 def with_causes(report: Report, causes: list[Finding]) -> Report:
@@ -51,19 +50,19 @@ def with_causes(report: Report, causes: list[Finding]) -> Report:
 class Health:
     """The record of recent scans and faults. Any thread may add to it."""
 
-    def __init__(self, node: Node, timeout_s: float) -> None:
-        self._logger, self._timeout_s = node.get_logger(), timeout_s
+    def __init__(self, outlet: Outlet, timeout_s: float) -> None:
+        self._outlet, self._timeout_s = outlet, timeout_s
         self._lock = threading.Lock()
         self._totals: Counter[Event] = Counter()
         self._recent: deque[tuple[float, Event, float]] = deque()  # when, what, and its latency
-        self._faults: dict[str, tuple[float, bytes, str]] = {}  # by kind: when, level and sentence
+        self._faults: dict[str, tuple[float, int, str]] = {}  # by kind: when, level and sentence
         self._traced: set[str] = set()
         self._update: PoseUpdate | None = None
-        self._heard_at = self._tracked_at = -np.inf
+        self._heard_at = self._tracked_at = self._logged_at = -np.inf
 
     def count(self, event: Event, latency_s: float = np.nan) -> None:
         """Note what became of a cloud."""
-        now = time.monotonic()
+        now = self._outlet.monotonic_s()
         with self._lock:
             self._totals[event] += 1
             self._recent.append((now, event, latency_s))
@@ -72,27 +71,29 @@ class Health:
 
     def tracked(self, update: PoseUpdate) -> None:
         """Note what the pipeline made of a scan."""
-        if update.state != (self._update.state if self._update else None):
-            self._logger.info(_sentence(update), throttle_duration_sec=PERIOD_S)
+        now = self._outlet.monotonic_s()
+        if update.state != (self._update.state if self._update else None) and now >= self._logged_at + PERIOD_S:
+            self._logged_at = now
+            self._outlet.log("info", _sentence(update))
         self._update = update
         if update.odom_from_sensor is not None:
-            self._tracked_at = time.monotonic()
+            self._tracked_at = now
 
-    def fault(self, kind: str, level: bytes, sentence: str) -> None:
+    def fault(self, kind: str, level: int, sentence: str) -> None:
         """Show a fault for a while. It is logged when it begins; from an `except` block, with each new traceback."""
-        now, trace = time.monotonic(), traceback_of(sys.exc_info()[1])
+        now, trace = self._outlet.monotonic_s(), traceback_of(sys.exc_info()[1])
         places = "".join(line for line in trace.splitlines() if line.startswith("  File"))
         with self._lock:
             if trace and places not in self._traced:
                 self._traced.add(places)
-                self._logger.error(sentence + trace)
+                self._outlet.log("error", sentence + trace)
             elif now - self._faults.get(kind, (-np.inf,))[0] > WINDOW_S:
-                self._logger.warning(sentence)
+                self._outlet.log("warning", sentence)
             self._faults[kind] = now, level, sentence
 
     def report(self, why_no_clouds: Callable[[], str]) -> Report:
         """The worst of what is wrong, or that all is well."""
-        now, update = time.monotonic(), self._update
+        now, update = self._outlet.monotonic_s(), self._update
         with self._lock:
             while self._recent and now - self._recent[0][0] > WINDOW_S:
                 self._recent.popleft()

@@ -1,27 +1,29 @@
 """What the operator is told for every scan: the things that move, and the guidance of a thinning."""
 
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from geometry_msgs.msg import PoseStamped
-from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import Float32, Header
-from visualization_msgs.msg import MarkerArray
 
 from tree_perception.core.arrays import Floats
 from tree_perception.harvest.crane_space import CraneSpace
 from tree_perception.harvest.moving.watch import MovingThing
 from tree_perception.harvest.thinning.records import Guidance, Target
 from tree_perception.onboard.updates import Situation
-from tree_perception.ros import markers, messages
-from tree_perception.ros.health import OK, PERIOD_S, WARN, Report
 from tree_perception.settings import Settings
+from tree_perception.topics import markers, messages
+from tree_perception.topics.health import OK, PERIOD_S, WARN, DiagnosticsTopic, Report
+from tree_perception.topics.outlet import Outlet
+from tree_perception.topics.types import (
+    DiagnosticStatus,
+    Float32,
+    Header,
+    MarkerArray,
+    PointCloud2,
+    PoseStamped,
+)
 
 DEPTH = 5
 _TOPICS = {
@@ -39,13 +41,13 @@ _TOPICS = {
 class HarvestTopics:
     """A message is built only while someone listens. Only the site is kept for late clients."""
 
-    def __init__(self, node: Node, settings: Settings) -> None:
-        self._node, self._frames, self._watching = node, settings.node, settings.moving.detect
-        self._publishers = {name: node.create_publisher(kind, f"~/{name}", DEPTH) for name, kind in _TOPICS.items()}
-        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", DEPTH)
+    def __init__(self, outlet: Outlet, settings: Settings) -> None:
+        self._outlet, self._frames, self._watching = outlet, settings.node, settings.moving.detect
+        self._publishers = {name: outlet.advertise(f"~/{name}", kind, DEPTH) for name, kind in _TOPICS.items()}
+        self._diagnostics = DiagnosticsTopic(outlet, "moving things", part="/moving_things")
         self._alarmed, self._reported_s = False, -math.inf
-        self._publishers["crane_space"] = node.create_publisher(PointCloud2, "~/crane_space", 1)
-        self._publishers["site_markers"] = node.create_publisher(MarkerArray, "~/site_markers", messages.LATCHED)
+        self._publishers["crane_space"] = outlet.advertise("~/crane_space", PointCloud2, 1)
+        self._publishers["site_markers"] = outlet.advertise("~/site_markers", MarkerArray, latched=True)
         self._space: CraneSpace | None = None  # as last published
         self._site_lines: Mapping[str, list[Floats]] | None = None
 
@@ -63,21 +65,13 @@ class HarvestTopics:
             frame = messages.piece_frame(self._frames.map_frame, update.piece, update.in_map)
             self._publish_guidance(messages.header(update.stamp_ns, frame), situation.guidance)
 
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        for publisher in (*self._publishers.values(), self._diagnostics):
-            self._node.destroy_publisher(publisher)
-
     def _report_moving(self, things: list[MovingThing]) -> None:
         """At once when something begins or ceases to move, and every second in between."""
-        now = time.monotonic()
+        now = self._outlet.monotonic_s()
         if bool(things) == self._alarmed and not (things and now - self._reported_s >= PERIOD_S):
             return
-        self._alarmed, self._reported_s, name = bool(things), now, self._node.get_fully_qualified_name()
-        status = messages.status(f"{name[1:]}: moving things", *_moving_report(things))
-        status.hardware_id = f"{name}/moving_things"
-        stamp = messages.header(self._node.get_clock().now().nanoseconds, "")
-        self._diagnostics.publish(DiagnosticArray(header=stamp, status=[status]))
+        self._alarmed, self._reported_s = bool(things), now
+        self._diagnostics.publish(_moving_report(things))
 
     def _publish_guidance(self, stamp: Header, guidance: Guidance) -> None:
         grip, standing, road_m = guidance.map_from_grip, guidance.standing, guidance.last_road_m
@@ -96,7 +90,7 @@ class HarvestTopics:
         self._publish("thinning", lambda: _thinning_status(guidance))
 
     def _publish(self, name: str, build: Callable[[], Any]) -> None:
-        if (publisher := self._publishers[name]).get_subscription_count():
+        if (publisher := self._publishers[name]).wanted:
             publisher.publish(build())
 
 

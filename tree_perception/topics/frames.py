@@ -3,17 +3,17 @@
 from itertools import takewhile
 
 import numpy as np
-from nav_msgs.msg import Odometry
-from rclpy.node import Node
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry import poses
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import messages
-from tree_perception.ros.compat import HAS_TF, tf_transformations
-from tree_perception.ros.tf_publisher import Fault, TfPublisher
-from tree_perception.ros.transforms import REWIND_NS, Transforms
+from tree_perception.sensors.rig.mounts import mount_from_numbers
 from tree_perception.settings.node import NodeSettings
+from tree_perception.topics import messages
+from tree_perception.topics.outlet import Outlet
+from tree_perception.topics.tf_publisher import Fault, TfPublisher
+from tree_perception.topics.transforms import REWIND_NS, Transforms
+from tree_perception.topics.types import Odometry
 
 SWEEP_S = 0.1  # until two scans have shown the real interval
 
@@ -21,28 +21,20 @@ SWEEP_S = 0.1  # until two scans have shown the real interval
 class PosePublisher:
     """Publishes `~/odometry` and TF. What is wrong with the tree of frames goes to `fault`."""
 
-    def __init__(self, node: Node, settings: NodeSettings, fault: Fault) -> None:
-        self._node, self._settings = node, settings
-        self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
-        self.transforms = Transforms(node, settings)
-        self._tf = TfPublisher(node, settings, self.transforms, fault) if settings.publish_tf and HAS_TF else None
+    def __init__(self, outlet: Outlet, settings: NodeSettings, transforms: Transforms, fault: Fault) -> None:
+        self._settings, self._transforms = settings, transforms
+        self._odometry = outlet.advertise("~/odometry", Odometry, 100)
+        self._tf = TfPublisher(outlet, settings, transforms, fault) if settings.publish_tf else None
         self.mount: Floats = np.eye(4)  # the sensor in the base frame, at the last pose that was published
-        self._fixed_mount: Floats | None = None
-        if settings.mount:
-            rotation = tf_transformations.euler_matrix(*np.radians(settings.mount[3:]))[:3, :3]
-            self._fixed_mount = poses.transform(rotation, np.array(settings.mount[:3]))
+        self._fixed_mount = mount_from_numbers(settings.mount) if settings.mount else None
         self._cloud_from_sensor: Floats | None = None
         self._previous: tuple[int, Floats] | None = None  # stamp and mount
-        if not HAS_TF and (settings.publish_tf or settings.base_frame):
-            node.get_logger().warning(
-                "tf2_msgs is not installed, so /tf is neither sent nor read. `make` generates it."
-            )
 
     def publish(self, update: PoseUpdate, sensor_frame: str) -> messages.Place:
         """Publish a scan's pose, and return the base frame's place. Raises InputError if the mount is not known."""
         assert update.odom_from_sensor is not None
         settings, stamp_ns = self._settings, update.stamp_ns
-        self.transforms.note_scan(stamp_ns)
+        self._transforms.note_scan(stamp_ns)
         base_frame, mount = settings.base_frame or sensor_frame, self._base_from_sensor(sensor_frame, stamp_ns)
         base_from_cloud, self._cloud_from_sensor = mount, update.cloud_from_sensor
         mount = self._to_lidar(base_from_cloud)
@@ -66,15 +58,8 @@ class PosePublisher:
         if self._settings.base_frame:
             return self._to_lidar(self._base_from_sensor(sensor_frame, stamp_ns))
         fixed = (self._settings.odom_frame, self._settings.map_frame)
-        parents = list(takewhile(lambda frame: frame not in fixed, self.transforms.lineage(sensor_frame)[1:]))
-        return self._to_lidar(self.transforms.near(parents[-1], sensor_frame, stamp_ns) if parents else np.eye(4))
-
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        self.transforms.close()
-        self._node.destroy_publisher(self._odometry)
-        if self._tf is not None:
-            self._tf.close()
+        parents = list(takewhile(lambda frame: frame not in fixed, self._transforms.lineage(sensor_frame)[1:]))
+        return self._to_lidar(self._transforms.near(parents[-1], sensor_frame, stamp_ns) if parents else np.eye(4))
 
     def _to_lidar(self, cloud_mount: Floats) -> Floats:
         """The lidar's mount, given that of its clouds' frame."""
@@ -86,7 +71,7 @@ class PosePublisher:
             return np.eye(4)
         if self._fixed_mount is not None:
             return self._fixed_mount
-        return self.transforms.near(self._settings.base_frame, sensor_frame, stamp_ns)
+        return self._transforms.near(self._settings.base_frame, sensor_frame, stamp_ns)
 
     def _add_motion(self, odometry: Odometry, update: PoseUpdate, odom_from_base: Floats, mount: Floats) -> None:
         """Carry the sensor's velocity and covariance over to the base frame, less the mount's own motion."""

@@ -2,12 +2,11 @@
 
 import math
 
-from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2, Range
-
 from tree_perception.onboard.updates import Situation
-from tree_perception.ros import messages
 from tree_perception.settings.drive import MachineSettings
+from tree_perception.topics import messages
+from tree_perception.topics.outlet import Outlet
+from tree_perception.topics.types import PointCloud2, Range
 
 DEPTH = 5
 
@@ -15,21 +14,21 @@ DEPTH = 5
 class ScanTopics:
     """Each is worked out only while someone listens."""
 
-    def __init__(self, node: Node, machine: MachineSettings) -> None:
-        self._node, self._machine = node, machine
-        self._obstacles = node.create_publisher(PointCloud2, "~/obstacles", DEPTH)
-        self._nearest = node.create_publisher(Range, "~/nearest_obstacle", DEPTH)
-        self._reachable = node.create_publisher(PointCloud2, "~/reachable_trees", DEPTH)
+    def __init__(self, outlet: Outlet, machine: MachineSettings) -> None:
+        self._machine = machine
+        self._obstacles = outlet.advertise("~/obstacles", PointCloud2, DEPTH)
+        self._nearest = outlet.advertise("~/nearest_obstacle", Range, DEPTH)
+        self._reachable = outlet.advertise("~/reachable_trees", PointCloud2, DEPTH)
 
     @property
     def wants_obstacles(self) -> bool:
         """Whether someone listens to them."""
-        return bool(self._obstacles.get_subscription_count() or self._nearest.get_subscription_count())
+        return self._obstacles.wanted or self._nearest.wanted
 
     @property
     def wants_reachable(self) -> bool:
         """Whether someone listens to the trees within reach."""
-        return bool(self._reachable.get_subscription_count())
+        return self._reachable.wanted
 
     def publish(self, situation: Situation, sensor_frame: str, place: messages.Place | None) -> None:
         """The parts that the situation has. The base frame is at `place`."""
@@ -43,8 +42,3 @@ class ScanTopics:
         if situation.reachable_trees is not None and place is not None:
             stamp = messages.header(place.stamp_ns, place.frame)
             self._reachable.publish(messages.reachable_cloud(stamp, situation.reachable_trees))
-
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        for publisher in (self._obstacles, self._nearest, self._reachable):
-            self._node.destroy_publisher(publisher)

@@ -6,20 +6,24 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticStatus
-from nav_msgs.msg import OccupancyGrid, Path
-from rclpy.node import Node
-from rclpy.publisher import Publisher
-from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import Header, UInt32
-from visualization_msgs.msg import Marker, MarkerArray
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.records import UNKNOWN, Grids, Tree
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros import markers, messages
 from tree_perception.settings import Settings
+from tree_perception.topics import markers, messages
+from tree_perception.topics.outlet import Outlet, Publisher
+from tree_perception.topics.types import (
+    DiagnosticStatus,
+    Header,
+    Marker,
+    MarkerArray,
+    OccupancyGrid,
+    Path,
+    PointCloud2,
+    UInt32,
+)
 
 MOST_TIME_SHARE = 0.03  # for any one topic: as the map grows, it is published less often
 OVERDUE_S = 5.0  # then a topic is published even though a keyframe is waiting
@@ -38,8 +42,8 @@ class _Topic:
 class MapTopics:
     """For the back end's thread, but for `note`. Each message is complete, and is kept for late clients."""
 
-    def __init__(self, node: Node, settings: Settings, back: BackEnd) -> None:
-        self._node, self._settings, self._back = node, settings, back
+    def __init__(self, outlet: Outlet, settings: Settings, back: BackEnd) -> None:
+        self._outlet, self._settings, self._back = outlet, settings, back
         self._stamp_ns = 0
         self._position: Floats = np.zeros(3)
         self._trees: list[Tree] = []
@@ -52,7 +56,7 @@ class MapTopics:
         )  # that the topics are of, and whether its frame is the map's
         # `~/trees` and `~/map` fetch what the topics after them show too.
         self._topics = {
-            name: _Topic(node.create_publisher(kind, f"~/{name}", messages.LATCHED), build, always)
+            name: _Topic(outlet.advertise(f"~/{name}", kind, latched=True), build, always)
             for name, kind, build, always in (
                 ("piece", UInt32, lambda _: UInt32(data=self._piece[0] or 0), True),
                 ("trees", PointCloud2, self._tree_cloud, True),
@@ -85,23 +89,19 @@ class MapTopics:
             for topic in self._topics.values():
                 topic.due_s = 0.0
             if piece[0]:
-                self._node.get_logger().info(f"The map's topics are of piece {piece[0]}, in the frame {self._frame}")
+                self._outlet.log("info", f"The map's topics are of piece {piece[0]}, in the frame {self._frame}")
 
-    def publish_next(self, busy: bool) -> None:
-        """Publish the topic that has waited longest, if any is due."""
-        now = time.monotonic()
+    def publish_next(self, busy: bool) -> bool:
+        """Publish the topic that has waited longest, if any is due. False if none is."""
+        now = self._outlet.monotonic_s()
         due = [t for t in self._topics.values() if t.stale and t.due_s + OVERDUE_S * busy <= now]
-        if wanted := [topic for topic in due if topic.always or topic.publisher.get_subscription_count()]:
+        if wanted := [topic for topic in due if topic.always or topic.publisher.wanted]:
             topic, period_s = min(wanted, key=lambda topic: topic.due_s), self._settings.node.publish_period_s
             topic.stale, topic.due_s, started_s = False, now + period_s, time.thread_time()
             if (message := topic.build(messages.header(self._stamp_ns, self._frame))) is not None:
                 topic.publisher.publish(message)
             topic.due_s = now + max(period_s, (time.thread_time() - started_s) / MOST_TIME_SHARE)
-
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        for topic in self._topics.values():
-            self._node.destroy_publisher(topic.publisher)
+        return bool(wanted)
 
     @property
     def _frame(self) -> str:

@@ -1,23 +1,19 @@
 """Our links in TF: map -> odom -> the root of the robot's tree (REP 105). No frame is given a second parent."""
 
-import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
-
-from geometry_msgs.msg import TransformStamped
-from rclpy.node import Node
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.poses import inverse
-from tree_perception.ros import messages
-from tree_perception.ros.compat import tf2_ros
-from tree_perception.ros.health import ERROR, WARN
-from tree_perception.ros.transforms import Transforms
 from tree_perception.settings.node import NodeSettings
+from tree_perception.topics import messages
+from tree_perception.topics.health import ERROR, WARN
+from tree_perception.topics.outlet import Outlet, Publisher
+from tree_perception.topics.transforms import DEPTH, Transforms
+from tree_perception.topics.types import TFMessage, TransformStamped
 
-Fault = Callable[[str, bytes, str], None]  # its kind, level and sentence
+Fault = Callable[[str, int, str], None]  # its kind, level and sentence
 STATIC_WAIT_S = 1.0  # from the first pose, for a publisher of /tf_static that has sent nothing yet
 FILTER_LAG_NS = 10**9  # how far another node's odom -> base may be behind the scans
 
@@ -25,10 +21,10 @@ FILTER_LAG_NS = 10**9  # how far another node's odom -> base may be behind the s
 class TfPublisher:
     """Sends whichever of the two links no other node does."""
 
-    def __init__(self, node: Node, settings: NodeSettings, transforms: Transforms, fault: Fault) -> None:
-        self._node, self._settings, self._transforms, self._fault = node, settings, transforms, fault
-        self._moving = tf2_ros.TransformBroadcaster(node)
-        self._static: Any = None
+    def __init__(self, outlet: Outlet, settings: NodeSettings, transforms: Transforms, fault: Fault) -> None:
+        self._outlet, self._settings, self._transforms, self._fault = outlet, settings, transforms, fault
+        self._moving = outlet.advertise("/tf", TFMessage, DEPTH)
+        self._static: Publisher | None = None
         self._mounted = ""  # the frame that we have fixed to the base
         self._waits_until: float | None = None
         self._recent: deque[tuple[int, Floats]] = deque()  # stamps and `map_from_base`
@@ -61,7 +57,7 @@ class TfPublisher:
             links.insert(0, messages.link(stamp_ns, frame, odom, map_from_odom))
         if links:
             self._transforms.note_own(links)
-            self._moving.sendTransform(links)
+            self._moving.publish(TFMessage(transforms=links))
 
     def publish_mount(self, stamp_ns: int, sensor: str, base_from_sensor: Floats) -> None:
         """Fix the sensor's own tree, as its driver may publish one, to the base frame; unless TF joins the two."""
@@ -72,26 +68,17 @@ class TfPublisher:
         if top != sensor:
             base_from_sensor = base_from_sensor @ transforms.near(sensor, top, stamp_ns)
         links = [messages.link(stamp_ns, base, top, base_from_sensor)]
-        self._close_static()  # a broadcaster keeps all that it was ever given
-        self._static, self._mounted = tf2_ros.StaticTransformBroadcaster(self._node), top
+        self._static = self._static or self._outlet.advertise("/tf_static", TFMessage, latched=True)
+        self._mounted = top
         transforms.note_own(links)
-        self._static.sendTransform(links)
-
-    def close(self) -> None:
-        """Withdraw from the graph."""
-        self._node.destroy_publisher(self._moving.pub_tf)
-        self._close_static()
-
-    def _close_static(self) -> None:
-        if self._static is not None:
-            self._node.destroy_publisher(self._static.pub_tf)
+        self._static.publish(TFMessage(transforms=links))
 
     def _tree_is_known(self) -> bool:
         """In tf2, one moving link replaces a static one for good. So those must be heard before we send any."""
-        now = time.monotonic()
+        now = self._outlet.monotonic_s()
         if self._waits_until is None:
             self._waits_until = now + STATIC_WAIT_S
-        if now < self._waits_until and self._transforms.static_messages >= self._node.count_publishers("/tf_static"):
+        if now < self._waits_until and self._transforms.has_all_static():
             self._waits_until = now
         return now >= self._waits_until
 

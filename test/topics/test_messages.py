@@ -1,5 +1,5 @@
 from tree_perception.core.records import Tree
-from tree_perception.ros import messages
+from tree_perception.topics import messages
 
 
 def test_a_trees_place_on_earth_keeps_its_centimetres(records):
