@@ -44,7 +44,10 @@ def take(block: Floats, row: int, n: int) -> float:
 
 @step
 def put(block: Floats, first: int, n: int, values: tuple[float, ...], factor: float) -> None:
-    """Write `values` times `factor` down column `n`, from row `first`."""
+    """Write `values` times `factor` down column `n`, from row `first`.
+
+    The compiler does not unroll this for more than fourteen values, and then cannot vectorise the caller's loop.
+    """
     for row in range(len(values)):
         block[first + row, n] = factor * values[row]
 

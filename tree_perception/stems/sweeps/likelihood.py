@@ -195,7 +195,8 @@ def _observe(block: Floats, n: int, run: _Run) -> None:
     # An outline shows angles: its width against its distance, and the bearing of its middle.
     nearer_x, nearer_y = -ux * half / level, -uy * half / level
     widths = (nearer_x * lower, nearer_x * upper, nearer_y * lower, nearer_y * upper, lower, upper, -cos2, -sin2)
-    put(block, _HALF_WIDTH, n, (*widths, 1.0, 1.0, reach, *blurs, by_half * dullness), root)
+    put(block, _HALF_WIDTH, n, widths, root)
+    put(block, _HALF_WIDTH + len(widths), n, (1.0, 1.0, reach, *blurs, by_half * dullness), root)
     put(block, _SCALE, n, (*blurs, (by_scale - by_half) * dullness / 2.3), math.sqrt(2.3) * root)
     left_x, left_y = -uy + ux * aside / level, ux + uy * aside / level
     put(block, _MIDDLE, n, (left_x * lower, left_x * upper, left_y * lower, left_y * upper, by_middle * dullness), root)

@@ -294,7 +294,7 @@ class StemTracks:
         self.feet[stems] += np.column_stack([-arms[:, 2:] * lean, arms[:, :2] @ lean])
         self.shapes[stems[:, None], [shape.X, shape.Y]] -= shape.PIVOT_M * lean
         self.shapes[stems[:, None], [shape.LEAN_X, shape.LEAN_Y]] -= lean
-        self.returns[stems, :, :2] -= self.returns[stems, :, 2:3] * lean.astype(np.float32)
+        _shear(self.returns, self.counts, stems, np.float32(lean[0]), np.float32(lean[1]))
 
     def drop(self, stems: Ints) -> None:
         """Free these slots."""
@@ -336,6 +336,14 @@ class StemTracks:
         self.state["inside"][stems], self.state["noise_m"][stems] = inside, self.noise_m
         self.state["fitted"][stems] = self.state["offered"][stems]
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
+
+
+@kernel
+def _shear(returns: Floats, counts: Ints, stems: Ints, lean_x: np.float32, lean_y: np.float32) -> None:
+    for s in stems:
+        for n in range(counts[s]):
+            returns[s, n, 0] -= returns[s, n, 2] * lean_x
+            returns[s, n, 1] -= returns[s, n, 2] * lean_y
 
 
 @kernel
