@@ -6,9 +6,13 @@ import sys
 from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import yaml
+from mcap.reader import make_reader
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids, Health, Result, StemSection, Tree
@@ -197,5 +201,24 @@ def records():
     def read(cloud):
         kinds = {6: "u4", 7: "f4", 8: "f8"}
         return np.frombuffer(cloud.data, [(field.name, kinds[field.datatype]) for field in cloud.fields])
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def read_mcap():
+    """An MCAP file's topics, each with its `type`, `qos`, `times_ns` and `messages`, decoded by its own schemas."""
+
+    def read(path):
+        topics, store = {}, get_typestore(Stores.EMPTY)
+        with path.open("rb") as file:
+            for schema, channel, message in make_reader(file, validate_crcs=True).iter_messages():
+                if channel.topic not in topics:
+                    store.register(get_types_from_msg(schema.data.decode(), schema.name))
+                    [qos] = yaml.safe_load(channel.metadata["offered_qos_profiles"])
+                    topics[channel.topic] = SimpleNamespace(type=schema.name, qos=qos, times_ns=[], messages=[])
+                topics[channel.topic].times_ns.append(message.log_time)
+                topics[channel.topic].messages.append(store.deserialize_cdr(message.data, schema.name))
+        return topics
 
     return read

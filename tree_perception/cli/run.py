@@ -5,12 +5,12 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from tree_perception.cli.closing import print_closing
 from tree_perception.cli.options import add_out, add_prior, add_shorthand, add_topic
@@ -20,11 +20,16 @@ from tree_perception.core.signals import ending_signals
 from tree_perception.io.paths import named
 
 if TYPE_CHECKING:
+    from tree_perception.core.readings import Reading
+    from tree_perception.core.records import Result, Scan
     from tree_perception.mapping.prior.flight import Flight
     from tree_perception.onboard.drive_cloud import DriveCloud
     from tree_perception.onboard.pipeline import DrivePipeline
+    from tree_perception.sensors.recordings import Recording
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
+    from tree_perception.topics.bag_outlet import BagOutlet
+    from tree_perception.topics.recorder import Recorder
 
 CLOUD = "cloud.laz"
 TERMINAL_INTERVAL_S, LOG_INTERVAL_S = 0.25, 5.0  # between two drawings of the progress bar
@@ -41,13 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shorthand(parser, "--site", "site.file", "FILE", "a GIS file with the boundary, roads, keep and no-go areas")
     add_prior(parser)
     parser.add_argument("--cloud", action="store_true", help=f"also write {CLOUD}: the returns, with loops closed")
+    parser.add_argument("--record", type=Path, metavar="FILE.mcap", help="also write what the node would publish")
 
 
 @collecting_seldom()
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Track the recording and write the result folder. After Ctrl-C or SIGTERM, that holds the part tracked so far."""
     reuse_freed_memory()
-    from tree_perception.report.folder import require_room, write_result
+    from tree_perception.report.folder import require_room
     from tree_perception.sensors.recordings import open_recording
     from tree_perception.sensors.rig.recording import RigRecording
 
@@ -55,8 +61,38 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     recording = open_recording(args.source, settings.input)
     rig = RigRecording(recording, settings)
     require_room(args.out, "drive", [args.source], [CLOUD] if args.cloud else [])
+    with _opened_outlet(args.record, args.source) if args.record else nullcontext() as outlet:
+        result, lead, faults, interrupted = _drive(args, settings, recording, rig, outlet)
+    with suppress(OSError):  # after SIGHUP there may be no terminal
+        print_closing(result, args.out, f"{lead} in {time.perf_counter() - started_s:.1f} s.")
+        if outlet and not outlet.failure:
+            print(f"Recording: {outlet.path}")
+    if refusal := result.summary.get("thinning", {}).get("site_refused"):
+        raise InputError(f"{refusal} The result has been written, without advice.")
+    if outlet and outlet.failure:
+        faults.append(outlet.failure)
+    if faults:
+        raise InputError(f"{' '.join(faults)} The result has been written.")
+    return 128 + interrupted[0] if interrupted else 0
 
+
+class _Outcome(NamedTuple):
+    result: "Result"
+    lead: str  # how many scans were tracked
+    unsaved: list[str]  # why the map could not be saved
+    signals: list[int]  # that ended the drive early
+
+
+def _drive(
+    args: argparse.Namespace,
+    settings: "Settings",
+    recording: "Recording",
+    rig: "RigRecording",
+    outlet: "BagOutlet | None",
+) -> _Outcome:
+    """Track the recording, and write the result folder."""
     from tree_perception.onboard.pipeline import DrivePipeline
+    from tree_perception.report.folder import write_result
 
     cloud, flight = _new_cloud() if args.cloud else None, _prepared_prior(settings)
     with _first_signal() as interrupted:
@@ -66,7 +102,10 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
             raise InputError(pipeline.save_error)
         try:
             pipeline.back.keeps_returns = False
-            scans = _feed(pipeline, rig, recording.count, interrupted)
+            if outlet:
+                scans = _record(outlet, pipeline, rig, recording.count, interrupted)
+            else:
+                scans = _feed(pipeline, rig.read_ahead(), recording.count, interrupted)
             result = pipeline.result()
         finally:
             unsaved = _close(pipeline)
@@ -85,14 +124,23 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     result = replace(result, summary=source | result.summary, warnings=warnings)
     extras = {CLOUD: partial(cloud.write, result, settings.sensors.crs)} if cloud else None
     write_result(replace(result, input_files=(args.source,)), args.out, extras, settings)
-    with suppress(OSError):  # after SIGHUP there may be no terminal
-        took_s = time.perf_counter() - started_s
-        print_closing(result, args.out, f"Tracked {poses:,} of {scans:,} scans in {took_s:.1f} s.")
-    if refusal := result.summary.get("thinning", {}).get("site_refused"):
-        raise InputError(f"{refusal} The result has been written, without advice.")
-    if unsaved:
-        raise InputError(f"{unsaved[0]} The result has been written.")
-    return 128 + interrupted[0] if interrupted else 0
+    return _Outcome(result, f"Tracked {poses:,} of {scans:,} scans", unsaved, interrupted)
+
+
+@contextmanager
+def _opened_outlet(path: Path, source: Path) -> Iterator["BagOutlet"]:
+    """A run that fails leaves an earlier recording as it was, and keeps its own beside that: it shows the cause."""
+    from tree_perception.topics.bag_outlet import BagOutlet
+
+    outlet = BagOutlet(path.expanduser(), source.expanduser())
+    try:
+        yield outlet
+    except BaseException:
+        if kept := outlet.close(complete=False):
+            with suppress(OSError):
+                print(f"The recording so far: {kept}", file=sys.stderr)
+        raise
+    outlet.close(complete=True)
 
 
 def _new_cloud() -> "DriveCloud":
@@ -124,7 +172,22 @@ def _close(pipeline: "DrivePipeline") -> list[str]:
     return []
 
 
-def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, interrupted: list[int]) -> int:
+def _record(
+    outlet: "BagOutlet", pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, interrupted: list[int]
+) -> int:
+    """`_feed`, by way of the node's topics."""
+    from tree_perception.topics.recorder import Recorder
+
+    recorder = Recorder(outlet, pipeline)
+    rig.on_transforms = recorder.add_transforms
+    scans = _feed(recorder, rig, count, interrupted)
+    recorder.finish()
+    return scans
+
+
+def _feed(
+    pipeline: "DrivePipeline | Recorder", entries: Iterable["Scan | Reading"], count: int | None, interrupted: list[int]
+) -> int:
     """Give the pipeline every scan and reading, and return how many scans were to have a pose."""
     from tqdm import tqdm
 
@@ -132,7 +195,7 @@ def _feed(pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, int
 
     scans, interval_s = 0, TERMINAL_INTERVAL_S if sys.stderr.isatty() else LOG_INTERVAL_S
     with tqdm(total=count, unit=" scans", mininterval=interval_s, leave=False) as bar:
-        for entry in rig.read_ahead():
+        for entry in entries:
             if not isinstance(entry, Scan):
                 pipeline.add(entry)
             elif pipeline.process(entry).leading:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from tree_perception.core.errors import InputError
 from tree_perception.io.bags.messages import TRANSFORM_TYPES
-from tree_perception.io.bags.writing import write_serialized
+from tree_perception.io.bags.writing import BagWriter, offered_qos
 from tree_perception.settings.node import NodeSettings
+from tree_perception.topics.types import STORE
 
 FOLDER = "recent"  # in `node.output`
 KEPT_S = 60.0
@@ -89,7 +90,7 @@ class RecentInput:
         first = [message._replace(time_ns=messages[0].time_ns) for message in static]
         try:
             self._make_room(size)
-            write_serialized(bag, (message[:4] for message in (*first, *messages)))
+            _write_bag(bag, [*first, *messages])
         except OSError as error:
             with suppress(OSError):  # the map needs what room there is
                 bag.unlink()
@@ -107,6 +108,15 @@ class RecentInput:
             size += bag.stat().st_size
             if size > self._most_on_disk:
                 bag.unlink()
+
+
+def _write_bag(path: Path, messages: list[_Message]) -> None:
+    latched = offered_qos(_MOST_STATIC, latched=True)
+    with path.open("wb") as file:
+        bag = BagWriter(file, STORE, "tree_perception node", compressed=False)
+        for topic, kind, time_ns, data, _ in messages:
+            bag.write(topic, kind.replace("/", "/msg/"), time_ns, data, latched if kind in TRANSFORM_TYPES else "")
+        bag.finish()
 
 
 def _size(message: _Message) -> int:

@@ -86,10 +86,14 @@ class MapTopics:
         if (piece := self._shown_piece()) != self._piece:
             self._piece = piece
             self._outdate("piece", "saved_trees", "saved_map")
-            for topic in self._topics.values():
-                topic.due_s = 0.0
+            self.hurry()
             if piece[0]:
                 self._outlet.log("info", f"The map's topics are of piece {piece[0]}, in the frame {self._frame}")
+
+    def hurry(self) -> None:
+        """Let no topic wait for its period to end."""
+        for topic in self._topics.values():
+            topic.due_s = 0.0
 
     def publish_next(self, busy: bool) -> bool:
         """Publish the topic that has waited longest, if any is due. False if none is."""

@@ -1,7 +1,7 @@
 """All that a machine's sensors left in one recording."""
 
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, groupby, islice
 from typing import cast
@@ -29,6 +29,7 @@ class RigRecording:
 
     def __init__(self, recording: Recording, settings: Settings) -> None:
         self._recording, sensors = recording, settings.sensors
+        self.on_transforms: Callable[[BagMessage], None] | None = None  # given each message of /tf and /tf_static
         self._notes: list[str] = []
         self._bad: Counter[str] = Counter()
         self._first_fault: dict[str, str] = {}
@@ -47,7 +48,8 @@ class RigRecording:
         ]
 
     def __iter__(self) -> Iterator[Scan | Reading]:
-        mounts = [topic for topic in self._of_type(*TRANSFORM_TYPES) if topic.name.endswith("tf_static")]
+        names = ("tf_static", "tf") if self.on_transforms else ("tf_static",)
+        mounts = [topic for topic in self._of_type(*TRANSFORM_TYPES) if topic.name.endswith(names)]
         if not (self.topics or mounts):
             yield from self._recording
             return
@@ -92,6 +94,10 @@ class RigRecording:
             self._main_frame = message.frame_id
             return [message]
         try:
+            if self.on_transforms and message.type in TRANSFORM_TYPES:
+                self.on_transforms(message)
+                if not message.topic.endswith("tf_static"):
+                    return []
             return self._scans(message) if message.topic in self._lidars else readings_of(message)
         except InputError as error:
             self._bad[message.topic] += 1
