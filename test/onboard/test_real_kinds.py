@@ -7,12 +7,12 @@ import pytest
 from scipy.spatial import cKDTree
 
 from tree_perception.core.geometry.poses import apply
-from tree_perception.core.records import tree_values
+from tree_perception.core.records import OCCUPIED, tree_values
 from tree_perception.harvest.stand_figures import stand_figures
 from tree_perception.sim.drive import DRIVES
 from tree_perception.sim.motion import Gait
-from tree_perception.sim.walls import fence, wall
-from tree_perception.sim.world import ROD, Stand, primitives
+from tree_perception.sim.walls import fence, post, wall
+from tree_perception.sim.world import FOLIAGE, ROD, Stand, primitives
 
 pytestmark = pytest.mark.slow
 BRUSH = DRIVES["brush"]
@@ -53,6 +53,21 @@ def yard(trial, simulate):
 def test_pillars_corners_and_fence_posts_are_no_trees_but_a_tree_that_rises_from_a_fence_is(yard):
     xy, _ = yard
     assert xy[(abs(xy[:, 1]) < 1.9) & (abs(xy[:, 0] - 7) < 6)] == pytest.approx(np.array([[5.75, -1.5]]), abs=0.05)
+
+
+def test_lamp_posts_and_signs_in_a_street_are_obstacles_and_its_trees_stay_trees(trial, simulate, bare):
+    """The lidar looks too low to see the top of any of them."""
+    lidar = {"firings": 1400, "fov_deg": 360, "elevations_deg": (-25, 10)}
+    drive, run = simulate(bare, gait=Gait(3.0), waypoints=ROAD, lidar=lidar), trial()
+    world, posts, thick, young = drive.world, [(5, 3), (9, -3), (13, 3)], (6, -4), (18, -3)
+    parts = [wall(world, (-4, y), (22, y), 2.4) for y in (-6, 6)]
+    parts += [post(world, posts[0], 9, 0.08), post(world, posts[1], 9), post(world, posts[2], 3.2, 0.04, sign_m=0.6)]
+    crown = np.add(world.foot(young), (0, 0, 4.2))
+    parts += [post(world, thick, 12, 0.2), post(world, young, 5, 0.07), primitives(FOLIAGE, crown, crown, 1.5, 1.0)]
+    run.feed(drive.scans(40, moving=lambda _: np.vstack(parts)))
+    result = run.pipeline.result()
+    assert sorted(places(run, result).round().tolist()) == [[6, -4], [18, -3]]
+    assert result.summary["poles"] == 3 and set(run.cells([world.foot(place) for place in posts])) == {OCCUPIED}
 
 
 def test_a_stand_behind_a_wall_is_said_to_be_hidden(yard):

@@ -6,20 +6,22 @@ import pytest
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps import rays
 from tree_perception.stems.sweeps.census import Census
-from tree_perception.stems.sweeps.existence import LISTED, SURE, confidences
+from tree_perception.stems.sweeps.existence import LISTED, SURE, confidences, like_posts
 from tree_perception.stems.sweeps.followed import FollowedStems, joined
 
 TREE = {"ON": 900, "THROUGH": 15, "LEFT": 400, "RIGHT": 400, "FLANK": 300, "FOOT": 90, "UNDER": 2, "OVER": 0}
 TREE |= {"BUTT": 0, "BUTT_THROUGH": 0}
+STAND, STREET, FENCED_STAND, LANDING = (0, 80), (12, 12), (16, 60), (0, 3)  # walls, and stems that stand free
 
 
-def followed(counts=(), scale=1.0, lean=0.0, x=0.0, **changes):
+def followed(counts=(), scale=1.0, lean=0.0, x=0.0, around=0, company=STAND, **changes):
     tally = np.zeros((1, rays.COUNTS))
     for name, count in (TREE | dict(counts)).items():
         tally[0, getattr(rays, name)] = scale * count
     figures = {"keys": int(100 * x) + 1, "grounds_m": 0.0, "sigmas_m": 0.005, "spans_m": (0.4, 7.0), "viewpoints": 20.0}
     figures |= {"baselines_m": 5.0, "shares": 0.93, "outlined": 300.0, "returns": None, "sampled": 0}
     figures |= {"ridges": (5, 500), "noises_m": 0.02} | changes
+    figures["ridges"] = (*figures["ridges"], 1000, around, *company, 1)
     shapes = shape.with_priors(0, 0, np.array([[lean, 0]]), np.array([0.1]))
     columns = {name: np.array([value]) for name, value in figures.items()}
     return FollowedStems(**columns, feet=np.array([[x, 0, 0]]), shapes=shapes, rays=tally)
@@ -38,6 +40,7 @@ def test_confidence_grows_with_the_rays_and_never_reaches_one():
         pytest.param(followed({"LEFT": 10, "RIGHT": 10, "FLANK": 2000}, ridges=(100, 500)), id="a wall"),
         pytest.param(followed({"LEFT": 0, "RIGHT": 900, "FLANK": 900}, ridges=(70, 500)), id="a corner"),
         pytest.param(followed(ridges=(200, 500), spans_m=(0.4, 2.8)), id="a post in a fence"),
+        pytest.param(followed(around=1500, company=STREET, spans_m=(0.4, 2.8)), id="a pillar of a porch"),
         pytest.param(followed({"FOOT": 0, "UNDER": 90}), id="a fork's limb, or the head"),
         pytest.param(followed({"OVER": 200}, spans_m=(0.4, 1.8)), id="a person"),
     ],
@@ -62,6 +65,11 @@ def test_a_stem_whose_foot_is_hidden_is_sure_only_once_it_has_stayed_behind(base
 )
 def test_what_is_a_tree_all_the_same(stem):
     assert confidences(stem)[0] > SURE
+
+
+def test_a_slender_upright_stem_is_like_a_post_only_among_walls_and_outside_a_stand():
+    places = [followed(company=company, x=x) for x, company in enumerate((STREET, STAND, FENCED_STAND, LANDING))]
+    assert like_posts(joined([*places, followed(company=STREET, lean=0.3, x=9)])).tolist() == [True] + [False] * 4
 
 
 def test_coarse_ranges_need_more_returns_to_show_a_stem():

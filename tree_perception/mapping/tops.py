@@ -29,6 +29,7 @@ _MOST_BLOCKED, _MOST_SHADED = 0.5, 0.3  # of the rays towards a layer, and towar
 _LEAST_SLENDERNESS = 30  # height over DBH. A stem that seems to end lower without being blunt goes on unseen
 _LEAST_RAYS = 25  # through each of those layers, so that a leading shoot would hardly have been missed
 _MOST_BRANCHING, _LEAST_BLUNT = 0.25, 0.35  # of a pole: layers with returns off its axis, and its girth at the top
+_CROWN_FROM, _CROWN_LAYERS = 5, 3  # the layer above walls; and how many a crown fills, which a sign or a lamp does not
 
 # For each layer: returns on the stem, elsewhere in the column, and in the ring around that; the highest in the column;
 # and from the looks with a free view, the rays sent at the column and the returns on the stem.
@@ -64,6 +65,8 @@ class Tops:
         tops = _tops(columns, marks.radii_m).tolist()
         for k, ((tree, seen), column, (height_m, pole)) in enumerate(zip(near, columns, tops, strict=True)):
             self._columns[tree.id], known_m = column, tree.fate.height_m
+            if seen.like_post and np.count_nonzero(column[_CROWN_FROM:, RING] > 1) >= _CROWN_LAYERS:
+                trees.set_fate(tree, crowned=True)
             if height_m > max(seen.seen_to_m - _LAYER_M, 0) and (pole or _is_own_top(k, height_m, marks)):
                 trees.set_fate(tree, height_m=height_m, pole=bool(pole))
             elif known_m and (height_m or _goes_on(column, known_m) or seen.seen_to_m > known_m + _LAYER_M):

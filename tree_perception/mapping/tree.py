@@ -38,6 +38,7 @@ class Fate:
     height_m: float | None = None
     vanished: bool = False  # it went without having been sure, so it was no tree
     pole: bool = False  # bare up to its end: a landmark and an obstacle, but in no tree list
+    crowned: bool = False  # branches were seen around its upper part
     former_ids: tuple[int, ...] = ()  # under which it was listed before it proved to be this tree
     decision: str = ""  # the operator's: one of `DECISIONS`
 
@@ -81,9 +82,14 @@ class MappedTree:
         return self.stem.confidence >= LISTED and not self.fate.vanished
 
     @property
+    def pole(self) -> bool:
+        """Whether it was seen to end as a pole does, or has shown no crown where posts are to be expected."""
+        return self.fate.pole or (self.stem.like_post and not self.fate.crowned)
+
+    @property
     def listed(self) -> bool:
         """Whether it belongs in a tree list."""
-        return self.likely and not self.fate.pole
+        return self.likely and not self.pole
 
     @property
     def sure(self) -> bool:
@@ -186,6 +192,7 @@ def combined_fate(older: Fate, younger: Fate, younger_id: int) -> Fate:
         height_m=younger.height_m or older.height_m,
         vanished=older.vanished and younger.vanished,
         pole=older.pole or younger.pole,
+        crowned=older.crowned or younger.crowned,
         former_ids=tuple(sorted({*older.former_ids, *younger.former_ids, younger_id})),
         decision=max(older.decision, younger.decision, key=DECISIONS.index),
     )

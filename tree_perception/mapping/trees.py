@@ -101,7 +101,7 @@ class TreeMap:
         """The likely stems. One that has not changed since the last call is the same object again."""
         for tree_id in self.changed:
             if (tree := self.by_id.get(tree_id)) and tree.likely:
-                self._saved[tree_id] = SavedTree(tree.stem, replace(tree.fate))
+                self._saved[tree_id] = SavedTree(tree.stem, replace(tree.fate, pole=tree.pole))
             else:
                 self._saved.pop(tree_id, None)
         self.changed.clear()

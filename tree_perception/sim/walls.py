@@ -1,4 +1,4 @@
-"""Walls and fences, whose pillars, posts and corners have the shape of a stem."""
+"""Walls, fences, lamps and signs, whose pillars, posts and corners have the shape of a stem."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,14 @@ def fence(world: World, start: ArrayLike, end: ArrayLike, height_m: float, post_
     """The `primitives` of a picket fence, through which rays pass. Its posts are half a metre higher."""
     pickets = _uprights(world, start, end, _PICKET_M, height_m, 0.025)
     return np.vstack([pickets, _uprights(world, start, end, post_every_m, height_m + 0.5, 0.07)])
+
+
+def post(world: World, place: ArrayLike, height_m: float, radius_m: float = 0.06, sign_m: float = 0.0) -> Floats:
+    """The `primitives` of a post. At its top it carries a square sign of this width, which faces along x."""
+    foot, half = world.foot(place), np.array([0.0, sign_m / 2, 0.0])
+    rows = foot + (height_m - np.arange(0, sign_m, _COURSE_M))[:, None] * UP
+    sign = primitives(ROD, rows - half, rows + half, _COURSE_M / 2)
+    return np.vstack([primitives(ROD, foot, foot + height_m * UP, radius_m), sign])
 
 
 def _uprights(

@@ -26,6 +26,7 @@ class Sighting:
     confidence: float = 1.0  # the probability that it is a tree
     dbh_extrapolated: bool = False  # the diameter rests on sections at other heights alone
     seen_to_m: float = 0.0  # the height up to which returns lay on it
+    like_post: bool = False  # it is slender and upright, and stands in a street or a yard
 
 
 def moved(sighting: Sighting, change: Floats) -> Sighting:

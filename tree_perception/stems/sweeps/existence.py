@@ -13,7 +13,7 @@ from tree_perception.core.records import BREAST_HEIGHT_M
 from tree_perception.stems import shape
 from tree_perception.stems.sweeps.followed import FollowedStems
 from tree_perception.stems.sweeps.rays import BUTT, BUTT_THROUGH, FLANK, FOOT, LEFT, ON, OVER, RIGHT, THROUGH, UNDER
-from tree_perception.stems.sweeps.walls import WALL_SHARE, ridge_shares
+from tree_perception.stems.sweeps.walls import WALL_SHARE, built_up, clutter, ridge_shares
 
 LISTED = 0.5  # from this confidence on, a stem is in the tree list
 SURE = 0.9  # and from this on it may be advised for cutting, or called felled
@@ -41,6 +41,9 @@ _OPEN_ODDS, _FENCE_M = (
     4.0,
     3.5,
 )  # rays pass through a fence too; as much again for each metre that a stem rises above one
+_MOST_CLUTTER, _CLUTTER_DOUBT = 0.6, 0.05  # around a tree in a street
+_BUILT_LEAN = 0.2  # beyond which nothing that was built leans, even on a map that is not level
+_POST_RADIUS_M = 0.125  # of the thickest lamp posts
 _LEAST_TOP_M, _LEAST_LENGTH_M, _HEIGHT_DOUBT_M = 2.3, 1.3, 0.1  # the first is more than a person
 _CLEAN_SHARE, _SHARE_DOUBT = 0.8, 0.03  # of its returns that lie on a stem which nothing else would fit so well
 _MOST_OVER = 0.02  # of the rays on a stem, that pass above one which goes on out of view
@@ -64,6 +67,14 @@ def stem_like(stems: FollowedStems) -> Mask:
     return stands & (_props(stems, np.ones(len(stems))) == 0)
 
 
+def like_posts(stems: FollowedStems) -> Mask:
+    """Which are posts unless they prove to have a crown.
+
+    The lowest metres of a lamp post and of a bare young pine are alike, so only the place tells which to expect.
+    """
+    return _maybe_built(stems) & (stems.shapes[:, shape.RADIUS] < _POST_RADIUS_M)
+
+
 def properties(stems: FollowedStems) -> dict[str, Floats]:
     """The log odds that each stem has each property of a tree."""
     rays, (low_m, high_m), viewpoints = stems.rays.T, stems.spans_m.T, stems.viewpoints
@@ -84,13 +95,26 @@ def properties(stems: FollowedStems) -> dict[str, Floats]:
     }
 
 
+def _maybe_built(stems: FollowedStems) -> Mask:
+    built = built_up(stems.ridges)
+    if built.any():
+        built &= np.hypot(*stems.at_breast().leans.T) < _BUILT_LEAN
+    return built
+
+
 def _free(stems: FollowedStems) -> Floats:
-    """A wall shows as a ridge of returns that runs on from the stem, and as a side on which no rays pass."""
+    """A wall shows as a ridge of returns that runs on from the stem, and as a side on which no rays pass.
+
+    In a street each sign of a wall is enough alone, and what lies close around a stem is one more: it is no undergrowth
+    there, but the rest of a gate, a porch or a house front.
+    """
     rays, ridge = stems.rays.T, ridge_shares(stems.ridges)
     side = _log_odds(_FREE, np.minimum(rays[LEFT], rays[RIGHT]), rays[FLANK] / 2, stems.viewpoints)
     above_fences_m = np.maximum(stems.spans_m[:, 1] - _FENCE_M, 0)
     side = np.clip(side, _CLOSED_ODDS, _OPEN_ODDS * (1 + above_fences_m))
-    return (WALL_SHARE - ridge) / _WALL_DOUBT + side
+    free = (WALL_SHARE - ridge) / _WALL_DOUBT + side
+    clear = (_MOST_CLUTTER - clutter(stems.ridges)) / _CLUTTER_DOUBT + _OPEN_ODDS * above_fences_m
+    return np.where(_maybe_built(stems), np.min([free, side, clear], axis=0), free)
 
 
 def _rooted(stems: FollowedStems) -> Floats:

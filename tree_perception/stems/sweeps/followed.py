@@ -26,7 +26,7 @@ class FollowedStems:
     sigmas_m: Floats  # of the axis' place
     spans_m: Floats  # (n, 2) heights between which it was seen
     rays: Floats  # (n, rays.COUNTS) what the rays did there, weighed by viewpoint
-    ridges: Floats  # (n, 2) the sums of its `walls.ridges`
+    ridges: Floats  # (n, walls.COLUMNS) what was seen of walls at it and around it
     viewpoints: Floats  # how many it was seen from
     baselines_m: Floats  # how far from the first of them the others lie
     shares: Floats  # of the returns near it, those that lie on it

@@ -7,7 +7,7 @@ from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.stems import shape
 from tree_perception.stems.records import Sighting
 from tree_perception.stems.sweeps import likelihood
-from tree_perception.stems.sweeps.existence import LISTED, confidences
+from tree_perception.stems.sweeps.existence import LISTED, confidences, like_posts
 from tree_perception.stems.sweeps.followed import FollowedStems
 from tree_perception.stems.sweeps.overlaps import overlapping
 from tree_perception.stems.sweeps.rays import LEFT, RIGHT
@@ -28,8 +28,8 @@ _IDLE_ROUNDS = 3
 _RESIZED, _GROUND_MOVED_M = 0.15, 0.16  # of the tracked radius, and of the ground: then they are fitted too
 
 # A stem is reported again when one of its figures has changed by as much as this.
-_RETURNS, _CONFIDENCE, _X, _Y, _Z, _DBH, _LOG_SIGMA = range(7)
-_NOTICEABLE = np.array([0.5, 0.02, 0.005, 0.005, 0.04, 0.001, 0.1])
+_RETURNS, _CONFIDENCE, _X, _Y, _Z, _DBH, _LOG_SIGMA, _POST = range(8)
+_NOTICEABLE = np.array([0.5, 0.02, 0.005, 0.005, 0.04, 0.001, 0.1, 0.5])
 _UNREPORTED = np.full(len(_NOTICEABLE), -np.inf)
 
 
@@ -61,7 +61,7 @@ class Measures:
         sections.fit(np.flatnonzero(due), stems[due])
         dbh_m, sigmas_m = sections.diameters(np.arange(len(stems)), 1)
         figures = np.column_stack(
-            [stems.sampled, confidence, stems.at_breast().centres, dbh_m, np.log(sigmas_m + 1e-4)]
+            [stems.sampled, confidence, stems.at_breast().centres, dbh_m, np.log(sigmas_m + 1e-4), like_posts(stems)]
         )
         changed = np.flatnonzero(due | (np.abs(figures - before) > _NOTICEABLE).any(axis=1))
 
@@ -106,6 +106,7 @@ class Measures:
         marks.radii_m[has_dbh] = diameters[has_dbh, 0] / 2
         curves = np.stack(np.broadcast_arrays(likelihood.HEIGHTS_M, diameters[:, 1:], sigmas[:, 1:]), axis=2)
         measured &= has_dbh[:, None]
+        posts = like_posts(stems)
         return [
             Sighting(
                 int(stems.keys[k]),
@@ -118,6 +119,7 @@ class Measures:
                 confidence=float(confidence[rows[k]]),
                 dbh_extrapolated=bool(has_dbh[k] and extrapolated[k]),
                 seen_to_m=float(stems.spans_m[k, 1] - stems.grounds_m[k]),
+                like_post=bool(posts[k]),
             )
             for k in range(len(rows))
         ]

@@ -101,7 +101,7 @@ class StemTracks:
         self._rays = np.zeros((CAPACITY, COUNTS))  # of all sweeps, by viewpoint
         self._layers = np.zeros((CAPACITY, LAYER_COLUMNS))  # of the latest sweeps that it was learnt from
         self.boles_m = np.full(CAPACITY, shape.HIGHEST_M)  # up to where its shape holds
-        self._ridges = np.zeros((CAPACITY, 2))
+        self._ridges = np.zeros((CAPACITY, walls.COLUMNS))
         self._copies = np.empty(CAPACITY, object)  # of the returns, which the map may keep
         self.returns = room_for_returns() if room is None else room
         self.counts = np.zeros(CAPACITY, np.int64)
@@ -224,7 +224,8 @@ class StemTracks:
     def look_for_walls(self, sweeps: Sequence[tuple[Sweep, Floats]]) -> None:
         """Add what some sweeps, each with the heights of its returns, show of walls that run on from the stems."""
         stems = self.alive()
-        self._ridges[stems] += walls.ridges(sweeps, self.centres(stems), self.shapes[stems, shape.RADIUS])
+        centres, radii = self.centres(stems), self.shapes[stems, shape.RADIUS]
+        self._ridges[stems] = walls.looked_at(self._ridges[stems], sweeps, centres, radii)
         self._usable = None
 
     def reshape(self, stem: int, whole: Floats) -> None:
