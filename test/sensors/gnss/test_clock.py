@@ -1,5 +1,7 @@
 """Fixes whose clock is not the lidar's, and fixes that do not fit the path."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -53,6 +55,26 @@ def test_a_machine_that_sways_at_one_speed_feigns_no_offset(error_m):
         errors = lfilter([0.44], [1, -0.9], rng.normal(0, error_m, driven.shape), axis=0)
         found = fit_anchor(times_s, TRUE.to_degrees(driven + errors), np.full(80, error_m), driven)
         assert found.clock.ahead_s == 0
+
+
+@pytest.mark.parametrize("sway_m", [0, 0.05, 0.15])
+def test_an_offset_that_a_short_path_leaves_open_is_within_the_sigma(sway_m):
+    rng, times_s, middle, ratios = np.random.default_rng(0), TIMES_S[:20], np.array([12.0, 0, 0]), []
+    for ahead_s in np.linspace(-0.6, 0.6, 25):
+        rates = rng.uniform(0.5, 4, 3)
+        seen, driven = (
+            straight(at_s) + sway_m * np.sin(np.outer(at_s, rates)) for at_s in (times_s - ahead_s, times_s)
+        )
+        found = fit_anchor(times_s, TRUE.to_degrees(seen + rng.normal(0, 0.02, seen.shape)), np.full(20, 0.03), driven)
+        if found != OTHER_CLOCK:
+            ratios.append(
+                math.dist(TRUE.to_map(found.anchor.to_degrees(middle))[0], middle) / found.anchor.sigma_m(middle)
+            )
+    assert len(ratios) >= 20 and np.mean(np.less(ratios, 2)) >= 0.9
+
+
+def test_a_path_with_stops_leaves_no_offset_open():
+    assert fitted(stop_and_go(TIMES_S), stop_and_go(TIMES_S)).anchor.sigma_m(np.array([40.0, 0, 0])) < 0.06
 
 
 def kinked(points, at=75):

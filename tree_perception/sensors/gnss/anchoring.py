@@ -64,7 +64,7 @@ def fit_anchor(
     if (kept := near & steady).sum() < LEAST_FIXES:
         return TOO_FEW
     clock = find_offset(times_s[steady], seen[steady], claimed_m[steady], path, lead_s)
-    if clock.sigma_s > MOST_SIGMA_S:
+    if clock.sigma_s > MOST_SIGMA_S and (clock.ahead_s or lead_s is not None):
         return OTHER_CLOCK
     if clock.ahead_s:
         points, known = path.at(times_s - clock.ahead_s)

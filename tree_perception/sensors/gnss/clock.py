@@ -1,6 +1,7 @@
 """How far the fixes' clock is ahead of the lidar's, from when each of them saw the machine start, stop and turn.
 
-On a straight road at one speed an offset only moves the map along it, and cannot be found.
+On a straight road at one speed an offset only moves the map along it, and cannot be found. What the path leaves open
+is the offset's sigma, also where the clocks are taken to agree.
 """
 
 import math
@@ -17,10 +18,10 @@ _STEP_FIXES = 3  # over which the two paths' steps are compared, so that an erro
 _GAP_S, _GAP_M = 3.0, 1.0  # the path is not known between two fixes that are so far apart
 _BETTER = 0.95  # an offset that leaves more than this share of the miss is not worth a closer look
 _LATENCY_S = 1.0  # by which the offset may differ from what the messages' arrival suggests
-_EVIDENCE, _SLIGHT_S = (
-    7.0,
-    0.02,
-)  # the log likelihood and the seconds that an offset needs if nothing else speaks for it
+_EVIDENCE, _SLIGHT_S = 7.0, 0.02  # the log likelihood and the seconds that an offset needs if nothing speaks for it
+_USUAL_S = 0.3  # of an offset that the messages' arrival does not give away. Half of all rigs are taken to have none
+_STEP_WORTH = 1 / 3  # of a step against an independent one, since steps overlap
+_PEAK_S = 0.25  # within which two offsets are the same fit
 MOST_SIGMA_S = 0.5  # beyond this the machine's swaying, which repeats itself, fits at several offsets
 
 
@@ -64,12 +65,15 @@ def find_offset(times_s: Floats, seen: Complexes, claimed_m: Floats, path: Anten
     `lead_s` is the one that the fixes' arrival suggests. Without it, the clocks are taken to agree until the fixes
     clearly show otherwise.
     """
-    misses = _step_misses(times_s, seen, claimed_m, path)
-    if lead_s is not None:
-        misses[(abs(_OFFSETS_S - lead_s) > _LATENCY_S) & (_OFFSETS_S != 0)] = np.inf
-    elif not misses.min() < _BETTER * misses[len(misses) // 2]:
-        return Offset()
-    ahead_s, sigma_s = float(_OFFSETS_S[misses.argmin()]), math.inf
+    misses, steps = _step_misses(times_s, seen, claimed_m, path)
+    chances = _chances(misses, steps, lead_s)
+    ahead_s, sigma_s = float(_OFFSETS_S[chances.argmax()]), math.inf
+    agreeing = Offset(0.0, math.hypot(math.sqrt(chances @ _OFFSETS_S**2), _SLIGHT_S))
+    if lead_s is None:
+        shown = np.where(_OFFSETS_S == 0, 0.0, chances).argmax()
+        if not misses[shown] < _BETTER * misses[len(misses) // 2]:
+            return agreeing
+        ahead_s = float(_OFFSETS_S[shown])
     for _ in range(2):
         points, known = path.at(times_s - ahead_s)
         if known.sum() < _LEAST_FIXES:
@@ -80,14 +84,26 @@ def find_offset(times_s: Floats, seen: Complexes, claimed_m: Floats, path: Anten
         turn = fit.values[1] / (abs(fit.values[1]) + 1e-9)
         ahead_s -= float(np.clip((fit.values[2] / turn).real, -1, 1))
         sigma_s = math.sqrt(fit.covariance[2, 2].real / 2)
+    apart_s = _OFFSETS_S - ahead_s
+    found = Offset(ahead_s, math.hypot(sigma_s, math.sqrt(chances @ np.where(abs(apart_s) > _PEAK_S, apart_s**2, 0))))
     if lead_s is not None:
-        return Offset(ahead_s, sigma_s)
+        return found
     is_shown = sigma_s < MOST_SIGMA_S and abs(ahead_s) > _SLIGHT_S
-    return (
-        Offset(ahead_s, sigma_s)
-        if is_shown and _gain(times_s, seen, claimed_m, path, ahead_s) > _EVIDENCE
-        else Offset()
-    )
+    return found if is_shown and _gain(times_s, seen, claimed_m, path, ahead_s) > _EVIDENCE else agreeing
+
+
+def _chances(misses: Floats, steps: int, lead_s: float | None) -> Floats:
+    """The probability of each offset, from its mean miss over so many steps. Swaying can make several likely."""
+    if lead_s is None:
+        prior = (1 + (_OFFSETS_S / _USUAL_S) ** 2 / 4) ** -2.5  # Student's t, so that a large one can be shown too
+        prior[_OFFSETS_S == 0] += prior.sum()
+    else:
+        prior = 1.0 * ((abs(_OFFSETS_S - lead_s) <= _LATENCY_S) | (_OFFSETS_S == 0))
+    misses = np.where(prior > 0, misses, np.inf) + 1e-9
+    if not np.isfinite(misses.min()):
+        return prior / prior.sum()
+    chances = prior * (misses.min() / misses) ** (2 * _STEP_WORTH * steps)
+    return chances / chances.sum()
 
 
 def _gain(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath, ahead_s: float) -> float:
@@ -102,8 +118,8 @@ def _gain(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath
     return evidence[0] - evidence[1]
 
 
-def _step_misses(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath) -> Floats:
-    """For each offset, the mean miss between the steps of the fixes and those of the path, once that is turned."""
+def _step_misses(times_s: Floats, seen: Complexes, claimed_m: Floats, path: AntennaPath) -> tuple[Floats, int]:
+    """For each offset, the mean miss between the steps of the fixes and those of the turned path; and how many."""
     starts = np.arange(0, len(seen) - _STEP_FIXES, len(seen) // _MOST_FIXES + 1)
     ends = np.array([starts, starts + _STEP_FIXES])
     points, known = path.at(times_s[ends] - _OFFSETS_S[:, None, None])
@@ -112,4 +128,4 @@ def _step_misses(times_s: Floats, seen: Complexes, claimed_m: Floats, path: Ante
     weights = used / np.hypot(*claimed_m[ends])
     turns = (weights**2 * steps * driven.conj()).sum(axis=1, keepdims=True)
     misses = (weights * abs(steps - turns / (abs(turns) + 1e-12) * driven)).sum(axis=1) / (used.sum(axis=1) + 1e-9)
-    return np.where(2 * used.sum(axis=1) > len(starts), misses, np.inf)
+    return np.where(2 * used.sum(axis=1) > len(starts), misses, np.inf), len(starts)
