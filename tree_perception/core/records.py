@@ -14,7 +14,6 @@ from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.sample_plots import SamplePlot, StandRow
 
 BREAST_HEIGHT_M = 1.3
-GAP_S = 0.75  # between two scans or poses, from which a drive has a gap, unless its scans are that rare
 NOISE_CLASSES = (7, 18)  # ASPRS: low and high noise
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 MAY_STAND, TOP_HIDDEN = "may still stand", "lacks only its stem"  # doubts about a removed tree

@@ -4,6 +4,12 @@ import math
 
 _SET_BACK_S = 1.0  # a stamp that is less far back is another lidar's
 _STEP_S = 0.1  # that is taken to have passed when the clock was set
+_GAP_S, _GAP_PERIODS = 0.75, 3
+
+
+def longest_step_s(period_s: float) -> float:
+    """A longer time between two scans or poses is a gap in a drive whose scans come every `period_s`."""
+    return max(_GAP_S, _GAP_PERIODS * period_s)
 
 
 class Timeline:

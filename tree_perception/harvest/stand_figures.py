@@ -67,16 +67,30 @@ def likely_sections_m2(trees: Sequence[Tree]) -> Floats:
     return np.where(np.isnan(sections_m2), _mean_of_most(sections_m2), sections_m2)
 
 
+class Odometer:
+    """The length of a path that is given position by position."""
+
+    def __init__(self) -> None:
+        self.length_m = self._counted_m = 0.0
+        self._counted_to: list[float] = []
+
+    def move_to(self, position: list[float]) -> None:
+        """Take the next position."""
+        self._counted_to = self._counted_to or position
+        step_m = math.dist(self._counted_to, position)
+        self.length_m = self._counted_m + step_m
+        if step_m >= SHORTEST_STEP_M:
+            self._counted_m, self._counted_to = self.length_m, position
+
+
 def path_length_m(result: Result) -> float | None:
     """How far the sensor went."""
     if result.trajectory is None or not len(result.trajectory):
         return None
-    positions = np.asarray(result.trajectory)[:, 1:4].tolist()
-    length_m, last = 0.0, positions[0]
-    for position in positions:
-        if (step_m := math.dist(last, position)) >= SHORTEST_STEP_M:
-            length_m, last = length_m + step_m, position
-    return length_m + math.dist(last, positions[-1])
+    odometer = Odometer()
+    for position in np.asarray(result.trajectory)[:, 1:4].tolist():
+        odometer.move_to(position)
+    return odometer.length_m
 
 
 def headline(result: Result) -> str:

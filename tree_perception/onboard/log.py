@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tree_perception.core.readings import SensorStatus
-from tree_perception.core.records import GAP_S, Health
-from tree_perception.harvest.stand_figures import SHORTEST_STEP_M
+from tree_perception.core.records import Health
+from tree_perception.core.timeline import longest_step_s
+from tree_perception.harvest.stand_figures import Odometer
 from tree_perception.onboard.updates import PoseUpdate
 
 _NAMED_SPELLS = 3
@@ -59,7 +60,7 @@ class DriveLog(StageTimes):
         self._figures, self._states = array("d"), list[str]()
         self._reasons, self._sensor_problems = defaultdict[str, _Spells](_Spells), defaultdict[str, _Spells](_Spells)
         self._gaps, self._gaps_s, self._period_s = _Spells(), 0.0, math.inf
-        self._distance_m, self._position = 0.0, list[float]()
+        self._odometer = Odometer()
         self.keyframes, self.sensors = 0, list[SensorStatus]()
         self.moving_things = self.clock_settings = 0
         self.clouds: dict[int, list[str]] = {}  # by lidar: what its driver had done to them
@@ -68,13 +69,13 @@ class DriveLog(StageTimes):
         """Note the outcome of a scan."""
         sigma_m = math.nan if update.covariance is None else math.sqrt(update.covariance.diagonal()[:3].max())
         if self._states and (step_s := time_s - self._figures[-3]) > 0:
-            if step_s > max(GAP_S, 3 * self._period_s):
+            if step_s > longest_step_s(self._period_s):
                 self._gaps, self._gaps_s = self._with_this_scan(self._gaps), self._gaps_s + step_s
             self._period_s = step_s
         self._figures.extend([time_s, update.stems_in_use, sigma_m])
         self._states.append(update.state)
         if update.odom_from_sensor is not None:
-            self._move_to(update.odom_from_sensor[:3, 3].tolist())
+            self._odometer.move_to(update.odom_from_sensor[:3, 3].tolist())
         if update.reason:
             self._reasons[update.reason] = self._with_this_scan(self._reasons[update.reason])
 
@@ -125,13 +126,8 @@ class DriveLog(StageTimes):
         } | ({"sensors": {status.name: dict(status.figures) for status in self.sensors}} if self.sensors else {})
 
     def _with_this_scan(self, spells: _Spells) -> _Spells:
-        place = f"at {self._figures[-3] - self._figures[0]:.1f} s, {self._distance_m:.0f} m along the path"
+        place = f"at {self._figures[-3] - self._figures[0]:.1f} s, {self._odometer.length_m:.0f} m along the path"
         return spells.with_scan(len(self._states), place)
-
-    def _move_to(self, position: list[float]) -> None:
-        self._position = self._position or position
-        if (step_m := math.dist(self._position, position)) >= SHORTEST_STEP_M:
-            self._distance_m, self._position = self._distance_m + step_m, position
 
 
 def _sentence(text: str) -> str:

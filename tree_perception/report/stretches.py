@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.records import GAP_S, Result
+from tree_perception.core.records import Result
+from tree_perception.core.timeline import longest_step_s
 
 Kind = Literal["path", "degraded", "gap"]
 _KINDS: tuple[Kind, ...] = ("path", "degraded", "gap")
@@ -30,7 +31,7 @@ def stretches(result: Result) -> list[Stretch]:
         scans = np.minimum(np.searchsorted(health.stamps_s, times_s[1:] - 1e-3), len(health.states) - 1)
         kinds[(np.array(health.states) == "degraded")[scans]] = _KINDS.index("degraded")
     steps_s = np.diff(times_s)
-    kinds[steps_s > max(GAP_S, 3 * float(np.median(steps_s)))] = _KINDS.index("gap")
+    kinds[steps_s > longest_step_s(float(np.median(steps_s)))] = _KINDS.index("gap")
     starts = np.flatnonzero(np.diff(kinds, prepend=-1)).tolist()
     ends = [*starts[1:], len(kinds)]
     return [Stretch(_KINDS[kinds[start]], xy[start : end + 1]) for start, end in zip(starts, ends, strict=True)]
