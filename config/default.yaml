@@ -140,8 +140,10 @@
       prior: ''
       # By how much the prior itself may lie off on the Earth. (m, 0 to 100)
       prior_sigma_m: 0.3
-      # Added to the prior's heights, for the growth since the flight. (m, 0 to 20)
-      prior_growth_m: 0.0
+      # In which the prior was flown. 0: as its GPS times or a column `year` say. (0 to 2200)
+      prior_year: 0
+      # Height growth since the flight, until heights that were measured from the ground show it. (m, 0 to 3)
+      prior_growth_m_per_year: 0.25
       # How often that file is brought up to date. (s, 0.1 to 3600)
       save_every_s: 2.0
       # Side of the square around the machine that live grids cover. (m, 40 to 1000)

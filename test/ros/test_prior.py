@@ -1,7 +1,9 @@
 """The node with a prior, and no GNSS."""
 
 import numpy as np
+import pyproj
 import pytest
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from sensor_msgs.msg import PointCloud2
 
 from tree_perception.sim.rig import SITE, on_earth
@@ -31,6 +33,40 @@ def test_a_list_of_tops_places_the_node(ros, drive, sweeps, records, tmp_path):
     unseen = records(node.latest(PointCloud2, "unseen_trees", lambda cloud: cloud.width > 10))
     assert not unseen["id"].any() and np.sum(unseen["height_m"] == 33) == 20 and 33 not in trees["height_m"]
     assert np.isfinite(trees["height_m"]).mean() > 0.4 and node.command.interrupt() == 0
+
+
+@pytest.mark.parametrize("frame", ["prior", "map"])
+def test_an_initial_pose_tells_two_like_places_of_a_prior_apart(ros, drive, sweeps, records, tmp_path, frame):
+    tips = np.array([tree.centre(tree.height_m) for tree in drive.world.trees if tree.dbh_m > 0.18])
+    to_grid, twin = pyproj.Transformer.from_crs(4326, 3067), np.array([500.0, 0, 0])
+    x, y = to_grid.transform(*on_earth(np.vstack([tips, tips + twin]), drive.heading)[:, :2].T)
+    rows = np.c_[x, y, np.tile(tips[:, 2], 2)]
+    np.savetxt(tmp_path / "tops.csv", rows, delimiter=",", header="x,y,height_m", comments="")
+    node = ros.start(
+        "node", f"/twin_{frame}/tree_perception", "--prior", tmp_path / "tops.csv", "--set", "input.crs=EPSG:3067"
+    )
+    operator = ros.node.create_publisher(PoseWithCovarianceStamped, f"/twin_{frame}/initialpose", 1)
+    node.connect_lidar(f"/twin_{frame}/velodyne_points")
+    shown = node.latest(PointCloud2, "prior_trees", lambda cloud: cloud.width == len(rows))
+    node.wait(operator.get_subscription_count, "a subscriber")
+
+    def point_at(x, y):
+        message = PoseWithCovarianceStamped()
+        message.header.frame_id, message.pose.pose.position.x, message.pose.pose.position.y = frame, x, y
+        operator.publish(message)
+
+    point_at(9000.0, 0.0)
+    node.feed(sweeps[: len(sweeps) // 2])
+    assert node.status(lambda status: "outside the prior" in status["message"] and "one place" in status["prior"])
+    nearest = len(tips) + np.linalg.norm(tips[:, :2], axis=1).argmin()
+    in_prior = np.sort(records(shown)[records(shown)["z"] == np.float32(rows[nearest, 2])], order="x")
+    in_prior = in_prior[int(x[nearest] > x[nearest - len(tips)])]
+    point_at(*map(float, (in_prior["x"], in_prior["y"]) if frame == shown.header.frame_id else rows[nearest, :2]))
+    node.feed(sweeps[len(sweeps) // 2 :])
+    trees = records(node.latest(PointCloud2, "trees", lambda cloud: np.isfinite(records(cloud)["latitude"]).any()))
+    found = np.transpose(to_grid.transform(trees["latitude"], trees["longitude"]))
+    assert np.median(np.linalg.norm(found - rows[nearest, :2], axis=1)) < 40 and node.command.interrupt() == 0
+    ros.node.destroy_publisher(operator)
 
 
 def test_it_tracks_although_its_prior_cannot_be_read(ros, sweeps, tmp_path):

@@ -157,4 +157,6 @@ class Result:
     site_lines: dict[str, list[Floats]] = field(default_factory=dict)  # its roads and outlines (n, 2), by kind
     plots: tuple[SamplePlot, ...] = ()  # the user's
     stand_table: tuple[StandRow, ...] = ()
+    unseen_trees: Sequence[Tree] = ()  # of a drive: a prior's, on ground that the lidar has not seen
+    unseen_terrain: Grids | None = None  # likewise
     missed_share: float = 0.0  # of a drive: stem-like structures that gave no tree, for each that gave one

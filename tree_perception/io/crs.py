@@ -12,6 +12,7 @@ from tree_perception.core.extras import require
 
 METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "us-ft": 1200 / 3937}
 UNIT_NAMES = {"m": "metre", "cm": "centimetre", "mm": "millimetre", "ft": "foot", "us-ft": "US survey foot"}
+WGS_84 = 4326  # its EPSG code
 PROBE_M, SAME_PLACE_M = 100_000.0, 0.01
 REPROJECT = "reproject it to a system in metres or feet, such as its UTM zone"
 
@@ -66,6 +67,18 @@ def parse_crs(text: str) -> Any:
         return pyproj.CRS.from_user_input(text)
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"{text[:60]!r} is not a known coordinate system: give one such as EPSG:3067") from error
+
+
+def to_degrees(xy: Floats, system: str) -> Floats:
+    """Rows of latitude and longitude (WGS 84) for places (n, 2) in a system's own units, with x east."""
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        transformer = Transformer.from_crs((crs := parse_crs(system)).to_2d(), WGS_84, always_xy=True)
+    except ProjError as error:
+        raise InputError(f"its coordinate system ({crs.name}) has no place on the Earth: set input.crs") from error
+    return np.array(transformer.transform(*xy.T.tolist()))[::-1].T
 
 
 def units_of(crs: Any) -> tuple[float | None, float | None]:

@@ -8,7 +8,8 @@ import yaml
 from PIL import Image, TiffImagePlugin, TiffTags
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.records import FREE, OCCUPIED, Grids
+from tree_perception.core.errors import InputError
+from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN, Grids
 from tree_perception.io.crs import parse_crs
 from tree_perception.io.projection import Projection
 
@@ -50,6 +51,20 @@ def write_geotiff(
     tags[PIXEL_SCALE_TAG] = (cell, cell, 0.0)
     tags[TIE_POINT_TAG] = (0.0, 0.0, 0.0, left, bottom + cell * len(values), 0.0)
     _save_geotiff(path, values, tags, parse_crs(crs_wkt) if crs_wkt else None)
+
+
+def read_geotiff(path: Path, metres_per_unit: tuple[float, float]) -> Grids:
+    """Elevations that `write_geotiff` has written, in metres. They have no slope. Raises InputError."""
+    level, vertical = metres_per_unit
+    try:
+        with TiffImagePlugin.TiffImageFile(path) as image:
+            values = np.array(image, np.float32)[::-1] * np.float32(vertical)
+            cell, (left, top) = image.tag_v2[PIXEL_SCALE_TAG][0], image.tag_v2[TIE_POINT_TAG][3:5]
+    except (OSError, SyntaxError, KeyError, ValueError, TypeError) as error:
+        raise InputError("it is not the raster that `detect` wrote: run that again, or remove the file") from error
+    occupancy = np.broadcast_to(np.int8(UNKNOWN), values.shape)
+    slope_deg = np.broadcast_to(np.float32("nan"), values.shape)
+    return Grids((left * level, (top - cell * len(values)) * level), cell * level, occupancy, values, slope_deg)
 
 
 def write_projected_geotiff(path: Path, values: Floats, grids: Grids, projection: Projection) -> None:

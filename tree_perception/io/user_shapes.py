@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,8 +13,9 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
-from tree_perception.io.crs import Frame, parse_crs, same_place_system, units_of
+from tree_perception.io.crs import Frame, parse_crs, require_level_lengths, same_place_system, to_degrees, units_of
 from tree_perception.io.paths import existing, named
+from tree_perception.io.projection import utm_zone
 
 GEOJSON = (".geojson", ".json")
 SUFFIXES = (".gpkg", ".shp", ".zip", *GEOJSON)
@@ -43,30 +44,62 @@ def is_gis_file(path: str | Path) -> bool:
     return Path(path).suffix.lower() in SUFFIXES
 
 
-def read_shapes(path: str | Path, frame: Frame) -> Shapes:
+def read_shapes(path: str | Path, frame: Frame, points_only: bool = False) -> Shapes:
     """Read a GeoPackage, a shapefile (zipped or not) or GeoJSON into the coordinates of `frame`.
 
     A layer that names no coordinate system is taken to be in the frame's. Raises InputError, which names the file.
     """
-    import pyogrio
-    from pyogrio.errors import DataLayerError, DataSourceError
-
     path = existing(path)
     features: list[Feature] = []
     notes: list[str] = []
+    with _opened(path) as link:
+        for layer in _layers(link, points_only):
+            features += _read_layer(link, layer, path.stem if layer == link.stem else layer, frame, notes)
+        if points_only:
+            features = [feature for feature in features if feature.shape.geom_type in ("Point", "MultiPoint")]
+        if not features:
+            raise InputError("it has no points" if points_only else "it has no shapes")
+    return Shapes(features, [f"{path.name}: {note}" for note in dict.fromkeys(notes)])
+
+
+def level_system(path: Path) -> str | None:
+    """The coordinate system of a file's points if lengths can be measured in it, and otherwise their UTM zone."""
+    import pyogrio
+
+    with _opened(path) as link:
+        layers = (pyogrio.read_info(link, layer=name, force_total_bounds=True) for name in _layers(link, True))
+        about = next((about for about in layers if about["features"] and about["total_bounds"]), None)
+    if about is None or (crs := _declared(about["crs"], np.array(about["total_bounds"]))) is None:
+        return None
+    if crs.is_geographic and np.ptp(np.reshape(about["total_bounds"], (2, 2)), axis=0).max() > WIDEST_SITE_DEG:
+        return None  # a plot's own metres, in GeoJSON
+    with suppress(InputError):
+        require_level_lengths(crs)
+        return str(crs.to_wkt())
+    middle = np.reshape(about["total_bounds"], (2, 2)).mean(axis=0)
+    latitude, longitude = to_degrees(middle[None], crs.to_wkt())[0].tolist()
+    return utm_zone(latitude, longitude) if math.isfinite(longitude) else None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Path]:
+    """The name to give to pyogrio. What goes wrong with it is raised as an InputError."""
+    from pyogrio.errors import DataLayerError, DataSourceError
+
     with named(path), _plainly_named(path) as link, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # GDAL's remarks on a file that it does read
         try:
-            for layer, geometry_type in pyogrio.list_layers(link):
-                if geometry_type is not None:
-                    name = path.stem if layer == link.stem else str(layer)
-                    features += _read_layer(link, layer, name, frame, notes)
+            yield link
         except (DataSourceError, DataLayerError, UnicodeError) as error:
             cause = str(error).replace(str(link.with_suffix("")), path.stem).split(";")[0]
             raise InputError(f"it cannot be read as a GIS file: {cause}") from error
-        if not features:
-            raise InputError("it has no shapes")
-    return Shapes(features, [f"{path.name}: {note}" for note in dict.fromkeys(notes)])
+
+
+def _layers(file: Path, points_only: bool) -> list[str]:
+    import pyogrio
+
+    kinds = {str(layer): kind for layer, kind in pyogrio.list_layers(file) if kind is not None}
+    return [layer for layer, kind in kinds.items() if not points_only or "Point" in kind or kind == "Unknown"]
 
 
 @contextmanager
@@ -101,13 +134,20 @@ def _read_layer(file: Path, layer: str, name: str, frame: Frame, notes: list[str
     ]
 
 
-def _system(declared: str | None, bounds: Floats, is_geojson: bool, frame: Frame, notes: list[str]) -> Any:
-    """The `pyproj.CRS` to convert from, or None if the numbers are the frame's own."""
-    crs = parse_crs(declared) if declared else None
+def _declared(name: str | None, bounds: Floats) -> Any:
+    """The `pyproj.CRS` of a layer, or None if it has none that fits its numbers."""
+    crs = parse_crs(name) if name else None
     if crs is None or crs.is_engineering or crs.name.startswith("Undefined"):
         return None
     # GeoJSON without a system is WGS 84 by its standard, but programs also write other coordinates into it.
     if crs.is_geographic and (np.abs(bounds) > (360, 90, 360, 90)).any():
+        return None
+    return crs
+
+
+def _system(declared: str | None, bounds: Floats, is_geojson: bool, frame: Frame, notes: list[str]) -> Any:
+    """The `pyproj.CRS` to convert from, or None if the numbers are the frame's own."""
+    if (crs := _declared(declared, bounds)) is None:
         return None
     if frame.crs_wkt:
         same_unit = math.isclose(units_of(crs)[0] or 1, frame.metres_per_unit[0])

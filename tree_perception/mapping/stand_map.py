@@ -1,7 +1,7 @@
 """The piece that is being worked on: its trees, terrain and path, laid out by the pose graph."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -28,6 +28,7 @@ from tree_perception.mapping.pose_graph import (
     PoseGraph,
     each_to_map,
 )
+from tree_perception.mapping.prior.unseen import Overlay
 from tree_perception.mapping.recognition import Match
 from tree_perception.mapping.terrain import Terrain
 from tree_perception.mapping.trees import TreeMap
@@ -60,6 +61,7 @@ class StandMap:
         self.path = SensorPath(self.graph, shift, self._new_part)
         self.properties: dict[str, Any] = {}  # kept in the map's file, as JSON
         self.earth = Earth(self.graph, self.properties)
+        self.flight_overlay: Callable[[], Overlay | None] = lambda: None  # a prior's, around the machine
         self.placement = Placement(self.graph, self.trees, self.earth)
         self.terrain = Terrain(settings.machine.max_step_m)
         self.joins: dict[int, Join] = {}  # by the other piece's number

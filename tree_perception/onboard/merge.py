@@ -22,15 +22,19 @@ from tree_perception.mapping.merging.numbering import MergedPiece, Numbering
 from tree_perception.mapping.merging.part import Coordinates
 from tree_perception.mapping.merging.placing import grouped
 from tree_perception.mapping.merging.reading import Source, read_source
-from tree_perception.mapping.piece import NO_HEIGHTS, Counters, Piece, SavedMap
+from tree_perception.mapping.piece import COORDINATES, NO_HEIGHTS, Counters, Piece, SavedMap
+from tree_perception.mapping.prior.finished import tied
+from tree_perception.mapping.prior.flight import Flight
 from tree_perception.mapping.store import read_map
 from tree_perception.onboard.merged_audit import merged_events, with_advice
+from tree_perception.onboard.prior import with_figures
 from tree_perception.onboard.results import piece_result
 from tree_perception.settings import Settings
 
 SOURCES = "sources.csv"
 _SOURCE_COLUMNS = ("id", "piece", "source", "source_id")
 _READ, _PLACED = 0.3, 0.8  # shares of the work
+_OTHER_SYSTEM_M = 1000.0  # between a list's own place on the Earth and the one that a flight gives it
 _NOTABLE_GROWTH_M, _LEAST_COMPARED = 0.015, 20
 
 
@@ -63,6 +67,7 @@ class _Notes:
 
     coordinates: Coordinates | None
     parts: list[dict[str, Any]]  # how each was placed
+    date_s: float | None  # of the latest of them
     cells: dict[int, dict[str, Any]]  # by a tree's id: those in which its row differs from the map's
 
 
@@ -82,11 +87,14 @@ def merge_maps(
 ) -> Merge:
     """Saved maps, result folders and tree lists as one map, in the first one's frame. None of them is changed."""
     settings, tell = settings or Settings(), progress or (lambda text, share: None)
+    flight = _flight(settings, tell) if settings.map.prior else None
     joined = _join([paths] if isinstance(paths, str | Path) else paths, settings, tell)
-    if settings.map.prior:
-        joined = _with_prior(joined, settings, tell)
+    if flight:
+        joined = _with_prior(joined, flight, settings)
     tell("listing", _PLACED)
     main, *apart = (_result(joined.saved.pieces[k], notes, settings) for k, notes in joined.notes.items())
+    if flight:
+        main = with_figures(main, joined.saved.pieces[next(iter(joined.notes))], flight, settings.map)
     pieces = dict(zip(list(joined.notes)[1:], apart, strict=True))
     summary, warnings = main.summary | {"pieces": list(pieces)}, joined.warnings + main.warnings
     result = replace(main, summary=summary, warnings=warnings, input_files=joined.files, pieces=pieces)
@@ -119,19 +127,35 @@ def _join(paths: Sequence[str | Path], settings: Settings, tell: Callable[[str, 
     )
 
 
-def _with_prior(joined: _Joined, settings: Settings, tell: Callable[[str, float], None]) -> _Joined:
-    """Each piece is looked for in the flight."""
-    from tree_perception.mapping.prior.finished import tied
+def _flight(settings: Settings, tell: Callable[[str, float], None]) -> Flight:
     from tree_perception.onboard.flights import read_flight
 
-    flight = read_flight(settings.map.prior, settings, lambda step, _: tell(step, _PLACED))
-    pieces, warnings = dict(joined.saved.pieces), list(joined.warnings)
+    return read_flight(settings.map.prior, settings, lambda step, _: tell(step, 0.0))
+
+
+def _with_prior(joined: _Joined, flight: Flight, settings: Settings) -> _Joined:
+    """Each piece is looked for in the flight."""
+    pieces, notes, warnings = dict(joined.saved.pieces), dict(joined.notes), list(joined.warnings)
     for number, piece in joined.saved.pieces.items():
-        if isinstance(found := tied(piece, flight, settings), str):
-            warnings.append(f"The prior did not place {joined.notes[number].parts[0]['source']}: {found}.")
-        else:
-            pieces[number] = found
-    return replace(joined, saved=replace(joined.saved, pieces=pieces), warnings=warnings)
+        name, coordinates = notes[number].parts[0]["source"], notes[number].coordinates
+        if isinstance(found := tied(piece, flight, settings, notes[number].date_s), str):
+            warnings.append(f"The prior did not place {name}: {found}.")
+            continue
+        if coordinates and coordinates.crs_wkt and _moved_m(piece, found) > _OTHER_SYSTEM_M:
+            warnings.append(
+                f"{name}: the prior shows that its x and y are a frame of its own, in no coordinate system."
+            )
+            notes[number] = replace(notes[number], coordinates=(own := replace(coordinates, crs_wkt=None)))
+            found = replace(found, properties={**found.properties, COORDINATES: own.as_json()})
+        pieces[number] = found
+    return replace(joined, saved=replace(joined.saved, pieces=pieces), notes=notes, warnings=warnings)
+
+
+def _moved_m(before: Piece, after: Piece) -> float:
+    """How far on the Earth the origin of a piece's frame has been moved."""
+    if not (before.anchor and after.anchor):
+        return 0.0
+    return math.hypot(*after.anchor.map_from(before.anchor)[:2, 3])
 
 
 def require_new_map(path: Path, inputs: Sequence[Path]) -> None:
@@ -148,7 +172,8 @@ def require_new_map(path: Path, inputs: Sequence[Path]) -> None:
 def _notes(merged: MergedPiece) -> _Notes:
     cells = {key: own for key, records in merged.records.items() if (own := _as_measured(records))}
     placements = merged.group.placements
-    return _Notes(placements[0].part.coordinates, [_figures(placed) for placed in placements], cells)
+    date_s = max(filter(None, (placed.part.time_s for placed in placements)), default=None)
+    return _Notes(placements[0].part.coordinates, [_figures(placed) for placed in placements], date_s, cells)
 
 
 def _result(piece: Piece, notes: _Notes, settings: Settings) -> Result:
@@ -187,7 +212,9 @@ def _as_measured(records: list[Record]) -> dict[str, Any]:
         changes = {"lean_deg": None, "lean_azimuth_deg": None}
     if len(rows) == len(records):
         changes |= {name: None for name in ("dbh_sigma_m", "confidence") if not any(getattr(r, name) for r in rows)}
-        changes |= {"dbh_extrapolated": None, "height_source": None}
+        changes["dbh_extrapolated"] = None
+        if any(row.height_m and row.height_source is None for row in rows):
+            changes["height_source"] = None
     for row in rows:
         if row.crown_area_m2:
             changes["crown_area_m2"] = row.crown_area_m2

@@ -29,8 +29,9 @@ from tree_perception.settings import Settings
 
 ALWAYS = ("trees.csv", "stem_curves.csv", "picture.png", "report.html", SUMMARY)
 OF_SURVEYS = ("trees.gpkg", "stand_table.csv", "elevation.tif", "slope.tif")
+ON_THE_EARTH = ("elevation.tif", "slope.tif", "trees.gpkg", "unseen_trees.gpkg", "unseen_elevation.tif")
 FILES_OF_KIND = {
-    "drive": ("trajectory.tum", "events.csv", "map.yaml", "map.pgm", "elevation.tif", "slope.tif", "trees.gpkg"),
+    "drive": ("trajectory.tum", "events.csv", "map.yaml", "map.pgm", *ON_THE_EARTH),
     "survey": (*OF_SURVEYS, "canopy.tif"),
     "change": (*OF_SURVEYS, "changed.laz", "canopy_before.tif", "canopy_after.tif"),
 }
@@ -105,6 +106,10 @@ def _write_files(folder: Path, result: Result, summary: dict[str, Any], settings
     placed = projection(result.anchor, settings.sensors.crs if settings else "") if result.anchor else None
     if result.kind != "drive" or placed:
         write_geopackage(folder / "trees.gpkg", result, placed)
+    if placed and result.unseen_trees:
+        write_geopackage(folder / "unseen_trees.gpkg", Result("drive", list(result.unseen_trees)), placed)
+    if placed and (unseen := result.unseen_terrain):
+        rasters.write_projected_geotiff(folder / "unseen_elevation.tif", unseen.elevation_m, unseen, placed)
     _write_rasters(folder, result, placed)
     draw_picture(result).save(folder / "picture.png", compress_level=3)
     (folder / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")

@@ -13,7 +13,9 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry import poses
 from tree_perception.onboard.back_end import BackEnd
+from tree_perception.onboard.prior import Suggestion
 from tree_perception.onboard.updates import PoseUpdate
+from tree_perception.ros.prior_job import PRIOR_FRAME
 from tree_perception.topics.frames import PosePublisher
 from tree_perception.topics.health import WARN
 from tree_perception.topics.tf_publisher import Fault
@@ -22,9 +24,10 @@ from tree_perception.topics.tf_publisher import Fault
 USUAL_SIGMA_M, USUAL_SIGMA_RAD = 0.5, math.radians(15)
 
 
-class _Suggestion(NamedTuple):
-    """A level pose of the machine in the map frame, and how far off it may be."""
+class _Hint(NamedTuple):
+    """A level pose of the machine in the map frame or the prior's, and how far off it may be."""
 
+    in_prior: bool
     pose: Floats
     sigma_m: float
     sigma_rad: float
@@ -35,7 +38,7 @@ class InitialPose:
 
     def __init__(self, node: Node, map_frame: str, fault: Fault) -> None:
         self._node, self._map_frame, self._fault = node, map_frame, fault
-        self._waiting: deque[_Suggestion] = deque(maxlen=1)
+        self._waiting: deque[_Hint] = deque(maxlen=1)
         self._subscription = node.create_subscription(PoseWithCovarianceStamped, "initialpose", self._receive, 1)
 
     def take(self, update: PoseUpdate, frames: PosePublisher, sensor_frame: str) -> Callable[[BackEnd], None] | None:
@@ -47,10 +50,13 @@ class InitialPose:
         map_from_sensor = hint.pose @ poses.inverse(_level(odom_from_machine)) @ odom_from_sensor
 
         def suggest(back: BackEnd) -> None:
-            if back.suggest_pose(map_from_sensor, hint.sigma_m, hint.sigma_rad):
-                self._node.get_logger().info(f"Looking for its place near {hint.pose[0, 3]:.1f}, {hint.pose[1, 3]:.1f}")
+            try:
+                if hint.in_prior or not back.suggest_pose(map_from_sensor, hint.sigma_m, hint.sigma_rad):
+                    _tell_prior(back, hint, odom_from_machine[:3, 3])
+            except InputError as error:
+                self._fault("initial pose", WARN, f"Ignored an initial pose: {error}")
             else:
-                self._fault("initial pose", WARN, "Ignored an initial pose: the place in the map is known already")
+                self._node.get_logger().info(f"Looking for its place near {hint.pose[0, 3]:.1f}, {hint.pose[1, 3]:.1f}")
 
         return suggest
 
@@ -65,8 +71,15 @@ class InitialPose:
             self._fault("initial pose", WARN, f"Ignored an initial pose: {error}")
 
 
-def _hint(message: PoseWithCovarianceStamped, map_frame: str) -> _Suggestion:
-    if (frame := message.header.frame_id.lstrip("/")) != map_frame:
+def _tell_prior(back: BackEnd, hint: _Hint, place: Floats) -> None:
+    """With no saved map to seek, a pose in the map frame says nothing new. So it is taken in the prior's own system."""
+    if not (back.prior.is_wanted and back.work):
+        raise InputError("there is no prior" if hint.in_prior else "the place in the map is known already")
+    back.prior.suggest(back.work.stand, place, Suggestion(hint.pose[:2, 3], hint.sigma_m, not hint.in_prior))
+
+
+def _hint(message: PoseWithCovarianceStamped, map_frame: str) -> _Hint:
+    if (frame := message.header.frame_id.lstrip("/")) not in (map_frame, PRIOR_FRAME):
         raise InputError(f"it must be in the frame {map_frame!r}, not {frame!r}")
     p, q = message.pose.pose.position, message.pose.pose.orientation
     place, quaternion = np.array([p.x, p.y, p.z]), np.array([q.x, q.y, q.z, q.w])
@@ -75,7 +88,7 @@ def _hint(message: PoseWithCovarianceStamped, map_frame: str) -> _Suggestion:
         raise InputError("its position, orientation or covariance is not valid")
     pose = poses.transform(poses.rotation_from_quaternion(quaternion / math.hypot(*quaternion)), place)
     sigma_m, sigma_rad = math.sqrt(variances[:2].max()), math.sqrt(variances[2])
-    return _Suggestion(_level(pose), sigma_m or USUAL_SIGMA_M, sigma_rad or USUAL_SIGMA_RAD)
+    return _Hint(frame == PRIOR_FRAME, _level(pose), sigma_m or USUAL_SIGMA_M, sigma_rad or USUAL_SIGMA_RAD)
 
 
 def _level(pose: Floats) -> Floats:

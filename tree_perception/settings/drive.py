@@ -122,7 +122,12 @@ class MapSettings(Section):
         "", "", "An airborne cloud, a result folder of `detect` or a tree list, which places the map and gives heights."
     )
     prior_sigma_m: float = setting(0.3, "m", "By how much the prior itself may lie off on the Earth.", 0, 100)
-    prior_growth_m: float = setting(0.0, "m", "Added to the prior's heights, for the growth since the flight.", 0, 20)
+    prior_year: int = setting(
+        0, "", "In which the prior was flown. 0: as its GPS times or a column `year` say.", 0, 2200
+    )
+    prior_growth_m_per_year: float = setting(
+        0.25, "m", "Height growth since the flight, until heights that were measured from the ground show it.", 0, 3
+    )
     save_every_s: float = setting(2.0, "s", "How often that file is brought up to date.", 0.1, 3600)
     window_m: float = setting(160.0, "m", "Side of the square around the machine that live grids cover.", 40, 1000)
     dbh_bias_m: float = setting(0.0, "m", "Taken off every diameter of a drive. `tally` measures it.", -0.1, 0.1)

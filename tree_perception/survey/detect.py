@@ -11,6 +11,7 @@ from tree_perception.core.blocks import gathered, sampled
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.voxels import Voxels
 from tree_perception.core.records import Cloud, Result, Tree, files_of
+from tree_perception.io.flight_dates import flown_at_s
 from tree_perception.settings import Settings
 from tree_perception.stems.clouds.crowns import voxel_m
 from tree_perception.stems.clouds.detection import choose_methods
@@ -135,6 +136,8 @@ def _survey(
         "scan_positions": alignment.summary,
         "detect_s": time.perf_counter() - started_s,
     }
+    if task.profile.kind == "airborne":
+        summary["flown_at_s"] = flown_at_s(files_of(clouds))
     result = replace(result, summary=summary, warnings=warnings, input_files=files_of(clouds))
     survey = Survey(inventory.applied(result, np.atleast_1d(found.plot_areas_m2)), alignment.clouds, labels)
     return survey, _other_up(result, cloud, task)

@@ -69,6 +69,7 @@ class MapTopics:
                 ("path", Path, lambda stamp: messages.path(stamp, back.path()), False),
                 ("strip_road", Path, self._strip_road, False),
                 ("unseen_trees", PointCloud2, self._unseen_trees, False),
+                ("unseen_terrain", PointCloud2, self._unseen_terrain, False),
                 ("saved_trees", PointCloud2, self._saved_trees, False),
                 ("saved_map", OccupancyGrid, self._saved_grid, False),
             )
@@ -127,8 +128,11 @@ class MapTopics:
         return messages.road(stamp, road)
 
     def _unseen_trees(self, stamp: Header) -> PointCloud2:
-        grids = self._grids if self._grids.occupancy.size else None
-        return messages.tree_cloud(stamp, self._back.prior.unseen_trees(self._back.pieces.current, grids))
+        return messages.tree_cloud(stamp, self._back.prior.unseen_trees(self._back.pieces.current, self._grids))
+
+    def _unseen_terrain(self, stamp: Header) -> PointCloud2:
+        unseen = self._back.prior.unseen_terrain(self._back.pieces.current, self._grids)
+        return messages.terrain_cloud(stamp, unseen or NO_GRIDS)
 
     def _saved_trees(self, stamp: Header) -> PointCloud2:
         stamp.frame_id, sought = self._settings.node.map_frame, self._back.sought
@@ -149,7 +153,7 @@ class MapTopics:
 
     def _occupancy(self, stamp: Header) -> OccupancyGrid | None:
         before, self._grids = self._grids, self._back.grids() or NO_GRIDS
-        self._outdate("terrain", "stand", "unseen_trees", "drive_cost")
+        self._outdate("terrain", "stand", "unseen_trees", "unseen_terrain", "drive_cost")
         if self._grids.occupancy.size:
             return messages.occupancy_grid(stamp, self._grids)
         if before.occupancy.size:  # Nav2 and RViz refuse a grid without cells: the old one turns unknown instead

@@ -99,6 +99,13 @@ def test_a_road_is_cleared_ahead_where_there_is_none():
     assert len(road) >= 4 and (road[:, 0] > 8).all() and (np.abs(road[:, 1]) < 2.7 + 0.4 * (road[:, 0] - 10)).all()
 
 
+def test_the_road_swerves_from_a_priors_trees_on_unseen_ground_and_names_none_of_them():
+    stems, planner = stand(per_ha=0), Planner(ThinningSettings(target_per_ha=500), REACH_M)
+    unseen = np.array([[10, 0.5], [12, 1], [13, 0]])
+    planner.plan(stems, PATH[:1], everywhere, course=Course(1 + 0j, unseen=unseen))
+    assert cKDTree(planner.road_ahead).query(unseen)[0].min() > 2 and not planner.reasons
+
+
 def test_when_the_operator_fells_the_other_of_a_pair_the_advised_one_is_spared():
     grid = np.mgrid[-8:9:4, -8:9:4].reshape(2, -1).T.astype(float)
     xy, no = np.vstack([grid, [4.8, 4]]), np.zeros(26, bool)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import pyproj
 import pytest
+import shapely
 
 import tree_perception as tp
 from tree_perception.cli.main import main
@@ -15,9 +17,10 @@ from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.geometry.geodesy import TangentPlane
 from tree_perception.core.geometry.poses import UP, apply, rotation_from_vector, transform
 from tree_perception.core.records import tree_values
-from tree_perception.mapping.earth import ANCHOR
+from tree_perception.mapping.earth import ANCHOR, FLOWN
 from tree_perception.mapping.path import PathPart
 from tree_perception.mapping.piece import Piece, SavedMap, SavedTree
+from tree_perception.mapping.prior.heights import TOPS
 from tree_perception.mapping.store import read_map, write_map
 from tree_perception.mapping.tree import Fate
 from tree_perception.stems.records import Sighting
@@ -211,6 +214,43 @@ def test_what_no_list_measured_stays_empty(tmp_path):
     merge.save_map(tmp_path / "flat")
     on_a_slope = tp.merge_maps([tmp_path / "flat", stand.saved(tmp_path / "map", stand.between(0, 100))])
     assert np.ptp([tree.z - 0.1 * tree.x for tree in on_a_slope.result.trees]) < 0.15
+
+
+def test_the_heights_and_place_that_a_flight_gave_a_later_input_are_kept_also_through_its_result(tmp_path):
+    stand = Stand.natural()
+    west, east = stand.between(0, 60), stand.between(40, 100)
+    heights_m = (10 + 40 * stand.dbh_m).round(2)
+    tops = {str(k + 1): [heights_m[k], 7.0] for k in east[::2].tolist()}
+    anchor = Anchor(TangentPlane(62, 25), np.zeros(3), 0.0, np.diag([0.05, 0.05, 1e-8])).as_json()
+    flown = stand.saved(tmp_path / "flown.sqlite", east, ELSEWHERE, **{ANCHOR: anchor, FLOWN: True, TOPS: tops})
+    rough = Anchor(TangentPlane(62, 25), np.zeros(3), 0.0, np.diag([9, 9, 1e-4])).moved(np.linalg.inv(ELSEWHERE))
+    first = stand.saved(tmp_path / "first.sqlite", west, **{ANCHOR: rough.as_json()})
+    tp.write_result(tp.merge_maps([flown]).result, tmp_path / "result")
+    for second in (tmp_path / "result", flown):
+        merge = tp.merge_maps([first, second])
+        found_m = tree_values(merge.result.trees, "height_m")[:, 0]
+        wanted_m = np.where(np.isin(true_rows(merge), east[::2]), heights_m[true_rows(merge)], np.nan)
+        assert found_m == pytest.approx(wanted_m, nan_ok=True)
+        assert all(
+            tree.height_source == "flight" and tree.crown_area_m2 == 7 for tree in merge.result.trees if tree.height_m
+        )
+        assert all(tree.volume_m3 for tree in merge.result.trees)
+    assert max(tree.earth_sigma_m for tree in merge.result.trees) < 0.5
+
+
+@pytest.mark.parametrize(("name", "crs"), [("a.gpkg", 3067), ("a.shp", 3067), ("a.geojson", 4326), ("a.gpkg", 3857)])
+def test_the_points_of_a_gis_file_are_a_tree_list_in_its_own_system(tmp_path, name, crs):
+    stand = Stand.natural()
+    west, east = stand.between(0, 60), stand.between(40, 100)
+    xy = pyproj.Transformer.from_crs(3067, crs, always_xy=True).transform(*(stand.centres[west] + GRID)[:, :2].T)
+    fields = {"id": west + 1, "DBH_cm": 100 * stand.dbh_m[west], "X": 0.0 * west}  # the last is a stale field
+    points, about = shapely.to_wkb(shapely.points(*xy)), {"geometry_type": "Point", "crs": f"EPSG:{crs}"}
+    pyogrio.raw.write(tmp_path / name, points, list(fields.values()), list(fields), **about)
+    merge = tp.merge_maps([tmp_path / name, stand.listed(tmp_path / "b.csv", east, ELSEWHERE)])
+    to_grid = pyproj.Transformer.from_crs(merge.result.crs_wkt, 3067, always_xy=True)
+    found = np.transpose(to_grid.transform(*tree_values(merge.result.trees, "x", "y").T))
+    assert mistakes(merge) == 0 and found == pytest.approx((stand.centres + GRID)[true_rows(merge), :2], abs=0.1)
+    assert tree_values(merge.result.trees, "dbh_m")[:, 0] == pytest.approx(stand.dbh_m[true_rows(merge)])
 
 
 def test_a_map_that_drifted_lists_no_tree_twice(tmp_path):

@@ -1,10 +1,11 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from scipy.interpolate import griddata
 
 from tree_perception.core.geometry.geodesy import TangentPlane
-from tree_perception.mapping.prior.flight import Flight
+from tree_perception.mapping.prior.flight import Flight, Terrain
 from tree_perception.stems.records import Landmarks
 
 
@@ -37,6 +38,12 @@ class Forest:
         scatter = self.rng.normal(0, scatter_m, (len(self.z), 2)) @ [1, 1j]
         tops = self.places + carry * self.leans * self.heights_m + scatter
         return Flight(tops[seen], self.z[seen] - 1.3, self.heights_m[seen], 30 * self.dbh_m[seen], TangentPlane(62, 25))
+
+    def with_terrain(self, flight):
+        """The flight with a raster of 1 m, interpolated between the feet of all trees."""
+        y, x = np.mgrid[-80:81, -80:81]
+        z = griddata(np.c_[self.places.real, self.places.imag], self.z - 1.3, (x, y))
+        return replace(flight, raster=Terrain(z, np.array([[0, 1, 80], [1, 0, 80.0]])))
 
     def seen_from(self, place, turn, radius_m=22):
         """The rows of the trees around a place, and their landmarks in a frame there whose x axis is `turn`."""

@@ -22,6 +22,7 @@ from tree_perception.harvest.thinning.spared import Spared
 from tree_perception.harvest.thinning.targets import Targets
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
+from tree_perception.mapping.prior.unseen import Overlay
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.mapping.tree import MappedTree
 from tree_perception.settings import Settings
@@ -45,6 +46,7 @@ class Adviser:
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
         self._terms = terms_of(settings)
         self._planned: tuple[Stems, Grids] | None = None
+        self._overlay: Overlay | None = None  # of a prior, when the road was laid
         self._is_settled = False  # the trees around have been found
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
         self.guidance = Guidance()
@@ -161,7 +163,8 @@ class Adviser:
         self._waiting = self._spared.waiting
         self._withdraw_cuts()
         half_m = PLOT_REACHES * reach_m
-        if self._waiting or (grids := self._stand.grids(np.array([here - half_m, here + half_m]))) is None:
+        limits = np.array([here - half_m, here + half_m])
+        if self._waiting or (grids := self._stand.grids(limits)) is None:
             self._save(path)
             return
         stems = self._stems(here)
@@ -172,7 +175,9 @@ class Adviser:
         if not (patient and unsettled):
             chosen = np.array([trees.by_id[k].fate.decision == "cut" for k in stems.ids.tolist()], bool) & ~stems.kept
             to_plan = replace(stems, felled=stems.felled | chosen)
-            self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable, self._course())
+            self._overlay = overlay = self._stand.flight_overlay()
+            course = replace(self._course(), unseen=overlay.places(limits, grids) if overlay else None)
+            self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable, course)
             self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
         self._save(path)
 
@@ -216,7 +221,8 @@ class Adviser:
         if self._planned and not self._waiting:
             stems, grids = self._planned
             guidance = self._targets.named_in(guidance, planner.reasons, machine, stamp_s)
-            road = roads.on_ground(planner.road_ahead, grids)
+            flown_m = self._overlay.ground_m(planner.road_ahead) if self._overlay else None
+            road = roads.on_ground(planner.road_ahead, grids, flown_m)
             guidance = replace(guidance, road_ahead=road, warning=self.warning(stems.ids.tolist()))
             if self._is_settled:
                 standing, planned = planner.densities(stems, path, lambda xy: seen_area(grids, xy)[1]) or (None, None)

@@ -142,7 +142,11 @@ class Planner:
             return np.zeros((0, 2))
         costs = np.array([_ROAD_COSTS.get(self.reasons.get(k, Reason.UNSURE), 1.0) for k in stems.ids.tolist()])
         costs = np.where(stems.kept, _ROAD_COSTS[Reason.KEPT], costs) * ~stems.felled
-        return road_ahead(here, course.heading, length_m, stems.xy, self._clearances_m(stems), costs)
+        xy, clearances_m = stems.xy, self._clearances_m(stems)
+        if course.unseen is not None:
+            xy, costs = np.vstack([xy, course.unseen]), np.append(costs, np.ones(len(course.unseen)))
+            clearances_m = np.append(clearances_m, np.full(len(course.unseen), self._settings.road_width_m / 2))
+        return road_ahead(here, course.heading, length_m, xy, clearances_m, costs)
 
     def _plot(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None, course: Course) -> _Plot:
         settings, reach_m, here = self._settings, self._reach_m, path[-1]

@@ -22,6 +22,7 @@ class Course:
 
     heading: complex | None  # of the chassis, as a unit number
     planned: tuple[Floats, ...] = ()  # the site's roads, each (n, 2)
+    unseen: Floats | None = None  # (n, 2) a prior's trees, on ground that the lidar has not seen
 
 
 def in_steps(line: Floats) -> Floats:
@@ -68,15 +69,21 @@ def road_ahead(here: Floats, way: complex, length_m: float, xy: Floats, clearanc
     return here + np.column_stack([best.real, best.imag])
 
 
-def on_ground(road: Floats, grids: Grids) -> Floats | None:
-    """A road (n, 2) with the ground's elevation, carried over where that was not seen. None if none of it was."""
+def on_ground(road: Floats, grids: Grids, flown_m: Floats | None = None) -> Floats | None:
+    """A road (n, 2) with the ground's elevation. None if none of that is known.
+
+    Where it was not seen, it is that of a flight, `flown_m` (n,), or else carried over.
+    """
     columns, rows = np.floor((road - grids.origin) / grids.cell_m).astype(int).T
     height, width = grids.elevation_m.shape
     inside = np.flatnonzero((rows >= 0) & (rows < height) & (columns >= 0) & (columns < width))
-    elevations_m = grids.elevation_m[rows[inside], columns[inside]]
-    if not (known := np.isfinite(elevations_m)).any():
+    elevations_m = np.full(len(road), np.nan)
+    elevations_m[inside] = grids.elevation_m[rows[inside], columns[inside]]
+    if flown_m is not None:
+        elevations_m = np.where(np.isnan(elevations_m), flown_m, elevations_m)
+    if not len(known := np.flatnonzero(np.isfinite(elevations_m))):
         return None
-    return np.column_stack([road, np.interp(np.arange(len(road)), inside[known], elevations_m[known])])
+    return np.column_stack([road, np.interp(np.arange(len(road)), known, elevations_m[known])])
 
 
 def last_road_m(path: Floats, width_m: float, within_m: float) -> float | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.io.columns import Columns
@@ -41,6 +42,16 @@ def read(path: Path) -> PointFile:
         parallel = count > BLOCK_POINTS and _has_small_chunks(path, header)
     reference = declared_reference(header, warnings)
     return PointFile(_blocks(path, count, parallel, warnings), count, reference=reference, warnings=warnings)
+
+
+def first_gps_times(path: Path, count: int) -> Floats:
+    """Of the first points of a file that has been read. Empty unless it declares adjusted standard GPS time."""
+    layers = laspy.DecompressionSelection.XY_RETURNS_CHANNEL | laspy.DecompressionSelection.GPS_TIME
+    with _reading(), laspy.open(path, laz_backend=laspy.LazBackend.Lazrs, decompression_selection=layers) as reader:
+        is_dated = reader.header.global_encoding.gps_time_type == laspy.header.GpsTimeType.STANDARD
+        if not (is_dated and reader.header.point_count and "gps_time" in reader.header.point_format.dimension_names):
+            return np.zeros(0)
+        return np.array(reader.read_points(count)["gps_time"])
 
 
 def _blocks(path: Path, count: int, parallel: bool, warnings: list[str]) -> Iterator[Columns]:

@@ -1,19 +1,14 @@
 """Trees whose diameters a user has measured: a field list, or the result of a drive or a ground survey."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.errors import InputError
 from tree_perception.io import headings
 from tree_perception.io.crs import Frame
 from tree_perception.io.paths import existing
-from tree_perception.io.tables import write_rows
-from tree_perception.io.user_shapes import Feature, is_gis_file, read_shapes
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
 from tree_perception.io.user_tables.trees import ABOUT_A_TREE, HEIGHT_NAMES, diameters_m, heights_m
 
@@ -23,8 +18,9 @@ OTHERS = (
     Column("y", headings.Y_NAMES),
     Column("height", HEIGHT_NAMES),
     Column("modelled", ("dbhmodelled",)),
+    Column("longitude", headings.LONGITUDE_NAMES),
+    Column("latitude", headings.LATITUDE_NAMES),
 )
-DEGREES = (Column("longitude", headings.LONGITUDE_NAMES), Column("latitude", headings.LATITUDE_NAMES))
 
 
 @dataclass(frozen=True)
@@ -42,20 +38,20 @@ def read_field_list(source: str | Path, frame: Frame) -> FieldList:
     path = existing(source)
     if path.is_dir():
         path = path / "trees.csv"
-    table = _table_of_points(path, frame) if is_gis_file(path) else _table(path, (*OTHERS, *DEGREES))
+    table = _table(path, frame)
     warnings = list(table.warnings)
     dbh_m, height_m = diameters_m(path, table, frame, warnings), heights_m(path, table, frame, warnings)
     measured = np.isfinite(dbh_m) & (table.metres("modelled") != 1)
     return FieldList(dbh_m[measured], height_m[measured], _places(table, frame)[measured], warnings)
 
 
-def _table(path: Path, others: Sequence[Column]) -> Table:
+def _table(path: Path, frame: Frame) -> Table:
     """Girth serves where it has no DBH."""
     try:
-        return read_table(path, (DBH, *others))
+        return read_table(path, (DBH, *OTHERS), frame=frame)
     except MissingColumnsError as missing:
         try:
-            return read_table(path, (GIRTH, *others))
+            return read_table(path, (GIRTH, *OTHERS), frame=frame)
         except MissingColumnsError:
             raise missing from None
 
@@ -69,25 +65,3 @@ def _places(table: Table, frame: Frame) -> Floats:
         project = Transformer.from_crs(4326, frame.crs_wkt, always_xy=True)
         return np.array(project.transform(longitude.tolist(), latitude.tolist())).T * unit_m
     return np.column_stack([table.metres("x", unit_m), table.metres("y", unit_m)])
-
-
-def _table_of_points(path: Path, frame: Frame) -> Table:
-    """The fields of a GIS file, read as the same headings and cells would be in a table."""
-    shapes = read_shapes(path, frame)
-    points = [feature for feature in shapes.features if feature.shape.geom_type in ("Point", "MultiPoint")]
-    names = _field_names(points)
-    rows = [
-        dict.fromkeys(names) | point.fields | {"x (m)": point.shape.centroid.x, "y (m)": point.shape.centroid.y}
-        for point in points
-    ]
-    with TemporaryDirectory() as folder:
-        write_rows(copy := Path(folder, path.name), ["x (m)", "y (m)", *names], rows)
-        try:
-            table = _table(copy, OTHERS)
-        except InputError as error:
-            raise InputError(str(error).replace(str(copy), str(path))) from error
-    return replace(table, warnings=shapes.warnings + table.warnings)
-
-
-def _field_names(features: Sequence[Feature]) -> list[str]:
-    return list(dict.fromkeys(name for feature in features for name in feature.fields))

@@ -9,9 +9,12 @@ from typing import Any
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
+from tree_perception.io.crs import Frame
+from tree_perception.io.headings import LATITUDE_NAMES, LONGITUDE_NAMES, find_column
 from tree_perception.io.limits import MAX_TABLE_BYTES
 from tree_perception.io.paths import leading_bytes
 from tree_perception.io.text import SEPARATORS, open_text, split_row
+from tree_perception.io.user_shapes import is_gis_file, read_shapes
 
 WORKBOOK = "sheet"  # in place of a separator
 XLSX_MAGIC, XLS_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -31,8 +34,10 @@ class Row:
         return self.cells[place] if place < len(self.cells) else ""
 
 
-def ways_to_split(path: Path) -> list[tuple[str, Iterator[Row]]]:
-    """Each separator with the rows that it gives, or each sheet of a workbook."""
+def ways_to_split(path: Path, frame: Frame, notes: list[str]) -> list[tuple[str, Iterator[Row]]]:
+    """Each separator with the rows that it gives, each sheet of a workbook, or each kind of point in a GIS file."""
+    if is_gis_file(path):
+        return [(WORKBOOK, iter(rows)) for rows in _point_tables(path, frame, notes)]
     if path.stat().st_size > MAX_TABLE_BYTES:
         raise InputError(f"over {MAX_TABLE_BYTES // 2**20} MB is too large for a table")
     if leading_bytes(path).startswith(XLS_MAGIC):
@@ -74,9 +79,27 @@ def _sheets(path: Path) -> list[list[Row]]:
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     rows = sheet.iter_rows(max_row=MOST_SHEET_ROWS, max_col=MOST_SHEET_COLUMNS, values_only=True)
     for line, values in enumerate(rows, 1):
-        # The exponent keeps a number such as 1.234 from being taken for grouped thousands.
-        cells = [
-            f"{value:.16e}" if isinstance(value, float) else "" if value is None else str(value) for value in values
-        ]
-        if row := _row(line, cells):
+        if row := _row(line, list(map(_as_text, values))):
             yield row
+
+
+def _point_tables(path: Path, frame: Frame, notes: list[str]) -> list[list[Row]]:
+    """One for all points with the same fields. Their place in `frame` comes first, and overrules any field."""
+    import shapely
+
+    shapes, tables = read_shapes(path, frame, points_only=True), dict[tuple[str, ...], list[Row]]()
+    notes += [warning.removeprefix(f"{path.name}: ") for warning in shapes.warnings]
+    places = shapely.get_coordinates(shapely.centroid([point.shape for point in shapes.features])).tolist()
+    for line, (point, place) in enumerate(zip(shapes.features, places, strict=True), 1):
+        if (names := tuple(point.fields)) not in tables:
+            others = ["" if find_column([name], LONGITUDE_NAMES + LATITUDE_NAMES) else name for name in names]
+            tables[names] = [Row(0, ["x (m)", "y (m)", *others])]
+        tables[names].append(Row(line, [_as_text(value).strip() for value in (*place, *point.fields.values())]))
+    return list(tables.values())
+
+
+def _as_text(value: Any) -> str:
+    """The exponent keeps a number such as 1.234 from being taken for grouped thousands."""
+    if isinstance(value, float):
+        return f"{value:.16e}"
+    return "" if value is None else str(value)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
+from tree_perception.io.crs import Frame
 from tree_perception.io.headings import LENGTH_UNITS, Found, find_column, squashed
 from tree_perception.io.paths import existing, named
 from tree_perception.io.text import SPACES, SPREADSHEET_ERROR, readings
@@ -61,15 +62,18 @@ class _Layout:
     rows: Iterator[Row]  # those after the header
 
 
-def read_table(path: str | Path, columns: Sequence[Column], headerless: bool = False) -> Table:
-    """Read CSV of any dialect, text columns or an .xlsx workbook. Raises InputError where it cannot be sure.
+def read_table(
+    path: str | Path, columns: Sequence[Column], headerless: bool = False, frame: Frame | None = None
+) -> Table:
+    """Read CSV of any dialect, text columns, a workbook or a GIS file. Raises InputError where it cannot be sure.
 
+    The points of a GIS file become the columns x and y, in the coordinates of `frame`.
     With `headerless`, a file that has only numbers is taken to have `columns` in their order.
     """
     path = existing(path)
     warnings: list[str] = []
     with named(path):
-        layout = _find_layout(path, columns, headerless)
+        layout = _find_layout(ways_to_split(path, frame or Frame(), warnings), columns, headerless)
         units = {name: found.metres_per_unit for name, found in layout.found.items() if found.metres_per_unit}
         rows = _data_rows(layout, [column.name for column in columns if column.required], units, warnings)
         lines = [row.line for row in rows]
@@ -95,11 +99,11 @@ def read_table(path: str | Path, columns: Sequence[Column], headerless: bool = F
     return Table(lines, numbers, units, texts, headings, unused, [f"{path.name}: {text}" for text in warnings])
 
 
-def _find_layout(path: Path, columns: Sequence[Column], headerless: bool) -> _Layout:
+def _find_layout(ways: list[tuple[str, Iterator[Row]]], columns: Sequence[Column], headerless: bool) -> _Layout:
     """The separator and the row that name the most columns, the required ones among them."""
     required = [column for column in columns if column.required]
     headed, bare, widest = [], [], Row(0, [])
-    for separator, rows in ways_to_split(path):
+    for separator, rows in ways:
         first = list(islice(rows, TITLE_ROWS))
         for index, row in enumerate(first):
             if separator == SPACES and row.cells[0] == "#":  # the mark of a comment is no column

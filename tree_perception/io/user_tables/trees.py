@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.dates import as_date, midyear_s
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
 from tree_perception.core.records import StemSection, Tree
@@ -23,6 +24,7 @@ ID_NAMES = ("id", "treeid", "treeno", "treenr", "treenumber", "tree", "tag", "no
 DBH_NAMES = ("dbh", "d13", "d130", "diameteratbreastheight", "diameter", "diam", "dia", "bhd", "lpm", "lapimitta", "d")
 HEIGHT_NAMES = ("height", "treeheight", "totalheight", "ht", "pituus", "hojd", "h\u00f8yde", "hohe", "hoehe", "h")
 ID = Column("id", ID_NAMES, text=True)
+DATE = Column("date", ("date", "year"), text=True)
 PLACE = (Column("x", headings.X_NAMES, required=True), Column("y", headings.Y_NAMES, required=True))
 DEGREES = (Column("x", headings.LONGITUDE_NAMES, required=True), Column("y", headings.LATITUDE_NAMES, required=True))
 PLAIN_MEASURES = {"crown_area_m2": "crownarea", "lean_deg": "lean", "lean_azimuth_deg": "leanazimuth"}
@@ -67,6 +69,12 @@ def result_frame(folder: Path) -> Frame:
         return Frame((float(level), float(vertical)), summary.get("crs_wkt"))
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / 'summary.json'}: it is damaged ({error})") from error
+
+
+def result_date_s(folder: Path) -> float | None:
+    """When the cloud behind a result folder was flown, in seconds since 1970, if its summary says so."""
+    flown_s = _summary(folder).get("flown_at_s")
+    return as_date(flown_s) if isinstance(flown_s, int | float) else None
 
 
 def result_kind(folder: Path, trees: list[Tree]) -> Literal["drive", "survey", "change"]:
@@ -133,7 +141,7 @@ def read_path(path: Path) -> Floats:
 def read_places(path: Path, frame: Frame, others: Sequence[Column]) -> tuple[Table, Floats]:
     """A table with the `others` columns, and each row's place (n, 2) m: by x and y, or else longitude and latitude."""
     try:
-        table = read_table(path, (*PLACE, *others))
+        table = read_table(path, (*PLACE, *others), frame=frame)
     except MissingColumnsError as missing:
         try:
             table = read_table(path, (*DEGREES, *others))
@@ -187,6 +195,12 @@ def heights_m(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Fl
         warnings.append(f"{path.name}: {table.headings['height']} is too great for trees' heights: name its unit.")
         return heights * np.nan
     return heights
+
+
+def year_s(table: Table) -> float | None:
+    """The middle of the latest year that the column `DATE` names. That is the same in every country's way."""
+    years = re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", " ".join(table.texts.get("date", ())))
+    return midyear_s(int(max(years))) if years else None
 
 
 def _label(text: str) -> str:

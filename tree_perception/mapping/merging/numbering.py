@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
+from tree_perception.core.dates import YEAR_S
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.mapping.earth import ANCHOR
+from tree_perception.mapping.earth import ANCHOR, FLOWN
 from tree_perception.mapping.merging.group import Group, Record
 from tree_perception.mapping.merging.part import Part
 from tree_perception.mapping.piece import COORDINATES, NO_HEIGHTS, Counters, Piece, SavedTree
+from tree_perception.mapping.prior.heights import CURVE, TOPS, stand_curve, top_of
 from tree_perception.mapping.tree import aged, combined, combined_fate
 
-_YEAR_S = 365.25 * 86400
 _MOST_KEPT_ID = 1_000_000  # a saved map's ids must leave room for those to come
 _HEIGHT_NEIGHBOURS = 3
 
@@ -56,6 +57,7 @@ class Numbering:
             records[tree_id] = _latest_last(found)
             trees[tree_id] = _one_tree(records[tree_id], tuple(sorted(ids[1:])))
         properties = _properties(group, frame in self._own) | {NO_HEIGHTS: not _fill_unknown(trees)}
+        properties |= _flown_heights(records, trees)
         return MergedPiece(Piece(number, trees, *self._grids_and_paths(group), properties), group, records)
 
     def _grids_and_paths(self, group: Group) -> tuple[dict[int, Any], dict[int, Any]]:
@@ -93,20 +95,33 @@ def _one_tree(records: list[Record], former_ids: tuple[int, ...]) -> SavedTree:
         fate = combined_fate(fate, record.fate, record.id)
     is_pole = all(record.fate.pole for record in records)  # a tree that any part lists stays listed
     latest_s = max((record.part.time_s or 0 for record in records if record.stem.dbh_sigma_m), default=0)
-    stems = [aged(stem, (latest_s - (part.time_s or latest_s)) / _YEAR_S) for part, _, stem, _ in reversed(records)]
+    stems = [aged(stem, (latest_s - (part.time_s or latest_s)) / YEAR_S) for part, _, stem, _ in reversed(records)]
     return SavedTree(combined(stems, whole=True), replace(fate, former_ids=former_ids, pole=is_pole))
 
 
 def _properties(group: Group, keeps_ids: bool) -> dict[str, Any]:
-    """The frame's own, which may name its trees, and the place on the Earth of the first part that has one."""
+    """The frame's own, which may name its trees, and the first place on the Earth: a flight's, if a part has one."""
     frame = group.placements[0].part
     properties = dict(frame.piece.properties) if keeps_ids else {}
     if frame.coordinates:
         properties[COORDINATES] = frame.coordinates.as_json()
-    for placed in reversed(group.placements):
-        if anchor := placed.part.piece.anchor:
-            properties[ANCHOR] = anchor.moved(placed.group_from_part).as_json()
+    anchored = [placed for placed in group.placements if placed.part.piece.anchor]
+    flown = [placed for placed in anchored if placed.part.piece.properties.get(FLOWN)]
+    if (placed := next(iter(flown + anchored), None)) and (anchor := placed.part.piece.anchor):
+        properties |= {ANCHOR: anchor.moved(placed.group_from_part).as_json(), FLOWN: bool(flown)}
     return properties
+
+
+def _flown_heights(records: Mapping[int, list[Record]], trees: Mapping[int, SavedTree]) -> dict[str, Any]:
+    """Properties: each tree's top, from the latest of its parts that a flight gave one, and the curve of them all."""
+    tops = {}
+    for tree_id, found in records.items():
+        for part, key, _, fate in found:
+            if top := top_of((key, *fate.former_ids), part.piece.properties.get(TOPS) or {}):
+                tops[str(tree_id)] = top
+    if not tops:
+        return {}
+    return {TOPS: tops, CURVE: stand_curve(((key, *tree) for key, tree in trees.items()), tops)}
 
 
 def _fill_unknown(trees: dict[int, SavedTree]) -> bool:

@@ -1,28 +1,30 @@
 """Saved maps, result folders and tree lists, read as the parts of a merge."""
 
-import math
-import re
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timezone
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tree_perception.core.arrays import Floats
+from tree_perception.core.dates import as_date
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.anchor import Anchor
 from tree_perception.core.geometry.geodesy import TangentPlane
 from tree_perception.core.records import Tree, tree_values
 from tree_perception.io import headings
-from tree_perception.io.crs import METRES_PER_UNIT, Frame, parse_crs, require_level_lengths, units_of
+from tree_perception.io.crs import Frame, parse_crs, to_degrees
 from tree_perception.io.earlier import SUMMARY, result_files
 from tree_perception.io.paths import existing, leading_bytes, named
 from tree_perception.io.projection import utm_zone
+from tree_perception.io.user_shapes import is_gis_file
+from tree_perception.io.user_tables.frames import declared_frame
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
-from tree_perception.io.user_tables.trees import ID, read_path, read_tree_list, result_frame
+from tree_perception.io.user_tables.trees import DATE, ID, read_path, read_tree_list, result_frame, year_s
 from tree_perception.mapping.earth import ANCHOR
 from tree_perception.mapping.merging.part import Coordinates, Part
 from tree_perception.mapping.piece import COORDINATES, NO_HEIGHTS, Piece, SavedMap, SavedTree, latest_stamp_s
+from tree_perception.mapping.prior.heights import TOPS
 from tree_perception.mapping.store import read_map
 from tree_perception.mapping.tree import Fate
 from tree_perception.settings import Settings
@@ -38,7 +40,8 @@ _MORE_COLUMNS = (
     Column("longitude", headings.LONGITUDE_NAMES),
     Column("latitude", headings.LATITUDE_NAMES),
     Column("sigma", ("sigma", "xysigma", "positionsigma")),
-    Column("date", ("date", "year"), text=True),
+    DATE,
+    Column("height_source", ("heightsource",), text=True),
     Column("confidence", ("confidence",)),
     Column("felled_at_s", ("felledats",)),
     Column("felled_within_s", ("felledwithins",)),
@@ -49,7 +52,6 @@ _UNKNOWN_RADIUS_M = 0.05
 _GNSS_SIGMA_M, _GRID_SIGMA_M, _HEADING_SIGMA_RAD = 2.0, 0.1, 0.002  # of the frame of a list in degrees, or in a grid
 _LOCAL_M, _ORIGIN_STEP_M, _MOST_SPREAD_M = 10_000.0, 100.0, 100_000.0
 _MOST_LEAN_DEG, _MOST_DBH_M = 80.0, 15.0
-_FIRST_DATE_S = 1e9  # earlier stamps count from a lidar's start
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ def read_source(path: str | Path, settings: Settings) -> Source:
             warnings=[warning for source in read for warning in source.warnings],
         )
     with named(path):
-        return _read_saved(path) if leading_bytes(path) == _SQLITE else _read_list(path, settings)
+        is_saved_map = leading_bytes(path) == _SQLITE and not is_gis_file(path)  # a GeoPackage is SQLite too
+        return _read_saved(path) if is_saved_map else _read_list(path, settings)
 
 
 def files_of_source(path: Path) -> list[Path]:
@@ -95,7 +98,7 @@ def _read_saved(path: Path) -> Source:
                 stem.centre[2] = np.nan
         kept = piece.properties.get(COORDINATES)
         coordinates = None if kept is None else Coordinates.from_json(kept)
-        time_s = _date(latest_stamp_s([piece]))
+        time_s = as_date(latest_stamp_s([piece]))
         parts.append(Part(path, piece, coordinates, time_s, set_aside=number in saved.set_aside))
     return Source(parts, [path], replace(saved, pieces={}))
 
@@ -103,9 +106,10 @@ def _read_saved(path: Path) -> Source:
 def _read_list(path: Path, settings: Settings) -> Source:
     of_result = path.name == _TREES and (path.parent / SUMMARY).is_file()
     curves, poses = (path.with_name(name) for name in (_CURVES, _PATH))
+    frame = result_frame(path.parent) if of_result else declared_frame(path, settings.input)
     try:
-        table = read_table(path, [replace(column, required=column.name in "xy") for column in _MORE_COLUMNS])
-        frame = result_frame(path.parent) if of_result else _declared_frame(settings)
+        columns = [replace(column, required=column.name in "xy") for column in _MORE_COLUMNS]
+        table = read_table(path, columns, frame=frame)
     except MissingColumnsError as missing:
         table, frame = _in_degrees(path, missing)
     listed = read_tree_list(path, curves if of_result and curves.is_file() else None, frame)
@@ -121,14 +125,16 @@ def _read_list(path: Path, settings: Settings) -> Source:
     by_lidar = bool(np.isfinite(leans).any())
     sigmas_m = np.where(stated_m > 0, stated_m, _LIDAR_SIGMA_M if by_lidar else _FIELD_SIGMA_M).tolist()
     measures, bias_m = zip(trees, places, leans, sigmas_m, strict=True), settings.map.dbh_bias_m
+    tops = {str(tree.id): [tree.height_m, tree.crown_area_m2] for tree in trees if tree.height_source == "flight"}
     kept = {tree.id: _saved_tree(tree, at, lean, sigma_m, bias_m) for tree, at, lean, sigma_m in measures}
     anchor = _anchor(places, coordinates, table)
-    time_s = _year_s(table)
+    time_s = year_s(table)
     if of_result and poses.is_file() and poses.stat().st_size:
-        time_s = _date(read_path(poses)[-1, 0])
+        time_s = as_date(read_path(poses)[-1, 0])
+    properties = {ANCHOR: anchor and anchor.as_json(), TOPS: tops}
     part = Part(
         path,
-        Piece(1, kept, properties={ANCHOR: anchor.as_json()} if anchor else {}),
+        Piece(1, kept, properties={name: value for name, value in properties.items() if value}),
         coordinates,
         time_s,
         is_list=True,
@@ -137,17 +143,6 @@ def _read_list(path: Path, settings: Settings) -> Source:
         labels=dict(zip(kept, table.texts.get("id", ()), strict=False)),
     )
     return Source([part], [path], warnings=listed.warnings)
-
-
-def _declared_frame(settings: Settings) -> Frame:
-    """Of a list that is no result's: as the settings name it, and otherwise metres."""
-    given = settings.input
-    crs = parse_crs(given.crs) if given.crs else None
-    if crs:
-        require_level_lengths(crs)
-    level, vertical = units_of(crs) if crs else (None, None)
-    level = METRES_PER_UNIT.get(given.unit) or level or 1.0
-    return Frame((level, METRES_PER_UNIT.get(given.z_unit) or vertical or level), crs.to_wkt() if crs else None)
 
 
 def _in_degrees(path: Path, missing: MissingColumnsError) -> tuple[Table, Frame]:
@@ -167,10 +162,12 @@ def _with_more(tree: Tree, table: Table, row: int) -> Tree:
     if (tree.dbh_m or 0) > _MOST_DBH_M:
         raise InputError(f"line {table.lines[row]} has a DBH of {tree.dbh_m:.0f} m: correct it, or leave it empty")
     names = table.numbers.keys() & {"confidence", "felled_at_s", "felled_within_s"}
-    more = {name: float(table.numbers[name][row]) for name in names if table.numbers[name][row] >= 0}
+    more: dict[str, Any] = {name: float(table.numbers[name][row]) for name in names if table.numbers[name][row] >= 0}
     if more.get("confidence", 0) > 1:
         del more["confidence"]
-    return replace(tree, **more) if more else tree  # type: ignore[arg-type]
+    if "height_source" in table.texts and (source := table.texts["height_source"][row]) in ("ground", "flight"):
+        more["height_source"] = source
+    return replace(tree, **more) if more else tree
 
 
 def _origin(places: Floats, table: Table) -> Floats:
@@ -199,17 +196,16 @@ def _saved_tree(tree: Tree, centre: Floats, lean: Floats, sigma_m: float, bias_m
     if tree.dbh_m is not None:
         radius_m, dbh_sigma_m = (tree.dbh_m + bias_m) / 2, abs(tree.dbh_sigma_m or _DBH_SIGMA_M)
     stem = Sighting(0, centre, lean, radius_m, sigma_m, dbh_sigma_m, curve, confidence)
-    return SavedTree(stem, Fate(tree.state == "felled", tree.felled_at_s, tree.felled_within_s, height_m=tree.height_m))
+    height_m = None if tree.height_source == "flight" else tree.height_m
+    return SavedTree(stem, Fate(tree.state == "felled", tree.felled_at_s, tree.felled_within_s, height_m=height_m))
 
 
 def _anchor(places: Floats, coordinates: Coordinates, table: Table) -> Anchor | None:
     """Where a list lies on the Earth: by its coordinate system, or by the degrees that it gives beside x and y."""
-    if coordinates.crs_wkt and (crs := parse_crs(coordinates.crs_wkt)).is_projected:
-        from pyproj import Transformer
-
+    if coordinates.crs_wkt and parse_crs(coordinates.crs_wkt).is_projected:
         xy = places[:, :2].mean(axis=0) + _ORIGIN_STEP_M * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
         in_grid = (xy + coordinates.origin[:2]) / coordinates.metres_per_unit[0]
-        longitude, latitude = Transformer.from_crs(crs, 4326, always_xy=True).transform(*in_grid.T)
+        latitude, longitude = to_degrees(in_grid, coordinates.crs_wkt).T
         sigma_m = _GRID_SIGMA_M if "x" in table.numbers else _GNSS_SIGMA_M
     else:
         xy, sigma_m = places[:, :2], _GNSS_SIGMA_M
@@ -226,13 +222,3 @@ def _anchor(places: Floats, coordinates: Coordinates, table: Table) -> Anchor | 
         return None
     covariance = np.diag([sigma_m, sigma_m, _HEADING_SIGMA_RAD * sigma_m]) ** 2
     return Anchor(plane, np.array([origins.mean().real, origins.mean().imag, 0.0]), heading_rad, covariance)
-
-
-def _year_s(table: Table) -> float | None:
-    """The middle of the latest year that a column of dates names. That is the same in every country's way."""
-    years = re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", " ".join(table.texts.get("date", ())))
-    return datetime(int(max(years)), 7, 1, tzinfo=timezone.utc).timestamp() if years else None
-
-
-def _date(stamp_s: float) -> float | None:
-    return float(stamp_s) if _FIRST_DATE_S < stamp_s < math.inf else None

@@ -1,4 +1,4 @@
-"""The trees of an airborne survey."""
+"""The trees and the terrain of an airborne survey."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +15,21 @@ _FLAT_M = 0.1  # ground that varies by less than this has been taken out of the 
 
 
 @dataclass(frozen=True, eq=False)
+class Terrain:
+    """The ground's z as a raster, with NaN where it is not known."""
+
+    z: Floats
+    cell_from_plane: Floats  # (2, 3) takes east, north and 1 to a row and a column
+
+    def at(self, places: Complexes) -> Floats:
+        """Interpolated between the cells."""
+        from scipy.ndimage import map_coordinates  # it takes long to import
+
+        cells = self.cell_from_plane @ np.stack([places.real, places.imag, np.ones(len(places))])
+        return map_coordinates(self.z, cells, float, order=1, cval=np.nan)
+
+
+@dataclass(frozen=True, eq=False)
 class Flight:
     """Tops in metres east and north. What is not known of one is NaN."""
 
@@ -23,6 +38,10 @@ class Flight:
     heights_m: Floats  # (n,)
     crown_areas_m2: Floats  # (n,)
     plane: TangentPlane | None = None  # that east and north are measured in; None if they are a survey's own x and y
+    raster: Terrain | None = None  # a list has none
+    flown_s: float | None = None  # since 1970
+    crs: str | None = None  # that the user's file is in
+    warnings: tuple[str, ...] = ()  # from reading that
 
     def __len__(self) -> int:
         return len(self.places)
@@ -34,6 +53,15 @@ class Flight:
         if len(known) and np.ptp(np.quantile(known, [0.05, 0.95])) > _FLAT_M:
             return self.ground_m
         return np.full(len(self), np.nan)
+
+    @cached_property
+    def terrain(self) -> Terrain | None:
+        """`raster`, unless the ground has been taken out of the cloud."""
+        return self.raster if np.isfinite(self.terrain_m).any() else None
+
+    def ground_at(self, places: Complexes) -> Floats:
+        """By the terrain, or else under the nearest top. NaN where it is not known."""
+        return terrain.at(places) if (terrain := self.terrain) else self.terrain_m[self.nearest(places, 1)[1][:, 0]]
 
     @cached_property
     def likely_heights_m(self) -> Floats:
@@ -52,6 +80,10 @@ class Flight:
         ranks = np.arange(1, min(count, len(self)) + 1)
         distances_m, rows = self._index.query(np.stack([places.real, places.imag], axis=-1), ranks)
         return distances_m, rows
+
+    def within(self, place: complex, radius_m: float) -> Ints:
+        """The rows of the tops around a place."""
+        return np.array(self._index.query_ball_point((place.real, place.imag), radius_m), np.int64)
 
     @cached_property
     def _index(self) -> Any:
