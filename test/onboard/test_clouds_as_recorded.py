@@ -7,7 +7,7 @@ import pytest
 
 import tree_perception as tp
 from tree_perception.cli.main import main
-from tree_perception.sim.rig import Imu, SecondLidar
+from tree_perception.sim.rig import Imu, Seat, SecondLidar
 from tree_perception.sim.score import score
 from tree_perception.sim.variants import CAB, VARIANTS, deskewed, in_frame, write_drive
 
@@ -54,6 +54,22 @@ def test_deskewed_clouds_are_not_deskewed_again(site, overrides):
     drive, both, truth = site
     clean, result = processed(both[::2])[0], processed(deskewed(both[::2], drive), *overrides)[0]
     assert score(truth, result)["ate_m"] < 1.2 * score(truth, clean)["ate_m"]
+
+
+def test_clouds_that_are_deskewed_for_turning_alone_give_the_same_trees(site):
+    drive, both, truth = site
+    clean, turned = (score(truth, processed(some)[0]) for some in (both[::2], deskewed(both[::2], drive, travel=False)))
+    assert turned["ate_m"] < 0.01 and turned["completeness"] >= clean["completeness"] - 0.03
+    assert turned["dbh_rmse_m"] < clean["dbh_rmse_m"] + 0.003
+
+
+def test_clouds_in_the_base_frame_place_the_chassis(site):
+    pipeline = tp.DrivePipeline(tp.load_settings(overrides=["node.base_frame=base_link"]))
+    for sweep in in_frame(site[1][:24:2], Seat((-1.5, -0.5, -2.0), (0, 0, 0)), "base_link"):
+        update = pipeline.process(sweep.scan())
+    pipeline.flush()
+    map_from_lidar = update.map_from_odom @ update.odom_from_sensor
+    assert pipeline.machine().position == pytest.approx((map_from_lidar @ (-1.5, -0.5, -2.0, 1))[:2], abs=0.05)
 
 
 def test_an_imu_does_not_deskew_them_again_either(site, tmp_path):

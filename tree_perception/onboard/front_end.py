@@ -245,7 +245,8 @@ class FrontEnd:
         self._stretch_s = self._time_s if tracked.started else self._stretch_s
         poses, clock_was_set = (tracked.pose, tracked.previous_pose), self._timeline.add(scan.stamp_ns / 1e9)
         self.log.clock_settings += clock_was_set
-        pose = ScanPose(self._stretch, self._timeline.time_s, middle_s, motion, after_s, *poses, clock_was_set)
+        mount = main.on_chassis(self._settings.node.base_frame) if (main := self._sources.get(0)) else None
+        pose = ScanPose(self._stretch, self._timeline.time_s, middle_s, motion, after_s, *poses, clock_was_set, mount)
         self._latest = replace(pose, new_movers_m=movers_m) if (movers_m := self._moving.take_new()) else pose
         self._poses.append(self._latest)
         if self._receiver:

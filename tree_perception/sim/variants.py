@@ -46,16 +46,20 @@ def in_frame(sweeps: Sweeps, seat: Seat, frame_id: str) -> Iterator[Sweep]:
         yield replace(moved, frame_id=frame_id) if sweep.frame_id == FRAME else sweep
 
 
-def deskewed(sweeps: Sweeps, drive: SimulatedDrive, moment_s: float = 0.0) -> Iterator[Sweep]:
-    """The main lidar's as if all was seen from where it was `moment_s` after the stamp. The points keep their times."""
+def deskewed(sweeps: Sweeps, drive: SimulatedDrive, moment_s: float = 0.0, travel: bool = True) -> Iterator[Sweep]:
+    """The main lidar's as if all was seen from where it was `moment_s` after the stamp. The points keep their times.
+
+    Without `travel`, only the turning is taken out, as by a driver that has a gyroscope alone.
+    """
     for sweep in sweeps:
         if sweep.frame_id != FRAME:
             yield sweep
             continue
         times_s = (sweep.stamp_ns - drive.epoch_ns) / 1e9 + sweep.points["time"].astype(float)
         places, turns = drive.poses_at(np.maximum(times_s, 0))
-        lidar_from_world = inverse(drive.pose_at(sweep.stamp_ns + round(moment_s * 1e9)))
-        yield _with_xyz(sweep, apply(lidar_from_world, turns.apply(sweep.xyz()) + places))
+        world_from_lidar = drive.pose_at(sweep.stamp_ns + round(moment_s * 1e9))
+        in_world = turns.apply(sweep.xyz()) + (places if travel else world_from_lidar[:3, 3])
+        yield _with_xyz(sweep, apply(inverse(world_from_lidar), in_world))
 
 
 def merged(sweeps: Sweeps, drive: SimulatedDrive) -> Iterator[Sweep]:

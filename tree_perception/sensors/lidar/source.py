@@ -92,6 +92,10 @@ class ScanSource:
         """Points of the last scan, back in the frame in which it came."""
         return points if self.cloud_from_lidar is None else apply(self.cloud_from_lidar.astype(np.float32), points)
 
+    def on_chassis(self, base_frame: str) -> Floats | None:
+        """The lidar's mount, if its clouds come in the chassis' frame: in `base_frame`, or in one that it slews in."""
+        return self.cloud_from_lidar if self._wanders or self._frame.lstrip("/") == base_frame != "" else None
+
     @property
     def knows_origin(self) -> bool:
         """Whether the rays' origin was found, or nothing says that it is not the frame's."""
