@@ -1,6 +1,6 @@
 """Whether a scan costs more as the map grows: 2.2 km of new ground, streamed from a simulator in another process.
 
-    python benchmarks/long_drive.py [--drive long] [--seed 1] [--add imu] [--add gnss] [--quick]
+    python benchmarks/long_drive.py [--drive long] [--seed 1] [--add imu] [--add gnss] [--quick] [--cloud]
 
 The map is saved as it goes, and the trees and grids are asked for each second, as the node does.
 """
@@ -19,6 +19,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import numpy as np
 
+from tree_perception.onboard.drive_cloud import DriveCloud
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.settings.loading import load_settings
 
@@ -70,6 +71,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--add", choices=("imu", "gnss"), action="append", default=[], help="one more sensor")
     parser.add_argument("--quick", action="store_true", help="three times as fast, with a coarse lidar of 30 m")
+    parser.add_argument("--cloud", action="store_true", help="also gather and write the cloud, as `run --cloud` does")
     args = parser.parse_args()
     pipe, far_end = multiprocessing.Pipe()
     multiprocessing.get_context("spawn").Process(target=simulate, args=(far_end, args), daemon=True).start()
@@ -78,6 +80,8 @@ def main() -> None:
         file = Path(folder, "map.sqlite")
         pipeline = DrivePipeline(load_settings(overrides=[f"map.file={file}"]))
         pipeline.warm_up()
+        if cloud := DriveCloud() if args.cloud else None:
+            pipeline.back.on_keyframe = cloud.add
         print("| tenth | CPU a scan, ms | trees | peak memory, MB |\n|---|---|---|---|")
         for tenth, numbers in enumerate(np.array_split(np.arange(pipe.recv()), 10), 1):
             cpu_s = 0.0
@@ -92,9 +96,16 @@ def main() -> None:
             print(
                 f"| {tenth} | {1000 * cpu_s / len(numbers):.1f} | {len(pipeline.trees())} | {peak_mb()} |", flush=True
             )
-        pipe.send(pipeline.result())
+        pipe.send(result := pipeline.result())
         pipeline.close()
         print(f"\nWith the result: {peak_mb()} MB. The saved map: {file.stat().st_size // 10**6} MB.")
+        if cloud:
+            started = time.process_time()
+            cloud.write(result, "", laz := Path(folder, "cloud.laz"))
+            took_s = time.process_time() - started
+            print(
+                f"With the cloud: {peak_mb()} MB. It has {laz.stat().st_size // 10**6} MB, written in {took_s:.0f} s."
+            )
     print(pipe.recv())
 
 

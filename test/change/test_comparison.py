@@ -225,6 +225,7 @@ def test_the_command_writes_the_changed_points_and_checks_a_machines_map(thinnin
     assert summary["machine_map"]["confirmed"] == 4 and {"trees.gpkg", "report.html"} <= set(summary["files"])
     points = laspy.read(out / "changed.laz")
     assert points.header.parse_crs().to_epsg() == 3067
+    assert points.header.vlrs.get("WktCoordinateSystemVlr")[0].string.startswith("PROJCS[")
     for tree in csv.DictReader((out / "trees.csv").read_text().splitlines()):
         own = points.xyz[points.tree_id == int(tree["id"])] - [float(tree[axis]) for axis in "xyz"]
         assert np.hypot(*np.median(own[:, :2], axis=0)) < 1.5 and own[:, 2].min() > -2 and own[:, 2].max() > 10

@@ -152,6 +152,13 @@ def test_detect_finds_the_measured_trees_again_in_the_cloud_of_a_placed_drive(ba
     assert np.mean(cloud.classification == 2) > 0.1
 
 
+def test_a_labelled_flight_has_its_coordinate_system_as_wkt_1(flight, tmp_path):
+    assert main(["detect", str(flight), "--labelled", "--out", str(tmp_path)]) == 0
+    assert (
+        laspy.read(tmp_path / "labelled.laz").header.vlrs.get("WktCoordinateSystemVlr")[0].string.startswith("PROJCS[")
+    )
+
+
 def test_a_flight_of_another_stand_places_nothing_and_the_result_says_so(bag, tmp_path):
     other = write_flight(tmp_path / "other.laz", SimulatedSurvey(half_m=28, seed=5), 0)
     rows, summary = run(bag, tmp_path / "out", "--prior", other)
