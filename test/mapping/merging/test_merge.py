@@ -261,6 +261,19 @@ def test_a_map_that_drifted_lists_no_tree_twice(tmp_path):
     assert mistakes(merge) == 0 and error_m(merge, stand) < 0.15
 
 
+def test_the_error_of_a_ring_of_bent_maps_is_spread_over_all_of_them(tmp_path):
+    stand, paths = Stand.natural(size_m=(225, 225)), []
+    true, ring = stand.centres, [(0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
+    for number, square in enumerate(ring):
+        x, y = (true[:, :2] - 70 * np.array(square) - 42.5).T
+        ahead = np.subtract(ring[(number + 1) % 8], square) @ [x, y] / 42.5
+        twisted = (x + 1j * y) * np.exp(0.006j * ahead)  # each turns the next one the same way
+        stand.centres = np.c_[twisted.real, twisted.imag, true[:, 2]]
+        paths.append(stand.saved(tmp_path / f"{number}.sqlite", np.flatnonzero(np.maximum(abs(x), abs(y)) < 42.5)))
+    merge = tp.merge_maps(paths)
+    assert mistakes(merge) == 0 and max(part["drift_m"] for part in merge.result.summary["merged"]) < 1
+
+
 def test_twins_stay_two_and_a_sapling_is_not_the_felled_tree_at_its_place(tmp_path):
     stand = Stand.natural()
     stand.centres[1], stand.dbh_m[:3] = stand.centres[0] + (0.22, 0, 0), (0.2, 0.2, 0.4)

@@ -38,6 +38,7 @@ class Placement:
     part: Part
     group_from_part: Floats
     by: str  # "frame", "stems" or "coordinates"
+    tolerance_m: float | None = None  # within which its stems were recognised
     shared: int = 0  # trees that the group had already
     scatter_m: float | None = None
     drift_m: float = 0.0
@@ -59,10 +60,13 @@ class Group:
         near = np.flatnonzero(((own >= low) & (own <= high)).all(axis=1))
         return chosen(self._marks, near), near
 
-    def add(self, part: Part, guess: Floats, tolerance_m: float | None) -> None:
-        """Take in a part that its stems have placed within `tolerance_m`, or with None its coordinates."""
+    def add(self, part: Part, guess: Floats, tolerance_m: float | None, held: bool = False) -> None:
+        """Take in a part that its stems have placed within `tolerance_m`, or with None its coordinates.
+
+        If it is `held` at `guess` by parts that are yet to come, it is only bent.
+        """
         others, near = self.around(moved_marks(part.landmarks, guess))
-        laid = overlap(part.landmarks, others, guess, tolerance_m)
+        laid = overlap(part.landmarks, others, guess, tolerance_m, held)
         records = [
             Record(part, key, replace(stem, centre=centre, lean=lean), fate)
             for (key, (stem, fate)), centre, lean in zip(
@@ -82,6 +86,7 @@ class Group:
                 part,
                 laid.others_from_part,
                 "stems" if tolerance_m else "coordinates",
+                tolerance_m,
                 len(ours),
                 laid.scatter_m if tolerance_m else None,
                 laid.drift_m,

@@ -34,8 +34,8 @@ class Overlap:
     drift_m: float  # the furthest that a stem was moved from where `others_from_part` puts it
 
 
-def overlap(part: Landmarks, others: Landmarks, guess: Floats, tolerance_m: float | None) -> Overlap:
-    """Improve a `guess` that stems gave within `tolerance_m`. With None it came from coordinates, and is kept."""
+def overlap(part: Landmarks, others: Landmarks, guess: Floats, tolerance_m: float | None, held: bool) -> Overlap:
+    """Improve a `guess` that stems gave within `tolerance_m`, unless it is `held`. With None, coordinates gave it."""
     if tolerance_m is None:
         return Overlap(guess, moved_marks(part, guess), 0.0, 0.0)
     pose, room_m, scatter_m = guess, tolerance_m, tolerance_m / ROOM_SIGMAS
@@ -45,6 +45,7 @@ def overlap(part: Landmarks, others: Landmarks, guess: Floats, tolerance_m: floa
             found = fit_pairs(part, others, pairs, pose)
             pose, scatter_m = found.target_from_source, found.scatter_m
             room_m = float(np.clip(ROOM_SIGMAS * scatter_m, tolerance_m, _MOST_ROOM_M))
+    pose = guess if held else pose
     bent = marks = moved_marks(part, pose)
     paired = 2 * _NEIGHBOURS
     for _ in range(_BENDS):  # each bend brings the stems beside it within reach

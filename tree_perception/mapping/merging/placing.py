@@ -12,6 +12,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.geometry.poses import apply, inverse, transform
 from tree_perception.io.crs import same_place_system
 from tree_perception.mapping.merging.group import Group, Placement
+from tree_perception.mapping.merging.loops import closed
 from tree_perception.mapping.merging.overlap import among, moved_marks, nearest_pairs
 from tree_perception.mapping.merging.part import Part
 from tree_perception.mapping.recognition import MOST_EARTH_M
@@ -48,7 +49,7 @@ def grouped(parts: list[Part], progress: Callable[[float], None]) -> Iterator[Gr
             pending.remove(part)
             group.add(part, join.group_from_part, join.tolerance_m)
             progress(1 - len(pending) / len(parts))
-        yield group
+        yield closed(group)
 
 
 def _next_join(group: Group, pending: list[Part], tried: Tried) -> tuple[Part, Join] | None:
