@@ -17,6 +17,7 @@ import numpy as np
 
 from tree_perception import __version__
 from tree_perception.core.arrays import Floats
+from tree_perception.core.dates import as_date
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import BREAST_HEIGHT_M, Grids, Tree, tree_values
 from tree_perception.io.atomic import replacing_files
@@ -25,7 +26,7 @@ from tree_perception.io.paths import named
 from tree_perception.io.rasters import read_geotiff
 from tree_perception.io.user_shapes import is_gis_file
 from tree_perception.io.user_tables.frames import declared_frame
-from tree_perception.io.user_tables.table import MissingColumnsError, read_table
+from tree_perception.io.user_tables.table import MissingColumnsError, Table, read_table
 from tree_perception.io.user_tables.trees import (
     ABOUT_A_TREE,
     DATE,
@@ -78,7 +79,7 @@ def _list(path: Path, settings: Settings) -> Source:
             degrees, warnings = np.column_stack([table.numbers["x"], table.numbers["y"]]), list(table.warnings)
             sizes = heights_m(path, table, Frame(), warnings), table.metres("crown_area_m2")
             tops = np.column_stack([degrees, np.full(len(degrees), np.nan), *sizes])
-            return Source("EPSG:4326", tops, year_s(table), warnings=warnings)
+            return Source("EPSG:4326", tops, _flown_s(table, warnings), warnings=warnings)
     source = _in_frame(path, declared_frame(path, settings.input))
     source.tops[:, 2] = np.nan
     return source
@@ -91,7 +92,12 @@ def _in_frame(path: Path, frame: Frame) -> Source:
     (level_m, vertical_m), warnings = frame.metres_per_unit, list(table.warnings)
     sizes = heights_m(path, table, frame, warnings), table.metres("crown_area_m2")
     tops = np.column_stack([xy / level_m, table.metres("z", vertical_m) - BREAST_HEIGHT_M, *sizes])
-    return Source(frame.crs_wkt, tops, year_s(table), warnings=warnings)
+    return Source(frame.crs_wkt, tops, _flown_s(table, warnings), warnings=warnings)
+
+
+def _flown_s(table: Table, warnings: list[str]) -> float | None:
+    """A year from before there were such flights is that of something else, such as the planting."""
+    return as_date(year_s(table, warnings) or 0.0)
 
 
 def _result(path: Path, settings: Settings) -> Source:

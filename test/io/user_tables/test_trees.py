@@ -8,10 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tree_perception.cli.main import main
+from tree_perception.core.dates import midyear_s
 from tree_perception.core.errors import InputError
 from tree_perception.core.records import tree_values
 from tree_perception.io.crs import Frame
-from tree_perception.io.user_tables.trees import read_path, read_tree_list
+from tree_perception.io.user_tables.table import read_table
+from tree_perception.io.user_tables.trees import DATE, PLACE, read_path, read_tree_list, year_s
 
 TREES = np.array([[504001.25, 7071002.5, 0.215], [504003.125, 7071004.75, 0.3], [504007.5, 7071001.375, 0.125]])
 US_FOOT = 1200 / 3937
@@ -181,3 +183,12 @@ def test_the_result_decides_what_is_scored_when_a_list_has_a_cut_tree(tmp_path, 
         (tmp_path / "summary.json").write_text(json.dumps({"kind": kind}))
     figures, _ = evaluate(capsys, tmp_path / "field.csv", tmp_path)
     assert (figures["wanted"], figures["completeness"], figures["correctness"]) == (wanted, 1, 1)
+
+
+@pytest.mark.parametrize(
+    "date", ["2021", "2021.0", "14.6.2021", "6/14/2021", "2021-06-14", "20210614", "44361", "14.6.21"]
+)
+def test_the_year_of_a_date_is_read_or_missed_aloud(tmp_path, date):
+    (path := tmp_path / "trees.csv").write_text(f"x,y,date\n1,2,{date}\n")
+    found_s = year_s(read_table(path, (*PLACE, DATE)), warnings := [])
+    assert (found_s, len(warnings)) == ((None, 1) if date == "14.6.21" else (midyear_s(2021), 0))

@@ -17,6 +17,7 @@ from tree_perception.core.extras import require
 from tree_perception.core.records import StemSection, Tree
 from tree_perception.io import headings
 from tree_perception.io.crs import Frame, same_unit
+from tree_perception.io.text import readings
 from tree_perception.io.user_tables.table import Column, MissingColumnsError, Table, read_table
 
 # With the usual Finnish, Swedish, Norwegian and German headings.
@@ -49,6 +50,7 @@ POSE = (
 )
 FELLED, NO = ("felled", "cut", "removed", "harvested"), ("0", "00", "false", "no", "n")
 THICKEST_MEDIAN = {"m": 2.5, "cm": 70.0, "mm": np.inf}  # of a stand's diameters in each unit
+_FIRST_DAY, _LAST_DAY = 30_000, 70_000  # as spreadsheets count them: 1982 and 2091
 IMPOSSIBLE_MEDIAN_DBH_M, TALLEST_MEDIAN_M = 4.0, 90.0
 
 
@@ -197,10 +199,23 @@ def heights_m(path: Path, table: Table, frame: Frame, warnings: list[str]) -> Fl
     return heights
 
 
-def year_s(table: Table) -> float | None:
+def year_s(table: Table, warnings: list[str]) -> float | None:
     """The middle of the latest year that the column `DATE` names. That is the same in every country's way."""
-    years = re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", " ".join(table.texts.get("date", ())))
-    return midyear_s(int(max(years))) if years else None
+    dates = set(table.texts.get("date", ())) - {""}
+    if years := [year for date in dates if (year := _year(date))]:
+        return midyear_s(max(years))
+    if dates:
+        warnings.append(f"No year was read under {table.headings['date']}, from {min(dates)[:20]!r}: give four digits.")
+    return None
+
+
+def _year(date: str) -> int | None:
+    """Of a date in any order, of one such as 20210614, or of a spreadsheet's count of days."""
+    number = max(readings(date).values(), default=0.0)
+    if _FIRST_DAY < number < _LAST_DAY:
+        return int(1900 + (number - 2) / 365.25)
+    found = re.search(r"(?<!\d)((?:19|20)\d\d)(?:[01]\d[0-3]\d)?(?!\d)", f"{number:.0f}" if number else date)
+    return int(found[1]) if found else None
 
 
 def _label(text: str) -> str:

@@ -128,7 +128,7 @@ def _read_list(path: Path, settings: Settings) -> Source:
     tops = {str(tree.id): [tree.height_m, tree.crown_area_m2] for tree in trees if tree.height_source == "flight"}
     kept = {tree.id: _saved_tree(tree, at, lean, sigma_m, bias_m) for tree, at, lean, sigma_m in measures}
     anchor = _anchor(places, coordinates, table)
-    time_s = year_s(table)
+    time_s = year_s(table, listed.warnings)
     if of_result and poses.is_file() and poses.stat().st_size:
         time_s = as_date(read_path(poses)[-1, 0])
     properties = {ANCHOR: anchor and anchor.as_json(), TOPS: tops}
