@@ -76,3 +76,16 @@ def test_a_shape_around_two_stems_is_split(columns):
     else:
         stems = np.array(sorted(found[0][:, [shape.Y, shape.RADIUS]].tolist()))
         assert stems == pytest.approx(np.array(columns)[:, 1:], abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_thin_stem_with_twigs_and_coarse_ranges_does_not_slide_to_the_rim_of_a_wide_shape(seed):
+    random = np.random.default_rng(seed)
+    aside = np.append(random.uniform(-0.04, 0.04, 800), random.uniform(0.0, 0.25, 150))
+    depth = np.append(random.normal(-0.03, 0.04, 800), random.uniform(-0.15, 0.15, 150))
+    points = np.column_stack([depth, aside, random.uniform(0.5, 4.0, len(depth))])
+    returns = np.column_stack([points, points + np.array([5, 0, -SENSOR_M]), np.zeros(950), np.ones(950)])
+    shapes = shape.with_priors(0.0, 0.03, np.zeros(2), np.array([0.07]))
+    kept = returns[None].astype(np.float32), np.array([len(returns)]), np.full(1, 9.0)
+    shape.refit(shapes, *kept, np.arange(1), np.full(20, 2.5), 0.05, 0.0)
+    assert abs(shapes[0, shape.Y]) < 0.03 and shapes[0, shape.RADIUS] < 0.09

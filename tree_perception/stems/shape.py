@@ -40,7 +40,8 @@ _AIM_RAD = 0.0005  # error in a ray's direction, most of it the pose's
 
 Shape = tuple[float, ...]  # one stem's terms, which a kernel keeps in registers
 Section = tuple[float, float, float]  # the mean radius at some height, OVAL_C and OVAL_S
-_ROWS = 6  # of a block, before which lie a return's place, its level ray, and OUTLINED
+# A block's rows: a return's place, its level ray and OUTLINED; its equation for the surface; and that for the axis.
+_SURFACE, _MIDDLE, _ROWS = 6, 6 + TERMS + 1, 6 + TERMS + 1 + RADIUS + 1
 
 
 @step
@@ -132,11 +133,12 @@ def refit(
     Returns each stem's covariance, the share of its returns that lie on it, and the share that lie well inside it.
     """
     covariances, share, inside = np.empty((len(stems), TERMS, TERMS)), np.empty(len(stems)), np.empty(len(stems))
-    block, sums = np.empty((_ROWS + TERMS + 1, PADDED), np.float32), np.empty((TERMS + 1, TERMS + 1))
+    block, sums = np.empty((_ROWS, PADDED), np.float32), np.empty((TERMS + 1, TERMS + 1))
+    middle = np.empty((RADIUS + 1, RADIUS + 1))
     for k in range(len(stems)):
         s = stems[k]
         for width in widths:
-            sums[:], total, within, outlined, wider, below = 0.0, 0.0, 0.0, 0.0, 0.0, 0
+            sums[:], middle[:], total, within, outlined, wider, below = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0
             for first in range(0, counts[s], COLUMNS):
                 count = 0
                 for n in range(first, min(first + COLUMNS, counts[s])):
@@ -144,9 +146,14 @@ def refit(
                         block[row, np.uint64(count)] = returns[np.uint64(s), np.uint64(n), column]
                     count += returns[np.uint64(s), np.uint64(n), 2] < tops[s]
                 found = _fill_rows(block, count, shape_of(shapes, s), width, noise, spill)
-                add_products(block, _ROWS, TERMS + 1, count, sums)
+                add_products(block, _SURFACE, TERMS + 1, count, sums)
+                add_products(block, _MIDDLE, RADIUS + 1, count, middle)
                 total, within, below = total + found[0], within + found[1], below + count
                 outlined, wider = outlined + found[2], wider + found[3]
+            for a in range(RADIUS):
+                sums[a, TERMS] += middle[a, RADIUS]
+                for b in range(RADIUS):
+                    sums[a, b] += middle[a, b]
             sums[RADIUS, RADIUS] += outlined
             sums[RADIUS, TERMS] += wider
             _step(shapes, s, sums, 1 / (1 + total / _INDEPENDENT_RETURNS))
@@ -163,7 +170,8 @@ def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: floa
     normal equation for the radius.
 
     The curvature of a front that a wide beam has flattened gives far too thick a stem. Rays strike a stem evenly across
-    its width, so the mean square of their offsets to the side is a third of that of its edges.
+    its width, so the mean square of their offsets to the side is a third of that of its edges. Their mean is the axis,
+    without which a thin stem would fit as well on the rim of a wide shape.
     """
     weights = insiders = outlined = wider = 0.0
     for n in range(count):
@@ -175,11 +183,14 @@ def _fill_rows(block: Floats, count: int, stem: Shape, width: float, noise: floa
         insiders += (miss < 0) & (miss * miss > _INSIDE_SIGMAS**2 * variance)
         t, butt = height - PIVOT_M, (0.6 / (0.6 + height)) ** 3
         row = (nx, nx * t, nx * t * t, ny, ny * t, ny * t * t, 1.0, t, butt, nx * nx - ny * ny, 2 * nx * ny, miss)
-        put(block, _ROWS, n, row, (root >= 0.1) * root / math.sqrt(variance))
+        put(block, _SURFACE, n, row, (root >= 0.1) * root / math.sqrt(variance))
         centre_x, centre_y, radius = axis_at(stem, height)
         reach = math.sqrt(ray_x * ray_x + ray_y * ray_y) + 1e-9
         edge = radius + _EDGE_SPILLS * spill * reach
-        aside = ((x - centre_x) * ray_y - (y - centre_y) * ray_x) / (reach * edge)
+        ux, uy = ray_y / reach, -ray_x / reach
+        aside = ((x - centre_x) * ux + (y - centre_y) * uy) / edge
+        sideways = (ux, ux * t, ux * t * t, uy, uy * t, uy * t * t, aside * edge)
+        put(block, _MIDDLE, n, sideways, root * math.sqrt(3 * take(block, 5, n)) / edge)
         information = root * root * take(block, 5, n) / (0.2 * edge * edge)  # of an even spread's second moment
         outlined += information
         wider += information * edge * (3 * aside * aside - 1) / 2
