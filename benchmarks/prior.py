@@ -1,6 +1,6 @@
 """A drive in a flight of 100 ha: how soon it is found, the error along 2 km, and false placements in wrong stands.
 
-    python benchmarks/prior.py [--pulses 5 20] [--starts 10] [--length 2000] [--wrong 100] [--wrong-ha 100]
+    python benchmarks/prior.py [--pulses 5 20] [--starts 10] [--length 2000] [--wrong 50]
 
 One hectare is flown ray by ray and its tops are detected. Each tree of the 100 ha then fares as a tree of like DBH did
 there: it is missed, or its top is off by as much. The machine's stems are the true ones with noise, not from scans,
@@ -80,13 +80,13 @@ def flown_sample(pulses_per_m2: float, seed: int) -> Sample:
     return Sample(rows[abs(tips).max(axis=1) < FLOWN_HALF_M], false[abs(false[:, :2]).max(axis=1) < FLOWN_HALF_M, 2])
 
 
-def grown(sample: Sample, rng: Generator, side_m: float = SIDE_M) -> Forest:
+def grown(sample: Sample, rng: Generator) -> Forest:
     """A square about the origin, on gentle hills."""
-    samples = (side_m / 2 / FLOWN_HALF_M) ** 2
+    samples = (SIDE_M / 2 / FLOWN_HALF_M) ** 2
     waves, phases = rng.normal(0, 1 / HILL_M, (2, WAVES)), rng.uniform(0, 2 * np.pi, WAVES)
 
     def scattered(count: int) -> Complexes:
-        return rng.uniform(-side_m / 2, side_m / 2, (round(count * samples), 2)) @ np.array([1, 1j])
+        return rng.uniform(-SIDE_M / 2, SIDE_M / 2, (round(count * samples), 2)) @ np.array([1, 1j])
 
     def ground_m(places: Complexes) -> Floats:
         return WAVE_M * np.sin(np.c_[places.real, places.imag] @ waves + phases).sum(axis=1)
@@ -170,9 +170,8 @@ def measure(pulses_per_m2: float, args: argparse.Namespace) -> None:
             flush=True,
         )
     if args.wrong:
-        flights = (grown(sample, rng, 100 * args.wrong_ha**0.5).flight for _ in range(args.wrong))
-        ways_m = [first_placing(forest, flight, rng)[0] for flight in flights]
-        print(f"  placed {np.isfinite(ways_m).sum()} of {args.wrong} drives in flights of other stands", flush=True)
+        ways_m = [first_placing(grown(sample, rng), forest.flight, rng)[0] for _ in range(args.wrong)]
+        print(f"  placed {np.isfinite(ways_m).sum()} of {args.wrong} drives in other stands", flush=True)
 
 
 def main() -> None:
@@ -180,8 +179,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--pulses", type=float, nargs="+", default=[5, 20], help="for each square metre")
     parser.add_argument("--starts", type=int, default=10)
-    parser.add_argument("--wrong", type=int, default=100)
-    parser.add_argument("--wrong-ha", type=float, default=100, help="the size of each wrong flight")
+    parser.add_argument("--wrong", type=int, default=50, help="drives, each in another stand, at each density")
     parser.add_argument("--length", type=float, default=2000, help="in metres")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()

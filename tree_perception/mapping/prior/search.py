@@ -6,11 +6,12 @@ votes are fitted. The best is believed only if chance could not give as good a o
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from tree_perception.core.arrays import Complexes, Floats, Ints
-from tree_perception.core.compiled import kernel
+from tree_perception.core.compiled import kernel, step
 from tree_perception.mapping.prior.fitting import GROUND_SIGMA_M, TILT_SIGMA_RAD, Fits, Stems, fitted
 from tree_perception.mapping.prior.flight import Flight
 
@@ -23,6 +24,8 @@ AMBIGUOUS = "the stems fit its tops in more than one place, as in a stand plante
 _PIVOTS, _CARRIES = 6, (0.2, 0.9)  # stems that are tried under each top, each with these shares of the leans
 _VOTERS, _NEAREST_VOTER_M, _NEIGHBOURS = 40, 3.0, 72  # stems around a pivot, and tops around a top
 _HEADINGS, _VOTE_M = 128, 1.0
+_WIDEST_ARC = math.ceil(2 * _VOTE_M / _NEAREST_VOTER_M * _HEADINGS / math.tau) + 1  # of the headings of one vote
+_COUNT_BITS = _VOTERS.bit_length()
 _TOPS_AT_ONCE = 10_000
 _ROUGH, _ROUGH_STEPS, _FINE = 800, 3, 60  # poses that are fitted roughly, and then in full
 _LEAST_ODDS = math.log(1e3)  # against chance, over all the poses that were searched
@@ -64,7 +67,7 @@ def find(flight: Flight, stems: Stems, zone: Zone | None = None) -> Fits | str:
 
 def warm_up() -> None:
     """Compile or load the search."""
-    _votes(np.ones((1, 1, 3)), np.ones((1, 1, 4)))
+    _votes(np.ones((1, 1, 3)), np.full((1, 1, 4), np.inf), _arcs())
 
 
 def _log_poses(area_m2: float, fit: Fits, spread_m: float) -> float:
@@ -82,8 +85,10 @@ def _voted_poses(flight: Flight, stems: Stems, tops: Ints) -> tuple[Complexes, C
     crowns = [stems.places + carry * height_m * stems.leans for carry in _CARRIES]
     voters = np.array([_voters(stems, places, pivot, reach_m) for places in crowns for pivot in pivots])
     parts = np.array_split(tops, len(tops) // _TOPS_AT_ONCE + 1)
-    votes = np.concatenate([_votes(_neighbours(flight, part), voters) for part in parts])
-    top, pivot = np.divmod(np.argsort(-votes[..., 0], axis=None)[:_ROUGH], len(voters))
+    votes = np.concatenate([_votes(_neighbours(flight, part), voters, _arcs()) for part in parts])
+    top, pivot = np.divmod(
+        np.argpartition(-votes[..., 0], min(_ROUGH, votes.size // 2 - 1), axis=None)[:_ROUGH], len(voters)
+    )
     turn = np.exp(1j * votes[top, pivot, 1])
     return turn, flight.places[tops[top]] - turn * np.concatenate([places[pivots] for places in crowns])[pivot]
 
@@ -108,36 +113,69 @@ def _neighbours(flight: Flight, tops: Ints) -> Floats:
     return np.stack([distances_m, bearings, flight.terrain_m[rows] - flight.terrain_m[tops, None]], axis=-1)
 
 
+@cache
+def _arcs() -> Ints:
+    """A bit for each heading, in two words: for each first heading and number of further ones, those of that arc."""
+    first, further, heading = np.ogrid[:_HEADINGS, :_WIDEST_ARC, :_HEADINGS]
+    return np.packbits((heading - first) % _HEADINGS <= further, axis=2, bitorder="little").view("<i8")
+
+
 @kernel
-def _votes(neighbours: Floats, voters: Floats) -> Floats:
-    """For each top and pivot: by how many deviations the best heading's votes exceed the mean, and that heading."""
-    best = np.zeros((len(neighbours), len(voters), 2))
-    counts, last_voter, per_rad = np.zeros(_HEADINGS, np.int64), np.zeros(_HEADINGS, np.int64), _HEADINGS / math.tau
+def _votes(neighbours: Floats, voters: Floats, arcs: Ints) -> Floats:
+    """For each top and pivot: by how many deviations the best heading's votes exceed the mean, and that heading.
+
+    A voter's ballot has a bit for each heading at which it has a top. All headings are counted at once, in binary:
+    `counts[k]` holds bit k of each one's count.
+    """
+    best, counts = np.zeros((len(neighbours), len(voters), 2)), np.zeros((_COUNT_BITS, 2), np.int64)
+    per_rad, last = _HEADINGS / math.tau, neighbours.shape[1]
     for top in range(len(neighbours)):
         for pivot in range(len(voters)):
-            for heading in range(_HEADINGS):
-                counts[heading], last_voter[heading] = 0, -1
-            first = 0
+            counts[:], first = 0, 0
             for voter in range(voters.shape[1]):
-                distance = voters[pivot, voter, 0]
-                while first < neighbours.shape[1] and neighbours[top, first, 0] < distance - _VOTE_M:
+                distance, bearing = voters[pivot, voter, 0], voters[pivot, voter, 1]
+                rise, tolerance = voters[pivot, voter, 2], voters[pivot, voter, 3]
+                while first < last and neighbours[top, first, 0] < distance - _VOTE_M:
                     first += 1
-                for other in range(first, neighbours.shape[1]):
+                low = high = 0
+                per_m = per_rad / distance
+                for other in range(first, last):
                     further = neighbours[top, other, 0] - distance
                     if further >= _VOTE_M:
                         break
-                    if abs(neighbours[top, other, 2] - voters[pivot, voter, 2]) > voters[pivot, voter, 3]:
-                        continue
-                    middle = (neighbours[top, other, 1] - voters[pivot, voter, 1]) * per_rad + 2 * _HEADINGS + 0.5
-                    half = math.sqrt(max(_VOTE_M**2 - further**2, 0.0)) / distance * per_rad
-                    for unwound in range(int(middle - half), int(middle + half) + 1):
-                        heading = unwound & (_HEADINGS - 1)
-                        counts[heading] += last_voter[heading] != voter
-                        last_voter[heading] = voter
-            most, total = 0, 0
-            for heading in range(_HEADINGS):
-                total += counts[heading]
-                most = heading if counts[heading] > counts[most] else most
-            best[top, pivot, 0] = (counts[most] - total / _HEADINGS) / math.sqrt(total / _HEADINGS + 2)
-            best[top, pivot, 1] = most / per_rad
+                    middle = (neighbours[top, other, 1] - bearing) * per_rad + 2 * _HEADINGS + 0.5
+                    half = math.sqrt(abs(_VOTE_M**2 - further**2)) * per_m
+                    begin, end = int(middle - half), int(middle + half)
+                    start, width = np.uint64(begin & (_HEADINGS - 1)), np.uint64(end - begin)
+                    on_its_ground = int(abs(neighbours[top, other, 2] - rise) > tolerance) - 1  # all bits, or none
+                    low |= arcs[start, width, 0] & on_its_ground
+                    high |= arcs[start, width, 1] & on_its_ground
+                for bit in range(_COUNT_BITS):
+                    counts[bit, 0], low = counts[bit, 0] ^ low, counts[bit, 0] & low
+                    counts[bit, 1], high = counts[bit, 1] ^ high, counts[bit, 1] & high
+            most, total, heading = _leader(counts)
+            best[top, pivot, 0] = (most - total / _HEADINGS) / math.sqrt(total / _HEADINGS + 2)
+            best[top, pivot, 1] = heading / per_rad
     return best
+
+
+@step
+def _leader(counts: Ints) -> tuple[int, int, int]:
+    """Of counts in binary: the greatest, their sum, and the first heading that has the greatest."""
+    low, high, most, total = -1, -1, 0, 0  # the first two mark the headings that are still in the lead
+    for bit in range(_COUNT_BITS - 1, -1, -1):
+        total += (_ones(counts[bit, 0]) + _ones(counts[bit, 1])) << bit
+        if low & counts[bit, 0] or high & counts[bit, 1]:
+            low, high, most = low & counts[bit, 0], high & counts[bit, 1], most + (1 << bit)
+    if low:
+        return most, total, _ones(~low & (low - 1))  # the bits below the lowest that is set
+    return most, total, _HEADINGS // 2 + _ones(~high & (high - 1))
+
+
+@step
+def _ones(word: int) -> int:
+    """How many bits are set. The compiler makes one instruction of this loop."""
+    count = 0
+    while word:
+        word, count = word & (word - 1), count + 1
+    return count
