@@ -111,8 +111,12 @@ class Sections:
         return 2 * radii, 2 * np.sqrt(variances)
 
     def unevenness_m(self, rows: Ints) -> Floats:
-        """The deviation of each diameter around the stem. One that is out of round is seldom a true ellipse."""
-        return np.sqrt(2) * np.hypot(*self.fits["terms"][rows, OVAL_C:OUTLINE].T)
+        """The deviation of each diameter around the stem.
+
+        One that is out of round is seldom a true ellipse, except in a stand whose stems are rounder than usual.
+        """
+        lobed = min(self.ovality() / shape.OVALITY, 1.0) ** 2
+        return lobed * np.sqrt(2) * np.hypot(*self.fits["terms"][rows, OVAL_C:OUTLINE].T)
 
     def fit(self, rows: Ints, stems: FollowedStems) -> None:
         """Fit the `stems` of these rows, and learn about the beams from the clean ones."""
