@@ -124,6 +124,14 @@ def test_the_machines_frames_are_kept_and_another_localisers_give_way(tmp_path, 
     assert tree.lookup("map", "velodyne", sweeps[-1].stamp_ns).matrix[:3, 3] == pytest.approx(last[1:4], abs=0.02)
 
 
+def test_a_priors_tops_are_recorded_once(tmp_path, sweeps, read_mcap):
+    rows = [f"{357000 + x:.1f},{6860000 + y:.1f},20" for x, y in np.random.default_rng(0).uniform(0, 50, (60, 2))]
+    (tmp_path / "tops.csv").write_text("\n".join(["x,y,height_m", *rows]))
+    assert record(tmp_path, sweeps[:5], "--prior", str(tmp_path / "tops.csv"), "--set", "input.crs=EPSG:3067") == 0
+    [tops] = read_mcap(tmp_path / "drive.mcap")["/tree_perception/prior_trees"].messages
+    assert (tops.header.frame_id, tops.width) == ("prior", 60)
+
+
 def test_a_failed_run_keeps_the_earlier_recording_and_its_own(tmp_path, sweeps, read_mcap, monkeypatch, capsys):
     assert record(tmp_path, sweeps) == 0
     earlier, track = (tmp_path / "drive.mcap").read_bytes(), DrivePipeline.track

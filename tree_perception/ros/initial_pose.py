@@ -15,9 +15,9 @@ from tree_perception.core.geometry import poses
 from tree_perception.onboard.back_end import BackEnd
 from tree_perception.onboard.prior import Suggestion
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.ros.prior_job import PRIOR_FRAME
 from tree_perception.topics.frames import PosePublisher
 from tree_perception.topics.health import WARN
+from tree_perception.topics.prior_topic import PRIOR_FRAME
 from tree_perception.topics.tf_publisher import Fault
 
 # For a message without a covariance, as one typed by hand: what RViz sends.

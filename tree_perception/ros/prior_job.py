@@ -2,22 +2,16 @@
 
 import threading
 
-import numpy as np
 from rclpy.node import Node
 
 from tree_perception.core.explaining import explain
-from tree_perception.mapping.prior.flight import Flight
 from tree_perception.onboard.flights import read_flight
 from tree_perception.onboard.prior import Prior
 from tree_perception.ros.jobs import Jobs
 from tree_perception.ros.outlet import NodeOutlet
 from tree_perception.settings import Settings
-from tree_perception.topics import messages
 from tree_perception.topics.health import WARN
-from tree_perception.topics.types import PointCloud2
-
-PRIOR_FRAME = "prior"  # metres east and north of the flight's middle
-_MOST_SHOWN = 500_000  # of the highest tops
+from tree_perception.topics.prior_topic import PriorTopic
 
 
 class PriorJob:
@@ -26,7 +20,7 @@ class PriorJob:
     def __init__(self, node: Node, settings: Settings, prior: Prior) -> None:
         self._node, self._settings, self._prior, self._jobs = node, settings, prior, Jobs()
         self._outlet = NodeOutlet(node)
-        self._tops = self._outlet.advertise("~/prior_trees", PointCloud2, latched=True)
+        self._tops = PriorTopic(self._outlet)
         self._failed = self._closed = False
         self._thread = threading.Thread(target=self._prepare, name="prior", daemon=True)
         self._thread.start()
@@ -47,16 +41,10 @@ class PriorJob:
         self._thread.join()
         self._outlet.close()
 
-    def _show(self, flight: Flight) -> None:
-        """Each top at its height above level ground, on which RViz takes a click."""
-        rows = np.argsort(-flight.likely_heights_m)[:_MOST_SHOWN]
-        xyz = np.column_stack([flight.places.real, flight.places.imag, flight.likely_heights_m])[rows]
-        self._tops.publish(messages.cloud(messages.header(self._outlet.now_ns(), PRIOR_FRAME), xyz))
-
     def _prepare(self) -> None:
         try:
             self._prior.flight = flight = self._jobs.run(read_flight, self._settings.map.prior, self._settings)
-            self._show(flight)
+            self._tops.publish(flight)
             self._node.get_logger().info(f"The prior is ready, with {len(flight):,} trees")
         except Exception as error:
             if not self._closed:

@@ -16,6 +16,7 @@ from tree_perception.topics.drive_topics import DriveTopics
 from tree_perception.topics.frame_tree import FrameTree
 from tree_perception.topics.health import PERIOD_S, DiagnosticsTopic, with_causes
 from tree_perception.topics.messages import nanoseconds
+from tree_perception.topics.prior_topic import PriorTopic
 from tree_perception.topics.transforms import DEPTH, REWIND_NS, Transforms
 from tree_perception.topics.types import TFMessage, TransformStamped
 
@@ -63,6 +64,8 @@ class Recorder:
             arrival_ns += round(1e9 * float(scan.offsets_s.max(initial=0)))
         self._follow_imu(arrival_ns)
         self._wait_until(arrival_ns)
+        if not self._scans and (flight := self._pipeline.back.prior.flight) is not None:
+            PriorTopic(self._outlet).publish(flight)
         self._scans += 1
         self._follow_tf(arrival_ns)
         self._topics.health.count("received")
@@ -127,6 +130,8 @@ class Recorder:
 
     def _report(self) -> None:
         findings, more_figures = self._topics.findings()
+        if self._pipeline.settings.map.prior:
+            more_figures["prior"] = self._pipeline.back.prior.state
         report = self._topics.health.report(lambda: "the recording has none here")
         level, sentence, figures = with_causes(report, findings)
         self._diagnostics.publish((level, without_home(sentence), figures | more_figures))
