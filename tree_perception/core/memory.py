@@ -28,6 +28,11 @@ def collecting_seldom() -> Iterator[None]:
         gc.set_threshold(usual)
 
 
+def collect_at_exit() -> None:
+    """Have the last collection after all, for a library that reports every object which outlives it as a leak."""
+    atexit.unregister(gc.freeze)
+
+
 def collect_on_demand() -> None:
     """A full collection takes as long as a scan. Leave what is there now out of it, and it to `return_free_memory`."""
     gc.collect()

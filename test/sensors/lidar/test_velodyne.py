@@ -1,4 +1,6 @@
 import struct
+import subprocess
+import sys
 
 import dpkt
 import numpy as np
@@ -54,6 +56,13 @@ def test_a_capture_that_was_cut_is_read_up_to_the_cut(tmp_path, left_of_last_fra
     path.write_bytes(path.read_bytes()[: left_of_last_frame - 1264])
     assert_whole_sweeps(list(recording := open_recording(path)), 2)
     assert "cut off" in recording.warnings[0]
+
+
+@pytest.mark.slow
+def test_run_ends_without_the_decoders_report_of_leaks(tmp_path):
+    command = [sys.executable, "-m", "tree_perception.cli.main", "run", write_pcap(tmp_path / "a.pcap"), "--out", "out"]
+    said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+    assert "scans" in said and "leaked" not in said
 
 
 def test_two_sensors_in_a_capture_are_not_mixed(tmp_path):

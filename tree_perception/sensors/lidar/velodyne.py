@@ -9,6 +9,7 @@ from typing import Any
 
 from tree_perception.core.errors import InputError
 from tree_perception.core.extras import require
+from tree_perception.core.memory import collect_at_exit
 from tree_perception.core.records import Scan
 from tree_perception.io.paths import existing
 from tree_perception.sensors.lidar.scans import scan_from_columns
@@ -16,6 +17,7 @@ from tree_perception.settings.input import InputSettings
 
 velodyne_decoder = require("velodyne_decoder", "Reading Velodyne packets")
 dpkt = require("dpkt", "Reading Velodyne packets")
+collect_at_exit()
 
 POINT_COLUMNS = ("x", "y", "z", "intensity", "time")
 # The end of a UDP header (port, a length of 1214, checksum), followed by the flag that starts a block of returns.
