@@ -71,16 +71,16 @@ def overhanging(vertices: Floats, gradient: float, margin_m: float = _ROUGHNESS_
     """Which of `vertices` (n, 3) rise from some other more steeply than `gradient`, by over `margin_m`."""
     count = len(vertices)
     triangles = Triangulation(vertices[:, :2]).triangles
-    chain = np.column_stack([np.arange(count - 1), np.arange(1, count)])  # joins what lies on one line
-    first, second = np.vstack([chain, triangles[:, :2], triangles[:, 1:], triangles[:, ::2]]).T
-    rises = gradient * np.linalg.norm(vertices[first, :2] - vertices[second, :2], axis=1)
+    first, second = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()  # all turn one way, so none comes twice
+    chain = np.arange(count - 1, dtype=first.dtype)  # joins what lies on one line
+    first, second = np.append(chain, first[second != first + 1]), np.append(chain + 1, second[second != first + 1])
+    x, y = vertices[:, 0], vertices[:, 1]
+    rises = gradient * np.hypot(x[first] - x[second], y[first] - y[second])
     # The way up from a level below them all, straight to one vertex and on from there, gives the highest it may be.
     levels = vertices[:, 2] - vertices[:, 2].min() + 1
-    ends = np.r_[first, second, np.full(count, count)], np.r_[second, first, np.arange(count)]
-    unique = np.unique(ends[0] * (count + 1) + ends[1], return_index=True)[1]
-    lengths = np.r_[rises, rises, levels][unique] + 1e-9
-    ways = coo_matrix((lengths, (ends[0][unique], ends[1][unique])), (count + 1, count + 1))
-    return levels > dijkstra(ways.tocsr(), indices=count)[:count] + margin_m
+    ends = np.append(first, np.full(count, count, first.dtype)), np.append(second, np.arange(count, dtype=first.dtype))
+    ways = coo_matrix((np.append(rises, levels) + 1e-9, ends), (count + 1, count + 1))
+    return levels > dijkstra(ways.tocsr(), directed=False, indices=count)[:count] + margin_m
 
 
 def _have_stems(feet: Floats, points: Floats) -> Mask:

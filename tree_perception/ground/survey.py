@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.geometry.voxels import voxel_keys
 from tree_perception.core.records import Cloud
 from tree_perception.ground.cells import Floors, cell_floors, plan_bounds
 from tree_perception.ground.feet import is_sheet, overhanging, stem_feet
@@ -103,12 +104,22 @@ def _beyond_classes(
     if not is_open.any():
         return np.zeros((0, 3))
     spanned = Tin(classified, _WIDEST_GAP_M)
-    if np.isfinite(spanned.heights(floors[is_open])).all():  # only the gaps under crowns and roofs
+    is_open[is_open] = ~(spanned.planarize(floors[is_open])[:, 2] > _OVERHANG_M)  # or else crowns and roofs
+    if not is_open.any():
         return np.zeros((0, 3))
-    filtered = _coarse_to_fine(_without_overhang(_candidates(cloud.points, settings.cell_m)), bounds, settings)
+    around = _around(cloud.points, floors[is_open], _COARSEST_M)
+    filtered = _coarse_to_fine(_without_overhang(_candidates(around, settings.cell_m)), bounds, settings)
     inside = ((filtered[:, :2] >= bounds[0]) & (filtered[:, :2] <= bounds[1])).all(axis=1)
     on_roof = spanned.planarize(filtered)[:, 2] > _OVERHANG_M
     return filtered[inside & ~on_roof & is_open[_search_tree(floors[:, :2]).query(filtered[:, :2])[1]]]
+
+
+def _around(points: Floats, places: Floats, cell_m: float) -> Floats:
+    """Those of `points` in the cells that hold one of `places`, and in the cells around those."""
+    steps = cell_m * np.mgrid[-1:2, -1:2, :1].reshape(3, -1).T
+    size_m = (cell_m, cell_m, np.inf)
+    wanted = np.unique(voxel_keys((places[:, None] + steps).reshape(-1, 3), size_m))
+    return points[np.isin(voxel_keys(points, size_m), wanted)]
 
 
 def _floors(points: Floats, cell_m: float, heights: Floats | None = None) -> Floors:

@@ -164,7 +164,9 @@ def _about(tree: Tree, outline: Floats | None) -> Floats | None:
 
 
 def _missed(stem_like: list[Candidate], stems: list[Stem]) -> int:
-    centres = np.reshape([line.centre for line in stem_like], (-1, 3))
+    if not stem_like:
+        return 0
+    centres = np.array([line.centre for line in stem_like])
     reaches, missed = np.array([line.reach_m + SAME_STEM_M for line in stem_like]), np.ones(len(centres), bool)
     for stem in stems:
         missed &= np.linalg.norm(stem.at(centres[:, 2]) - centres, axis=1) > reaches

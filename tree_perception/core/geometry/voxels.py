@@ -16,6 +16,7 @@ _BITS = 21  # for each axis of a key
 _HALF = 1 << (_BITS - 1)
 _STRIDES = np.array([1 << 2 * _BITS, 1 << _BITS, 1])
 _BATCH, _SCRAMBLE = 256, -7046029254386353131  # the multiplier of Fibonacci hashing
+_LARGE_TABLE = 2**18  # rows, from which its memory counts for more than the time to fill it anew
 _FORWARD_STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if step > (0, 0, 0)])
 
 Size = float | tuple[float, float, float]
@@ -162,7 +163,7 @@ def _first_in_voxel(points: Floats, per_metre: Floats) -> Mask:
     keys, bits, held = np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64), np.empty(_BATCH, np.int64)
     for start in range(0, len(points), _BATCH):
         if 2 * bricks > len(table):
-            full, table = table, np.zeros((4 * len(table), 2), np.int64)
+            full, table = table, np.zeros(((4 if len(table) < _LARGE_TABLE else 2) * len(table), 2), np.int64)
             for old in range(len(full)):
                 if full[old, 0]:
                     row = _row_of(table, full[old, 0])

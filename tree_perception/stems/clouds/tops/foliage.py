@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.voxels import Voxels, thinned
 from tree_perception.stems.clouds.plot import Plot
 
@@ -21,6 +21,7 @@ SMOOTHING_M, SMOOTHING_SPACINGS = 0.6, 0.5
 FADING_M = 3.0  # a return this much lower counts 1/e as much towards a summit
 APEX_SMOOTHINGS = 1.5  # a summit's apex is the highest return this near it
 OPEN_M, OPEN_SPACINGS, WAY_STEPS = 0.75, 2.5, 16  # a place this far from all foliage is open ground
+LOOKUP_CELL_M = 1.0
 DENSITY_CELL_M, DENSITY_CELLS = 1.0, 11
 
 
@@ -50,11 +51,18 @@ class Foliage:
 
     def near(self, places: Floats, reach_m: Floats | float) -> Pairs:
         """The returns within `reach_m`, in plan, of each of `places` (m, 2 or more)."""
-        found = self._lookup.query_ball_point(places[:, :2], reach_m, return_sorted=False)
-        place = np.repeat(np.arange(len(places)), [len(points) for points in found])
-        point = np.fromiter(chain.from_iterable(found), np.int64, len(place))
-        apart_m = np.hypot(self.points[point, 0] - places[place, 0], self.points[point, 1] - places[place, 1])
-        return Pairs(place, point, apart_m)
+        reaches_m = np.array(np.broadcast_to(reach_m, len(places)), np.float64)
+        return Pairs(*_within(np.ascontiguousarray(places[:, :2], np.float64), reaches_m, *self._by_cell))
+
+    @cached_property
+    def _by_cell(self) -> tuple[Floats, Ints, Ints, Ints]:
+        """In the order of their cells: x and y, and their rows. Then where each cell starts, and the first cell."""
+        cells, corner = cells_of(self.points, LOOKUP_CELL_M)
+        shape = cells.max(axis=0) + 2
+        numbers = np.ravel_multi_index(tuple(cells.T), shape)
+        rows = np.argsort(numbers, kind="stable")
+        counts = np.bincount(numbers, minlength=shape.prod())
+        return self.points[rows, :2].copy(), rows, (counts.cumsum() - counts).reshape(shape), corner
 
     def joins(self, place: Floats, others: Floats) -> Mask:
         """To which of `others` (m, 2) there is foliage all the way from `place` (2,)."""
@@ -102,3 +110,33 @@ def cells_of(points: Floats, cell_m: float) -> tuple[Ints, Ints]:
     cells = np.floor(points[:, :2] / cell_m).astype(np.int64)
     corner = cells.min(axis=0) - MARGIN_CELLS
     return cells - corner, corner
+
+
+@kernel
+def _within(
+    places: Floats, reaches_m: Floats, xy: Floats, rows: Ints, starts: Ints, corner: Ints
+) -> tuple[Ints, Ints, Floats]:
+    """The arrays of `Pairs`. The cells of a column follow each other, so each column gives one run of returns."""
+    most = 0
+    for k in range(len(places)):
+        west, east = _cell_span(places[k, 0], reaches_m[k], corner[0], starts.shape[0])
+        south, north = _cell_span(places[k, 1], reaches_m[k], corner[1], starts.shape[1])
+        for column in range(west, east):
+            most += starts[column, north] - starts[column, south]
+    place, point, apart_m, count = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most), 0
+    for k in range(len(places)):
+        west, east = _cell_span(places[k, 0], reaches_m[k], corner[0], starts.shape[0])
+        south, north = _cell_span(places[k, 1], reaches_m[k], corner[1], starts.shape[1])
+        for column in range(west, east):
+            for n in range(starts[column, south], starts[column, north]):
+                distance_m = math.sqrt((xy[n, 0] - places[k, 0]) ** 2 + (xy[n, 1] - places[k, 1]) ** 2)
+                place[count], point[count], apart_m[count] = k, rows[n], distance_m
+                count += distance_m <= reaches_m[k]
+    return place[:count], point[:count], apart_m[:count]
+
+
+@step
+def _cell_span(middle_m: float, reach_m: float, first: int, cells: int) -> tuple[int, int]:
+    """Along one axis: the first cell within reach, and the one after the last."""
+    low, high = (middle_m - reach_m) / LOOKUP_CELL_M, (middle_m + reach_m) / LOOKUP_CELL_M
+    return min(max(math.floor(low) - first, 0), cells - 1), min(max(math.floor(high) + 1 - first, 0), cells - 1)
