@@ -11,6 +11,7 @@ import os
 import resource
 import tempfile
 import time
+import tracemalloc
 from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -100,11 +101,12 @@ def main() -> None:
         pipeline.close()
         print(f"\nWith the result: {peak_mb()} MB. The saved map: {file.stat().st_size // 10**6} MB.")
         if cloud:
+            tracemalloc.start()
             started = time.process_time()
             cloud.write(result, "", laz := Path(folder, "cloud.laz"))
-            took_s = time.process_time() - started
+            took_s, held_mb = time.process_time() - started, tracemalloc.get_traced_memory()[1] >> 20
             print(
-                f"With the cloud: {peak_mb()} MB. It has {laz.stat().st_size // 10**6} MB, written in {took_s:.0f} s."
+                f"The cloud: {laz.stat().st_size // 10**6} MB, written in {took_s:.0f} s with {held_mb} MB of arrays."
             )
     print(pipe.recv())
 

@@ -3,7 +3,7 @@
 import tempfile
 import weakref
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -101,7 +101,8 @@ class DriveCloud:
 
         def blocks() -> Iterator[tuple[Cloud, dict[str, Floats]]]:
             for points, heights_m in self._in_map(result, stems):
-                ids = np.where(heights_m < GROUND_LAYER_M, 0, stems.ids_at(points)).astype(np.uint32)
+                ids, raised = np.zeros(len(points), np.uint32), heights_m >= GROUND_LAYER_M
+                ids[raised] = stems.ids_at(points[raised])
                 classes = labels.ground_classes(heights_m)
                 classes[ids > 0] = labels.STEM
                 block = replace(frame, points=(points @ slopes.T).astype(np.float32), classification=classes)
@@ -121,7 +122,7 @@ class DriveCloud:
     def _in_map(self, result: Result, stems: "_Stems") -> Iterator[tuple[Floats, Floats]]:
         """The blocks of a result's piece, with their heights, less the voxels that the latest before them have."""
         recent: deque[Floats] = deque()
-        for points, heights_m in self._stayed(result, stems):
+        for points, heights_m in _batched(self._stayed(result, stems)):
             together = np.vstack([*recent, points], dtype=np.float32)
             new = thinned(together, _VOXEL_M)[len(together) - len(points) :]
             recent.append(points[new].astype(np.float32))
@@ -156,6 +157,20 @@ class DriveCloud:
             if number in later.joined:
                 number, pose = later.number, later.joined[number] @ pose
         return pose if number == piece else None
+
+
+def _batched(blocks: Iterable[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Floats]]:
+    """Small blocks of points and heights joined, since each is thinned against many more."""
+    points: list[Floats] = []
+    heights_m: list[Floats] = []
+    for more_points, more_heights_m in blocks:
+        points.append(more_points)
+        heights_m.append(more_heights_m)
+        if sum(map(len, points)) >= _BLOCK_POINTS:
+            yield np.vstack(points), np.concatenate(heights_m)
+            points, heights_m = [], []
+    if points:
+        yield np.vstack(points), np.concatenate(heights_m)
 
 
 class _Stems:
