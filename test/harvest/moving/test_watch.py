@@ -95,3 +95,17 @@ def test_what_comes_towards_the_head_is_a_crown_only_where_a_tree_has_fallen(fel
         return [*head(5 + 2j - 0.8j * max(2 - time_s, 0)), *[crown] * (fell or time_s > 2.9)]
 
     assert bool(watched(scene, 5.0)) != fell
+
+
+@pytest.mark.parametrize("fell", [True, False])
+def test_a_crown_is_known_by_its_landing_where_the_fall_was_above_the_view(fell):
+    def scene(time_s):
+        sinking_m = 2.4 * (time_s < 2.3)
+        crown = (7 + 3j + 1.2j * max(time_s - 2.4, 0), 0.7, sinking_m, sinking_m + 1.5)
+        return [crown] * (time_s > (1.9 if fell else 2.3))
+
+    assert bool(watched(scene)) != fell
+
+
+def test_a_boom_beside_the_lidar_is_no_person():
+    assert not watched(lambda time_s: [(2 + 0.6j * (time_s - 2), 0.3, 1.8, 2.28)])

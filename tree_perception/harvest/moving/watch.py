@@ -9,7 +9,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.motion import Motion
-from tree_perception.harvest.moving.blobs import CELL_M, PERSON_M, VEHICLE_M, Blob, find_blobs
+from tree_perception.harvest.moving.blobs import CELL_M, HANGS_M, PERSON_M, VEHICLE_M, Blob, find_blobs
 from tree_perception.harvest.moving.free_space import RangeImage, free_in, moved, range_image, solidity, useful_stride
 from tree_perception.harvest.moving.own_work import OwnWork
 from tree_perception.sensors.lidar.sweep import Returns
@@ -147,6 +147,8 @@ class Watch:
             gate_m = _GATE_M + waited_s * (_MOST_SPEED_M_S if len(track.places) == 1 else 1.0)
             gate_m += float(np.ptp(track.blob.points[:, :2], axis=0).max()) / 2 if track.id else 0.0
             fitting = [blob for blob in blobs if blob.top_m <= (PERSON_M if track.low else math.inf)]
+            if track.id:  # or the slash that it has passed would keep the alarm going
+                fitting = [blob for blob in fitting if self._is_high_enough(blob)]
             if (
                 fitting
                 and abs((blob := min(fitting, key=lambda b: abs(b.centre - expected))).centre - expected) < gate_m
@@ -172,10 +174,12 @@ class Watch:
             return False
         if self._work.draws(blob.centre, track.velocity, self.time_s):
             return False
-        if blob.top_m < 0.8 * self._settings.min_height_m:  # the topmost part falls between two rings
+        if not self._is_high_enough(blob) or blob.heights.min() > HANGS_M:
             return False
         tall = blob.top_m > PERSON_M or self.time_s <= track.own_until_s
         if tall and (track.falling or abs(offset) <= self._machine.reach_m + 1):
+            return False
+        if self._work.has_landed(blob.centre, self.time_s):
             return False
         if tall and self._work.tows(blob.centre, track.velocity, self.time_s):  # a tree whose fall was not seen
             return False
@@ -184,6 +188,10 @@ class Watch:
         if max(entered, free_in(image, track.before[0].points).mean()) < _FREE_SHARE:
             return False
         return _is_wall(blob, image, offset) if tall else _stands_solid(blob, image, offset)
+
+    def _is_high_enough(self, blob: Blob) -> bool:
+        """Its topmost part may fall between two rings."""
+        return blob.top_m >= 0.8 * self._settings.min_height_m
 
     def _report(self, track: _Track) -> None:
         """Its trail begins a little before its first place: it had to move to be noticed."""
