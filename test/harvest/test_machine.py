@@ -80,3 +80,19 @@ def test_tf_gives_the_chassis_and_its_heading_at_once():
 def test_a_machine_that_first_backs_up_finds_its_front():
     machine = follow(leg(6, -1), leg(20, 1), mount_deg=(150, 0))[0].machine()
     assert machine.heading_rad == pytest.approx(0, abs=0.03)
+
+
+@pytest.mark.parametrize("tf", [False, True])
+def test_slewing_while_driving_does_not_move_the_axis(tf):
+    legs = [leg(3, slew=25), leg(3, 1, slew=-25), leg(4, 1), leg(3, slew=-25), leg(3, 1, slew=25)]
+    assert follow(*legs, *legs, tf=tf)[1].in_sensor == pytest.approx([-3.5, -0.4, 0], abs=0.1)
+
+
+def test_a_saved_axis_serves_until_the_lidar_has_slewed_and_a_given_one_wins():
+    axis, given = SlewingAxis(), SlewingAxis((1, 0, 0))
+    for damaged in (None, "x", [1, 2], [99, 0, 0], [np.nan] * 3):
+        axis.resume(damaged)
+    assert axis.in_sensor is None
+    for each in (axis, given):
+        each.resume(follow(leg(3, slew=25))[1].saved())
+    assert axis.in_sensor == pytest.approx([-3.5, -0.4, 0], abs=0.1) and given.in_sensor.tolist() == [1, 0, 0]

@@ -47,6 +47,9 @@ def test_later_shifts_keep_a_felled_trees_advice_and_do_not_claim_its_felling(fi
     for target in (0, 200):
         run = trial(f"thinning.target_per_ha={target}", f"map.file={path}")
         run.feed(scans)
+        lidar = run.updates[-1].map_from_odom @ run.updates[-1].odom_from_sensor
+        run.pipeline.flush()
+        assert np.linalg.norm(run.pipeline.machine().position - lidar[:2, 3]) == pytest.approx(3.5, abs=0.4)  # as saved
         later = run.pipeline.result()
         run.pipeline.close()
     assert not later.pieces and later.summary["shift"] == {"number": 3, "felled": 0}

@@ -87,6 +87,9 @@ def test_a_click_keeps_and_the_saw_fells_at_once_with_a_warning(shift):
     assert work.obey(SawCut(work.place(second, 4))) == [] and work.tree(second).state == "standing"
     assert "kept_tree_felled" not in work.obey(SawCut(work.place(second, -1)))
     assert work.tree(second).state == "felled" and second not in work.targets
+    assert work.obey(Decide("release", second)) == ["released"] and work.obey(Decide("cut", second)) == [
+        "command_refused"
+    ]
     assert "kept_tree_felled" in work.obey(SawCut(work.place(first, -1)))
 
 
@@ -108,3 +111,14 @@ def test_decisions_and_a_new_target_survive_a_restart(shift):
 def test_a_target_may_be_set_for_the_first_time(shift):
     work = shift(scans=40)
     assert work.obey(SetTarget(450))[0] == "target_changed" and work.cut
+
+
+def test_the_road_never_leads_through_a_tree_that_is_kept(shift):
+    work = shift(TARGET, scans=80)
+    guidance = work.pipeline.back.guidance
+    assert guidance.tree_on_road and guidance.road_clear_m < 0.5 * len(guidance.road_ahead)
+    work.obey(Decide("keep", guidance.tree_on_road))
+    road = work.pipeline.back.guidance.road_ahead
+    assert np.linalg.norm(road[:, :2] - work.place(guidance.tree_on_road)[:2], axis=1).min() > 1.5 or (
+        road[-1, 0] < work.place(guidance.tree_on_road)[0]
+    )

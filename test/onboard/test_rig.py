@@ -7,7 +7,9 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import pyogrio.raw
 import pytest
+import shapely
 from PIL import Image
 from pyproj import Transformer
 
@@ -15,6 +17,8 @@ from tree_perception.cli.main import main
 from tree_perception.core.geometry.poses import inverse, rotation_from_vector, transform, vector_from_rotation
 from tree_perception.core.readings import GRAVITY_M_S2, Fix, ImuSample, Mount, OutsidePose
 from tree_perception.core.records import Scan, tree_values
+from tree_perception.harvest.stand_figures import path_length_m
+from tree_perception.io.projection import projection
 from tree_perception.mapping import recognition
 from tree_perception.mapping.store import read_map, read_trees
 from tree_perception.onboard.pipeline import DrivePipeline
@@ -244,6 +248,14 @@ def test_no_tree_outside_the_boundary_is_advised_for_cutting(site, tmp_path):
     (file := tmp_path / "boundary.geojson").write_text(json.dumps(outline))
     result = site.run(site.entries("gnss"), "thinning.target_per_ha=200", f"site.file={file}")[0]
     assert draw_picture(result).tobytes() != draw_picture(replace(result, site_lines={})).tobytes()
+    write_result(result, tmp_path / "out")
+    roads, worked, unseen = (
+        shapely.union_all(shapely.from_wkb(pyogrio.raw.read(tmp_path / "out/site.gpkg", layer=layer)[2]))
+        for layer in ("roads", "worked_area", "not_seen")
+    )
+    inside = shapely.Polygon(projection(result.anchor).of(result.anchor.to_map(corners)))
+    assert worked.area + unseen.area == pytest.approx(roads.buffer(10).intersection(inside).area, rel=0.01)
+    assert worked.area > unseen.area and roads.length == pytest.approx(path_length_m(result), rel=0.15)
     start, end = result.anchor.to_map(corners[:2])[:, :2] @ [1, 1j]
     inside_m = ((tree_values(result.trees, "x", "y") @ [1, 1j] - start) * abs(end - start) / (end - start)).imag
     reasons = np.array([tree.advice_reason or "" for tree in result.trees])

@@ -11,10 +11,12 @@ import pytest
 import shapely
 from playwright.sync_api import sync_playwright
 
+from tree_perception.cli.main import main
 from tree_perception.core.records import MAY_STAND, Result, Tree
 from tree_perception.core.sample_plots import SamplePlot
 from tree_perception.harvest.stand_table import stand_table
 from tree_perception.report.folder import write_result
+from tree_perception.sim.production import RecordedStem, write_production
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 
@@ -248,3 +250,38 @@ def test_the_thinning_page_has_each_stretch_and_the_trees_cut_against_advice(sho
     words = " ".join(page.inner_text("#thinning").split())
     assert "1000" in words and "20 400 1 31 1050" in words and "tree 4 25.0 crop tree" in words
     assert "Shift 2 felled 0 as advised, and 1 against" in words
+
+
+def test_the_map_shows_roads_boundary_and_targets(show):
+    trees = [Tree(1, -20, -10, 0, 0.2), Tree(2, 20, 10, 0, 0.2, advice="cut", advice_reason="crowded")]
+    plain = Result("drive", trees, summary={"thinning": {"targets": [2]}})
+    line = np.array([[-20.0, 0], [20, 0]])
+    for name, parts, colour in [
+        ("strip road", {"strip_roads": (line,)}, [201, 165, 106]),
+        ("road ahead", {"road_ahead": line}, [242, 207, 74]),
+        ("boundary", {"site_lines": {"boundary": [line]}}, [30, 41, 35]),
+    ]:
+        page = show(replace(plain, **parts))
+        column = page.evaluate(
+            "[...map.canvas.getContext('2d').getImageData(map.size[0] / 2, map.size[1] / 2 - 2, 1, 5).data]"
+        )
+        assert colour in np.reshape(column, (5, 4))[:, :3].tolist()
+        assert name in page.inner_text("#legend") and "target" in page.inner_text("#legend")
+
+
+def test_with_a_tally_the_thinning_page_has_the_removal_by_species(show, tab, tmp_path):
+    times_s, dbh_m = 1.75e9 + np.cumsum(np.arange(30.0, 90, 5)), np.repeat([0.2, 0.1], 6)
+    trees = [
+        Tree(k + 1, k, 3, 0, dbh_m[k], state="felled", felled_at_s=times_s[k], felled_within_s=0.5) for k in range(12)
+    ]
+    path = np.array([[1.75e9, 0, 0, 0, 0, 0, 0, 1], [times_s[-1], 12, 0, 0, 0, 0, 0, 1]])
+    write_result(Result("drive", trees, trajectory=path), tmp_path / "drive")
+    names = ["Spruce"] * 6 + ["Pine"] * 5
+    stems = [RecordedStem(k, dbh_m[k], name, times_s[k] + 60) for k, name in enumerate(names)]
+    write_production(stems, file := tmp_path / "shift.hpr")
+    file.write_text(file.read_text().replace("Pine", "&lt;/script&gt;&lt;b&gt;Koivu"))
+    folders = "--drive", str(tmp_path / "drive"), "--out", str(tmp_path / "tally")
+    assert main(["tally", str(file), *folders]) == 0
+    tab.goto((tmp_path / "tally/report.html").as_uri())
+    words = " ".join(tab.inner_text("#thinning").split())
+    assert "Spruce 6 20.0 0.19 80 </script><b>Koivu 5 10.0 0.04 17 not known 1 10.0 0.01 3" in words

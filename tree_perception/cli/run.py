@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
     from tree_perception.topics.bag_outlet import BagOutlet
+    from tree_perception.topics.recorded_mount import RecordedMount
     from tree_perception.topics.recorder import Recorder
 
 CLOUD = "cloud.laz"
@@ -100,10 +101,14 @@ def _drive(
         pipeline.back.prior.flight, pipeline.back.on_keyframe = flight, cloud.add if cloud else None
         if pipeline.save_error:
             raise InputError(pipeline.save_error)
+        mount = _recorded_mount(pipeline)
         try:
             pipeline.back.keeps_returns = False
             if outlet:
                 scans = _record(outlet, pipeline, rig, recording.count, interrupted)
+            elif mount:
+                rig.on_transforms = mount.add_transforms
+                scans = _feed(mount, rig, recording.count, interrupted)
             else:
                 scans = _feed(pipeline, rig.read_ahead(), recording.count, interrupted)
             result = pipeline.result()
@@ -117,6 +122,7 @@ def _drive(
         raise InputError(f"{args.source}: none of its {scans:,} scans could be tracked. {causes}")
     with named(args.source):
         doubts = recording.stream.frames.judge(result.trajectory, result.grids)
+    doubts += mount.warnings if mount else []
     stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] if interrupted else []
     warnings = list(dict.fromkeys(stopped + rig.warnings + doubts + result.warnings + unsaved))
     poses += sum(len(piece.trajectory) for piece in result.pieces.values() if piece.trajectory is not None)
@@ -141,6 +147,15 @@ def _opened_outlet(path: Path, source: Path) -> Iterator["BagOutlet"]:
                 print(f"The recording so far: {kept}", file=sys.stderr)
         raise
     outlet.close(complete=True)
+
+
+def _recorded_mount(pipeline: "DrivePipeline") -> "RecordedMount | None":
+    """None unless the settings name the chassis' frame."""
+    if not pipeline.settings.node.base_frame:
+        return None
+    from tree_perception.topics.recorded_mount import RecordedMount
+
+    return RecordedMount(pipeline)
 
 
 def _new_cloud() -> "DriveCloud":
@@ -186,7 +201,10 @@ def _record(
 
 
 def _feed(
-    pipeline: "DrivePipeline | Recorder", entries: Iterable["Scan | Reading"], count: int | None, interrupted: list[int]
+    pipeline: "DrivePipeline | Recorder | RecordedMount",
+    entries: Iterable["Scan | Reading"],
+    count: int | None,
+    interrupted: list[int],
 ) -> int:
     """Give the pipeline every scan and reading, and return how many scans were to have a pose."""
     from tqdm import tqdm

@@ -10,6 +10,8 @@ from tree_perception.cli.options import add_out
 if TYPE_CHECKING:
     from tree_perception.settings import Settings
 
+REPORT = "report.html"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's own options."""
@@ -19,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    """Write `stems.csv` and `tally.json`, and with a drive `felled.csv`."""
+    """Write `stems.csv` and `tally.json`, and with a drive `felled.csv` and its report with the species."""
     from tree_perception.harvest.production import tally as production
     from tree_perception.harvest.production.hpr import read_production
     from tree_perception.io.atomic import require_writable
@@ -30,15 +32,28 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     require_writable(args.out)
     drive = production.read_drive(args.drive) if args.drive else None
     tally = production.tally(read_production(args.files), drive)
+    page = _report(args.drive, plain(tally.figures)) if drive else None
     with earlier_result(args.out, "tally.json").replaced(plain(tally.figures), args.files) as staging:
         columns = production.PAIRED_STEM_COLUMNS if drive else production.STEM_COLUMNS
         write_rows(staging / "stems.csv", columns, tally.stems)
         if tally.felled is not None:
             write_rows(staging / "felled.csv", production.FELLED_COLUMNS, tally.felled)
+        if page:
+            (staging / REPORT).write_bytes(page)
     for warning in tally.figures["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     print(*_sentences(tally.figures), f"Stems: {args.out / 'stems.csv'}", sep="\n")
+    if page:
+        print(f"The drive's report, with the removal by species: {args.out / REPORT}")
     return 0
+
+
+def _report(drive: Path, figures: dict[str, Any]) -> bytes | None:
+    """None if the drive has no report, or one of a release that could not show them."""
+    from tree_perception.report.page import with_tally
+
+    path = drive.expanduser() / REPORT
+    return with_tally(path.read_bytes(), figures) if path.is_file() else None
 
 
 def _sentences(figures: dict[str, Any]) -> list[str]:

@@ -155,6 +155,8 @@ class Result:
     doubts: dict[int, str] = field(default_factory=dict)  # by id: why a tree should be checked
     events: Sequence[Event] = ()  # of a drive: of every shift that its map has seen
     site_lines: dict[str, list[Floats]] = field(default_factory=dict)  # its roads and outlines (n, 2), by kind
+    strip_roads: tuple[Floats, ...] = ()  # of a thinning: the middle (n, 2) of each that the chassis has driven
+    road_ahead: Floats | None = None  # (n, 2), as it was published at the end
     plots: tuple[SamplePlot, ...] = ()  # the user's
     stand_table: tuple[StandRow, ...] = ()
     unseen_trees: Sequence[Tree] = ()  # of a drive: a prior's, on ground that the lidar has not seen

@@ -20,6 +20,7 @@ AT_STEM_M = 0.35  # beyond its bark, within which the middle of a voxel is a ste
 
 _OCCUPIED_SHARE = 0.15  # a stem of 7 cm on the edge between two voxels stops about so many in each
 _LEAST_RAYS = 2
+_TWIGS_M = 1.0  # beyond its bark, within which what is not solid belongs to a tree
 _MEMORY = 40  # rays in a voxel
 _TRACED_RAYS = 15_000
 _AROUND_M = 7.0  # beyond the reach: the lidar is not at the crane's foot, nor in the middle of the window
@@ -77,6 +78,18 @@ class SpaceEvidence:
         lay_ground(window.cells[..., _GROUND], window.corner - view.corner, CELL_M, view.planes)
         stride = len(view.heights) // _TRACED_RAYS | 1
         _trace(window.cells, sweep.points, view.heights, window.from_corner(sweep.position), sweep.velocity, stride)
+
+    def forget(self, centre: Floats, radius_m: float) -> None:
+        """A stem in odom has been felled, and its twigs have gone with it. Near the machine no ray would show that."""
+        window = self._window
+        east, north = (window.corner[:, None] + (np.arange(len(window.cells)) + 0.5) * CELL_M) - centre[:2, None]
+        gaps_m = np.hypot(east[:, None], north) - radius_m
+        columns, gaps_m = window.cells[near := gaps_m < _TWIGS_M], gaps_m[gaps_m < _TWIGS_M]
+        ended, crossed = columns[:, _ENDED:_CROSSED], columns[:, _CROSSED:_GROUND]
+        gone = (gaps_m < AT_STEM_M)[:, None] | (ended < SOLID_SHARE * (ended + crossed))
+        crossed += gone * ended
+        ended *= ~gone
+        window.cells[near] = columns
 
     def around(self, foot: Floats, map_from_odom: Floats, stems: Floats) -> CraneSpace:
         """Within reach of the crane's `foot` (3,), which is in odom. Ground that was never seen is taken as level."""

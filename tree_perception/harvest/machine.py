@@ -49,6 +49,22 @@ def travel_direction(trail: Floats) -> complex | None:
     return complex(far[-1] / abs(far[-1]))
 
 
+def separate_roads(trail: Floats) -> list[Floats]:
+    """A trail (n, 2), cut wherever it leaps to that of another piece or shift."""
+    leaps = np.flatnonzero(np.linalg.norm(np.diff(trail, axis=0), axis=1) > CHORD_M)
+    return [road for road in np.split(trail, leaps + 1) if len(road) > 1]
+
+
+def cells_near(road: Floats, reach_m: float) -> Floats:
+    """The middle (n, 2) of each square metre in the blocks of that side around a road."""
+    side = math.ceil(reach_m)
+    around = (np.arange(-1, 2)[:, None] + 1j * np.arange(-1, 2)).ravel()
+    blocks = np.unique(np.unique(np.floor(road / side) @ np.array([1, 1j]))[:, None] + around)
+    steps = np.arange(side) + 0.5
+    cells = (side * blocks[:, None] + (steps[:, None] + 1j * steps).ravel()).ravel()
+    return np.column_stack([cells.real, cells.imag])
+
+
 class Chassis:
     """Follows the chassis through one piece of the map.
 

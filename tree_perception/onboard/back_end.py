@@ -1,7 +1,7 @@
 """The back end: keyframes in; the pose graph, the trees, the grids and the saved map out."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,8 +9,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.errors import InputError
-from tree_perception.core.events import Event, EventLog
-from tree_perception.core.pace import Pace
+from tree_perception.core.events import Event
 from tree_perception.core.records import Cloud, Grids, Mesh, Result, Tree
 from tree_perception.harvest.machine import Machine
 from tree_perception.harvest.reach import NearbyTree
@@ -22,27 +21,21 @@ from tree_perception.io.projection import projected_crs
 from tree_perception.mapping.keyframe import Correction, Keyframe, ScanPose
 from tree_perception.mapping.map_file import MapKeeper
 from tree_perception.mapping.path import trajectory
-from tree_perception.mapping.piece import Piece, SavedMap, latest_stamp_s
+from tree_perception.mapping.piece import Piece, SavedMap
 from tree_perception.mapping.pieces import Pieces
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.onboard.coverage import with_coverage
 from tree_perception.onboard.log import DriveLog, StageTimes
+from tree_perception.onboard.measuring import Measuring
 from tree_perception.onboard.operator import REFUSED, Command, Decide, SetTarget, obey, with_saved_target
 from tree_perception.onboard.prior import Prior
-from tree_perception.onboard.results import listed_trees, map_result, seen_part
+from tree_perception.onboard.results import listed_trees, map_result, seen_part, with_last_state
+from tree_perception.onboard.shift import Shift
 from tree_perception.onboard.work import Work
 from tree_perception.sensors.lidar.beam import Beams, Report, doubts
 from tree_perception.settings import Settings
-from tree_perception.stems.records import Sighting
-from tree_perception.stems.sweeps.census import Census
-from tree_perception.stems.sweeps.measures import Measures
 
-_MEASURE_M, _MEASURE_S = 2.0, 3.0  # between two rounds of measuring
-_LIDARS = "lidars"  # the map's property
-_OLDER = (
-    "The scans' stamps lie before the latest that the map has seen: this is an older recording, or the lidar's clock "
-    "has started again. It takes no felling back, and its times cannot be compared with those of earlier shifts."
-)
+_LIDARS, _AXIS = "lidars", "slewing_axis"  # the map's properties
 
 
 class BackEnd:
@@ -71,22 +64,18 @@ class BackEnd:
         self._settings = with_saved_target(self._configured, saved.properties)
         self.pieces = Pieces(self._settings, saved)
         self._beams.resume(saved.properties.get(_LIDARS))
+        self._axis.resume(saved.properties.get(_AXIS))
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self.events = EventLog(self.pieces.properties, self.pieces.shift, lambda event: self.on_event(event))
+        self._shift = Shift(self.pieces, lambda event: self.on_event(event))
+        self.events = self._shift.events
         self.work: Work | None = None
         self.nearby_trees: tuple[NearbyTree, ...] = ()  # that stand within the crane's reach, or nearly
         self.machine: Machine | None = None  # at the latest keyframe
         self.guidance: Guidance | None = None  # of a thinning
-        self.lidars: list[Report] = []  # what the stems have shown of each
         self._map_number, self._stretch, self._saved_s = self._map_number + 1, 0, -math.inf
-        self._began_s: float | None = None  # the stamp of the shift's first scan
-        self._clock_set_s, self._is_older, self._times = -math.inf, False, StageTimes()
-        self._measures = Measures(self._beams, self._settings.map.max_dbh_sigma_m)
-        self._census = Census()
-        self._measuring = Pace(_MEASURE_M, 180.0, _MEASURE_S)
-        self._final_s: float | None = None  # the time of the last round of measuring, if that left nothing to do
+        self._measuring, self._times = Measuring(self._beams, self._settings.map.max_dbh_sigma_m), StageTimes()
         pieces, is_new = self.pieces, self.pieces.frame is None
         self.correction = Correction(
             self._map_number, 1, np.eye(4), self._beams.spill_rad(), pieces.counters.next_piece, in_map=is_new
@@ -102,16 +91,16 @@ class BackEnd:
         with self._times.timing("pose graph"):
             joined = set(work.stand.joins)
             if self.pieces.add(keyframe):
-                self._note_joins(joined, set(work.stand.joins))
+                self._shift.note_joins(joined, set(work.stand.joins))
                 work.follow_joins()
             self._tell_front_end()
-        final = keyframe.final and keyframe.time_s != self._final_s
-        if measured := self._measuring.due(keyframe.pose.motion, keyframe.time_s) or final:
+        if measured := self._measuring.is_due(keyframe):
             with self._times.timing("measuring"):
-                sightings = self._measure(keyframe)
+                sightings = self._measuring.sightings(keyframe)
             with self._times.timing("tree map"):
                 work.stand.add_sightings(sightings)
-            self._final_s = keyframe.time_s if final else None
+            learnt = {_LIDARS: self.lidars, _AXIS: self._axis.saved()}
+            self.pieces.properties.update({name: value for name, value in learnt.items() if value})
         self.prior.add(work.stand, keyframe, measured)
         if self.on_keyframe:
             self.on_keyframe(work.stand, keyframe)
@@ -127,20 +116,14 @@ class BackEnd:
     def add_poses(self, poses: Iterable[ScanPose]) -> None:
         """Extend the path. A new stretch of odometry begins a new piece."""
         for pose in poses:
-            if self._began_s is None:
-                self._began_s, self._is_older = pose.stamp_s, pose.stamp_s < latest_stamp_s(self.pieces.others.values())
             if pose.stretch != self._stretch or self.work is None:
-                self._note_start(pose)
+                self._shift.note_stretch(pose)
                 self._finish_work()
                 stand = self.pieces.begin(pose.motion.position)
-                self.work = Work(self._settings, stand, self._began_s, self._axis, self.events)
+                self.work = Work(self._settings, stand, self._shift.began_s, self._axis, self.events)
                 self._stretch = pose.stretch
-            if pose.clock_was_set:
-                self._clock_set_s = pose.stamp_s
-            self.events.stamp_s = pose.stamp_s
-            for distance_m in pose.new_movers_m:
-                self.events.add("something_moves", detail=f"{distance_m:.1f} m away")
-            self.work.add_pose(pose, self._clock_set_s)
+            self._shift.note_pose(pose)
+            self.work.add_pose(pose, self._shift.clock_set_s)
 
     def obey(self, command: Command) -> None:
         """Carry out a command or refuse it, and answer with an event. What it changes is saved at once."""
@@ -174,6 +157,11 @@ class BackEnd:
         return True
 
     @property
+    def lidars(self) -> list[Report]:
+        """What the stems have shown of each."""
+        return self._measuring.lidars
+
+    @property
     def sought(self) -> Piece | None:
         """The piece that has the map's frame, while the current one has not joined it."""
         return self.pieces.others.get(self.pieces.frame or 0)
@@ -202,7 +190,7 @@ class BackEnd:
     def stand_figures(self) -> StandFigures:
         """Over the area that was seen within those `grids`."""
         trees = self.trees()
-        return stand_figures(trees, *seen_part(trees, self.grids()), self._census.count().missed_share)
+        return stand_figures(trees, *seen_part(trees, self.grids()), self._measuring.census.count().missed_share)
 
     def ground_mesh(self) -> Mesh | None:
         """The latest TIN."""
@@ -250,33 +238,13 @@ class BackEnd:
         self._settle()
         saved = self.pieces.as_saved()
         result = self.prior.reported(map_result(saved, self._settings, self.pieces.shift, self._unsaved), saved)
-        result = with_coverage(result, self._census.count(), self._settings.machine.reach_m)
+        result = with_coverage(result, self._measuring.census.count(), self._settings.machine.reach_m)
+        if self.work and self.work.stand.number == result.summary["piece"]:
+            result = with_last_state(result, self.work.stand.earth, self.guidance)
         summary = log.summary(self._times) | {"lidars": self.lidars, "loops_closed": self.pieces.loops} | result.summary
-        warnings = [*log.warnings(), *doubts(self.lidars), *result.warnings]
-        if self.work and self.work.stand.number == summary["piece"]:
-            earth = self.work.stand.earth
-            if earth.level_sigma_deg is not None:
-                summary["level_sigma_deg"] = earth.level_sigma_deg
-            if earth.clock_offset_s is not None:
-                summary["gnss_clock_offset_s"] = round(earth.clock_offset_s, 3)
-            if earth.problem and earth.anchor is None:
-                warnings.append(earth.problem)
-        if self.pieces.parted:
-            warnings.append("A place in the map that had been recognised proved to be a like one, and was given up.")
-        if self._is_older:
-            warnings.append(_OLDER)
+        warnings = [*log.warnings(), *doubts(self.lidars), *result.warnings, *self._shift.warnings()]
         warnings += filter(None, [self.save_error])
         return replace(result, summary=summary, warnings=warnings, health=log.health())
-
-    def _note_start(self, pose: ScanPose) -> None:
-        if self.work:
-            self.events.add("tracking_lost")
-        self.events.add("tracking_resumed" if self.work else "shift_began", time_s=pose.stamp_s)
-
-    def _note_joins(self, before: set[int], now: set[int]) -> None:
-        for event, numbers in (("pieces_parted", before - now), ("pieces_joined", now - before)):
-            for number in sorted(numbers):
-                self.events.add(event, detail=f"piece {number}")
 
     def _settle(self) -> None:
         if self.work:
@@ -293,12 +261,3 @@ class BackEnd:
         stand, spill_rad = self.work.stand, self._beams.spill_rad()
         place = stand.map_from_odom.copy(), spill_rad, stand.number, self.pieces.in_map, stand.earth.anchor
         self.correction = Correction(self._map_number, self._stretch, *place)
-
-    def _measure(self, keyframe: Keyframe) -> Sequence[Sighting]:
-        if isinstance(keyframe.stems, tuple):
-            return keyframe.stems
-        self._census.add(keyframe.stems, keyframe.pose.motion.position)
-        sightings = self._measures.sightings(keyframe.stems, keyframe.final)
-        if lidars := self._beams.report():
-            self.lidars = self.pieces.properties[_LIDARS] = lidars
-        return sightings

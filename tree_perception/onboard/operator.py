@@ -101,7 +101,7 @@ def obey(work: Work, command: Decide | Click | SawCut, in_map: bool) -> None:
 def _decide(work: Work, tree: MappedTree, decision: Decision, in_map: bool) -> None:
     if decision not in _ANSWERS:
         raise InputError(f"{decision!r} is none of {', '.join(_ANSWERS)}")
-    if tree.fate.felled:
+    if tree.fate.felled and decision != "release":  # a planner may release its tree whenever the crane is done
         raise InputError(f"tree {tree.id} has been felled")
     if decision == "cut":
         if work.adviser is None:
@@ -111,7 +111,7 @@ def _decide(work: Work, tree: MappedTree, decision: Decision, in_map: bool) -> N
     before = tree.fate.decision
     work.stand.trees.set_fate(tree, decision="" if decision == "release" else decision)
     work.events.add(_ANSWERS[decision], tree.id)
-    if work.adviser:
+    if work.adviser and not tree.fate.felled:
         work.adviser.follow_decision(tree, before)
         work.adviser.plan_now(in_map, work.events.stamp_s)
 

@@ -9,11 +9,13 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.events import Event, saved_events
 from tree_perception.core.records import Grids, Result, Tree, tree_values
+from tree_perception.harvest.machine import separate_roads
 from tree_perception.harvest.production.bias import without_bias
 from tree_perception.harvest.stand_figures import path_length_m
 from tree_perception.harvest.thinning.audit import felled_in
+from tree_perception.harvest.thinning.records import Guidance
 from tree_perception.harvest.thinning.saved import saved_advice, site_of
-from tree_perception.mapping.earth import LEVELLED, earth_figures
+from tree_perception.mapping.earth import LEVELLED, Earth, earth_figures
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.path import trajectory
 from tree_perception.mapping.piece import Piece, SavedMap
@@ -53,9 +55,10 @@ def piece_result(piece: Piece, settings: Settings, shift: int, events: Sequence[
     if events is not None:
         felled = felled_in(shift, felled, events)
         summary["shift"] = {"number": shift, "felled": len(felled)}
-    warnings = []
+    warnings, strip_roads = [], list[Floats]()
     if settings.thinning.wanted:
         advice = saved_advice(piece, settings)
+        strip_roads = separate_roads(advice.path)
         warnings = list(filter(None, [advice.warning]))
         summary["thinning"] = advice.summary | {
             "felled_as_advised": sum(tree.advice == "cut" for tree in felled),
@@ -67,9 +70,25 @@ def piece_result(piece: Piece, settings: Settings, shift: int, events: Sequence[
     result = Result(
         "drive", trees, area_m2, in_area, summary, warnings, trajectory=path, grids=grids, anchor=piece.anchor
     )
+    result = replace(result, strip_roads=tuple(strip_roads))
     if piece.anchor and (site := site_of(settings)):
         return replace(result, site_lines=site.placed(piece.anchor).all_lines())
     return result
+
+
+def with_last_state(result: Result, earth: Earth, guidance: Guidance | None) -> Result:
+    """The result of the piece that the machine is in, with what only the running shift knows of it."""
+    summary, warnings = dict(result.summary), list(result.warnings)
+    if earth.level_sigma_deg is not None:
+        summary["level_sigma_deg"] = earth.level_sigma_deg
+    if earth.clock_offset_s is not None:
+        summary["gnss_clock_offset_s"] = round(earth.clock_offset_s, 3)
+    if earth.problem and earth.anchor is None:
+        warnings.append(earth.problem)
+    if guidance and "thinning" in summary:
+        summary["thinning"] = summary["thinning"] | {"targets": [target.id for target in guidance.targets]}
+        result = replace(result, road_ahead=None if guidance.road_ahead is None else guidance.road_ahead[:, :2])
+    return replace(result, summary=summary, warnings=warnings)
 
 
 def listed_trees(piece: Piece, settings: Settings) -> list[Tree]:

@@ -29,7 +29,7 @@ from tree_perception.settings import Settings
 
 ALWAYS = ("trees.csv", "stem_curves.csv", "picture.png", "report.html", SUMMARY)
 OF_SURVEYS = ("trees.gpkg", "stand_table.csv", "elevation.tif", "slope.tif")
-ON_THE_EARTH = ("elevation.tif", "slope.tif", "trees.gpkg", "unseen_trees.gpkg", "unseen_elevation.tif")
+ON_THE_EARTH = ("elevation.tif", "slope.tif", "trees.gpkg", "site.gpkg", "unseen_trees.gpkg", "unseen_elevation.tif")
 FILES_OF_KIND = {
     "drive": ("trajectory.tum", "events.csv", "map.yaml", "map.pgm", *ON_THE_EARTH),
     "survey": (*OF_SURVEYS, "canopy.tif"),
@@ -110,6 +110,10 @@ def _write_files(folder: Path, result: Result, summary: dict[str, Any], settings
         write_geopackage(folder / "unseen_trees.gpkg", Result("drive", list(result.unseen_trees)), placed)
     if placed and (unseen := result.unseen_terrain):
         rasters.write_projected_geotiff(folder / "unseen_elevation.tif", unseen.elevation_m, unseen, placed)
+    if result.kind == "drive" and placed:
+        from tree_perception.report.site_layers import write_site  # other drives are spared the GIS libraries
+
+        write_site(folder / "site.gpkg", result, placed, (settings or Settings()).machine.reach_m)
     _write_rasters(folder, result, placed)
     draw_picture(result).save(folder / "picture.png", compress_level=3)
     (folder / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")

@@ -19,11 +19,13 @@ from tree_perception.io.tables import FORMULA_START, TREE_COLUMNS, cell, each_tr
 from tree_perception.report.backdrop import Backdrop, backdrops
 from tree_perception.report.stretches import Stretch, stretches
 from tree_perception.report.summary import TITLES, plain
+from tree_perception.report.thinning_lines import Lines, target_ids, thinning_lines
 from tree_perception.report.tree_warnings import EXPLANATIONS, tree_warnings
 
 SCRIPTS = ("elements.js", "charts.js", "map.js", "list.js", "stand.js", "thinning.js", "report.js")
 MAX_PATH_POINTS, MAX_HEALTH_POINTS = 20_000, 1500
 MAX_SLICE_POINTS, LEAST_SLICE_POINTS = 1_000_000, 40  # in the whole page, and of one tree
+_NO_TALLY = b'<script id="tally" type="application/json">null</script>'
 STATES = ("tracking", "degraded", "lost")  # from best to worst
 
 
@@ -44,6 +46,8 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
         "stand_classes": plain([asdict(row) for row in result.stand_table if row.plot == whole_stand]),
         "metres_per_unit": result.metres_per_unit[0],
         "path": _path(stretches(result)),
+        "lines": [_lines(kind) for kind in thinning_lines(result)],
+        "targets": target_ids(result),
         "layers": [_layer(backdrop) for backdrop in backdrops(result)],
         "health": _health(result.health) if result.health and len(result.health.states) else None,
     }
@@ -55,6 +59,13 @@ def report_html(result: Result, summary: dict[str, Any]) -> str:
     )
 
 
+def with_tally(page: bytes, figures: dict[str, Any]) -> bytes | None:
+    """A drive's page that also shows the `figures` of `tally`. None if the page has no place for them."""
+    if _NO_TALLY not in page:
+        return None
+    return page.replace(_NO_TALLY, _NO_TALLY.replace(b"null", _json(figures).encode()))
+
+
 def _json(value: Any) -> str:
     """Fit for a script element, which a "<" could end."""
     return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
@@ -63,6 +74,10 @@ def _json(value: Any) -> str:
 def _path(path: list[Stretch]) -> list[dict[str, Any]]:
     stride = 1 + sum(len(stretch.xy) for stretch in path) // MAX_PATH_POINTS
     return [{"kind": kind, "places": plain(np.vstack([xy[:-1:stride], xy[-1:]]).round(3))} for kind, xy in path]
+
+
+def _lines(kind: Lines) -> dict[str, Any]:
+    return kind._asdict() | {"lines": [plain(line.round(2)) for line in kind.lines]}
 
 
 def _trees(result: Result) -> Iterator[dict[str, Any]]:

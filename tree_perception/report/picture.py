@@ -14,6 +14,7 @@ from tree_perception.report.backdrop import UNKNOWN_COLOUR, Backdrop, backdrops
 from tree_perception.report.drawing import draw_circles, draw_line, draw_square, text_width, write
 from tree_perception.report.stretches import Stretch, stretches
 from tree_perception.report.summary import TITLES
+from tree_perception.report.thinning_lines import target_ids, thinning_lines
 
 WIDTH, HEADER, FOOTER, MARGIN = 1400, 96, 64, 28  # pixels
 MAP_HEIGHTS = (520, 900)
@@ -22,6 +23,7 @@ INK, SOFT_INK, PAPER, PATH = "#1e2923", "#606c64", "#ffffff", "#1f63c4"
 STANDING, FELLED, FALLEN, CROWN = "#1e6e44", "#cd3e2a", "#e28e14", "#96c48c6e"
 TO_CUT, TO_LEAVE = "#c02bb0", "#46b85a"
 TYPICAL_DBH_M, TYPICAL_STEM_PIXELS, SMALLEST_STEM_PIXELS = 0.25, 14.0, 2.0
+ROAD_OPACITY, TARGET_RING_PIXELS = 0.55, 12
 UNMEASURED_DBH_M = 0.16  # the size of the ring for a stem without a DBH
 TEXT_PIXELS, SYMBOL_PIXELS, MOST_IN_A_ROW = 16, 15, 7
 
@@ -55,12 +57,6 @@ _STRETCHES = {
     "degraded": _Entry("degraded", "line", FALLEN, FALLEN),
     "gap": _Entry("no pose", "dots", FELLED, FELLED),
 }
-_SITE = {
-    "boundary": _Entry("boundary", "line", INK, INK),
-    "road": _Entry("planned road", "line", SOFT_INK, SOFT_INK),
-    "keep": _Entry("keep", "line", STANDING, STANDING),
-    "no_go": _Entry("no-go", "line", FELLED, FELLED),
-}
 
 
 def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
@@ -74,7 +70,7 @@ def draw_picture(result: Result, corners: Floats | None = None) -> Image.Image:
     path = stretches(result)
     for index, layer in enumerate(layers):
         panel = _backdrop(layer, view)
-        _draw_site(panel, result, view)
+        _draw_thinning(panel, result, view)
         if path:
             _draw_path(panel, path, view)
         _draw_trees(panel, result, view)
@@ -123,10 +119,14 @@ def _backdrop(layer: Backdrop | None, view: _View) -> Image.Image:
     return layer.image.convert("RGB").transform(view.size, Image.Transform.AFFINE, placing, fillcolor=UNKNOWN_COLOUR)
 
 
-def _draw_site(panel: Image.Image, result: Result, view: _View) -> None:
-    for kind, lines in result.site_lines.items():
-        for line in lines:
-            draw_line(panel, view.pixels(line), 3, _SITE[kind].fill)
+def _draw_thinning(panel: Image.Image, result: Result, view: _View) -> None:
+    """The ground shows through a road."""
+    for kind in thinning_lines(result):
+        painted = panel.copy() if kind.width_m else panel
+        for line in kind.lines:
+            draw_line(painted, view.pixels(line), max(kind.width_m * view.pixels_per_m, 3), kind.colour)
+        if kind.width_m:
+            panel.paste(Image.blend(panel, painted, ROAD_OPACITY))
 
 
 def _draw_path(panel: Image.Image, path: list[Stretch], view: _View) -> None:
@@ -164,6 +164,8 @@ def _draw_trees(panel: Image.Image, result: Result, view: _View) -> None:
     draw_circles(panel, places, sizes + np.minimum(sizes / 4, 2), PAPER)
     draw_circles(panel, places[filled], sizes[filled], colours[filled].tolist())
     draw_circles(panel, places[~filled], sizes[~filled], colours[~filled].tolist(), filled=False)
+    targets = np.isin([tree.id for tree in result.trees], target_ids(result))
+    draw_circles(panel, places[targets], sizes[targets] + TARGET_RING_PIXELS, TO_CUT, filled=False)
 
 
 def _legend_entries(result: Result, path: list[Stretch], layer: Backdrop | None, view: _View) -> list[_Entry]:
@@ -178,7 +180,10 @@ def _legend_entries(result: Result, path: list[Stretch], layer: Backdrop | None,
         entries.append(_Entry("crown area", "circle", CROWN, CROWN))
     kinds = {stretch.kind for stretch in path}
     entries += [entry for kind, entry in _STRETCHES.items() if kind in kinds]
-    entries += [_SITE[kind] for kind, lines in result.site_lines.items() if lines]
+    if target_ids(result):
+        entries.append(_Entry("target", "circle", PAPER, TO_CUT))
+    for kind in thinning_lines(result):
+        entries.append(_Entry(kind.name, "square" if kind.width_m else "line", kind.colour, kind.colour))
     if result.plots:
         entries.append(_Entry("sample plot", "line", PATH, PATH))
     key = layer.key if layer else []

@@ -34,6 +34,7 @@ _TOPICS = {
     "target_markers": MarkerArray,
     "density_left": Float32,
     "strip_road_distance": Float32,
+    "strip_road_clear": Float32,
     "thinning": DiagnosticStatus,
 }
 
@@ -77,6 +78,8 @@ class HarvestTopics:
         grip, standing, road_m = guidance.map_from_grip, guidance.standing, guidance.last_road_m
         if grip is not None:
             self._publish("next_tree", lambda: PoseStamped(header=stamp, pose=messages.pose(grip)))
+        clear_m = math.nan if guidance.road_clear_m is None else guidance.road_clear_m
+        self._publish("strip_road_clear", lambda: Float32(data=clear_m))
         self._publish("targets", lambda: _targets_cloud(stamp, guidance.targets))
         self._publish("target_markers", lambda: markers.target_markers(stamp, guidance.targets))
         if (space := guidance.crane_space) and space is not self._space:
@@ -119,7 +122,7 @@ def _things_cloud(stamp: Header, things: list[MovingThing]) -> PointCloud2:
 
 def _targets_cloud(stamp: Header, targets: Sequence[Target]) -> PointCloud2:
     grips = np.reshape([target.map_from_grip for target in targets], (-1, 4, 4))
-    figures = ("dbh_m", "sigma_m", "approach_azimuth_deg", "fall_azimuth_deg")
+    figures = ("dbh_m", "sigma_m", "approach_azimuth_deg", "approach_lift_m", "fall_azimuth_deg")
     return messages.cloud(
         stamp,
         grips[:, :3, 3],
@@ -137,6 +140,7 @@ def _space_cloud(stamp: Header, space: CraneSpace) -> PointCloud2:
 def _thinning_status(guidance: Guidance) -> DiagnosticStatus:
     next_tree, none = guidance.next_tree, f"No next tree: {guidance.why_no_tree}"
     figures: dict[str, object] = {"next_tree": next_tree, "strip_road_distance_m": guidance.last_road_m}
+    figures["tree_on_road"] = guidance.tree_on_road
     for when, density in (("standing", guidance.standing), ("planned", guidance.planned)):
         values = asdict(density) if density else {"stems_per_ha": None, "basal_area_m2_per_ha": None}
         figures |= {f"{when}.{name}": value for name, value in values.items()}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
+from tree_perception.harvest.thinning.competition import Competition
 from tree_perception.harvest.thinning.planner import Planner
 from tree_perception.harvest.thinning.records import Reason, Stems
 from tree_perception.harvest.thinning.roads import Course
@@ -54,6 +55,27 @@ def test_it_thins_to_the_target_from_below_and_evenly_and_never_changes_its_mind
     assert all(earlier.items() <= history[-1].items() for earlier in history)
 
 
+@pytest.mark.parametrize("fells", [False, True])
+def test_a_sparse_stretch_and_the_trees_that_were_passed_by_are_made_up_for(fells):
+    """A machine that fells takes four in five of the trees to cut. Without one, all of them count as cut."""
+    path, rng = np.column_stack([np.arange(0, 100.1, 0.5), np.zeros(201)]), np.random.default_rng(0)
+    xy = rng.uniform([-15, -15], [115, 15], (520, 2))
+    xy = xy[(np.abs(xy[:, 0] - 30) > 10) | (rng.random(len(xy)) < 0.5)]
+    no, planner = np.zeros(len(xy), bool), Planner(ThinningSettings(target_per_ha=750, max_removal=1), REACH_M)
+    stems = Stems(np.arange(len(xy)), xy, rng.normal(0.18, 0.03, len(xy)), no, ~no, no)
+    for end in range(1, len(path) + 1, 4):
+        planner.plan(stems, path[:end], everywhere)
+        stems = replace(stems, felled=stems.felled | planner.to_cut(stems) & (stems.ids % 5 > 0) & fells)
+    left = (cKDTree(path).query(xy)[0] <= REACH_M) & ~(stems.felled if fells else planner.to_cut(stems))
+    assert left.sum() * 1e4 / (2000 + np.pi * REACH_M**2) == pytest.approx(750, rel=0.04)
+
+
+def test_the_tree_that_frees_two_others_goes_before_one_of_a_clump():
+    xy = np.array([(-1.2, 0), (0, 0), (1.2, 0), (20, 0), (20.7, 0), (20, 0.7), (20.7, 0.7)])
+    everyone = np.ones(7, bool)
+    assert Competition(xy, np.full(7, 0.2), everyone, np.ones(7), 3.0, 2.0).worst(everyone) == 1
+
+
 def test_a_basal_area_serves_as_the_target():
     stems = stand()
     left = within_reach(stems.xy) & ~drive(stems, target_basal_area_m2_per_ha=21)[0].to_cut(stems)
@@ -86,7 +108,8 @@ def test_kept_unsure_and_unseen_trees_are_never_named():
     planner, _ = drive(stems, seen=lambda xy: xy[:, 1] < 4, target_per_ha=300)
     cut = planner.to_cut(stems)
     assert cut.any() and (stems.ids[cut] % 3 == 2).all()
-    assert stems.xy[list(planner.reasons), 1].max() < 4
+    unseen = [planner.reasons[k] for k in np.flatnonzero(within_reach(stems.xy) & (stems.xy[:, 1] > 4) & ~stems.kept)]
+    assert set(unseen) == {Reason.UNSURE}
     assert {planner.reasons[k] for k in planner.reasons if k % 3 == 0} == {Reason.KEPT}
 
 

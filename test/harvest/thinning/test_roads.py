@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from tree_perception.harvest.machine import travel_direction
-from tree_perception.harvest.thinning.roads import last_road_m, road_ahead
+from tree_perception.harvest.thinning.roads import GuessedRoad, as_driven, detoured, first_in_the_way, last_road_m
+from tree_perception.settings.drive import MachineSettings
+from tree_perception.stems.records import Sighting
 
 
 def through(*corners):
@@ -34,5 +36,35 @@ def test_a_slewing_cab_and_a_move_by_lorry_give_no_heading():
 
 def test_the_road_ahead_bends_round_a_tree_that_is_to_be_kept():
     here, tree = np.array([0.0, 10.0]), np.array([[0.5, 19.0]])
-    straight, bent = (road_ahead(here, 1j, 14, tree, np.array([2.1]), np.array([cost])) for cost in (0.0, 100.0))
+    straight, bent = (GuessedRoad().lay(here, 1j, 14, tree, np.array([2.1]), np.array([cost])) for cost in (0.0, 100.0))
     assert np.abs(straight[:, 0]).max() < 1e-6 and np.linalg.norm(bent - tree, axis=1).min() >= 2.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_road_that_is_cut_open_stands_while_it_is_followed_and_keeps_its_bearing(seed):
+    trees, road = np.random.default_rng(seed).uniform([3, -40], [120, 40], (1100, 2)), GuessedRoad()
+    here, way, earlier, changes = np.zeros(2), 1 + 0j, None, 0
+    for _ in range(90):
+        laid = road.lay(here, way, 14, trees, np.full(len(trees), 2.1), np.ones(len(trees)))
+        changes += earlier is not None and not np.allclose(laid[:15], earlier[2:17])
+        here, way, earlier = laid[1], complex(*(laid[2] - laid[1])) / 0.5, laid
+    assert changes <= 5 and abs(here[1]) < 0.15 * here[0]
+
+
+def test_a_planned_road_is_led_round_a_marked_tree_on_its_cheaper_side():
+    line, trees = np.array([[0.0, 0], [60, 0]]), np.array([[30.0, 0], [30, 3], [45, 0]])
+    arguments = trees, np.full(3, 2.1), np.array([100.0, 1, 1])
+    assert not detoured(line, *arguments, np.zeros(3, bool))[:, 1].any()
+    road = detoured(line, *arguments, np.array([True, False, False]))
+    assert np.linalg.norm(road - trees[0], axis=1).min() >= 2.1 and -3 < road[:, 1].min() < road[:, 1].max() == 0
+    assert np.abs(road[np.abs(road[:, 0] - 30) > 13, 1]).max() < 1e-9
+
+
+def test_a_road_is_clear_up_to_the_first_stem_that_the_chassis_would_touch():
+    def first(*stems, here=(0, 0)):
+        sightings = [Sighting(1, np.array([x, y, 1.3]), np.array([0, lean]), 0.1, 0.01) for x, y, lean in stems]
+        return first_in_the_way(as_driven(through((0, 0), (14, 0)), np.array(here)), sightings, MachineSettings())
+
+    assert first() == first((5, 1.7, 0)) == (29, None)
+    assert first((9, 0, 0), (5, -1.5, 0)) == (10, 1) and first((5, 1.9, -0.2)) == (10, 0)
+    assert first((1, 2, 0))[1] is None and first((1, 2, 0), here=(0, 1))[1] == 0

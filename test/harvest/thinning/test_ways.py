@@ -10,10 +10,10 @@ FEET = np.pad(np.mgrid[-10:10:CELL_M, -10:10:CELL_M].reshape(2, -1).T, ((0, 0), 
 
 
 def space(*spots, stems=()):
-    """Empty, but for spots of x, y and the share of rays that end there."""
+    """Empty, but for spots of x, y, the share of rays that end there, and perhaps the layers that this is in."""
     shares = np.zeros((len(FEET), LAYERS))
-    for x, y, share in spots:
-        shares[np.hypot(FEET[:, 0] - x, FEET[:, 1] - y).argmin(), 1] = share
+    for x, y, share, *layers in spots:
+        shares[np.hypot(FEET[:, 0] - x, FEET[:, 1] - y).argmin(), layers or slice(None)] = share
     return CraneSpace(FEET, shares, np.reshape(stems, (-1, 6)))
 
 
@@ -33,7 +33,7 @@ def test_a_tree_is_in_the_way_also_where_it_leans_into_it():
 @pytest.mark.parametrize("was_so", [False, True])
 def test_a_way_is_clear_only_through_space_seen_to_be_empty(was_so):
     def clear(*spots):
-        return ways(spots=spots).is_seen_empty(0, was_so)
+        return ways(spots=spots).lift_m(0, was_so) is not None
 
     assert clear() and clear((3, 1, np.nan), (7, 0, np.nan), (5.75, 0, 1.0), (5.25, 0, 0.3))
     assert not clear((3, 0.5, np.nan)) and not clear((5.25, 0, np.nan)) and not clear((3, 0.5, 0.9))
@@ -41,8 +41,20 @@ def test_a_way_is_clear_only_through_space_seen_to_be_empty(was_so):
 
 
 def test_the_head_pushes_through_undergrowth_but_not_through_its_shadow():
-    assert ways((3, 0), spots=[(3, 0, 1.0)], undergrowth=True).is_seen_empty(0, False)
-    assert not ways((3, 0), spots=[(3.75, 0, np.nan)], undergrowth=True).is_seen_empty(0, False)
+    assert ways((3, 0), spots=[(3, 0, 1.0)], undergrowth=True).lift_m(0, False) == 0
+    assert ways((3, 0), spots=[(3.75, 0, np.nan)], undergrowth=True).lift_m(0, False) is None
+
+
+def test_the_head_comes_in_over_what_is_low_but_is_not_lowered_onto_it():
+    assert ways(spots=[(3, 0, 1.0, 0)]).lift_m(0, False) == 0.5
+    assert ways(spots=[(3, 0, 1.0, 0, 1, 2)]).lift_m(0, False) == 1.5
+    assert ways(spots=[(5.5, 0, 1.0, 0, 1, 2)]).lift_m(0, False) is None
+
+
+def test_on_the_road_foliage_gives_way_and_a_thin_stem_does_not():
+    foliage, stem = ways(spots=[(3, 0, 0.3, 1, 2, 3, 4, 5, 6)]), ways(spots=[(3, 0, 0.3)])
+    assert foliage.lift_m(0, False, on_road=True) == 0 and foliage.lift_m(0, False) is None
+    assert stem.lift_m(0, False, on_road=True) is None
 
 
 @pytest.mark.parametrize("gap_deg", [-100, -30, 45, 90])

@@ -90,6 +90,7 @@ def tally(production: Production, drive: Drive | None = None) -> Tally:
         "stems_not_seen": of_stems["missed"],
         "trees_not_recorded": of_trees["missed"],
     }
+    figures["removal"] = _removal_by_species(felled)
     # A head that holds several stems cannot measure each.
     compared = [row for row in rows if row["dbh_m"] and row["lidar_dbh_m"] and row["bunch_key"] is None]
     figures["dbh"] = _dbh_errors([row["lidar_dbh_m"] - row["dbh_m"] for row in compared], drive.dbh_bias_m)
@@ -119,6 +120,19 @@ def _pair_rows(stems: list[Row], fellings: Fellings, pairing: Pairing) -> list[R
             stem |= {"tree_id": tree["tree_id"], "pairing": "paired", "lidar_dbh_m": tree["lidar_dbh_m"]}
             tree |= {name: stem[name] for name in _OF_ITS_STEM}
     return trees
+
+
+def _removal_by_species(felled: list[Row]) -> list[Row]:
+    """The largest share of the basal area first. A tree without a stem has no species, and the lidar's diameter."""
+    rows: list[Row] = []
+    for species in dict.fromkeys(tree["species"] or None for tree in felled):
+        trees = [tree for tree in felled if (tree["species"] or None) == species]
+        diameters_m = [dbh_m for tree in trees if (dbh_m := tree["dbh_m"] or tree["lidar_dbh_m"])]
+        mean_m, area_m2 = fmean(diameters_m) if diameters_m else None, np.pi / 4 * float(np.square(diameters_m).sum())
+        rows.append({"species": species, "stems": len(trees), "mean_dbh_m": mean_m, "basal_area_m2": area_m2})
+    all_m2 = sum(row["basal_area_m2"] for row in rows)
+    rows = [row | {"share": row["basal_area_m2"] / all_m2 if all_m2 else None} for row in rows]
+    return sorted(rows, key=lambda row: -row["basal_area_m2"])
 
 
 def _unpaired(chance: float) -> str:

@@ -12,7 +12,7 @@ from tree_perception.core.arrays import Floats
 from tree_perception.core.events import EventLog
 from tree_perception.core.pace import Pace
 from tree_perception.core.records import Grids, Tree
-from tree_perception.harvest.machine import Chassis
+from tree_perception.harvest.machine import STEP_M, Chassis, Machine
 from tree_perception.harvest.thinning import roads
 from tree_perception.harvest.thinning.audit import AdviceHistory
 from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
@@ -80,7 +80,7 @@ class Adviser:
             if (radius_m := trees.by_id[tree_id].stem.radius_m) >= self._settings.thinning.min_dbh_m / 2:
                 planner.basal_areas_m2[tree_id] = math.pi * radius_m**2
         self._planned, self._pace, self._first_new_id = None, Pace(_PLAN_M, 180.0, _PLAN_S), trees.next_id
-        planner.road_ahead = np.zeros((0, 2))  # the frame may be another now
+        planner.lose_place()
         self._save(self._roads())
 
     def forbids(self, tree: MappedTree) -> str:
@@ -116,6 +116,7 @@ class Adviser:
 
     def settle_felled(self, tree: MappedTree) -> Reason | None:
         """Give a tree that has just gone the advice that it had before the crane's approach, and return that."""
+        self._targets.forget(tree)
         if (reason := self._history.before_approach(tree)) is None:
             self._planner.forget(tree.id)
         else:
@@ -221,13 +222,32 @@ class Adviser:
         if self._planned and not self._waiting:
             stems, grids = self._planned
             guidance = self._targets.named_in(guidance, planner.reasons, machine, stamp_s)
-            flown_m = self._overlay.ground_m(planner.road_ahead) if self._overlay else None
-            road = roads.on_ground(planner.road_ahead, grids, flown_m)
-            guidance = replace(guidance, road_ahead=road, warning=self.warning(stems.ids.tolist()))
+            guidance = replace(guidance, warning=self.warning(stems.ids.tolist()))
+            guidance = self._with_road(guidance, machine, stems, grids)
             if self._is_settled:
                 standing, planned = planner.densities(stems, path, lambda xy: seen_area(grids, xy)[1]) or (None, None)
                 guidance = replace(guidance, standing=standing, planned=planned)
         self.guidance = guidance
+
+    def _with_road(self, guidance: Guidance, machine: Machine, stems: Stems, grids: Grids) -> Guidance:
+        """The road ends at a no-go area or the first tree that must stay, and is clear up to the first that stands."""
+        road, limits = self._planner.road_ahead, self._settings.machine
+        trees = self._stand.trees.near(machine.position, PLOT_REACHES * limits.reach_m / 2)
+        least_radius_m = (self._settings.thinning.min_dbh_m + self._settings.map.dbh_bias_m) / 2
+        trees = [tree for tree in trees if tree.standing and tree.stem.radius_m >= least_radius_m]
+        spared_ids = set(stems.ids[stems.kept].tolist())
+        spared = [tree for tree in trees if tree.id in spared_ids]
+        road = road[: roads.first_in_the_way(road, [tree.stem for tree in spared], limits)[0]]
+        if (site := self._spared.site) and (no_go := site.no_go(road)).any():
+            road = road[: no_go.argmax()]
+        flown_m = self._overlay.ground_m(road) if self._overlay else None
+        if (on_ground := roads.on_ground(road, grids, flown_m)) is None:
+            return guidance
+        count, row = roads.first_in_the_way(
+            roads.as_driven(road, machine.position), [tree.stem for tree in trees], limits
+        )
+        in_the_way = None if row is None else trees[row].id
+        return replace(guidance, road_ahead=on_ground, road_clear_m=count * STEP_M, tree_on_road=in_the_way)
 
     def _with_advice(self, tree: Tree) -> Tree:
         if (reason := self._planner.reasons.get(tree.id)) is None:

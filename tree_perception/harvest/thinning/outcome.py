@@ -1,6 +1,5 @@
 """What a thinning has left, on the ground within reach of the strip roads: in all, and for each stretch of road."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.records import Tree, tree_values
-from tree_perception.harvest.machine import STEP_M
+from tree_perception.harvest.machine import STEP_M, cells_near
 from tree_perception.harvest.stand_figures import M2_PER_HA, stand_figures
 from tree_perception.harvest.thinning.records import Reason
 from tree_perception.harvest.thinning.roads import last_road_m
@@ -54,7 +53,7 @@ def outcomes(
         return np.where((distances_m <= reach_m) & counts(xy), stretches[nearest], -1)
 
     trees = [tree for tree in trees if _is_counted(tree, thinning.min_dbh_m)]
-    of_trees, of_cells = stretch_of(tree_values(trees, "x", "y")), stretch_of(_cells_near(road.data, reach_m))
+    of_trees, of_cells = stretch_of(tree_values(trees, "x", "y")), stretch_of(cells_near(road.data, reach_m))
     standing = [tree for tree in trees if tree.state == "standing"]
     widths_m = _widths_m(road, along_m, standing, reach_m)
     sampled = np.searchsorted(ends_m[1:-1], _WIDTH_SAMPLE_M * (np.arange(len(widths_m)) + 0.5))
@@ -98,16 +97,6 @@ def _first_passes(trail: Floats) -> Ints:
     """The rows of the trail at which the machine had not been before."""
     earliest = np.array([min(rows) for rows in cKDTree(trail).query_ball_point(trail, _AGAIN_M)])
     return np.flatnonzero(np.arange(len(trail)) - earliest <= _AGAIN_M / STEP_M + 1)
-
-
-def _cells_near(road: Floats, reach_m: float) -> Floats:
-    """The middle (n, 2) of each square metre in the blocks of that side around a road."""
-    side = math.ceil(reach_m)
-    around = (np.arange(-1, 2)[:, None] + 1j * np.arange(-1, 2)).ravel()
-    blocks = np.unique(np.unique(np.floor(road / side) @ np.array([1, 1j]))[:, None] + around)
-    steps = np.arange(side) + 0.5
-    cells = (side * blocks[:, None] + (steps[:, None] + 1j * steps).ravel()).ravel()
-    return np.column_stack([cells.real, cells.imag])
 
 
 def _widths_m(road: cKDTree, along_m: Floats, standing: list[Tree], reach_m: float) -> Floats:

@@ -82,6 +82,7 @@ class Target:
     dbh_m: float | None
     sigma_m: float  # of its place
     approach_azimuth_deg: float  # in which the head moves in
+    approach_lift_m: float  # above the grip, at which it does so. It is lowered at the stem
     fall_azimuth_deg: float
     chosen: bool  # by the operator or a planner
     seen: LastSeen
@@ -101,6 +102,8 @@ class Guidance:
     warning: str = ""  # why the advice stops short of the target, or is not given
     targets: tuple[Target, ...] = ()  # best first: `next_tree` is the first of them
     crane_space: "CraneSpace | None" = None
+    road_clear_m: float | None = None  # of `road_ahead`, up to the first tree that still stands on it
+    tree_on_road: int | None = None  # that tree's id
     site_lines: Mapping[str, list[Floats]] | None = None  # the site's roads and outlines (n, 2), by kind
 
     def with_targets(self, targets: Sequence[Target], why_none: str) -> "Guidance":

@@ -4,14 +4,23 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from tree_perception.core.arrays import Floats
-from tree_perception.core.records import Grids
+from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.records import BREAST_HEIGHT_M, Grids
 from tree_perception.harvest.machine import CHORD_M, STEP_M, travel_direction
+from tree_perception.settings.drive import MachineSettings
+from tree_perception.stems.records import Sighting
 
 _TURNS = np.radians([0, -4, 4, -8, 8, -12, 12])  # from the direction of travel
 _BENDS = np.array([0, -1, 1, -2, 2]) / 50  # 1/m
-_SWERVE_COST = 0.3  # as much as that share of a tree, for each metre by which a road ends beside the straight one
+_SWERVE_COST = 0.2  # as much as that share of a tree, for each metre by which a road ends beside the straight one
+_WIDE_SWERVE_M = 2.5  # beyond which each metre costs ever more
+_FIXED_SHARE, _CHANGE_COST = 0.75, 3.0  # so much of a road that was laid stands, unless another saves so many trees
+_OFF_ROAD_M = 0.7  # beside a road's middle, where the chassis no longer follows it
+_JOINING_M = 4.0  # within which a chassis that stands beside the road's middle steers onto it
+_DETOURS_M = np.outer(np.arange(0.5, 7, 0.5), [1, -1]).ravel()  # to the side of a planned road
+_DETOUR_RADIUS_M = 12.0  # of its bends
 _CROSSING_M = 4.0  # by which a planned road that runs across the heading must be nearer than one along it
 _ABEAM, _ALONGSIDE = 0.35, 0.7  # cosines with the heading: of the way to an earlier road, and of that road's own
 
@@ -30,6 +39,51 @@ def in_steps(line: Floats) -> Floats:
     along_m = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
     steps_m = np.linspace(0, along_m[-1], max(math.ceil(along_m[-1] / STEP_M), 1) + 1)
     return np.column_stack([np.interp(steps_m, along_m, axis) for axis in line.T])
+
+
+def detoured(line: Floats, xy: Floats, clearances_m: Floats, costs: Floats, marked: Mask) -> Floats:
+    """A planned road `in_steps`, with the cheapest bend round each of the `marked` trees that stand on it.
+
+    The other arguments are those of `GuessedRoad.lay`. Where no bend gets past a tree, the road is left as it is.
+    """
+    road = in_steps(line) @ np.array([1, 1j])
+    trees, half_lengths_m = xy @ np.array([1, 1j]), np.pi * np.sqrt(np.abs(_DETOURS_M) * _DETOUR_RADIUS_M / 2)
+    aside = 1j * np.exp(1j * np.angle(np.gradient(road)))
+    for row in np.flatnonzero(marked).tolist():
+        distances_m = np.abs(road - trees[row])
+        if distances_m.min() >= clearances_m[row]:
+            continue
+        along_m = STEP_M * (np.arange(len(road)) - distances_m.argmin())
+        part, near = np.abs(along_m) < half_lengths_m.max(), np.abs(trees - trees[row]) < half_lengths_m.max()
+        shares = np.cos(np.pi / 2 * np.minimum(np.abs(along_m[part]) / half_lengths_m[:, None], 1)) ** 2
+        bends = road[part] + aside[part] * _DETOURS_M[:, None] * shares
+        in_the_way = np.abs(bends[:, :, None] - trees[near]).min(axis=1) < clearances_m[near]
+        totals = in_the_way @ costs[near] + _swerve_costs(_DETOURS_M)
+        totals[np.abs(bends - trees[row]).min(axis=1) < clearances_m[row]] = np.inf
+        if np.isfinite(totals.min()):
+            road[part] = bends[totals.argmin()]
+    return np.column_stack([road.real, road.imag])
+
+
+def as_driven(road: Floats, here: Floats) -> Floats:
+    """A road (n, 2) as the chassis will drive it from `here`."""
+    if len(road) < 2:
+        return road
+    left = (road[1] - road[0])[::-1] * [-1, 1] / math.dist(road[0], road[1])
+    shares = np.maximum(1 - STEP_M * np.arange(len(road)) / _JOINING_M, 0)
+    return road + np.outer(shares * ((here - road[0]) @ left), left)
+
+
+def first_in_the_way(road: Floats, stems: list[Sighting], machine: MachineSettings) -> tuple[int, int | None]:
+    """How many points of a road (n, 2) come before the first stem that the chassis would touch, and that stem's row."""
+    feet = np.reshape([stem.centre[:2] - BREAST_HEIGHT_M * stem.lean for stem in stems], (-1, 2))
+    tops = feet + machine.height_m * np.reshape([stem.lean for stem in stems], (-1, 2))
+    distances_m, nearest = cKDTree(road).query([feet, tops])
+    clearances_m = machine.footprint_m / 2 + np.array([stem.radius_m for stem in stems])
+    if not len(rows := np.flatnonzero(distances_m.min(axis=0) < clearances_m)):
+        return len(road), None
+    row = int(rows[nearest[0, rows].argmin()])
+    return int(nearest[0, row]), row
 
 
 def planned_ahead(here: Floats, course: Course, length_m: float, within_m: float) -> Floats | None:
@@ -54,19 +108,53 @@ def planned_ahead(here: Floats, course: Course, length_m: float, within_m: float
     return min(choices, key=lambda choice: choice[0])[1][1 : round(length_m / STEP_M)]
 
 
-def road_ahead(here: Floats, way: complex, length_m: float, xy: Floats, clearances_m: Floats, costs: Floats) -> Floats:
-    """The points (n, 2) of the gentle curve onward that costs least, as an operator would choose it.
+class GuessedRoad:
+    """The gentle curve onward that costs least, as an operator would choose it.
 
-    A tree at `xy` adds its cost to each curve that comes within its clearance.
+    While the chassis follows it, it is only carried on, unless another is much cheaper: the trees beside it have their
+    advice. A road that must be cut open keeps its bearing, and one that is already there is followed where it leads.
     """
-    along_m = np.arange(STEP_M, length_m, STEP_M)
-    turns = (_TURNS[:, None, None] + _BENDS[:, None] * along_m).reshape(-1, len(along_m))
-    curves = np.cumsum(STEP_M * np.exp(1j * turns), axis=1)
-    trees = (xy - here) @ np.array([1, 1j]) / way
-    near = (trees.real > 0) & (np.abs(trees) < length_m + clearances_m)
-    in_the_way = np.abs(curves[:, :, None] - trees[near]).min(axis=1) < clearances_m[near]
-    best = curves[np.argmin(in_the_way @ costs[near] + _SWERVE_COST * np.abs(curves.imag).max(axis=1))] * way
-    return here + np.column_stack([best.real, best.imag])
+
+    def __init__(self) -> None:
+        self._laid: Floats = np.zeros(0, complex)
+        self._bearing: complex | None = None  # while it is being cut open
+
+    def lay(
+        self, here: Floats, way: complex, length_m: float, xy: Floats, clearances_m: Floats, costs: Floats
+    ) -> Floats:
+        """Its points (n, 2) from a chassis that heads that `way`. A tree at `xy` costs a curve within its clearance."""
+        count, origin = round(length_m / STEP_M) - 1, complex(*here)
+        curves, bearing = _curves(count, _TURNS), way
+        handicaps = np.zeros(len(curves))
+        if len(fixed := _still_ahead((self._laid - origin) / way)[: round(_FIXED_SHARE * count)]) > 1:
+            onward = fixed[-1] + _curves(count - len(fixed), _TURNS[:1]) * np.exp(1j * np.angle(fixed[-1] - fixed[-2]))
+            curves = np.vstack([curves, np.hstack([np.tile(fixed, (len(onward), 1)), onward])])
+            handicaps, bearing = np.append(handicaps + _CHANGE_COST, np.zeros(len(onward))), self._bearing or way
+        trees = (xy @ np.array([1, 1j]) - origin) / way
+        near = (trees.real > 0) & (np.abs(trees) < length_m + clearances_m)
+        in_the_way = np.abs(curves[:, :, None] - trees[near]).min(axis=1) < clearances_m[near]
+        best = np.argmin(in_the_way @ costs[near] + handicaps + _swerve_costs((curves * way / bearing)[:, -1].imag))
+        self._laid, self._bearing = origin + curves[best] * way, bearing if in_the_way[best].any() else None
+        return np.column_stack([self._laid.real, self._laid.imag])
+
+
+def _swerve_costs(aside_m: Floats) -> Floats:
+    """In trees, of roads that end so far beside the straight one."""
+    return _SWERVE_COST * np.abs(aside_m) * (1 + np.abs(aside_m) / _WIDE_SWERVE_M)
+
+
+def _curves(count: int, turns: Floats) -> Floats:
+    """Rows of so many points x + iy, that set out from the origin at these angles to the x axis, with each bend."""
+    headings = turns[:, None, None] + _BENDS[:, None] * STEP_M * np.arange(1, count + 1)
+    return np.cumsum(STEP_M * np.exp(1j * headings.reshape(-1, count)), axis=1)
+
+
+def _still_ahead(road: Floats) -> Floats:
+    """Of points x + iy as the chassis sees them. None of them, if it has left that road."""
+    road = road[road.real > STEP_M / 2]
+    if len(road) < 2 or abs(road[0]) > STEP_M + _OFF_ROAD_M or abs(road[0].imag) > _OFF_ROAD_M:
+        return road[:0]
+    return road if abs(np.angle(road[1] - road[0])) <= 2 * _TURNS.max() else road[:0]
 
 
 def on_ground(road: Floats, grids: Grids, flown_m: Floats | None = None) -> Floats | None:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,17 +30,28 @@ _ENTRY_M = 0.2  # so far within the reach must a new target be, so that the mach
 _PROTECTED = (Reason.KEPT, Reason.OUTSIDE, Reason.NO_GO)
 
 
+class _OpenWay(NamedTuple):
+    """As it was last seen to be empty."""
+
+    foot: Floats  # of the crane, then
+    lift_m: float
+
+
 class Targets:
     """For the current piece of a map. A target keeps its place in the list for as long as it is one."""
 
     def __init__(self, settings: Settings, stand: StandMap) -> None:
         self._settings, self._stand, self._evidence = settings, stand, SpaceEvidence(settings.machine.reach_m)
         self._given: dict[int, Target] = {}  # by id, best first
-        self._cleared_from: dict[int, Floats] = {}  # by id: the crane's foot when the way was last seen to be empty
+        self._open: dict[int, _OpenWay] = {}  # by id
 
     def add_view(self, view: Planarized) -> None:
         """Take a keyframe's rays."""
         self._evidence.add(view)
+
+    def forget(self, tree: MappedTree) -> None:
+        """Clear the space of a tree that has just been felled."""
+        self._evidence.forget(apply(inverse(self._stand.map_from_odom), tree.stem.centre), tree.stem.radius_m)
 
     def named_in(self, guidance: Guidance, reasons: Mapping[int, Reason], machine: Machine, stamp_s: float) -> Guidance:
         """The `guidance` with the targets among the trees that have these `reasons`, and with the crane's space."""
@@ -63,8 +75,8 @@ class Targets:
         why_none = ""
         rows = [row for row in np.flatnonzero(to_cut).tolist() if self._reaches(trees[row], machine)]
         for row in sorted(rows, key=rank):
-            tree = trees[row]
-            if not (hindrance := self._hindrance(tree, row, ways, machine, stamp_s)):
+            tree, on_road = trees[row], reasons.get(trees[row].id) is Reason.ROAD
+            if not (hindrance := self._hindrance(tree, row, ways, machine, stamp_s, on_road)):
                 targets.append(self._target(tree, row, ways, values, foot))
             elif tree.fate.decision == "cut" and not targets:
                 why_none = f"tree {tree.id} is chosen, but it is {hindrance}: move the machine, or release it"
@@ -72,7 +84,7 @@ class Targets:
             else:
                 hindrances[hindrance] += 1
         self._given = {target.id: target for target in targets}
-        self._cleared_from = {k: place for k, place in self._cleared_from.items() if k in self._given}
+        self._open = {k: way for k, way in self._open.items() if k in self._given}
         counted = ", ".join(f"{count} {hindrance}" for hindrance, count in hindrances.items())
         why_none = why_none or (f"to cut within reach are {counted}" if counted else "none to cut is within reach")
         return replace(guidance, crane_space=space).with_targets(targets, why_none)
@@ -82,7 +94,9 @@ class Targets:
         entry_m = 0.0 if tree.id in self._given else _ENTRY_M
         return limits.min_reach_m + entry_m < abs(offset) <= limits.reach_m - entry_m
 
-    def _hindrance(self, tree: MappedTree, row: int, ways: Ways, machine: Machine, stamp_s: float) -> str:
+    def _hindrance(
+        self, tree: MappedTree, row: int, ways: Ways, machine: Machine, stamp_s: float, on_road: bool
+    ) -> str:
         """Why a tree within reach cannot be taken now. Empty if it can."""
         limits, foot = self._settings.machine, machine.crane_foot[:2]
         bearing_rad = np.angle(complex(*(tree.stem.centre[:2] - foot)) * np.exp(-1j * machine.heading_rad))
@@ -95,14 +109,14 @@ class Targets:
             return "too thick for the head"
         if not ways.passes_stems(row):
             return "behind another tree"
-        cleared_from = self._cleared_from.get(tree.id)
-        if tree.fate.decision == "cut" and cleared_from is not None and math.dist(cleared_from, foot) < _STOOD_M:
+        way = self._open.get(tree.id)
+        if tree.fate.decision == "cut" and way is not None and math.dist(way.foot, foot) < _STOOD_M:
             return ""  # the head is on its way: it hides the tree, and is itself in the way
         if not (in_view(tree, stamp_s) or tree.fate.decision == "cut"):
             return "out of view"
-        if not ways.is_seen_empty(row, was_so=cleared_from is not None):
+        if (lift_m := ways.lift_m(row, way is not None, on_road)) is None:
             return "without a way that was seen to be empty"
-        self._cleared_from[tree.id] = foot
+        self._open[tree.id] = _OpenWay(foot, lift_m)
         return ""
 
     def _target(self, tree: MappedTree, row: int, ways: Ways, values: Floats, foot: Floats) -> Target:
@@ -118,6 +132,7 @@ class Targets:
             None if stem.dbh_sigma_m is None else self._dbh_m(tree),
             stem.sigma_m,
             math.degrees(math.atan2(north, east)) % 360,
+            self._open[tree.id].lift_m,
             math.degrees(fall_rad) % 360,
             tree.fate.decision == "cut",
             LastSeen(in_odom, tree.fate.rays, tree.fate.stood_s or 0.0),

@@ -7,13 +7,24 @@ import numpy as np
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.geometry.poses import transform
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.harvest.crane_space import AT_STEM_M, EMPTY, LAYER_M, LOWEST_M, SOLID_SHARE, CraneSpace
+from tree_perception.harvest.crane_space import (
+    AT_STEM_M,
+    EMPTY,
+    LAYER_M,
+    LAYERS,
+    LOWEST_M,
+    SOLID_SHARE,
+    UNSEEN,
+    CraneSpace,
+)
 from tree_perception.settings import Settings
 from tree_perception.stems.records import Sighting
 
-_HEAD_HEIGHT_M = 1.4  # above the grip
+_HEAD_HEIGHT_M = 1.4
+_LIFTS_M = (0.0, 0.5, 1.0, 1.5, 2.0)  # above the grip, at which the head may come in over slash, stones and bushes
 _BOOM_HEIGHT_M, _BOOM_SHARE = 4.0, 0.5  # above the head the boom needs room too, but only this share of its width
 _BRANCHES_M = 1.0  # around its bark: the head pushes through the twigs of the tree that it takes, and of undergrowth
+_STEM_LAYERS = 4  # of voxels, that any tree fills
 _FALLS = np.exp(1j * np.radians(np.arange(0, 360, 5)))
 _CROWN_M = 1.0  # beside a falling stem, within which its crown damages a tree
 _MACHINE_M = 4.0  # around the crane's foot, where nothing may fall
@@ -37,30 +48,39 @@ class Ways:
         self._leans = np.array([complex(*stem.lean) for stem in stems])
         self._radii_m = np.array([stem.radius_m + 2 * stem.sigma_m for stem in stems])
         self._grip_m = settings.thinning.grip_height_m
-        lowest = max(int((self._grip_m - LOWEST_M) / LAYER_M), 0)
-        layers = slice(min(lowest, space.shares.shape[1] - 1), lowest + math.ceil(_HEAD_HEIGHT_M / LAYER_M))
-        unclear = (space.kinds[:, layers] != EMPTY).any(axis=1)
-        shares = space.shares[unclear, layers]
-        self._columns = space.feet[unclear, :2] @ np.array([1, 1j]) - self._foot
-        self._unseen, self._solid = np.isnan(shares).any(axis=1), (shares >= SOLID_SHARE).any(axis=1)
-        gaps_m = np.abs(self._columns[:, None] - self._places[~is_tree]) - self._radii_m[~is_tree]
-        self._undergrowth = (gaps_m < AT_STEM_M).any(axis=1) | (gaps_m < _BRANCHES_M).any(axis=1) & ~self._solid
+        unclear = (kinds := space.kinds) != EMPTY
+        rows = unclear.any(axis=1)
+        self._columns, self._unclear = space.feet[rows, :2] @ np.array([1, 1j]) - self._foot, unclear[rows]
+        self._unseen, self._solid = kinds[rows] == UNSEEN, space.shares[rows] >= SOLID_SHARE
 
     def passes_stems(self, row: int) -> bool:
         """Whether no other tree stands in the way to one of the stems."""
-        heights_m = np.array([[self._grip_m], [self._grip_m + _HEAD_HEIGHT_M], [_BOOM_HEIGHT_M]])
+        heights_m = np.array([[self._grip_m], [self._grip_m + _LIFTS_M[-1] + _HEAD_HEIGHT_M], [_BOOM_HEIGHT_M]])
         places = self._places + (heights_m - BREAST_HEIGHT_M) * self._leans
         room_m = self._half_m * np.array([[1.0], [1.0], [_BOOM_SHARE]]) + self._radii_m
         in_the_way = self._in_the_way(row, places, room_m, 0.0)
         in_the_way[:, row] = False
         return not (in_the_way & self._is_tree).any()
 
-    def is_seen_empty(self, row: int, was_so: bool) -> bool:
-        """Whether rays have shown all of that way to be empty. Twigs do not close again a way that `was_so`."""
-        gaps_m = np.abs(self._columns - self._places[row]) - self._radii_m[row]
-        gives_way = ~self._unseen & (self._undergrowth | ~self._solid & (was_so | (gaps_m < _BRANCHES_M)))
-        in_the_way = self._in_the_way(row, self._columns, self._half_m, self._from_m)
-        return not (in_the_way & ~gives_way & (gaps_m > AT_STEM_M)).any()
+    def lift_m(self, row: int, was_open: bool, on_road: bool = False) -> float | None:
+        """The least height above the grip at which rays have shown the way, and that down the stem, to be empty.
+
+        None if there is no such height. Twigs do not close again a way that `was_open`. Nor does foliage close
+        that to a tree `on_road`, since the machine must pass there: unlike a stem, it has gaps from below to above.
+        """
+        on_way = self._in_the_way(row, self._columns, self._half_m, self._from_m)
+        gaps_m = np.abs(self._columns[on_way, None] - self._places) - self._radii_m
+        own_m, undergrowth_m = gaps_m[:, [row]], gaps_m[:, ~self._is_tree].min(axis=1, initial=np.inf, keepdims=True)
+        is_foliage = on_road & ~self._unclear[on_way, :_STEM_LAYERS].all(axis=1, keepdims=True)
+        twigs = ~self._solid[on_way] & (was_open | is_foliage | (np.minimum(own_m, undergrowth_m) < _BRANCHES_M))
+        gives_way = (own_m <= AT_STEM_M) | ~self._unseen[on_way] & (twigs | (undergrowth_m < AT_STEM_M))
+        blocks, at_stem = self._unclear[on_way] & ~gives_way, own_m[:, 0] < self._half_m
+        over_slash = self._layers(_LIFTS_M[1]).start  # the head settles into what is lower
+        for lift_m in _LIFTS_M:
+            layers = self._layers(lift_m)
+            if not (blocks[:, layers].any() or blocks[at_stem, over_slash : layers.stop].any()):
+                return lift_m
+        return None
 
     def fall_rad(self, row: int, length_m: float, values: Floats, given_rad: float | None) -> float:
         """The direction in which a stem strikes the least of the others' `values`, and never the machine."""
@@ -74,6 +94,11 @@ class Ways:
         if given_rad is not None:
             costs[np.argmax((_FALLS * np.exp(-1j * given_rad)).real)] -= _CHANGE_COST
         return float(np.angle(_FALLS[costs.argmin()]))
+
+    def _layers(self, lift_m: float) -> slice:
+        """Of the voxels, that the head passes through so high above the grip."""
+        lowest = min(int((self._grip_m + lift_m - LOWEST_M) / LAYER_M), LAYERS - 1)
+        return slice(lowest, lowest + math.ceil(_HEAD_HEIGHT_M / LAYER_M))
 
     def _in_the_way(self, row: int, places: Floats, room_m: Floats | float, from_m: float) -> Mask:
         range_m = abs(self._places[row])

@@ -2,6 +2,7 @@
 
 const CLICK_PIXELS = 14, DRAG_PIXELS = 4, LABELS_FROM_PIXELS_PER_M = 28, BORDER_M = 3;
 const CROWNS_FROM_PIXELS = 3, CROWN_FILL = "#96c48c38", CROWN_EDGE = "#1e6e4466", FILTERED_OUT_ALPHA = 0.15;
+const ROAD_ALPHA = 0.55;
 
 class StemMap {
   constructor(canvas, data, onPick) {
@@ -135,10 +136,25 @@ class StemMap {
       pen.imageSmoothingEnabled = width * this.scale < image.width;
       pen.drawImage(image, ...this.pixel([left, bottom + height]), width * this.scale, height * this.scale);
     }
+    this.drawLines(pen);
     if (this.data.path.length) this.drawPath(pen);
     this.drawTrees(pen);
     this.drawPlots(pen);
     this.canvas.dispatchEvent(new Event("drawn"));
+  }
+
+  // The strip roads at their true width, with the ground showing through, and the site's outlines.
+  drawLines(pen) {
+    for (const { colour, lines, width_m: width } of this.data.lines) {
+      pen.beginPath();
+      for (const [first, ...rest] of lines) {
+        pen.moveTo(...this.pixel(first));
+        for (const place of rest) pen.lineTo(...this.pixel(place));
+      }
+      Object.assign(pen, { globalAlpha: width ? ROAD_ALPHA : 1, lineJoin: "round" });
+      paint(pen, null, colour, Math.max(width * this.scale, 2));
+    }
+    pen.globalAlpha = 1;
   }
 
   drawPath(pen) {
@@ -167,6 +183,7 @@ class StemMap {
       else if (crown > CROWNS_FROM_PIXELS) this.drawCrown(pen, tree, pixel, crown, CROWN_FILL, CROWN_EDGE, 0.5);
       if (tree.dbh_m !== null || isChange) circle(pen, pixel, radius, fill, radius > 3 ? "white" : null, 1);
       else circle(pen, pixel, radius, "white", fill, 1.5);
+      if (this.data.targets.includes(tree.id)) circle(pen, pixel, radius + 4, null, COLOURS.cut, 2);
       if (index === this.picked) circle(pen, pixel, radius + 5, null, COLOURS.ink, 2);
       if (this.scale < LABELS_FROM_PIXELS_PER_M) return;
       pen.fillStyle = COLOURS.ink;

@@ -64,6 +64,8 @@ function showLegend() {
     !isChange && trees.some((tree) => tree.crown_area_m2) ? key("crown area", CROWN_FILL, true) : null,
     ...Object.entries(STRETCHES).map(([kind, { name, colour }]) =>
       (data.path.some((stretch) => stretch.kind === kind) ? key(name, colour) : null)),
+    data.targets.length ? key("ringed: target at the end", COLOURS.cut, true) : null,
+    data.lines.map(({ name, colour }) => key(name, colour)),
     data.plots.length ? key("sample plot", COLOURS.path) : null,
     (map.layer?.key ?? []).map(([name, rgb]) => key(name, `rgb(${rgb})`)));
   const metres = roundStep(150 / map.scale), [label, bar] = byId("scale").children;
@@ -133,7 +135,7 @@ showHeader();
 showMap();
 showTree(null);
 showStand(data);
-showThinning(data);
+showThinning(data, JSON.parse(byId("tally").textContent));
 showStandTable(data);
 showDistribution();
 if (data.health) showHealth(data.health);

@@ -7,13 +7,26 @@ const OUTCOME_FIGURES = [
   ["road width, m", "road_width_m", 1], ["road spacing, m", "road_spacing_m", 1],
 ];
 
-function showThinning({ summary, trees }) {
-  const { outcome, felled_as_advised: asAdvised, felled_against_advice: against } = summary.thinning ?? {};
-  if (!outcome) return;
+const SPECIES_FIGURES = [
+  ["felled", "stems", 0], ["mean DBH, cm", "mean_dbh_m", 1, 100], ["basal area, m\u00b2", "basal_area_m2", 2],
+  ["% of the removal", "share", 0, 100],
+];
+
+// `tally` is null, unless that command has put its figures into the page.
+function showThinning({ summary, trees }, tally) {
+  const outcome = summary.thinning?.outcome;
+  if (!outcome && !tally) return;
+  show("thinning", html("h2", {}, "Thinning"),
+    outcome ? outcomeParts(summary, trees) : null,
+    tally ? removalParts(tally.removal) : null);
+}
+
+function outcomeParts(summary, trees) {
+  const { outcome, felled_as_advised: asAdvised, felled_against_advice: against } = summary.thinning;
   const cells = (row) => OUTCOME_FIGURES.map(([, name, ...style]) => number(row[name], ...style));
   const rows = outcome.stretches.map((row) => [`${number(row.from_m, 0)}\u2013${number(row.to_m, 0)}`, ...cells(row)]);
   const wrong = trees.filter((tree) => tree.state === "felled" && tree.advice === "leave");
-  show("thinning", html("h2", {}, "Thinning"),
+  return [
     html("div", { class: "scroll" }, table(["road, m", ...OUTCOME_FIGURES.map(([label]) => label)],
       [["target", ...cells(outcome.target)], ["all", ...cells(outcome.all)], ...rows])),
     note("Of all shifts, on the ground that was seen within the crane's reach of the roads, without undergrowth. "
@@ -21,5 +34,16 @@ function showThinning({ summary, trees }) {
     summary.shift ? note(`Shift ${summary.shift.number} felled ${asAdvised} as advised, `
       + `and ${against} against the advice.`) : null,
     wrong.length ? table(["felled against the advice", "DBH, cm", "advice before the approach"],
-      wrong.map((tree) => [`tree ${tree.id}`, number(tree.dbh_m, 1, 100), tree.advice_reason])) : null);
+      wrong.map((tree) => [`tree ${tree.id}`, number(tree.dbh_m, 1, 100), tree.advice_reason])) : null,
+  ];
+}
+
+function removalParts(removal) {
+  const cells = (row) => SPECIES_FIGURES.map(([, name, ...style]) => number(row[name], ...style));
+  return [
+    table(["removal by species", ...SPECIES_FIGURES.map(([label]) => label)],
+      removal.map((row) => [row.species ?? "not known", ...cells(row)])),
+    note("Of the map's felled trees. Species and diameter are those of the harvester's own record, "
+      + "where a tree was paired with one of its stems."),
+  ];
 }
