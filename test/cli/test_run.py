@@ -7,11 +7,17 @@ import pytest
 
 from tree_perception.cli.main import main
 from tree_perception.core.errors import InputError
+from tree_perception.core.readings import Mount
+from tree_perception.harvest.thinning.saved import advice_on_terms
 from tree_perception.mapping import map_file
 from tree_perception.mapping.store import read_trees
 from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.settings.loading import load_settings
 from tree_perception.sim.bags import write_bag
+from tree_perception.sim.contract import Contract
 from tree_perception.sim.drive import DRIVES, SimulatedDrive
+from tree_perception.sim.harvester import LIDAR_M
+from tree_perception.sim.messages import Joint
 
 pytestmark = pytest.mark.slow
 
@@ -93,3 +99,23 @@ def test_a_disk_that_fills_under_the_map_does_not_cost_the_result(tmp_path, swee
 def test_a_drive_that_cannot_be_tracked_is_an_error_and_writes_nothing(tmp_path, sweeps, capsys):
     assert run(tmp_path, [replace(sweep, points=sweep.points[:5]) for sweep in sweeps[:3]]) == 1
     assert "none of its 3 scans could be tracked" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("base_frame", ["base_link", "chassis"])
+def test_the_chassis_is_taken_from_a_bags_tf_or_its_lack_is_named(tmp_path, base_frame):
+    """The lidar stands 1 m off the axis and never slews, so only TF can tell where the chassis is."""
+    contract = Contract(seed=1, length_m=10)
+    harvester, contents = contract.harvester(), []
+    for _ in range(30):
+        sweep = harvester.step()[1]
+        contents += [Joint(sweep.stamp_ns, Mount("base_link", sweep.frame_id, harvester.chassis_from_sensor)), sweep]
+    options = "--set", f"node.base_frame={base_frame}", "--set", "thinning.target_per_ha=500"
+    assert run(tmp_path, contents, *options, "--map", tmp_path / "map.sqlite") == 0
+    warned = any("no transform from chassis to velodyne" in text for text in summary(tmp_path)["warnings"])
+    assert warned == (base_frame == "chassis")
+    if not warned:
+        pipeline = DrivePipeline(load_settings(overrides={"map.file": str(tmp_path / "map.sqlite")}))
+        trail = advice_on_terms(pipeline.back.sought, None).path
+        pipeline.close()
+        lidar = np.loadtxt(tmp_path / "out/trajectory.tum")[-1, 1:3]
+        assert np.linalg.norm(trail[-1] - lidar) == pytest.approx(np.hypot(*LIDAR_M[:2]), abs=0.35)

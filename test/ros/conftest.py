@@ -196,8 +196,10 @@ class Ros:
         self.executor.add_node(self.node)
 
     def run(self, *words):
-        command = [sys.executable, "-m", "tree_perception.cli.main", *map(str, words)]
-        self.commands.append(Command(command, self.folder / f"{words[0]}-{len(self.commands)}.log"))
+        return self.run_program(words[0], [sys.executable, "-m", "tree_perception.cli.main", *map(str, words)])
+
+    def run_program(self, name, command):
+        self.commands.append(Command(command, self.folder / f"{name}-{len(self.commands)}.log"))
         return self.commands[-1]
 
     def start(self, command, name, *words, parameters=(), remap=()):

@@ -9,11 +9,11 @@ from rosbags import rosbag1, rosbag2
 
 from tree_perception.core.readings import Fix, ImuSample, Mount, OutsidePose, Reading
 from tree_perception.sim.lidar import EPOCH_NS, REAR_FRAME, Sweep
-from tree_perception.sim.messages import Messages, typestore
+from tree_perception.sim.messages import Joint, Messages, typestore
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
 DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
-TOPICS = {ImuSample: "/imu/data", Fix: "/fix", OutsidePose: "/wheel_odometry", Mount: "/tf_static"}
+TOPICS = {ImuSample: "/imu/data", Fix: "/fix", OutsidePose: "/wheel_odometry", Mount: "/tf_static", Joint: "/tf"}
 REAR_TOPIC = "/rear_points"
 Storage = Literal["mcap", "mcap-zstd", "sqlite", "ros1"]
 
@@ -31,14 +31,14 @@ def cloud_message(sweep: Sweep, sequence: int | None = None) -> Any:
     return types[CLOUD](header, *points.shape, fields, big_endian, points.itemsize, row_step, data, True)
 
 
-def serialized(content: Sweep | Reading) -> bytes:
+def serialized(content: Sweep | Reading | Joint) -> bytes:
     """The message as ROS 2 sends it. An `rclpy` publisher takes these bytes as they are."""
     message = _message(content, None)
     return bytes(typestore(ros1=False).serialize_cdr(message, message.__msgtype__))
 
 
 def write_bag(
-    contents: Iterable[Sweep | Reading], path: Path, topic: str = "/velodyne_points", storage: Storage = "mcap"
+    contents: Iterable[Sweep | Reading | Joint], path: Path, topic: str = "/velodyne_points", storage: Storage = "mcap"
 ) -> None:
     """Record sweeps and readings. `path` is a new folder, or for ROS 1 a new file; `topic` is the main lidar's."""
     ros1 = storage == "ros1"
@@ -59,7 +59,7 @@ def write_bag(
             bag.write(connections[name], recorded_ns, data)
 
 
-def _message(content: Sweep | Reading, sequence: int | None) -> Any:
+def _message(content: Sweep | Reading | Joint, sequence: int | None) -> Any:
     return cloud_message(content, sequence) if isinstance(content, Sweep) else Messages(sequence).of(content)
 
 

@@ -3,26 +3,25 @@
 import copy
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation, Slerp
 
 from tree_perception.core.arrays import Floats
-from tree_perception.core.geometry.poses import UP
 from tree_perception.core.readings import Mount, Reading
 from tree_perception.core.records import BREAST_HEIGHT_M, Scan, tree_values
-from tree_perception.sim.lidar import EPOCH_NS, FRAME, REAR_FRAME, SWEEP_S, VELODYNE_POINT, Lidar, Sweep
+from tree_perception.sim.lidar import EPOCH_NS, REAR_FRAME, SWEEP_S, Sweep
 from tree_perception.sim.motion import STEP_S, TRAIL_POINTS, Gait, crane, move, shaken, through
 from tree_perception.sim.moving import LOGS_AFTER_S, MOST_SWAY, Wind, eased, falling, reaching_crane, walker
-from tree_perception.sim.raycast import NO_PARTS, Caster, Hits, reflectance
-from tree_perception.sim.rig import Seat, on_earth
+from tree_perception.sim.raycast import NO_PARTS, Caster, Hits
+from tree_perception.sim.rig import on_earth
 from tree_perception.sim.scanned import read_scanned, transplant
+from tree_perception.sim.scanner import Scanner
 from tree_perception.sim.scenes import DRIVES as DRIVES
 from tree_perception.sim.scenes import Drive as Drive
 from tree_perception.sim.seen import Seen
@@ -34,19 +33,6 @@ WANTED_RETURNS = 300
 BOULDER_RADIUS_M = 0.75
 OVERLAP_TURNS = 0.05  # a closed drive runs on past its start
 Moving = Callable[[float], Floats]  # the `primitives` of whatever else is about, at a time in seconds from the start
-
-
-@dataclass(frozen=True)
-class _Scanner:
-    """One lidar on the machine, with the errors of its lasers."""
-
-    lidar: Lidar
-    range_bias_m: Floats
-    azimuth_bias: Floats
-    rng: Generator
-    frame_id: str = FRAME
-    seat: Seat | None = None
-    late_s: float = 0.0
 
 
 class SimulatedDrive:
@@ -87,9 +73,9 @@ class SimulatedDrive:
 
     def sweeps(self, stop: int | None = None, start: int = 0, moving: Moving | None = None) -> Iterator[Sweep]:
         """Sweeps number `start` to `stop` of each lidar as the Velodyne driver publishes them, stamped at their end."""
-        drive, scanners = self.drive, [_scanner(self.drive.lidar, copy.deepcopy(self._rng))]
+        drive, scanners = self.drive, [Scanner.of(self.drive.lidar, copy.deepcopy(self._rng))]
         if rear := drive.rear:
-            second = _scanner(rear.lidar or drive.lidar, np.random.default_rng([self.seed, 2]))
+            second = Scanner.of(rear.lidar or drive.lidar, np.random.default_rng([self.seed, 2]))
             scanners.append(replace(second, frame_id=REAR_FRAME, seat=rear.seat, late_s=rear.late_s))
         self._seen = Seen(self.trail, max(scanner.lidar.max_range_m for scanner in scanners), len(self.world.trees))
         for number in range(self.count)[start:stop]:
@@ -180,15 +166,8 @@ class SimulatedDrive:
     def _felled(self, time_s: float) -> list[int]:
         return [tree for tree, when_s in self.motion.felled_at_s.items() if when_s <= time_s]
 
-    def _sweep(self, scanner: _Scanner, number: int, moving: Moving | None) -> Sweep:
+    def _sweep(self, scanner: Scanner, number: int, moving: Moving | None) -> Sweep:
         lidar, rng, time_s = scanner.lidar, scanner.rng, (number + 1) * SWEEP_S + scanner.late_s
-        beams, offsets_s = lidar.pattern(number)
-        places, turns = self._place_at(time_s + offsets_s), self._turn_at(time_s + offsets_s)
-        if scanner.seat:
-            places, turns = scanner.seat.carried(places, turns)
-        aimed = beams + np.cross(UP, beams) * scanner.azimuth_bias[:, None] if lidar.azimuth_bias else beams
-        origins = np.repeat(places, lidar.beams, axis=0)
-        rays = (aimed @ turns.as_matrix().transpose(0, 2, 1)).reshape(-1, 3)
         others = np.vstack([self._set_scene(time_s), moving(time_s) if moving else NO_PARTS])
         self._caster.divergence = lidar.divergence if lidar.beam == "grazing" else 0.0
 
@@ -200,14 +179,9 @@ class SimulatedDrive:
                 self.drive.puddles.mirror(hits, origins, rays, follow)
             return hits
 
-        rings = np.tile(np.arange(lidar.beams), len(beams))
-        hits, returned = lidar.measure(cast, origins, rays, scanner.range_bias_m[rings], rng)
-        self._seen.add(hits, returned, (origins + rays * hits.ranges_m[:, None])[:, :2])
-        points = np.zeros(returned.sum(), VELODYNE_POINT)
-        points["x"], points["y"], points["z"] = (beams.reshape(-1, 3) * hits.ranges_m[:, None])[returned].T
-        points["intensity"] = np.round(100 * reflectance(hits.kinds[returned], rng))
-        points["ring"], points["time"] = rings[returned], np.repeat(offsets_s, lidar.beams)[returned]
-        return Sweep(self.epoch_ns + round(time_s * 1e9), points, scanner.frame_id)
+        echoes = scanner.sweep(number, time_s, self.poses_at, cast)
+        self._seen.add(echoes.hits, echoes.returned, echoes.ends[:, :2])
+        return Sweep(self.epoch_ns + round(time_s * 1e9), echoes.points, scanner.frame_id)
 
     def _set_scene(self, time_s: float) -> Floats:
         """Fell and bend the trees as they are at this time. Returns the primitives of all else that moves."""
@@ -230,12 +204,6 @@ class SimulatedDrive:
             if grip := eased(age_s, -3, -1) - eased(age_s, LOGS_AFTER_S, LOGS_AFTER_S + 1.5):
                 target, share = butt, grip
         return np.vstack([*parts, reaching_crane(pose, target, share)])
-
-
-def _scanner(lidar: Lidar, rng: Generator) -> _Scanner:
-    range_bias_m = rng.normal(0, lidar.laser_bias_m, lidar.beams)
-    azimuth_bias = rng.normal(0, lidar.azimuth_bias, lidar.beams) if lidar.azimuth_bias else np.zeros(lidar.beams)
-    return _Scanner(lidar, range_bias_m, azimuth_bias, rng)
 
 
 def _stamp_ns(reading: Reading) -> int:

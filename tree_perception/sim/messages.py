@@ -1,5 +1,6 @@
 """Readings as the messages of the `rosbags` library."""
 
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,14 @@ from tree_perception.core.readings import Fix, ImuSample, Mount, OutsidePose, Re
 NO_FIX, FIX, GPS = -1, 0, 1  # of sensor_msgs/NavSatStatus
 UNKNOWN, APPROXIMATED = 0, 1  # kinds of covariance in sensor_msgs/NavSatFix
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
+
+
+@dataclass(frozen=True)
+class Joint:
+    """A mount that moves, at one time, as on /tf."""
+
+    stamp_ns: int
+    mount: Mount
 
 
 @cache
@@ -30,10 +39,12 @@ class Messages:
     def __init__(self, sequence: int | None = None) -> None:
         self._types, self._sequence = typestore(sequence is not None).types, [] if sequence is None else [sequence]
 
-    def of(self, reading: Reading) -> Any:
+    def of(self, reading: Reading | Joint) -> Any:
         """The message in which a driver publishes `reading`."""
         if isinstance(reading, ImuSample):
             return self._imu(reading)
+        if isinstance(reading, Joint):
+            return self._transforms(reading.mount, reading.stamp_ns)
         if isinstance(reading, Fix):
             return self._fix(reading)
         return self._transforms(reading) if isinstance(reading, Mount) else self._odometry(reading)
@@ -67,10 +78,11 @@ class Messages:
             self._make("geometry_msgs/TwistWithCovariance", twist, np.zeros(36)),
         )
 
-    def _transforms(self, mount: Mount) -> Any:
+    def _transforms(self, mount: Mount, stamp_ns: int = 0) -> Any:
         matrix = mount.parent_from_child
         transform = self._make("geometry_msgs/Transform", self._vector(matrix[:3, 3]), self._quaternion(matrix))
-        stamped = self._make("geometry_msgs/TransformStamped", self.header(0, mount.parent), mount.child, transform)
+        header = self.header(stamp_ns, mount.parent)
+        stamped = self._make("geometry_msgs/TransformStamped", header, mount.child, transform)
         return self._types[TRANSFORMS]([stamped])
 
     def _vector(self, xyz: Floats) -> Any:

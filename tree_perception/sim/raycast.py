@@ -94,6 +94,12 @@ class Caster:
             list(pool.map(follow, range(0, len(rays), RAYS_PER_TASK)))
         return hits
 
+    def with_moving(self, hits: Hits, origins: Floats, rays: Floats, seed: int, moving: Floats) -> Hits:
+        """What the rays of an earlier `cast` meet, once these primitives have come before what they met then."""
+        hits = Hits(hits.ranges_m.copy(), hits.kinds.copy(), hits.owners.copy())
+        _Cells(NO_PARTS).stop(origins, rays, seed * 2**28, self.divergence, moving, self.standing, hits)
+        return hits
+
     def _stop_at_balls(self, balls: _Cells, origins: Floats, rays: Floats, first_id: int, hits: Hits) -> None:
         enlarged = Hits(hits.ranges_m / BALL_CELL_M, np.full(len(rays), NOTHING), hits.owners)
         balls.stop(origins / BALL_CELL_M, rays, first_id, 0.0, NO_PARTS.astype(np.float32), self.standing, enlarged)
