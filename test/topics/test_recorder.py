@@ -115,6 +115,8 @@ def test_the_machines_frames_are_kept_and_another_localisers_give_way(tmp_path, 
             bag.write(points, sweep.stamp_ns, serialized(sweep))
             bag.write(moving, sweep.stamp_ns + 1, tf(sweep.stamp_ns, *links))
     assert record(tmp_path, None, "--set", "node.base_frame=base") == 0
+    assert main(["run", str(tmp_path / "bag"), "--out", str(tmp_path / "plain"), "--set", "node.base_frame=base"]) == 0
+    assert (tmp_path / "plain" / "trees.csv").read_bytes() == (tmp_path / "out" / "trees.csv").read_bytes()
 
     topics = read_mcap(tmp_path / "drive.mcap")
     tree, parents = frames_of(topics)
@@ -122,6 +124,12 @@ def test_the_machines_frames_are_kept_and_another_localisers_give_way(tmp_path, 
     assert topics["/tf_static"].qos["durability"] == 1 and len(topics["/tree_perception/odometry"].messages) == SCANS
     last = np.loadtxt(tmp_path / "out" / "trajectory.tum")[-1]
     assert tree.lookup("map", "velodyne", sweeps[-1].stamp_ns).matrix[:3, 3] == pytest.approx(last[1:4], abs=0.02)
+
+
+def test_a_base_frame_that_tf_lacks_is_a_warning(tmp_path, sweeps, capsys):
+    write_bag(sweeps[:5], tmp_path / "bag")
+    assert main(["run", str(tmp_path / "bag"), "--out", str(tmp_path / "out"), "--set", "node.base_frame=base"]) == 0
+    assert "not placed at 5 scans. TF has no transform from base to velodyne" in capsys.readouterr().err
 
 
 def test_a_priors_tops_are_recorded_once(tmp_path, sweeps, read_mcap):

@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from tree_perception.sensors.rig.recording import RigRecording
     from tree_perception.settings import Settings
     from tree_perception.topics.bag_outlet import BagOutlet
-    from tree_perception.topics.recorded_mount import RecordedMount
     from tree_perception.topics.recorder import Recorder
 
 CLOUD = "cloud.laz"
@@ -101,16 +100,12 @@ def _drive(
         pipeline.back.prior.flight, pipeline.back.on_keyframe = flight, cloud.add if cloud else None
         if pipeline.save_error:
             raise InputError(pipeline.save_error)
-        mount = _recorded_mount(pipeline)
         try:
             pipeline.back.keeps_returns = False
-            if outlet:
-                scans = _record(outlet, pipeline, rig, recording.count, interrupted)
-            elif mount:
-                rig.on_transforms = mount.add_transforms
-                scans = _feed(mount, rig, recording.count, interrupted)
+            if outlet or settings.node.base_frame:
+                scans, mount_faults = _feed_as_node(outlet, pipeline, rig, recording.count, interrupted)
             else:
-                scans = _feed(pipeline, rig.read_ahead(), recording.count, interrupted)
+                scans, mount_faults = _feed(pipeline, rig.read_ahead(), recording.count, interrupted), []
             result = pipeline.result()
         finally:
             unsaved = _close(pipeline)
@@ -122,9 +117,8 @@ def _drive(
         raise InputError(f"{args.source}: none of its {scans:,} scans could be tracked. {causes}")
     with named(args.source):
         doubts = recording.stream.frames.judge(result.trajectory, result.grids)
-    doubts += mount.warnings if mount else []
     stopped = [f"Interrupted after {scans:,} scans: the result covers only those."] if interrupted else []
-    warnings = list(dict.fromkeys(stopped + rig.warnings + doubts + result.warnings + unsaved))
+    warnings = list(dict.fromkeys(stopped + rig.warnings + doubts + mount_faults + result.warnings + unsaved))
     poses += sum(len(piece.trajectory) for piece in result.pieces.values() if piece.trajectory is not None)
     source = {"source": str(args.source), "topic": recording.topic or None, "clouds_skipped": recording.skipped}
     result = replace(result, summary=source | result.summary, warnings=warnings)
@@ -147,15 +141,6 @@ def _opened_outlet(path: Path, source: Path) -> Iterator["BagOutlet"]:
                 print(f"The recording so far: {kept}", file=sys.stderr)
         raise
     outlet.close(complete=True)
-
-
-def _recorded_mount(pipeline: "DrivePipeline") -> "RecordedMount | None":
-    """None unless the settings name the chassis' frame."""
-    if not pipeline.settings.node.base_frame:
-        return None
-    from tree_perception.topics.recorded_mount import RecordedMount
-
-    return RecordedMount(pipeline)
 
 
 def _new_cloud() -> "DriveCloud":
@@ -187,21 +172,26 @@ def _close(pipeline: "DrivePipeline") -> list[str]:
     return []
 
 
-def _record(
-    outlet: "BagOutlet", pipeline: "DrivePipeline", rig: "RigRecording", count: int | None, interrupted: list[int]
-) -> int:
-    """`_feed`, by way of the node's topics."""
+def _feed_as_node(
+    outlet: "BagOutlet | None",
+    pipeline: "DrivePipeline",
+    rig: "RigRecording",
+    count: int | None,
+    interrupted: list[int],
+) -> tuple[int, list[str]]:
+    """`_feed`, by way of the node's topics and frames. It also returns their warnings."""
     from tree_perception.topics.recorder import Recorder
+    from tree_perception.topics.silent_outlet import SilentOutlet
 
-    recorder = Recorder(outlet, pipeline)
+    recorder = Recorder(outlet or SilentOutlet(), pipeline)
     rig.on_transforms = recorder.add_transforms
     scans = _feed(recorder, rig, count, interrupted)
     recorder.finish()
-    return scans
+    return scans, recorder.warnings
 
 
 def _feed(
-    pipeline: "DrivePipeline | Recorder | RecordedMount",
+    pipeline: "DrivePipeline | Recorder",
     entries: Iterable["Scan | Reading"],
     count: int | None,
     interrupted: list[int],

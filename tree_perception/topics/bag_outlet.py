@@ -13,6 +13,7 @@ from tree_perception.io.bags.writing import BagWriter, offered_qos
 from tree_perception.io.paths import leading_bytes, without_home
 from tree_perception.topics import messages, types
 from tree_perception.topics.outlet import Severity
+from tree_perception.topics.silent_outlet import SilentOutlet
 
 LIBRARY = "tree_perception run --record"  # in the file's header, by which a recording is told from other bags
 _HEADER_BYTES = 100
@@ -31,16 +32,17 @@ class _Channel:
         self.outlet.write(self.topic, message, self.qos)
 
 
-class BagOutlet:
-    """See `Outlet`. Every topic is listened to, and its owner sets the clock.
+class BagOutlet(SilentOutlet):
+    """It listens to every topic.
 
     It writes NAME.partial.mcap, which replaces NAME.mcap only when it is closed as complete.
     """
 
-    name = "/tree_perception"
+    is_heard = True
 
     def __init__(self, path: Path, source: Path) -> None:
         """Raises InputError if the file cannot be written, is not ours to replace, or would alter the `source`."""
+        super().__init__()
         if path.suffix != ".mcap":
             raise InputError(f"{path}: the name of a recording must end in .mcap")
         self.path, self.partial = path, path.with_suffix(".partial.mcap")
@@ -54,7 +56,6 @@ class BagOutlet:
             self._file = self.partial.open("wb")
         except OSError as error:
             raise InputError(self._unwritable(error)) from error
-        self.start_ns = self.elapsed_ns = 0
         self.failure = ""  # why the recording was given up
         self._empty = True
         with self._writing():
@@ -66,12 +67,6 @@ class BagOutlet:
 
     def advertise(self, topic: str, kind: Any, depth: int = 1, latched: bool = False) -> _Channel:
         return _Channel(self, topic.replace("~", self.name), offered_qos(depth, latched))
-
-    def now_ns(self) -> int:
-        return max(self.start_ns + self.elapsed_ns, 0)
-
-    def monotonic_s(self) -> float:
-        return self.elapsed_ns / 1e9
 
     def log(self, severity: Severity, text: str) -> None:
         stamp = messages.header(self.now_ns(), "").stamp

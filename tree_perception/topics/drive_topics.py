@@ -32,6 +32,7 @@ class DriveTopics:
         pipeline.back.on_event = EventTopic(outlet).publish
         self._outlet = outlet
         self.main_frame = self._scan_frame = UNNAMED_FRAME
+        self._unplaced, self._why_unplaced = 0, ""  # scans without a mount, and the first one's cause
 
     def track(self, scan: Scan, arrived_s: float) -> tuple[PoseUpdate, Place | None]:
         """Track a scan and publish its pose. The place is that of the base frame, if its pose was published."""
@@ -75,11 +76,19 @@ class DriveTopics:
                 findings.append((OK, status.advice))
         return findings, figures
 
+    @property
+    def warnings(self) -> list[str]:
+        """For the result."""
+        if not self._unplaced:
+            return []
+        return [f"The chassis was not placed at {self._unplaced:,} scans. {self._why_unplaced}"]
+
     def _publish_pose(self, update: PoseUpdate, arrived_s: float) -> Place | None:
         try:
             place = self.poses.publish(update, self.main_frame) if update.leading else None
         except InputError as error:
             self.health.fault("mount", ERROR, str(error))
+            self._unplaced, self._why_unplaced = self._unplaced + 1, self._why_unplaced or str(error)
             return None
         self.health.count("answered", self._outlet.monotonic_s() - arrived_s)
         if place:

@@ -11,12 +11,12 @@ from tree_perception.io.bags import BagMessage, deserialize
 from tree_perception.io.paths import without_home
 from tree_perception.onboard.pipeline import DrivePipeline
 from tree_perception.onboard.updates import PoseUpdate
-from tree_perception.topics.bag_outlet import BagOutlet
 from tree_perception.topics.drive_topics import DriveTopics
 from tree_perception.topics.frame_tree import FrameTree
 from tree_perception.topics.health import PERIOD_S, DiagnosticsTopic, with_causes
 from tree_perception.topics.messages import nanoseconds
 from tree_perception.topics.prior_topic import PriorTopic
+from tree_perception.topics.silent_outlet import SilentOutlet
 from tree_perception.topics.transforms import DEPTH, REWIND_NS, Transforms
 from tree_perception.topics.types import TFMessage, TransformStamped
 
@@ -33,9 +33,12 @@ class _Links(NamedTuple):
 
 
 class Recorder:
-    """Feed it in place of the pipeline. It is a node with every topic subscribed, that never falls behind."""
+    """Feed it in place of the pipeline. It is a node that never falls behind.
 
-    def __init__(self, outlet: BagOutlet, pipeline: DrivePipeline) -> None:
+    With an outlet that nobody hears, it still places the chassis by the input's TF.
+    """
+
+    def __init__(self, outlet: SilentOutlet, pipeline: DrivePipeline) -> None:
         self._outlet, self._pipeline, self._settings = outlet, pipeline, pipeline.settings.node
         self._transforms = Transforms(self._settings, FrameTree(), outlet.monotonic_s, wait_s=0.0)
         self._topics = DriveTopics(outlet, self._transforms, pipeline)
@@ -70,7 +73,8 @@ class Recorder:
         self._follow_tf(arrival_ns)
         self._topics.health.count("received")
         update, place = self._topics.track(scan, arrived_s=math.nan)  # so that no latency is made up
-        self._topics.publish_situation(place)
+        if self._outlet.is_heard:
+            self._topics.publish_situation(place)
         if self._pipeline.update_map():
             self._topics.map.note_change()
         self._publish_map()
@@ -84,6 +88,11 @@ class Recorder:
             self._topics.map.note_change()
             self._topics.map.hurry()
             self._publish_map()
+
+    @property
+    def warnings(self) -> list[str]:
+        """For the result."""
+        return self._topics.warnings
 
     def _is_ours(self, link: TransformStamped) -> bool:
         """The input may have been recorded beside a running node or another localiser, whose links give way."""
@@ -137,5 +146,5 @@ class Recorder:
         self._diagnostics.publish((level, without_home(sentence), figures | more_figures))
 
     def _publish_map(self) -> None:
-        while self._topics.map.publish_next(busy=False):
+        while self._outlet.is_heard and self._topics.map.publish_next(busy=False):
             pass
