@@ -93,8 +93,8 @@ class StandMap:
 
     def add_view(self, view: Planarized, own_places: Floats) -> None:
         """Add a keyframe's rays to the terrain, and clear the places (n, 3) where the machine's own body was."""
-        self.terrain.forget(own_places, 0.0)
         self.terrain.add(view)
+        self.terrain.forget(own_places, 0.0)
         self._stale = True
 
     def settle(self) -> None:
