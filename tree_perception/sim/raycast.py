@@ -238,7 +238,8 @@ def _stop_at_parts(
         origin = origins[r, 0], origins[r, 1], origins[r, 2]
         dx, dy, dz = rays[r, 0] + 1e-12, rays[r, 1] + 1e-12, rays[r, 2] + 1e-12
         for n in range(len(moving)):
-            t = _range_to(moving, n, origin, (dx, dy, dz), divergence, 0.5)
+            draw = _uniform(first_id + r, n) if moving[n, 0] == FOLIAGE else 0.5  # one depth for all would be a shell
+            t = _range_to(moving, n, origin, (dx, dy, dz), divergence, draw)
             if BLIND_M < t < ranges[r]:
                 ranges[r], kinds[r] = t, ROD
         x, y, z = origin[0] - low[0], origin[1] - low[1], origin[2] - low[2]
