@@ -99,6 +99,7 @@ class BackEnd:
                 sightings = self._measuring.sightings(keyframe)
             with self._times.timing("tree map"):
                 work.stand.add_sightings(sightings)
+            self._measuring.note_mapped(keyframe)
             learnt = {_LIDARS: self.lidars, _AXIS: self._axis.saved()}
             self.pieces.properties.update({name: value for name, value in learnt.items() if value})
         self.prior.add(work.stand, keyframe, measured)

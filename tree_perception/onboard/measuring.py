@@ -27,13 +27,16 @@ class Measuring:
 
     def sightings(self, keyframe: Keyframe) -> Sequence[Sighting]:
         """Make a round."""
-        self._final_s = keyframe.time_s if self._is_newly_final(keyframe) else None
         if isinstance(keyframe.stems, tuple):
             return keyframe.stems
         self.census.add(keyframe.stems, keyframe.pose.motion.position)
         sightings = self._measures.sightings(keyframe.stems, keyframe.final)
         self.lidars = self._beams.report() or self.lidars
         return sightings
+
+    def note_mapped(self, keyframe: Keyframe) -> None:
+        """The map has taken the round. One that fails before that is made again."""
+        self._final_s = keyframe.time_s if self._is_newly_final(keyframe) else None
 
     def _is_newly_final(self, keyframe: Keyframe) -> bool:
         return keyframe.final and keyframe.time_s != self._final_s
