@@ -96,3 +96,8 @@ def test_a_saved_axis_serves_until_the_lidar_has_slewed_and_a_given_one_wins():
     for each in (axis, given):
         each.resume(follow(leg(3, slew=25))[1].saved())
     assert axis.in_sensor == pytest.approx([-3.5, -0.4, 0], abs=0.1) and given.in_sensor.tolist() == [1, 0, 0]
+
+
+def test_driving_on_with_the_boom_slewed_to_the_rear_does_not_turn_the_chassis_round():
+    machine = follow(leg(10, 1), leg(6, slew=30), leg(3, 1), slewing_axis=(-3.5, -0.4, 0))[0].machine()
+    assert machine.heading_rad == pytest.approx(0, abs=0.03)

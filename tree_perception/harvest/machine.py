@@ -17,7 +17,6 @@ from tree_perception.settings.drive import MachineSettings
 STEP_M = 0.5  # between the points of a trail or a road
 CHORD_M = 4.0  # over which the direction of travel is taken
 _MOVED_AXIS_M = 0.1  # by which a new estimate of the axis must differ, for the trail to be laid again
-_ALONG = 0.7  # cosine, within which the lidar looks as it does on the road
 _ROW = 13  # numbers for a point of the trail: the node, and the three upper rows of a pose in its odom
 
 
@@ -80,7 +79,7 @@ class Chassis:
         self._chassis_from_sensor: Floats | None = None  # as TF last gave it
         self._forward: complex | None = None  # in odom
         self._has_driven = False
-        self._travel_in_sensor = 0j  # the sum of the directions of travel, as the lidar saw them
+        self._steps_forward = 0  # of the trail, less those in reverse
 
     def add(self, pose: ScanPose) -> None:
         """Take the pose of the next scan."""
@@ -143,22 +142,23 @@ class Chassis:
     def _extend(self, row: Floats) -> None:
         place = self._places(row)[0, :2]
         if self._last_place is None:
-            self._has_driven, self._travel_in_sensor = False, 0j
+            self._has_driven, self._steps_forward = False, 0
         elif math.dist(place, self._last_place) < STEP_M:
             return
         self._rows.extend(row.tolist())
         self._last_place = place
         recent = self._places(np.array(self._rows[-round(4 * CHORD_M / STEP_M) * _ROW :]))[:, :2]
-        if (way := travel_direction(recent)) is not None and self._latest is not None:
-            self._turn(way, _look(self._latest))
+        if (way := travel_direction(recent)) is not None:
+            self._turn(way)
 
-    def _turn(self, way: complex, look: complex) -> None:
-        """Forwards is the way that the machine mostly drives, as seen by the lidar unless that is slewed far aside."""
-        self._travel_in_sensor += way / look
-        agreement = math.cos(cmath.phase(way / look) - cmath.phase(self._travel_in_sensor))
-        if abs(agreement) < _ALONG and self._forward is not None:
-            agreement = (way / self._forward).real
-        self._forward, self._has_driven = -way if agreement < 0 else way, True
+    def _turn(self, way: complex) -> None:
+        """A chassis turns only gradually, so it may be reversing. Forwards is the way that it has mostly driven."""
+        assert self._forward is not None
+        is_reversing = (way / self._forward).real < 0
+        self._forward, self._has_driven = -way if is_reversing else way, True
+        self._steps_forward += -1 if is_reversing else 1
+        if self._steps_forward < 0:
+            self._forward, self._steps_forward = -self._forward, -self._steps_forward
 
 
 def _look(pose: ScanPose) -> complex:
