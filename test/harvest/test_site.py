@@ -125,3 +125,10 @@ def test_a_damaged_file_or_one_without_its_system_is_refused(tmp_path, fuzz):
     path.write_text('{"type": "Point", "coordinates": [504000, 7071000]}')
     with pytest.raises(InputError, match="names no other coordinate system"):
         read_site(path)
+
+
+def test_a_boundary_that_gdal_would_pass_over_is_refused(tmp_path):
+    path = write(tmp_path / "site.geojson", SHAPES)
+    path.write_text(path.read_text().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(InputError, match="missing or broken"):
+        read_site(path)

@@ -1,5 +1,6 @@
 """The one reader of the GIS files that users bring: points, lines and polygons with their fields."""
 
+import json
 import math
 import warnings
 from collections.abc import Iterator
@@ -121,7 +122,7 @@ def _read_layer(file: Path, layer: str, name: str, frame: Frame, notes: list[str
     about, _, binary, columns = pyogrio.raw.read(file, layer=layer, force_2d=True, datetime_as_string=True)
     shapes = shapely.from_wkb(binary, on_invalid="ignore")
     drawn = np.flatnonzero(~shapely.is_missing(shapes) & ~shapely.is_empty(shapes))
-    if left_out := len(shapes) - len(drawn):
+    if left_out := max(len(shapes), _listed_features(file)) - len(drawn):
         notes.append(f"Left out {left_out} of the features of {name}, whose shape is missing or broken.")
     if not len(drawn):
         return []
@@ -132,6 +133,14 @@ def _read_layer(file: Path, layer: str, name: str, frame: Frame, notes: list[str
         Feature(shape, {field: _value(values[row]) for field, values in cells.items()}, name)
         for row, shape in enumerate(shapely.make_valid(shapes))
     ]
+
+
+def _listed_features(file: Path) -> int:
+    """How many a GeoJSON file lists. GDAL passes over one whose "type" is misspelt, without a word."""
+    if file.suffix in GEOJSON:
+        with suppress(ValueError, KeyError, TypeError, RecursionError):
+            return len(json.loads(file.read_text("utf-8-sig", errors="replace"))["features"])
+    return 0
 
 
 def _declared(name: str | None, bounds: Floats) -> Any:
