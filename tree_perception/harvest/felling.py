@@ -77,6 +77,12 @@ def found_in(sweep: Sweep, stems: list[Sighting], earlier: Floats) -> tuple[Mask
     return ~missing & (rays[..., _STOPPED].sum(axis=1) > rays[..., _PASSED].sum(axis=1)), missing
 
 
+def rays_at_bark(sweep: Sweep, stems: list[Sighting]) -> Floats:
+    """(n, 2): how many rays of one sweep end right on the bark of each stem in odom, and how many pass its core."""
+    marks, rooms_m = landmarks_of(stems), np.full(len(stems), _LEAST_ROOM_M)
+    return _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, _NEAR_M, rooms_m)[:, :_SURE_BANDS].sum(axis=1)
+
+
 class Fellings:
     """Watches the trees of the current piece. What was seen before `since_s` is of another shift."""
 

@@ -54,6 +54,8 @@ def test_the_head_comes_in_over_what_is_low_but_is_not_lowered_onto_it():
 def test_on_the_road_foliage_gives_way_and_a_thin_stem_does_not():
     foliage, stem = ways(spots=[(3, 0, 0.3, 1, 2, 3, 4, 5, 6)]), ways(spots=[(3, 0, 0.3)])
     assert foliage.lift_m(0, False, on_road=True) == 0 and foliage.lift_m(0, False) is None
+    assert ways(spots=[(5.5, 0, 0.6, 1, 2)]).lift_m(0, False, on_road=True) == 0
+    assert ways(spots=[(5.5, 0, 0.95, 0, 1, 2)]).lift_m(0, False, on_road=True) is None
     assert stem.lift_m(0, False, on_road=True) is None
 
 
