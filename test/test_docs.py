@@ -33,7 +33,7 @@ def test_links_lead_somewhere(page):
 
 def test_settings_exist(page):
     named = re.findall(rf"[` ]((?:{'|'.join(Settings.model_fields)})\.[a-z0-9_]+)[`=:]", page.read_text("utf-8"))
-    not_settings = r"\.(yaml|pgm|py|csv|gpkg|tif|laz|json)$|^thinning\.outcome$"
+    not_settings = r"\.(yaml|pgm|py|csv|gpkg|tif|laz|json)$|^thinning\.(outcome|targets)$"
     assert {key for key in named if not re.search(not_settings, key)} <= {info.key for info in list_settings()}
 
 
