@@ -43,6 +43,7 @@ CAPACITY = 1024
 FORGET_M = REACH_M + 4
 KEPT_RETURNS = 2048
 _REFIT_GROWTH = 0.4  # share of new returns after which a stem is fitted again
+_SHARING = 12  # returns on a stem that place its surface as well as one independent range would
 _FADE = 0.75  # of a recent tally, with each sweep that adds to it
 _GONE_SHARE = 0.25  # of the rays at a stem that end there, below which it is not there any more
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
@@ -336,7 +337,7 @@ class StemTracks:
         self.covariances[stems], self.state["share"][stems] = covariances, share
         self.state["inside"][stems], self.state["noise_m"][stems] = inside, self.noise_m
         self.state["fitted"][stems] = self.state["offered"][stems]
-        self.state["sigma_m"][stems] = self.noise_m * np.sqrt(4 / np.maximum(share * self.counts[stems], 1))
+        self.state["sigma_m"][stems] = self.noise_m * np.sqrt(_SHARING / np.maximum(share * self.counts[stems], 1))
 
 
 @kernel
