@@ -68,3 +68,15 @@ def test_stem_line_icp_alone_takes_out_most_of_a_prediction_that_is_off(first_sc
     aligned = align_to_stems(returns, prior, near, local.stems, settings.rld)
     left = aligned.motion.minus(true)
     assert aligned.lines == settings.rld.lines and np.hypot(*left[:2]) < 0.03 and abs(left[5]) < 0.002
+
+
+def test_a_pitch_that_was_gained_on_a_side_slope_is_undone_about_the_same_axis():
+    stand, lidar = Stand(slope_deg=15, relief_m=0), Lidar(firings=900, fov_deg=360, max_range_m=30)
+    drive, settings = SimulatedDrive(Drive(stand, 12, Gait(1.5), lidar, margin_m=22), 1), Settings()
+    scan, pose = next(iter(drive.scans(1)))
+    uphill = drive.world.foot((6, 5)) - drive.world.foot((6, -5))
+    drift = transform(rotation_from_vector(0.002 * uphill / np.linalg.norm(uphill)), np.zeros(3))
+    returns, motion = Body(settings).returns(scan), uncertain(drift @ pose, 0.1, 0.02)
+    local = map_of_one_scan(returns, motion, settings)
+    undone = local.undo_drift(motion, drift[:2, 2] / drift[2, 2])
+    assert abs(uphill[2]) > 1 and undone.rotation == pytest.approx(pose[:3, :3], abs=5e-5)

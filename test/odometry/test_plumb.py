@@ -11,15 +11,16 @@ def drifts_deg(way_m, curve_rad_m, stand_lean_deg, seed):
     leans = np.radians(np.random.default_rng(seed).normal((stand_lean_deg, 0), 1.5, (6 * way_m + 300, 2)))
     plumb, drift, left = Plumb(np.zeros(3)), np.zeros(2), []
     for x in range(2, way_m, 2):
-        drift[0] += 2 * curve_rad_m
+        drift += 2 * np.array(curve_rad_m)
         drift -= plumb.follow(np.array([x, 0.0, 0.0]), leans[6 * x : 6 * x + 300] + drift)
         left.append(math.degrees(math.hypot(*drift)))
     return np.array(left)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_steady_pitch_is_learnt_and_taken_out(seed):
-    assert drifts_deg(2000, 6e-5, 0, seed)[500:].mean() < 0.3  # left alone it would reach 7 degrees
+@pytest.mark.parametrize("curve_rad_m", [(6e-5, 0), (0, 6e-5)], ids=["pitch", "roll"])
+def test_a_steady_turn_is_learnt_and_taken_out(seed, curve_rad_m):
+    assert drifts_deg(2000, curve_rad_m, 0, seed)[500:].mean() < 0.3  # left alone it would reach 7 degrees
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -30,7 +30,7 @@ def site(trial, simulate):
     parts = [primitives(ROD, above(xy, 0), above(xy, height_m), radius_m) for xy, height_m, radius_m in upright]
     crown = np.array([above(YOUNG, height_m) for height_m in (4.5, 5.5, 6.5, 7.3, 7.8)])
     parts += [
-        primitives(FOLIAGE, crown, crown, [1.0, 0.85, 0.65, 0.4, 0.2], 2.0),
+        primitives(FOLIAGE, crown, crown, [1.0, 0.85, 0.65, 0.4, 0.2], 4.0),
         primitives(ROD, above(HUNG, 0), above(HOLDER, 8), 0.1),
         primitives(ROD, above(LOG, 0.55), above(np.add(LOG, (4, 0)), 0.55), 0.25),
     ]

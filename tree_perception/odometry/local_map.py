@@ -8,7 +8,7 @@ import numpy as np
 from tree_perception.core.algebra import marked_rows
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
-from tree_perception.core.geometry.poses import UP, rotation_between
+from tree_perception.core.geometry.poses import UP, rotation_between, rotation_from_vector
 from tree_perception.core.motion import Motion
 from tree_perception.ground.planarized import Planarized
 from tree_perception.ground.planes import REACH_M, ZZ, GroundPlanes
@@ -50,6 +50,7 @@ class LocalMap:
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking, room)
         self.tin = Tin(np.zeros((0, 3)))  # the latest, about the sensor as it was
         self._tin_origin: Floats = np.zeros(3)
+        self._gradient: Floats = np.zeros(2)  # of the ground around the sensor
         self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
         self._searches = 0
         self.usual_refuting = 0.15  # stems that a registered sweep refutes, for each one that it bears out
@@ -99,13 +100,24 @@ class LocalMap:
         self.ground.tilt(lean, motion.position)
         return replace(motion, rotation=rotation_between(np.append(lean, 1), UP) @ motion.rotation)
 
+    def undo_drift(self, motion: Motion, lean: Floats) -> Motion:
+        """`tilt`, for a lean that odometry has gained.
+
+        It drifts about axes that lie in the ground. On a side slope its pitch therefore turns the heading too.
+        """
+        heading_rad = self._gradient[0] * lean[1] - self._gradient[1] * lean[0]
+        motion = self.tilt(motion, lean)
+        self.stems.turn(heading_rad, motion.position)
+        return replace(motion, rotation=rotation_from_vector(heading_rad * UP) @ motion.rotation)
+
     def find_ground(self, sweep: Sweep) -> None:
         """Extend the ground by the SAF TIN of a keyframe."""
         floor = view_floor(sweep)
         over_ground, under_view = floor.split(sweep, REACH_M + 2)
         self.tin, self._tin_origin = solid_angle_tin(over_ground, self._settings.ground), sweep.position
+        self._gradient = floor.plane[:2]
         self.ground.start_from(self.tin, sweep.position)
-        self.ground.assume(under_view, floor.plane[:2], sweep.position)
+        self.ground.assume(under_view, self._gradient, sweep.position)
 
     def planarized(self, sweep: Sweep, heights: Floats, look: Look) -> Planarized:
         """`sweep` and its `heights`, with the ground as it is known now."""

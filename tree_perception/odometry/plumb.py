@@ -1,7 +1,7 @@
 """Keeping odom level over a long way without an IMU, by the lean of the stems that go by.
 
-Lidar odometry pitches and rolls steadily, by some tenths of a degree in 100 m. A stem leans by degrees, and a stand may lean as a
-whole, but neither grows with the way. A Kalman filter tells the three apart.
+Lidar odometry pitches and rolls steadily, by some tenths of a degree in 100 m. A stem leans by degrees, and a stand
+may lean as a whole, but neither grows with the way. A Kalman filter tells the three apart.
 """
 
 import math

@@ -199,7 +199,7 @@ class SurfaceTracker:
             leans = local.stems.shapes[local.stems.usable()][:, [LEAN_X, LEAN_Y]]
             self._drift = self._drift + self._plumb.follow(before.position, leans)
         if self._drift.any():
-            self.motion, self._drift = local.tilt(self.motion, self._drift), np.zeros(2)
+            self.motion, self._drift = local.undo_drift(self.motion, self._drift), np.zeros(2)
         if self.motion is not before:
             walls.tilt(_lean_taken_out(before, self.motion), before.position)
             earlier = np.eye(3) if self._righted is None else self._righted

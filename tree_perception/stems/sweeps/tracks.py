@@ -298,6 +298,10 @@ class StemTracks:
         self.shapes[stems[:, None], [shape.LEAN_X, shape.LEAN_Y]] -= lean
         _shear(self.returns, self.counts, stems, np.float32(lean[0]), np.float32(lean[1]))
 
+    def turn(self, angle_rad: float, about: Floats) -> None:
+        """Turn the feet about the vertical at a place, by an angle too small to matter within a stem."""
+        self.feet[:, :2] += (self.feet[:, :2] - about[:2]) @ np.array([[0, angle_rad], [-angle_rad, 0]])
+
     def drop(self, stems: Ints) -> None:
         """Free these slots."""
         self.state["key"][stems], self._usable = 0, None
