@@ -17,11 +17,11 @@ RANGE_M, MAPPED_RADIUS_M = 6.0, 0.2
 STEM = Sighting(1, np.array([RANGE_M, 0.0, 1.3]), np.zeros(2), MAPPED_RADIUS_M, 0.01)
 
 
-def look(width_m=0.4, top_m=9.0, aside_m=0.0, hidden=False):
+def look(width_m=0.4, top_m=9.0, aside_m=0.0, hidden=False, from_m=0.0):
     """A fan of rays that end on a board of this width and height where the tree is mapped, or far behind it."""
     aside, height = np.meshgrid(np.arange(-0.795, 0.8, 0.02), np.arange(0.8, 5.5, 0.1))
     points = np.column_stack([np.full(aside.size, RANGE_M - MAPPED_RADIUS_M), aside.ravel(), height.ravel() - 2])
-    points[(np.abs(points[:, 1] - aside_m) > width_m / 2) | (height.ravel() > top_m)] *= 3
+    points[(np.abs(points[:, 1] - aside_m) > width_m / 2) | (height.ravel() > top_m) | (height.ravel() < from_m)] *= 3
     points *= 0.1 if hidden else 1
     returns = Returns(np.column_stack([points, np.zeros(len(points))]).astype(np.float32), 0.0)
     return place(returns, Motion(np.eye(3), np.array([0.0, 0.0, 2.0])))
@@ -60,6 +60,10 @@ def test_a_tree_is_judged_by_what_it_stopped_while_it_stood(before_m, after_m, s
 def test_a_high_stump_is_a_felled_tree_and_stays_one(stump_m):
     tree = after([look()] * 3 + [look(top_m=stump_m)] * 15)
     assert (tree.state, tree.felled_at_s) == ("felled", 102.5)
+
+
+def test_a_tree_has_gone_although_a_neighbours_branches_fill_its_place_higher_up():
+    assert after([look()] * 3 + [look(from_m=2.75)] * 3).state == "felled"
 
 
 def test_a_snag_that_never_was_taller_stands():

@@ -34,6 +34,7 @@ _LEAST_RAYS = 3  # for a look to count
 _LEFT_SHARE, _LEFT_OVER_STUMP = 0.25, 0.1
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; twice as many for a high stump
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
+_BUTT_SHARE = 0.9  # of the rays in the sure bands, that a stem must have stopped for those to decide alone
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _SAME_VIEW_M = 0.45
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
@@ -231,6 +232,12 @@ def _missing_from(rays: Floats, earlier: Floats, known: Mask) -> tuple[Floats, F
     missing = (passed >= _LEAST_RAYS) & (stopped < _LEFT_OVER_STUMP * expected) & known
     missing &= expected >= _SOLID_SHARE * (stopped + passed)
     missing[:, 0] = (passed[:, 0] >= _LEAST_RAYS) & (stopped[:, 0] < _LEFT_SHARE * expected[:, 0])
+    # Higher up, a neighbour's branches may fill the place of a tree that has gone. But no tree stands without its butt.
+    butt_stopped, butt_passed, butt_expected = (
+        sums[:, 0] - sums[:, _SURE_BANDS] for sums in (stopped, passed, expected)
+    )
+    had_butt = (earlier[:, :_SURE_BANDS, _STOPPED].sum(axis=1) >= _SURE_BANDS * _SOLID_RAYS) & (whole >= _BUTT_SHARE)
+    missing[:, 0] |= had_butt & (butt_passed >= 2 * _LEAST_RAYS) & (butt_stopped < _LEFT_SHARE * butt_expected)
     bands = missing.argmax(axis=1)
     return np.where(missing.any(axis=1), bands, BANDS), passed[np.arange(len(bands)), bands]
 
