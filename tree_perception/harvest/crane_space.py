@@ -50,6 +50,11 @@ class CraneSpace:
         """(n, LAYERS)."""
         return np.where(np.isnan(self.shares), UNSEEN, np.where(self.shares >= _OCCUPIED_SHARE, OCCUPIED, EMPTY))
 
+    def shows_no_stem(self, xy: Floats) -> bool:
+        """Whether rays have shown the voxels around a place (2,) to be empty, from 1 to 2.5 m above the ground."""
+        near = np.linalg.norm(self.feet[:, :2] - xy, axis=1) < CELL_M
+        return bool(near.any() and (self.shares[near, 1:4] < _OCCUPIED_SHARE).all())
+
     def voxels(self) -> Voxels:
         """For a motion planner."""
         kinds, tree_ids = self.kinds, np.zeros(self.shares.shape, int)

@@ -47,7 +47,7 @@ def test_it_thins_to_the_target_from_below_and_evenly_and_never_changes_its_mind
     planner, history = drive(stems, target_per_ha=600)
     zone, cut = within_reach(stems.xy), planner.to_cut(stems)
     left = zone & ~cut
-    assert set(planner.reasons) == set(stems.ids[zone])
+    assert set(planner.reasons) == set(stems.ids[cKDTree(PATH).query(stems.xy)[0] - stems.dbh_m / 2 <= REACH_M])
     assert left.sum() / HECTARES == pytest.approx(600, abs=40)
     assert stems.dbh_m[cut].mean() < 0.85 * stems.dbh_m[left].mean()
     # At random, 54% would have a neighbour within half the mean spacing.

@@ -82,3 +82,9 @@ def test_the_grip_is_on_the_leaning_axis():
     pose = grip_pose(Sighting(1, np.array([0.0, 5.0, 11.3]), np.array([0.1, 0.0]), 0.1, 0.01), np.zeros(2), 0.5)
     assert pose[:3, 3] == pytest.approx([-0.08, 5, 10.5]) and np.linalg.det(pose[:3, :3]) == pytest.approx(1)
     assert pose[:3, 2] / pose[2, 2] == pytest.approx([0.1, 0, 1]) and pose[:3, 0] == pytest.approx([0, 1, 0])
+
+
+def test_only_space_that_was_seen_empty_rules_a_doubtful_stem_out():
+    around = space((2, 2, np.nan), (-3, 0, 0.3), (5, 5, 0.9, 0))
+    places = [(2.1, 2), (-3, 0.1), (50, 0), (5, 5), (0, 0)]
+    assert [around.shows_no_stem(np.array(xy)) for xy in places] == [False, False, False, True, True]

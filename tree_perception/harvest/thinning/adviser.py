@@ -235,6 +235,8 @@ class Adviser:
         trees = self._stand.trees.near(machine.position, PLOT_REACHES * limits.reach_m / 2)
         least_radius_m = (self._settings.thinning.min_dbh_m + self._settings.map.dbh_bias_m) / 2
         trees = [tree for tree in trees if tree.standing and tree.stem.radius_m >= least_radius_m]
+        if space := guidance.crane_space:  # the map takes a doubtful stem back only once the machine has moved
+            trees = [tree for tree in trees if tree.sure or not space.shows_no_stem(tree.stem.centre[:2])]
         spared_ids = set(stems.ids[stems.kept].tolist())
         spared = [tree for tree in trees if tree.id in spared_ids]
         road = road[: roads.first_in_the_way(road, [tree.stem for tree in spared], limits)[0]]

@@ -42,7 +42,7 @@ Seen = Callable[[Floats], Mask]  # whether the ground at places (n, 2) has been 
 class _Plot:
     """Where the trees stand against the path and what has been seen."""
 
-    reached: Mask  # within reach of the path
+    reached: Mask  # with its bark within reach of the path
     known: Mask  # with its surroundings seen
     weights: Floats  # how much each counts: nothing if it is undergrowth, or outside the area
     area_m2: float
@@ -205,8 +205,8 @@ class Planner:
         off_road = np.minimum(from_road_m, from_trail_m) > clearances_m + _ROAD_PLAY_M
         off_road &= len(to_clear) > 0  # after a restart, the road is not known until the machine has driven
         (counts, passed), (area_m2, passed_m2) = large * np.array(weights(stems.xy)), np.sum(weights(cells[stocked]), 1)
-        on_road = from_road_m < clearances_m
-        return _Plot(from_trail_m <= reach_m, known, counts, area_m2, passed, passed_m2, spacing_m, on_road, off_road)
+        reached, on_road = from_trail_m - stems.dbh_m / 2 <= reach_m, from_road_m < clearances_m
+        return _Plot(reached, known, counts, area_m2, passed, passed_m2, spacing_m, on_road, off_road)
 
     def _passed_by(self, stems: Stems, plot: _Plot, here: Floats) -> Mask:
         """The trees to cut that will stay: a machine that fells as advised does not go back for the few it left."""
