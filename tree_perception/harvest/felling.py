@@ -46,7 +46,7 @@ class _Watch:
     """What the latest looks have said of one tree."""
 
     stood_from: int | None = None  # the viewpoint that last saw it standing
-    stood_at: Floats | None = None  # and where that was, in odom
+    stood_at: list[float] | None = None  # and where that was, in odom
     doubted_s: float = 0.0  # when it was first seen otherwise
     doubts: dict[object, float] = field(default_factory=dict)  # rays against its state, by independent look in a row
     cut_band: int = BANDS  # the lowest that it was missing from
@@ -56,7 +56,7 @@ class _Watch:
         """Looks from one viewpoint count as one, unless the same rays have shown the other state before."""
         self.doubts[object() if viewpoint == self.stood_from else viewpoint] = rays
 
-    def is_near(self, position: Floats) -> bool:
+    def is_near(self, position: list[float]) -> bool:
         """Whether it was last seen standing from about here."""
         return self.stood_at is not None and math.dist(self.stood_at, position) < _SAME_VIEW_M
 
@@ -104,10 +104,10 @@ class Fellings:
         if not (judged := self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)):
             return []
         marks = landmarks_of([stem for _, stem in judged])
-        near_m = _NEAR_M + (_DRIFT_M if weak else 0.0)
+        near_m, here = _NEAR_M + (_DRIFT_M if weak else 0.0), sweep.position.tolist()
         rooms_m = _rooms_m(marks, np.array([not (tree.fate.felled or weak) for tree, _ in judged]))
         # Only a view like the last one tells a felled twin from a shape that was fitted between two.
-        rooms_m[[not self._watches[tree.id].is_near(sweep.position) for tree, _ in judged]] = np.inf
+        rooms_m[[not self._watches[tree.id].is_near(here) for tree, _ in judged]] = np.inf
         rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, near_m, rooms_m)
         earlier = np.array([tree.fate.rays for tree, _ in judged])
         known = _known_in([stem for _, stem in judged], earlier)
@@ -130,7 +130,7 @@ class Fellings:
                     tree.fate.rays = summed[k].copy()
                     self._trees.changed.add(tree.id)
                 watch.doubts, watch.cut_band, tree.fate.stood_s = {}, BANDS, stamp_s
-                watch.stood_from, watch.stood_at = look.viewpoint, sweep.position
+                watch.stood_from, watch.stood_at = look.viewpoint, here
         return gone
 
     def take_changed(self) -> list[MappedTree]:

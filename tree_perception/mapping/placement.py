@@ -51,8 +51,7 @@ class Placement:
         self._levelled_with = len(trees.by_id)
         up = mean_direction(self._leans())
         if up is not None:
-            graph, turn = self._graph, rotation_between(up, UP)
-            self.move(transform(turn, (start := graph.to_map(SAVED + 1, graph.places[SAVED + 1])) - turn @ start))
+            self.move(self._about_start(rotation_between(up, UP)))
 
     def move(self, change: Floats) -> None:
         """Give the piece another frame."""
@@ -108,14 +107,23 @@ class Placement:
         graph, earth = self._graph, self._earth
         if not (self._unsolved or earth.holds):
             return
-        before, self._unsolved, self._solved_at = graph.map_from_odom.copy(), False, graph.latest
-        if earth.holds:
-            leans = self._leans() if earth.unsure and len(self._trees.by_id) < _LEVEL_ENOUGH else None
-            graph.optimise(SAVED, [*earth.edges(leans), *self._first_node_held()])
+        before, self._solved_at = graph.map_from_odom.copy(), graph.latest
+        leans = self._leans() if earth.unsure and len(self._trees.by_id) < _LEVEL_ENOUGH else None
+        edges = earth.edges(leans)
+        if earth.levels and len(edges) == 1 and not self._unsolved and self._fixed != SAVED:
+            # One measure of gravity bends nothing. It turns the whole piece, which needs no solver.
+            graph.move(self._about_start(edges[0].other_from_odom[:3, :3] @ before[edges[0].node, :3, :3].T))
+        elif earth.holds:
+            graph.optimise(SAVED, [*edges, *self._first_node_held()])
         else:
             graph.optimise(self._fixed)
+        self._unsolved = False
         earth.fit()
         self._follow(before)
+
+    def _about_start(self, turn: Floats) -> Floats:
+        start = self._graph.to_map(SAVED + 1, self._graph.places[SAVED + 1])
+        return transform(turn, start - turn @ start)
 
     def _leans(self) -> Floats:
         return np.array([tree.stem.lean for tree in self._trees.by_id.values() if tree.likely])

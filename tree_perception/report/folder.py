@@ -115,7 +115,7 @@ def _write_files(folder: Path, result: Result, summary: dict[str, Any], settings
 
         write_site(folder / "site.gpkg", result, placed, (settings or Settings()).machine.reach_m)
     _write_rasters(folder, result, placed)
-    draw_picture(result).save(folder / "picture.png", compress_level=3)
+    draw_picture(result).save(folder / "picture.png", compress_level=1)
     (folder / "report.html").write_text(printable(report_html(result, summary)), encoding="utf-8")
 
 

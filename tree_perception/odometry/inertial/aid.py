@@ -29,6 +29,7 @@ _DISAGREES = 60.0  # squared deviations of a pose, where 6 are usual
 _STRIKES, _FORGIVEN = 2.5, 0.95  # disagreements that set it aside, and what is left of each after a scan
 _ADAPTING, _MOST_DOUBT = 0.02, 30.0  # the IMU's noise is taken for up to so much larger, if that is what the lidar says
 _JUDGE_EVERY, _FIRST_WAIT, _LONGEST_WAIT = 20, 10, 1200  # scans
+_REPORT_EVERY = 5  # scans, after which what has been learnt is put into figures again
 _PROOF = 20  # scans in agreement, before it may level the map
 _SILENT_SCANS, _LONGEST_UNUSED = 5, 300  # without it, after which that is reported; and odom may have tilted
 
@@ -62,6 +63,7 @@ class ImuAid:
         self._strikes, self._doubt, self._wait, self._until_search = 0.0, 1.0, _FIRST_WAIT, _FIRST_WAIT
         self._scans = self._agreed = self._used = self._unused = 0
         self._problem = self._note = ""
+        self._learnt: dict[str, object] = {}
 
     @property
     def state(self) -> ImuState | None:
@@ -140,19 +142,24 @@ class ImuAid:
 
     def status(self) -> SensorStatus:
         """Whether it is in use, and what has been learnt about it."""
-        figures: dict[str, object] = {"scans_used": self._used}
-        if self._estimate and self._used:
-            state = self._estimate.state
-            figures |= {
-                "acceleration_unit": "m/s2" if self._samples.force_unit == 1 else "g",
-                "angular_velocity_unit": "rad/s" if self._samples.rate_unit == 1 else "deg/s",
-                "clock_offset_s": round(state.clock_offset_s, 4),
-                "gyroscope_bias_rad_s": state.rate_bias.round(5).tolist(),
-                "accelerometer_bias_m_s2": state.force_bias.round(3).tolist(),
-                "pitch_drift_deg_m": round(math.degrees(self._estimate.curve_rad_m), 4),
-                "mount": mount_numbers(np.linalg.inv(state.imu_from_main)),
-            }
-        return SensorStatus("imu", self._problem * (self._unused > _SILENT_SCANS), figures, self._note)
+        if not (self._estimate and self._used):
+            self._learnt = {}
+        elif not self._learnt or self._used % _REPORT_EVERY == 0:
+            self._learnt = self._learnt_by(self._estimate)
+        problem = self._problem if self._unused > _SILENT_SCANS else ""
+        return SensorStatus("imu", problem, {"scans_used": self._used} | self._learnt, self._note)
+
+    def _learnt_by(self, estimate: Estimate) -> dict[str, object]:
+        state = estimate.state
+        return {
+            "acceleration_unit": "m/s2" if self._samples.force_unit == 1 else "g",
+            "angular_velocity_unit": "rad/s" if self._samples.rate_unit == 1 else "deg/s",
+            "clock_offset_s": round(state.clock_offset_s, 4),
+            "gyroscope_bias_rad_s": state.rate_bias.round(5).tolist(),
+            "accelerometer_bias_m_s2": state.force_bias.round(3).tolist(),
+            "pitch_drift_deg_m": round(math.degrees(estimate.curve_rad_m), 4),
+            "mount": mount_numbers(np.linalg.inv(state.imu_from_main)),
+        }
 
     def _as_mounted(self, lidar: Motion, mount: Floats, time_s: float) -> Estimate | None:
         """Once: trust the published mount and the stamps, if gravity points the right way by them."""

@@ -48,7 +48,9 @@ _FADE = 0.75  # of a recent tally, with each sweep that adds to it
 _GONE_SHARE = 0.25  # of the rays at a stem that end there, below which it is not there any more
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
 _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
-_USUAL_INSIDE, _INSIDE_RANGE = 0.03, (0.01, 0.2)  # of a stem's returns, if the noise is taken a little too high
+_USUAL_INSIDE = 0.03  # of a stem's returns, if the noise is taken a little too high
+_INSIDE = np.linspace(0.01, 0.2, 39)  # other shares, and by how much the noise is then larger than it was taken for
+_NOISE_FACTORS = NormalDist().inv_cdf(_USUAL_INSIDE) / np.array([NormalDist().inv_cdf(share) for share in _INSIDE])
 _MOST_NOISE, _WELL_SEEN = 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _NARROW_WIDTHS, _THINNER = (2.0, 1.5, 1.5, 2.5), 0.6
@@ -284,8 +286,7 @@ class StemTracks:
         seen = self.state[(self.state["key"] > 0) & (self.counts >= _WELL_SEEN)]
         if len(seen) < 3:
             return
-        tail = NormalDist().inv_cdf
-        factors = [tail(_USUAL_INSIDE) / tail(inside) for inside in np.clip(seen["inside"], *_INSIDE_RANGE).tolist()]
+        factors = np.interp(seen["inside"], _INSIDE, _NOISE_FACTORS)
         noise_m = float(np.median(seen["noise_m"] * factors))
         self.noise_m = min(max(noise_m, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
 
