@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tree_perception.core.memory import collecting_seldom
+
 if TYPE_CHECKING:
     from tree_perception.settings import Settings
 
@@ -17,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--radius", type=float, metavar="M", help="how near a tree must be found (0.4; 1.5 for change)")
 
 
+@collecting_seldom()
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     """Print the figures as one JSON object."""
     from tree_perception.sim.score import score_folders

@@ -51,13 +51,13 @@ def each_tree_row(result: Result) -> Iterator[dict[str, Any]]:
 
 def cell(value: Any, decimals: int = DECIMALS) -> Any:
     """A plain Python value, rounded to a tenth of a millimetre. NaN is None, and yes and no are 1 and 0."""
+    if value is None:
+        return None
+    if isinstance(value, float):  # adding zero turns -0.0 into 0.0
+        return round(float(value), decimals) + 0.0 if math.isfinite(value) else None
     if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, bool):
-        return int(value)
-    if isinstance(value, float):
-        return round(value, decimals) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0
-    return value
+        return cell(value.item(), decimals)
+    return int(value) if isinstance(value, bool) else value
 
 
 def write_trees(path: Path, result: Result) -> None:

@@ -25,6 +25,7 @@ NUMBER_CLEANING = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("
 SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A\b|##+\s*[,;\t]\s*-?\d)")  # starts as a comment does, but is a cell
 # Between spaces: a text in quotes, or a word with the unit in brackets that may follow it, as in `x [US ft]`.
 WORD = re.compile(r'"[^"]*"|[^\s\[(]+\s*[\[(][^\W\d][^\])]{0,100}[\])]|\S+')
+PLAIN_DECIMAL = re.compile(r"-?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))", re.ASCII)  # whose point cannot group thousands
 NUMBER_STYLES = {  # by decimal mark; the other mark may group thousands
     mark: re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?", re.ASCII)
     for mark, other in (".,", ",.")
@@ -61,6 +62,10 @@ def split_row(lines: Iterable[str], separator: str) -> tuple[list[str], int]:
 
 def readings(cell: str) -> dict[str, float]:
     """A cell's value by each decimal mark that it may have. `1,234` has two values, `12` one twice, and text none."""
+    if PLAIN_DECIMAL.fullmatch(cell):  # nearly every cell of a long table
+        return {".": float(cell)}
+    if not cell:
+        return {}
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip().translate(NUMBER_CLEANING)
     if text.endswith(("-", ")")):  # a negative number, as a spreadsheet's accounting formats write it
         text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text)

@@ -129,16 +129,16 @@ def _data_rows(layout: _Layout, required: list[str], units: dict[str, float], wa
     left_out = []
     for row in _without_row_names(layout, [row for row in layout.rows if not _is_comment(row)]):
         needed = [row.cell(layout.found[name].place) for name in required]
-        words = [squashed(cell) for cell in row.cells]
-        if TOTALS.fullmatch(next(filter(None, words), "")) or (layout.header and row.cells == layout.header.cells):
+        first_word = next(filter(None, map(squashed, row.cells)), "")
+        if TOTALS.fullmatch(first_word) or (layout.header and row.cells == layout.header.cells):
             continue
-        if not any(character.isdigit() for cell in needed for character in cell):
+        if not any(map(str.isdigit, "".join(needed))):
             named_units = {name: LENGTH_UNITS.get(squashed(row.cell(at.place))) for name, at in layout.found.items()}
             if not rows and any(named_units.values()):
                 units.update({name: unit for name, unit in named_units.items() if unit})
-            elif any(words):
+            elif first_word:
                 left_out.append(row)
-        elif any(squashed(cell) in NO_VALUE for cell in needed):
+        elif any(not cell[:1].isdigit() and squashed(cell) in NO_VALUE for cell in needed):
             left_out.append(row)
         else:
             _require_fit(row, layout, rows[0] if rows else row)
@@ -178,10 +178,10 @@ class _Typed:
         self._heading, self._cells, self._lines, self._required = heading, cells, lines, required
         self._readings, self._units = [readings(cell) for cell in cells], np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
-            if not self._readings[index] and (parts := WITH_UNIT.fullmatch(cell[:100])):
+            if cell and not self._readings[index] and (parts := WITH_UNIT.fullmatch(cell[:100])):
                 self._units[index] = LENGTH_UNITS.get(squashed(parts["unit"]), np.nan)
                 self._readings[index] = readings(parts["number"]) if np.isfinite(self._units[index]) else {}
-        self.unit = next((float(unit) for unit in self._units if np.isfinite(unit)), None)
+        self.unit = next(iter(self._units[np.isfinite(self._units)].tolist()), None)
         self.marks = {mark for values in self._readings if len(values) == 1 for mark in values}
 
     def values(self, table_marks: set[str], warnings: list[str]) -> Floats:
@@ -201,7 +201,7 @@ class _Typed:
 
     def _value(self, index: int, table_marks: set[str]) -> float:
         values = self._readings[index]
-        if len(set(values.values())) < 2:
+        if len(values) < 2 or len(set(values.values())) < 2:
             return next(iter(values.values()), np.nan)
         if len(self.marks) == 1:
             return values[min(self.marks)]

@@ -1,6 +1,7 @@
 """Tree lists, stem curves and paths: a result's own, a simulator's truth, or what a forester measured."""
 
 import json
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -110,6 +111,7 @@ def read_tree_list(path: Path, curves: Path | None = None, frame: Frame | None =
         "dbh_sigma_m": table.metres("dbh_sigma"),
         "height_m": heights_m(path, table, frame, warnings),
     }
+    by_row = {name: values.tolist() for name, values in measures.items()}
     sections = _read_curves(curves, warnings) if curves else {}
     z, states = table.metres("z", frame.metres_per_unit[1]), table.texts.get("state", [""] * count)
     trees = [
@@ -120,7 +122,7 @@ def read_tree_list(path: Path, curves: Path | None = None, frame: Frame | None =
             float(z[row]),
             state="felled" if headings.squashed(states[row]) in FELLED else "standing",
             curve=tuple(sections.get(labels[row], ())),
-            **{name: float(values[row]) for name, values in measures.items() if np.isfinite(values[row])},  # type: ignore[arg-type]
+            **{name: values[row] for name, values in by_row.items() if math.isfinite(values[row])},  # type: ignore[arg-type]
         )
         for row in range(count)
     ]
@@ -220,7 +222,7 @@ def _year(date: str) -> int | None:
 
 def _label(text: str) -> str:
     """A program that holds numbers as floats writes tree 12 as 12.0."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+    return text if text.isdecimal() else re.sub(r"^(\d+)[.,]0+$", r"\1", text)
 
 
 def _positive(values: Floats) -> Floats:
@@ -234,6 +236,7 @@ def _read_curves(path: Path, warnings: list[str]) -> dict[str, list[StemSection]
         raise InputError(f"{path}: it needs a column id, to say which tree a section is of")
     warnings += table.warnings
     heights, diameters = table.metres("height"), table.metres("diameter")
-    for row in np.argsort(heights, kind="stable"):
-        curves[_label(table.texts["id"][row])].append(StemSection(float(heights[row]), float(diameters[row])))
+    rows = zip(table.texts["id"], heights.tolist(), diameters.tolist(), strict=True)
+    for label, height_m, diameter_m in sorted(rows, key=lambda row: row[1]):
+        curves[_label(label)].append(StemSection(height_m, diameter_m))
     return curves
