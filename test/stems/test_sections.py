@@ -5,16 +5,19 @@ from tree_perception.ground.planes import GroundPlanes
 from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
+from tree_perception.stems.sweeps import rays
+from tree_perception.stems.sweeps.measures import Measures
 from tree_perception.stems.sweeps.sections import Sections
 from tree_perception.stems.sweeps.tracks import StemTracks
 
 RADIUS_M, STEMS, RETURNS = 0.15, 24, 2000
+SETTINGS = TrackingSettings(beam_divergence_mrad=0.1)
 
 
-def fitted(stubs_m, seed, passing=True):
+def seen(stubs_m, seed, passing=True):
     """Stems seen in passing, or from one place. Stubs of mean length `stubs_m` stand out at each one's two edges."""
-    random, settings = np.random.default_rng(seed), TrackingSettings(beam_divergence_mrad=0.1)
-    tracks, stems, zero = StemTracks(settings), np.arange(STEMS), np.zeros(STEMS)
+    random = np.random.default_rng(seed)
+    tracks, stems, zero = StemTracks(SETTINGS), np.arange(STEMS), np.zeros(STEMS)
     tracks.state["key"][stems], tracks.counts[stems] = stems + 1, RETURNS
     tracks.shapes[stems] = shape.with_priors(zero, zero, np.zeros((STEMS, 2)), zero + RADIUS_M + stubs_m)
     for stem in stems:
@@ -28,10 +31,13 @@ def fitted(stubs_m, seed, passing=True):
         returns, place = tracks.returns[stem, :RETURNS], ray - bearing * away
         returns[:, :3] = np.column_stack([place.real, place.imag, random.uniform(0.9, 2.5, RETURNS)])
         returns[:, shape.RAY], returns[:, shape.RAY + 1], returns[:, shape.OUTLINED] = ray.real, ray.imag, 1
-    sections = Sections(beams := Beams(settings))
     tracks.state["fitted"][stems] = tracks.state["offered"][stems] = RETURNS
     tracks.state["baseline_m"][stems] = 10 * passing
-    followed = tracks.followed(GroundPlanes())
+    return tracks.followed(GroundPlanes())
+
+
+def fitted(stubs_m, seed, passing=True):
+    followed, stems, sections = seen(stubs_m, seed, passing), np.arange(STEMS), Sections(beams := Beams(SETTINGS))
     sections.follow(followed.keys)
     sections.fit(stems, followed)
     return sections.diameters(stems, 1)[0][:, 0], sections.fraying(), beams.report()[0]
@@ -50,3 +56,18 @@ def test_a_machine_that_stands_still_learns_no_range_bias_from_its_noise(seed):
     diameters, _, report = fitted(np.zeros(STEMS), seed, passing=False)
     assert abs(report["range_bias_m"]) < 0.05
     assert diameters.mean() == pytest.approx(2 * RADIUS_M, abs=0.01)
+
+
+def test_a_stem_that_was_only_glimpsed_past_something_nearer_has_no_dbh():
+    stems = seen(np.zeros(STEMS), 0)
+    stems.feet[:, 0], stems.spans_m[:], stems.rays[:, [rays.ON, rays.LEFT, rays.RIGHT]] = (
+        np.arange(STEMS),
+        (0.4, 6),
+        300,
+    )
+    for values, value in ((stems.shares, 0.95), (stems.viewpoints, 9), (stems.outlined, 90), (stems.noises_m, 0.02)):
+        values[:] = value
+    stems.sigmas_m[:] = 0.005
+    stems.rays[:2, rays.RIGHT], stems.sampled[1:3] = 90, 120  # one-sided; that and few returns; few returns
+    sightings = Measures(Beams(SETTINGS), 0.05).sightings(stems, final=True)
+    assert [sighting.dbh_sigma_m is not None for sighting in sightings[:3]] == [True, False, True]

@@ -21,6 +21,7 @@ _CROWDED_M, _CROWDED_DOUBT_M = 0.15, 0.018  # between the bark of two stems, and
 _UNNOTICED, _NOTICED = 0.08, 0.05  # of its width, that a hidden edge puts in doubt beyond what the fit allows for
 _TRACKED_M, _NARROWER = 0.015, 0.4  # a tracked diameter's usual error; and of more, the share that is the outline's
 _LEAST_OUTLINE = 4  # rays on both sides, without which a strip of a thick stem looks like a thin one
+_ONE_SIDED, _OUTLINED_RETURNS = 0.5, 150  # with so few on one side, so many must be of sweeps that showed both edges
 _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
 # Sections are fitted when a stem's returns have grown by a factor: a lesser one once they have stopped growing.
 _FIRST_RETURNS, _GROWTH, _LAST_GROWTH = 30, 3.0, 1.2
@@ -96,6 +97,7 @@ class Measures:
         firm = (measured & (own_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         has_dbh = (
             sections.wide_enough(rows)
+            & (crowded | ~self._may_be_strips(rows, stems))  # a twin's sigma allows for its hidden edge
             & (inside.sum(axis=1) <= _MOST_INSIDE * near.sum(axis=1))
             & (measured.sum(axis=1) >= _LEAST_SECTIONS)
             & ((own_sigmas[:, 0] <= _LOOSE_FIT_M) | (extrapolated & firm))
@@ -130,13 +132,25 @@ class Measures:
         A sweep in which an edge is seen to be hidden says little of the outline. But what stands right beside a stem,
         as a twin does, hides an edge unnoticed, except that fewer rays pass on that side.
         """
-        outlined = self._sections.fits["views"][rows][..., shape.OUTLINED].mean(axis=1)
-        fewer, more = np.sort(stems.rays[:, [LEFT, RIGHT]], axis=1).T
-        one_sided = (more - fewer) / (more + _LEAST_OUTLINE)
+        outlined, one_sided = self._outlined(rows), _one_sided(stems)
         shadows_m = outlines_m * (_UNNOTICED * (outlined * one_sided) ** 2 + _NOTICED * (1 - outlined) ** 2)
         narrower_m = np.maximum(2 * stems.at_breast().radii_m - outlines_m - _TRACKED_M, 0)  # than it is tracked
         edges_m = np.max([shadows_m, _NARROWER * narrower_m, crowded * _CROWDED_DOUBT_M], axis=0)
         return np.hypot(self._sections.unevenness_m(rows), edges_m)
+
+    def _may_be_strips(self, rows: Ints, stems: FollowedStems) -> Mask:
+        """Which were only glimpsed past something nearer. Such a strip fits a thin stem well, whatever it is of."""
+        return (_one_sided(stems) > _ONE_SIDED) & (stems.sampled * self._outlined(rows) < _OUTLINED_RETURNS)
+
+    def _outlined(self, rows: Ints) -> Floats:
+        """The share of each stem's returns that are of sweeps in which no edge was seen to be hidden."""
+        return self._sections.fits["views"][rows][..., shape.OUTLINED].mean(axis=1)
+
+
+def _one_sided(stems: FollowedStems) -> Floats:
+    """From 0 to 1: how many fewer rays have passed on one side than on the other."""
+    fewer, more = np.sort(stems.rays[:, [LEFT, RIGHT]], axis=1).T
+    return (more - fewer) / (more + _LEAST_OUTLINE)
 
 
 def _crowded(stems: FollowedStems, listed: Mask) -> Mask:
