@@ -178,10 +178,11 @@ def main() -> None:
         cpu_s, memory_mb = run_ours(case, out)
         figures, summary = score_folders(case / "truth", out), json.loads((out / "summary.json").read_text())
         total_ms, stage_ms, row = 1000 * cpu_s / summary["scans"], summary["cpu_ms_per_scan"], {"drive": f"`{name}`"}
-        ours = {"tree_perception": f"{100 * figures['ate_m']:.2f} cm, {total_ms:.0f} ms"}
+        ours = {"tree_perception": f"{100 * figures['ate_m']:.2f} cm, {total_ms:.1f} ms"}
         ours["`--preset paper`"] = run_paper(case, out.with_name(f"{out.name}-paper"), summary["scans"])
         tracking.append(row | ours | {peer: run_peer(PEERS[peer](case / "bag"), case) for peer in args.peers})
-        stage_ms["start, reading and writing"] = total_ms - sum(stage_ms.values())
+        stage_ms["steady cost"] = sum(stage_ms.values())
+        stage_ms["start, reading and writing"] = total_ms - stage_ms["steady cost"]
         stages.append(row | {stage: f"{ms:.1f}" for stage, ms in stage_ms.items()} | {"memory, MB": str(memory_mb)})
         cells = {title: f"{scale * figures[key]:.{digits}f}" for title, (key, scale, digits) in STEM_COLUMNS.items()}
         stems.append(row | cells)
