@@ -301,3 +301,24 @@ def test_run_finds_every_sensor_in_a_bag_but_outside_odometry(site, tmp_path):
     assert set(sensors()) == {"imu", "gnss", "lidar 0", "lidar 1"}
     chosen = sensors("--topic", "/front", "--set", "sensors.gnss=none", "--set", "sensors.odometry=wheel_odometry")
     assert set(chosen) == {"imu", "odometry"} and chosen["imu"]["scans_used"] > 10
+
+
+def test_the_road_follows_the_plan_and_ends_at_a_no_go_area_in_which_nothing_is_cut(site, tmp_path):
+    end = site.drive.trail[-1]
+    shapes = {
+        "road": shapely.LineString([end - [10, 0], end + np.array([30, 0])]),
+        "no_go": shapely.box(end[0] + 6, end[1] - 30, end[0] + 30, end[1] + 30),
+    }
+    features = []
+    for kind, shape in shapes.items():
+        placed = shapely.transform(
+            shape, lambda xy: on_earth(np.pad(xy, ((0, 0), (0, 1))), site.drive.heading)[:, 1::-1]
+        )
+        features.append({"type": "Feature", "properties": {"kind": kind}, "geometry": placed.__geo_interface__})
+    (file := tmp_path / "site.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    result = site.run(site.entries("gnss"), "thinning.target_per_ha=100", f"site.file={file}")[0]
+    no_go, planned = shapely.Polygon(*result.site_lines["no_go"]), shapely.LineString(*result.site_lines["road"])
+    assert shapely.distance(planned, shapely.points(result.road_ahead)).max() < 0.1
+    assert not shapely.contains_xy(no_go, result.road_ahead).any()
+    inside = {tree.advice_reason for tree in result.trees if no_go.contains(shapely.Point(tree.x, tree.y))}
+    assert inside <= {None, "in a no-go area"} and "in a no-go area" in {tree.advice_reason for tree in result.trees}

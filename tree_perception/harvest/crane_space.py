@@ -52,8 +52,9 @@ class CraneSpace:
 
     def shows_no_stem(self, xy: Floats) -> bool:
         """Whether rays have shown the voxels around a place (2,) to be empty, from 1 to 2.5 m above the ground."""
-        near = np.linalg.norm(self.feet[:, :2] - xy, axis=1) < CELL_M
-        return bool(near.any() and (self.shares[near, 1:4] < _OCCUPIED_SHARE).all())
+        near = np.flatnonzero(np.abs(self.feet[:, 0] - xy[0]) < CELL_M)
+        near = near[np.linalg.norm(self.feet[near, :2] - xy, axis=1) < CELL_M]
+        return bool(len(near) and (self.shares[near, 1:4] < _OCCUPIED_SHARE).all())
 
     def voxels(self) -> Voxels:
         """For a motion planner."""

@@ -241,7 +241,7 @@ class BackEnd:
         result = self.prior.reported(map_result(saved, self._settings, self.pieces.shift, self._unsaved), saved)
         result = with_coverage(result, self._measuring.census.count(), self._settings.machine.reach_m)
         if self.work and self.work.stand.number == result.summary["piece"]:
-            result = with_last_state(result, self.work.stand.earth, self.guidance)
+            result = with_last_state(result, self.work.stand.earth, self.work.guidance)
         summary = log.summary(self._times) | {"lidars": self.lidars, "loops_closed": self.pieces.loops} | result.summary
         warnings = [*log.warnings(), *doubts(self.lidars), *result.warnings, *self._shift.warnings()]
         warnings += filter(None, [self.save_error])

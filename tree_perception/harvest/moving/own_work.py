@@ -11,7 +11,7 @@ from tree_perception.harvest.moving.blobs import HANGS_M, PERSON_M, Blob
 _FALL_M, _FALL_RETURNS, _CROWN_M = 4.0, 8, 2.0  # so many returns that move so high, so near each other, are a tree
 _AGAIN_S, _SAME_WAY = 0.5, 0.25  # it is seen again so soon, and within so many radians; stirring foliage is not
 _DRAWN_S = 30.0  # after its fall, in which a tree is drawn through the head
-_LANDING_LOOKS, _LANDING_M, _LEFT_OVERHEAD = 3, 1.5, 0.15  # a crown was seen so lately right above where it now lies
+_LANDING_LOOKS, _LANDING_M, _LEFT_OVERHEAD = 4, 1.5, 0.15  # a crown was seen so lately right above where it now lies
 _FULL_VIEW_M = 8.0  # beyond which fewer returns must do
 _WIDE_M = 1.0  # and is wider than a person or the head
 _LYING_M, _LYING_S, _LANDED_S = 3.0, 1.5, 8.0  # what moves so near it so soon is more of it, for so long in all
@@ -89,4 +89,4 @@ class OwnWork:
             was_there = any(abs(low - blob.centre) < _LANDING_M for low in self._looks[0][1])
             if has_sunk and not was_there and math.hypot(*np.ptp(blob.points[:, :2], axis=0)) >= _WIDE_M:
                 self._crowns.append((time_s, time_s, blob.centre))
-        self._looks.append((high, [blob.centre for blob in blobs]))
+        self._looks.append((high, [blob.centre for blob in blobs if blob.top_m <= PERSON_M]))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats
 from tree_perception.core.events import EventLog
@@ -30,6 +31,7 @@ from tree_perception.settings import Settings
 _PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
 _REPLANNED_M = 6.0  # around a tree that the operator has decided on
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
+_THIN_RADIUS_M = 0.05
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
 
 
@@ -49,6 +51,7 @@ class Adviser:
         self._overlay: Overlay | None = None  # of a prior, when the road was laid
         self._is_settled = False  # the trees around have been found
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
+        self._stamp_s = 0.0  # of the guidance
         self.guidance = Guidance()
 
     def add(self, keyframe: Keyframe, felling: bool, in_map: bool) -> None:
@@ -64,7 +67,7 @@ class Adviser:
     def finish(self, in_map: bool) -> None:
         """Advise on all that is known now."""
         if len(self._chassis.trail()):
-            self._plan(self._roads(), in_map, patient=False)
+            self.plan_now(in_map, self._stamp_s)
 
     def follow_joins(self) -> None:
         """Take the advice and the roads of the pieces that have joined. Their advice is the older, and stands."""
@@ -106,7 +109,7 @@ class Adviser:
         self._reopen(list(self._stand.trees.by_id.values()))
 
     def plan_now(self, in_map: bool, stamp_s: float) -> None:
-        """After a command."""
+        """After a command, or at the end."""
         self._plan(path := self._roads(), in_map, patient=False)
         self._guide(path, stamp_s)
 
@@ -227,7 +230,7 @@ class Adviser:
             if self._is_settled:
                 standing, planned = planner.densities(stems, path, lambda xy: seen_area(grids, xy)[1]) or (None, None)
                 guidance = replace(guidance, standing=standing, planned=planned)
-        self.guidance = guidance
+        self.guidance, self._stamp_s = guidance, stamp_s
 
     def _with_road(self, guidance: Guidance, machine: Machine, stems: Stems, grids: Grids) -> Guidance:
         """The road ends at a no-go area or the first tree that must stay, and is clear up to the first that stands."""
@@ -235,8 +238,10 @@ class Adviser:
         trees = self._stand.trees.near(machine.position, PLOT_REACHES * limits.reach_m / 2)
         least_radius_m = (self._settings.thinning.min_dbh_m + self._settings.map.dbh_bias_m) / 2
         trees = [tree for tree in trees if tree.standing and tree.stem.radius_m >= least_radius_m]
-        if space := guidance.crane_space:  # the map takes a doubtful stem back only once the machine has moved
-            trees = [tree for tree in trees if tree.sure or not space.shows_no_stem(tree.stem.centre[:2])]
+        from_road_m = cKDTree(road).query(np.reshape([tree.stem.centre[:2] for tree in trees], (-1, 2)))[0]
+        trees = [trees[row] for row in np.flatnonzero(from_road_m < 2 * limits.footprint_m)]
+        if space := guidance.crane_space:  # the map may give a stem up only once the machine has moved on
+            trees = [tree for tree in trees if _may_be_missed(tree) or not space.shows_no_stem(tree.stem.centre[:2])]
         spared_ids = set(stems.ids[stems.kept].tolist())
         spared = [tree for tree in trees if tree.id in spared_ids]
         road = road[: roads.first_in_the_way(road, [tree.stem for tree in spared], limits)[0]]
@@ -274,3 +279,8 @@ class Adviser:
         self._history.note(self._planner.reasons)
         advice = SavedAdvice(self._planner.reasons, path, self.summary(), self.warning())
         self._stand.properties[PROPERTY] = advice.as_json(self._terms)
+
+
+def _may_be_missed(tree: MappedTree) -> bool:
+    """Whether it is surely a tree, and so thin that the voxels around it may look empty."""
+    return tree.sure and tree.stem.radius_m < _THIN_RADIUS_M
