@@ -1,6 +1,6 @@
 """A simulated harvester thins stands, driven only by the strip road and the targets, and is scored on the truth.
 
-python benchmarks/closed_loop.py --seeds 101 102 103
+python benchmarks/closed_loop.py --seeds 1 2
 
 The planner is that of examples/planner.py, in step with the pipeline and without ROS. Odd seeds have a planned road.
 With every other pair of seeds the machine reports its saw cuts. The lidar is on the slewing cab. TF gives its mount,
@@ -33,7 +33,7 @@ SHORT_M = 10.0  # of the stand's far side, within which the road must end
 
 def thin(harvester: Harvester, pipeline: DrivePipeline, reports_cuts: bool, has_tf: bool) -> None:
     """Until the machine has nothing more to do."""
-    stood, has_entered, chosen = 0, False, None
+    stood, has_entered, chosen, tried = 0, False, None, set()
     while stood < IDLE_SCANS:
         readings, sweep = harvester.step()
         for reading in readings:
@@ -52,7 +52,8 @@ def thin(harvester: Harvester, pipeline: DrivePipeline, reports_cuts: bool, has_
         if not has_entered or harvester.state == "felling":
             continue
         if chosen is not None:
-            pipeline.obey(Decide("release", chosen))
+            pipeline.obey(Decide("skip" if chosen in tried else "release", chosen))
+            tried.add(chosen)
             chosen = None
         elif guidance.targets and stood >= SETTLING_SCANS:
             first = guidance.targets[0]
@@ -74,7 +75,7 @@ def holds(outcome: Outcome, target_per_ha: float, length_m: float) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(101, 111))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(301, 311))
     parser.add_argument("--length", type=float, default=100.0, help="of each stand, in metres")
     parser.add_argument("--out", type=Path, help="keep each stand's result folder here")
     args, failed = parser.parse_args(), False

@@ -34,6 +34,7 @@ class Planner(Node):
         super().__init__("planner")
         self.road, self.clear_m, self.something_moves = Path(), 0.0, True
         self.state, self.stood, self.chosen = "driving", 0, 0
+        self.tried: set[int] = set()
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self.create_subscription(Path, "tree_perception/strip_road", self.on_road, latched)
         self.create_subscription(Float32, "tree_perception/strip_road_clear", self.on_clear, 1)
@@ -42,6 +43,7 @@ class Planner(Node):
         self.create_subscription(String, "machine_state", self.on_state, 10)
         self.choose = self.create_publisher(UInt32, "tree_perception/cut_tree", 10)
         self.release = self.create_publisher(UInt32, "tree_perception/release_tree", 10)
+        self.skip = self.create_publisher(UInt32, "tree_perception/skip_tree", 10)
         self.follow = self.create_publisher(Path, "follow_road", 1)
         self.fell = self.create_publisher(PoseArray, "fell", 1)
 
@@ -55,8 +57,9 @@ class Planner(Node):
         self.something_moves = things.width > 0
 
     def on_state(self, state: String) -> None:
-        if self.state == "felling" and state.data != "felling":  # a tree that still stands is a target like any now
-            self.release.publish(UInt32(data=self.chosen))
+        if self.state == "felling" and state.data != "felling":  # a tree that still stands gets one more try
+            (self.skip if self.chosen in self.tried else self.release).publish(UInt32(data=self.chosen))
+            self.tried.add(self.chosen)
         self.state, self.stood = state.data, self.stood + 1 if state.data == "standing" else 0
 
     def on_targets(self, targets: PointCloud2) -> None:
