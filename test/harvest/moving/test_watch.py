@@ -109,3 +109,10 @@ def test_a_crown_is_known_by_its_landing_where_the_fall_was_above_the_view(fell)
 
 def test_a_boom_beside_the_lidar_is_no_person():
     assert not watched(lambda time_s: [(2 + 0.6j * (time_s - 2), 0.3, 1.8, 2.28)])
+
+
+def test_an_alarm_ends_though_returns_flicker_where_the_thing_stopped():
+    def scene(time_s):
+        return [person(8 + 1.2j * min(time_s, 2))] * (time_s < 2 or round(time_s / LOOK_S) % 3 == 0)
+
+    assert 1.5 < max(watched(scene, 9.0)) < 6.5

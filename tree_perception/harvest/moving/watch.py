@@ -24,6 +24,7 @@ _MOST_SPEED_M_S, _GATE_M = 6.0, 0.5
 _LEAST_LOOKS, _LEAST_WAY_M, _STRAIGHT = 3, 0.25, 0.85  # the last is the way made over the way gone
 _RECENT_S = 1.0  # over which the velocity is taken
 _WAIT_S, _COAST_S = 0.3, 1.5  # before a track is given up: a new one, and one that is reported
+_STAYS_M, _STAYS_S = 0.8, 4.0  # what stays so near one place for so long has stopped, however its returns flicker
 _OWN_S = 1.0  # after something tall was above it, in which a track is not reported
 _BOOM_S, _BOOM_RETURNS = 3.0, 10  # longer if that was surely the boom, which foliage may hide for a whole reach
 _BODY_M, _SAME_M_S = 5.0, 0.3  # what is so near and keeps pace so well is the machine itself
@@ -57,6 +58,7 @@ class _Track:
     own_until_s: float = -math.inf  # since something taller than a person moved above it
     falling: bool = False  # something taller than a vehicle did
     low: bool = False  # it is reported, and no taller than a person
+    stay: tuple[float, complex] | None = None  # when and where it last came to a new place
     id: int = 0  # zero until it is reported
 
     def expected(self, time_s: float) -> complex:
@@ -68,6 +70,8 @@ class _Track:
         self.blob = blob
         self.before.append(blob)
         self.places.append((time_s, blob.centre))
+        if self.stay is None or abs(blob.centre - self.stay[1]) > _STAYS_M:
+            self.stay = time_s, blob.centre
         if top_m > PERSON_M:
             boom = np.count_nonzero(blob.heights > PERSON_M) >= _BOOM_RETURNS
             self.own_until_s = max(self.own_until_s, time_s + (_BOOM_S if boom else _OWN_S))
@@ -156,6 +160,7 @@ class Watch:
                 track.add(blob, now)
                 blobs = [other for other in blobs if other is not blob]
         self._tracks = [t for t in self._tracks if now - t.places[-1][0] < (_COAST_S if t.id else _WAIT_S)]
+        self._tracks = [t for t in self._tracks if not (t.id and t.stay and now - t.stay[0] > _STAYS_S)]
         for blob in blobs:
             self._tracks.append(track := _Track(blob))
             track.add(blob, now)
