@@ -58,6 +58,7 @@ def test_a_mistake_is_one_line_and_leaves_nothing_behind(tmp_path, monkeypatch, 
 def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "velodyne_decoder", None)
     monkeypatch.delitem(sys.modules, "tree_perception.sensors.lidar.velodyne", raising=False)
+    monkeypatch.delattr("tree_perception.sensors.lidar.velodyne", raising=False)  # if another test has imported it
     (tmp_path / "a.pcap").write_bytes(b"\xd4\xc3\xb2\xa1")
     assert main(["run", str(tmp_path / "a.pcap"), "--out", str(tmp_path / "out")]) == 1
     assert 'pip install ".[velodyne]"' in capsys.readouterr().err
