@@ -58,7 +58,7 @@ class _Track:
     own_until_s: float = -math.inf  # since something taller than a person moved above it
     falling: bool = False  # something taller than a vehicle did
     low: bool = False  # it is reported, and no taller than a person
-    stay: tuple[float, complex] | None = None  # when and where it last came to a new place
+    stay: tuple[float, complex] | None = None  # when and where it last went straight to a new place
     id: int = 0  # zero until it is reported
 
     def expected(self, time_s: float) -> complex:
@@ -70,7 +70,7 @@ class _Track:
         self.blob = blob
         self.before.append(blob)
         self.places.append((time_s, blob.centre))
-        if self.stay is None or abs(blob.centre - self.stay[1]) > _STAYS_M:
+        if self.stay is None or (abs(blob.centre - self.stay[1]) > _STAYS_M and self.goes_straight()):
             self.stay = time_s, blob.centre
         if top_m > PERSON_M:
             boom = np.count_nonzero(blob.heights > PERSON_M) >= _BOOM_RETURNS
