@@ -31,7 +31,7 @@ _BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went 
 _CORE = 0.7  # of the radius, within which a ray must pass to count
 _LEAST_RAYS = 3  # for a look to count
 # Of the share of rays that a tree stopped while it stood. A crooked or badly fitted stem lets many pass all along.
-_LEFT_SHARE, _LEFT_OVER_STUMP = 0.25, 0.1
+_LEFT_SHARE, _LEFT_OF_CHOSEN, _LEFT_OVER_STUMP = 0.25, 0.5, 0.1
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; twice as many for a high stump
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _BUTT_SHARE = 0.9  # of the rays in the sure bands, that a stem must have stopped for those to decide alone
@@ -50,6 +50,7 @@ class _Watch:
     doubted_s: float = 0.0  # when it was first seen otherwise
     doubts: dict[object, float] = field(default_factory=dict)  # rays against its state, by independent look in a row
     cut_band: int = BANDS  # the lowest that it was missing from
+    was_chosen: bool = False  # for cutting, by the operator or a planner
     key: int | None = None  # of the sighting along whose axis the rays were counted
 
     def add_doubt(self, viewpoint: int, rays: float) -> None:
@@ -108,10 +109,13 @@ class Fellings:
         rooms_m = _rooms_m(marks, np.array([not (tree.fate.felled or weak) for tree, _ in judged]))
         # Only a view like the last one tells a felled twin from a shape that was fitted between two.
         rooms_m[[not self._watches[tree.id].is_near(here) for tree, _ in judged]] = np.inf
+        # Where the head was sent, a felling is likelier than a bad fit. So twigs around the place do not stand for it.
+        chosen = np.array([self._watches[tree.id].was_chosen and not weak for tree, _ in judged])
+        rooms_m[chosen] = _LEAST_ROOM_M
         rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, near_m, rooms_m)
         earlier = np.array([tree.fate.rays for tree, _ in judged])
         known = _known_in([stem for _, stem in judged], earlier)
-        cuts, passed = _missing_from(rays, earlier, known)
+        cuts, passed = _missing_from(rays, earlier, known, np.where(chosen, _LEFT_OF_CHOSEN, _LEFT_SHARE))
         in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
         from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
 
@@ -145,6 +149,7 @@ class Fellings:
         near = self._trees.near(apply(map_from_odom, sweep.position), _REACH_M)
         self._watches = {tree.id: self._watches.get(tree.id) or _Watch() for tree in near}
         for tree in near:
+            self._watches[tree.id].was_chosen |= tree.fate.decision == "cut"
             if live := [visit.sighting for visit in tree.visits if visit.live]:
                 stem, watch = min(live, key=doubt), self._watches[tree.id]
                 if watch.key not in (None, stem.key):  # another fit may lean past the stem, so the count begins anew
@@ -219,7 +224,9 @@ def _known_bands(earlier: Floats, tops_m: Floats) -> Mask:
     return np.arange(BANDS) < highest[:, None]
 
 
-def _missing_from(rays: Floats, earlier: Floats, known: Mask) -> tuple[Floats, Floats]:
+def _missing_from(
+    rays: Floats, earlier: Floats, known: Mask, left_share: Floats | float = _LEFT_SHARE
+) -> tuple[Floats, Floats]:
     """For each tree, the lowest band from which on up it is missing, or `BANDS`; and the rays that passed there."""
     counted = rays * (known | (np.arange(BANDS) < _SURE_BANDS))[..., None]
     # A band that no ray has reached is taken to stop as many as the whole stem does.
@@ -231,13 +238,13 @@ def _missing_from(rays: Floats, earlier: Floats, known: Mask) -> tuple[Floats, F
     )
     missing = (passed >= _LEAST_RAYS) & (stopped < _LEFT_OVER_STUMP * expected) & known
     missing &= expected >= _SOLID_SHARE * (stopped + passed)
-    missing[:, 0] = (passed[:, 0] >= _LEAST_RAYS) & (stopped[:, 0] < _LEFT_SHARE * expected[:, 0])
+    missing[:, 0] = (passed[:, 0] >= _LEAST_RAYS) & (stopped[:, 0] < left_share * expected[:, 0])
     # Higher up, a neighbour's branches may fill the place of a tree that has gone. But no tree stands without its butt.
     butt_stopped, butt_passed, butt_expected = (
         sums[:, 0] - sums[:, _SURE_BANDS] for sums in (stopped, passed, expected)
     )
     had_butt = (earlier[:, :_SURE_BANDS, _STOPPED].sum(axis=1) >= _SURE_BANDS * _SOLID_RAYS) & (whole >= _BUTT_SHARE)
-    missing[:, 0] |= had_butt & (butt_passed >= 2 * _LEAST_RAYS) & (butt_stopped < _LEFT_SHARE * butt_expected)
+    missing[:, 0] |= had_butt & (butt_passed >= 2 * _LEAST_RAYS) & (butt_stopped < left_share * butt_expected)
     bands = missing.argmax(axis=1)
     return np.where(missing.any(axis=1), bands, BANDS), passed[np.arange(len(bands)), bands]
 
