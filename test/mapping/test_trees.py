@@ -113,3 +113,15 @@ def test_a_stem_that_odometry_gives_up_for_a_later_one_beside_it_is_that_tree_un
     old, new = stem(1, 0, 0.06), stem(2, 0.13, 0.06)
     trees = after(*[[old]] * alone, *[[old, new]] * 3, *[[new]] * 2)
     assert [tree.id for tree in trees.rows()] == [1, 2][:count]
+
+
+def test_a_stem_that_is_given_up_in_the_last_round_is_not_listed_beside_its_successor():
+    old, new = stem(1, 0, 0.06), stem(2, 0.13, 0.06)
+    trees = after(*[[old]] * 6, [old, new], [new])
+    trees.settle()
+    assert [tree.id for tree in trees.rows()] == [1]
+
+
+@pytest.mark.parametrize(("dbh_sigma_m", "count"), [(0.004, 2), (0.025, 1)])
+def test_two_stems_that_touch_are_twins_only_if_their_diameters_are_known_well_enough(dbh_sigma_m, count):
+    assert len(after(*[[stem(1, 0, 0.14, dbh_sigma_m), stem(2, 0.14, 0.14, dbh_sigma_m)]] * 3).rows()) == count

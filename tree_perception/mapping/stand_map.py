@@ -99,6 +99,7 @@ class StandMap:
 
     def settle(self) -> None:
         """Apply the corrections that were too small to hurry for."""
+        self.trees.settle()
         self.earth.fit()
         self.placement.solve()
         self.placement.level(1.0)

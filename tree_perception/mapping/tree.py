@@ -108,7 +108,9 @@ def gap_m(one: Sighting, other: Sighting) -> float:
 
 
 def same_stem(one: Sighting, other: Sighting, visits: Sequence[tuple[Visit, Visit]], scatter_m: float = 0.0) -> bool:
-    """Two stems cannot stand in each other. `visits` pairs each of those of the one with each of the other's.
+    """Two stems cannot stand in each other, nor be told apart by less than their diameters are known.
+
+    `visits` pairs each of those of the one with each of the other's.
 
     A pass may have drifted from another. A stem without a DBH may be a strip at the rim of its neighbour, and all the
     more if odometry never followed the two at once. The places of two surveys may differ by as much as `scatter_m`,
@@ -121,7 +123,7 @@ def same_stem(one: Sighting, other: Sighting, visits: Sequence[tuple[Visit, Visi
         strip_m = min(_STRIP_M + 3 * math.hypot(one.sigma_m, other.sigma_m), _MOST_STRIP_M)
         return gap_m(one, other) < strip_m + (0.0 if together else _DRIFT_M)
     one_pass = together or any(all(visit.live and not visit.given_up for visit in pair) for pair in visits)
-    return gap_m(one, other) < (0.0 if one_pass else _DRIFT_M)
+    return gap_m(one, other) < (math.hypot(one.dbh_sigma_m, other.dbh_sigma_m) if one_pass else _DRIFT_M)
 
 
 def like_thickness(one: Sighting, other: Sighting) -> bool:

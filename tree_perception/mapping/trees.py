@@ -63,7 +63,15 @@ class TreeMap:
                 news.append(sighting)
         for sighting in news:
             self._add(sighting, node)
-        for visit in [visit for visit in self._live.values() if visit.last_round == self._round - _GIVEN_UP_ROUNDS]:
+        self._give_up(self._round - _GIVEN_UP_ROUNDS, node)
+
+    def settle(self) -> None:
+        """As if no more rounds came: a stem that odometry has just let go may have a successor already."""
+        for last_round in range(self._round - _GIVEN_UP_ROUNDS + 1, self._round):
+            self._give_up(last_round, self._graph.latest)
+
+    def _give_up(self, last_round: int, node: int) -> None:
+        for visit in [visit for visit in self._live.values() if visit.last_round == last_round]:
             if visit in self._tree_of and math.dist(visit.sighting.centre, self._graph.places[node]) < _IN_VIEW_M:
                 visit.given_up = True
                 self._join_neighbours(self._tree_of[visit])
