@@ -35,6 +35,18 @@ def test_water_in_the_ruts_builds_no_wall_and_moves_no_pose(trial, simulate):
     assert score(drive.truth(), run.pipeline.result())["ate_m"] < 0.01
 
 
+@pytest.mark.parametrize("ahead_m", [16, 21])
+def test_a_narrow_ditch_that_the_lidar_cannot_see_into_is_not_free(trial, simulate, ahead_m):
+    drive, run = simulate(LANDING, waypoints=ROAD), trial()
+    first = round((ahead_m - drive.world.origin[0]) / TERRAIN_CELL_M)
+    drive.world.terrain[first : first + 4] -= 1.0
+    run.feed(drive.scans(45))
+    for y in np.arange(-2, 2, 0.25):
+        assert (run.cells([drive.world.foot((ahead_m + x, y)) for x in (0.1, 0.35, 0.6)]) != FREE).any()
+    before = run.cells([drive.world.foot((x, y)) for x in np.arange(9, 15, 0.25) for y in (-1, 0, 1)])
+    assert np.mean(before == FREE) > 0.95
+
+
 def test_a_ditch_is_no_reflection(trial, simulate):
     drive, run = simulate(LANDING, waypoints=ROAD), trial()
     first = round((13 - drive.world.origin[0]) / TERRAIN_CELL_M)

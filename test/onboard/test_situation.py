@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.records import FREE, OCCUPIED, UNKNOWN
@@ -166,3 +167,15 @@ def test_no_stem_lies_in_a_free_cell_even_if_the_tree_list_lacks_it(trial, simul
     run.feed(drive.scans())
     figures = score(drive.truth(), run.pipeline.result())
     assert figures["stems_in_free_cells"] == 0 and figures["trail_free"] > 0.5
+
+
+@pytest.mark.parametrize("seed", [13, 14])
+def test_no_stem_lies_in_a_free_cell_while_it_has_hardly_been_seen(trial, simulate, seed):
+    """In the first of these stands some are behind others. In the second, one passes for the crane for a moment."""
+    drive, run = simulate(Stand(1500, (0.15, 0.04), 0.3, 1000), length_m=9, seed=seed), trial()
+    stems, scans = [tree.centre(1.0) for tree in drive.world.trees if tree.dbh_m >= 0.1], list(drive.scans(16))
+    for start in (0, 8):
+        run.feed(scans[start : start + 8])
+        grids, in_map = run.pipeline.grids(), apply(np.linalg.inv(run.world_from_map), np.array(stems))
+        free = (np.argwhere(grids.occupancy == FREE)[:, ::-1] + 0.5) * grids.cell_m + grids.origin
+        assert len(free) > 200 and cKDTree(free).query(in_map[:, :2], p=np.inf)[0].min() > grids.cell_m / 2

@@ -42,6 +42,13 @@ def table(trees):
     return np.array([(tree.id, tree.x, tree.y, tree.dbh_m, tree.dbh_sigma_m, tree.confidence) for tree in trees], float)
 
 
+def known_cells(grids):
+    """Each with its place on the map's lattice, since a grid ends at its last known cell."""
+    known = grids.occupancy >= 0
+    places = np.argwhere(known)[:, ::-1] + np.rint(np.divide(grids.origin, grids.cell_m))
+    return set(zip(map(tuple, places.tolist()), grids.occupancy[known].tolist(), strict=True))
+
+
 @pytest.mark.parametrize("repeated", [False, True])
 def test_standing_changes_no_tree_and_hardly_a_cell(trial, halting, repeated):
     run, scans = trial(), with_long_halt(halting, repeated, 900)
@@ -50,8 +57,8 @@ def test_standing_changes_no_tree_and_hardly_a_cell(trial, halting, repeated):
     run.feed(next(scans) for _ in range(800))
     after = run.pipeline.result()
     assert len(before.trees) > 50 and table(after.trees) == pytest.approx(table(before.trees), abs=1e-3, nan_ok=True)
-    assert after.grids.occupancy.shape == before.grids.occupancy.shape
-    assert np.mean(after.grids.occupancy != before.grids.occupancy) < 0.01
+    changed = {place for place, _ in known_cells(before.grids) ^ known_cells(after.grids)}
+    assert len(changed) < 0.01 * before.grids.occupancy.size
 
 
 def test_a_drive_with_a_long_halt_is_as_good_as_one_without(trial, halting):

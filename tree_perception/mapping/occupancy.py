@@ -17,7 +17,8 @@ DOUBTFUL = 50  # seen, but neither clear nor solid. It overrules an older view, 
 
 _STEP_CELLS = 4  # within which a rise counts as a step
 _LEAST_RETURNS = 3  # on a surface that blocks the way
-_LEAST_CROSSING, _WELL_CROSSED = 4, 24
+# A stem of 10 cm fills two fifths of a cell's width, so ten rays miss it less than once in a hundred times.
+_LEAST_CROSSING, _WELL_CROSSED = 10, 24
 # Of a cell's rays, those that end there. A stem of 10 cm on a corner stops a fifth at most, and fewer if it leans.
 _FRONT_SHARE, _BRUSH_SHARE, _TRACE_SHARE, _EDGE_SHARE = 0.5, 0.15, 0.08, 0.02
 _CLEAR_SHARE = 0.05  # of the rays in any one layer above the highest step, that may end in a free cell
@@ -130,13 +131,37 @@ def _may_hide_stem(cells: Floats, solid: Mask, i: int, j: int) -> bool:
     return most >= _FRONT_SHARE or (most >= _BRUSH_SHARE and own >= _EDGE_SHARE)
 
 
+@step
+def _has_ground(cells: Floats, i: int, j: int, max_step: float) -> bool:
+    """Whether a return, or the mirror of a puddle, shows that the cell is no hole."""
+    return cells[i, j, cell.FLOOR] < cells[i, j, cell.GROUND] + max_step or cells[i, j, cell.MIRRORED] > 0
+
+
+@step
+def _is_bridged(cells: Floats, i: int, j: int, max_step: float) -> bool:
+    """Whether a low ray has passed over a cell, and any hole in it is too narrow for a wheel.
+
+    Rays pass over a ditch just as they do over flat ground. Only the returns around tell the two apart, so the cell
+    must be in no square of four that are all without ground.
+    """
+    if not cells[i, j, cell.CLEAR] < cells[i, j, cell.GROUND] + max_step / 2:
+        return False
+    if _has_ground(cells, i, j, max_step):
+        return True
+    for a, b in ((i - 1, j - 1), (i - 1, j + 1), (i + 1, j - 1), (i + 1, j + 1)):
+        beside = _has_ground(cells, a, j, max_step) or _has_ground(cells, i, b, max_step)
+        if not (beside or _has_ground(cells, a, b, max_step)):
+            return False
+    return True
+
+
 @kernel
 def _occupancy(
     cells: Floats, solid: Mask, elevation: Floats, gradients: Floats, reach: int, max_step: float
 ) -> NDArray[np.int8]:
     occupancy = np.full(elevation.shape, UNKNOWN, np.int8)
-    for i in range(cells.shape[0]):
-        for j in range(cells.shape[1]):
+    for i in range(1, cells.shape[0] - 1):
+        for j in range(1, cells.shape[1] - 1):
             surface, returns = not math.isnan(elevation[i, j]), cells[i, j, cell.ON_SURFACE]
             if solid[i, j]:
                 occupancy[i, j] = OCCUPIED
@@ -144,7 +169,7 @@ def _occupancy(
                 # The returns of brush spread upwards; those of a rock lie on its top.
                 firm = returns >= _LEAST_RETURNS and returns > 2 * cells[i, j, cell.ABOVE]
                 occupancy[i, j] = OCCUPIED if firm else DOUBTFUL
-            elif surface or cells[i, j, cell.SKIMMED] > 0:
+            elif surface or _is_bridged(cells, i, j, max_step):
                 if stopped_share(cells, i, j) >= _CLEAR_SHARE or _may_hide_stem(cells, solid, i, j):
                     occupancy[i, j] = DOUBTFUL
                 elif _rays(cells, i, j)[1] >= _LEAST_CROSSING:  # a return from the ground says nothing of the air above

@@ -19,13 +19,13 @@ LAYERS, LAYER_M = 4, 0.45  # the first lies under the highest step that the mach
 SURFACE_M = 0.3  # above a cell's lowest return, within which returns belong to its surface
 
 # A cell: z of the ground by odometry, of its lowest return, and of the lowest ray that went on; the mean z of its
-# surface, and the returns on and above that; rays that skimmed it; the height of its highest return in the layers; and
-# the rays that ended in and crossed each layer.
-GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, SKIMMED, TOP, ENDED = range(9)
+# surface, and the returns on and above that; rays that water near it mirrored; the height of its highest return in the
+# layers; and the rays that ended in and crossed each layer.
+GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, MIRRORED, TOP, ENDED = range(9)
 CROSSED = ENDED + LAYERS
 _BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS), np.float32)
 _TRACED_RAYS = 9000
-_SKIM_M = 1.5  # before its end, along which a low ray shows the ground to be clear
+_MIRROR_M = 1.5  # before a reflection's ray meets the ground, along which the water may lie
 _SUNK_M = 0.2  # a return or a ray that is lower than the ground by this much lies beneath it
 _LEAST_BENEATH = 2  # cells of seen ground that a reflection's ray passes beneath
 _BEYOND_M = 4.0  # beyond the reach, which the window still covers
@@ -61,9 +61,13 @@ class Terrain:
         _take_tally(cells, self._tally, stride)
 
     def forget(self, places: Floats, radius_m: float) -> None:
-        """Drop what was thought to stand around `places` (n, 2 or more). Ground that was seen there stays."""
+        """Drop what was thought to stand around `places` (n, 2 or more). Ground that was seen there stays.
+
+        The rays that passed beside it go too, so that its cells are free only once new rays have crossed them.
+        """
         for window, place in product(filter(None, [self.window, self._before_repeat]), places):
             cells = window.around(place, radius_m + 1.5 * CELL_M)[0]
+            cells[cells[..., TOP] > self._max_step_m, CROSSED:] = 0
             cells[..., TOP:CROSSED] = 0
             raised = ~(cells[..., FLOOR] - cells[..., GROUND] < self._max_step_m / 2)
             cells[raised, FLOOR], cells[raised, ON_SURFACE] = np.inf, 0
@@ -162,12 +166,8 @@ def _add_rays(
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
         if length < REACH_M and heights[n] > top + 1:
             continue
-        on_ground = abs(heights[n]) < SURFACE_M
         met = np.inf if heights[n] >= -_SUNK_M else _met_ground(cells, origin, points, n)
-        if met < np.inf:
-            length, on_ground = met, True
-        along = min(length - 1.5 * CELL_M, REACH_M)  # outside the cell of the return
-        skims = length - _SKIM_M if on_ground else np.inf
+        along = min(min(length, met) - 1.5 * CELL_M, REACH_M)  # outside the cell of the return
         while along > CELL_M:
             i, j = np.uint32(east + dx * along / CELL_M), np.uint32(north + dy * along / CELL_M)
             z = up + dz * along
@@ -176,8 +176,8 @@ def _add_rays(
                 break
             if not height < -_SUNK_M:
                 cells[i, j, CLEAR] = min(cells[i, j, CLEAR], np.float32(z))
-            if height < max_step / 2 and along > skims:
-                cells[i, j, SKIMMED] += 1
+            if height < max_step / 2 and along > met - _MIRROR_M:
+                cells[i, j, MIRRORED] += 1
             if min(max_step, GRASS_M) <= height < top:
                 layer, highest = _layer(height, max_step), cells[i, j, TOP]
                 tally[i, j, 1, layer] += not (max_step < highest < height and _layer(highest, max_step) == layer)
