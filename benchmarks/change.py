@@ -80,7 +80,7 @@ def lay_down(survey: SimulatedSurvey, number: int) -> None:
 
 def stands(seed: int) -> None:
     print(
-        "| stand | pulses/m² | removed | found | true | height error | fallen: told, missed, false |"
+        "| stand | pulses/m² | removed | found | true | height error | fate: right, wrong, empty |"
         + "\n|---"
         + "|---" * 6
         + "|"
@@ -104,10 +104,10 @@ def stands(seed: int) -> None:
             result = compare_surveys(*pair, Settings())
             figures = score(truth, result)
             places = (np.array([(tree.x, tree.y) for tree in trees]) for trees in (removed, result.trees))
-            fates = [
-                (removed[i].id in fallen, result.trees[j].fate == "fallen") for i, j in match(*places, 1.5).items()
-            ]
-            told = ", ".join(str(fates.count(case)) for case in ((True, True), (True, False), (False, True)))
+            pairs = match(*places, 1.5).items()
+            fates = [("fallen" if removed[i].id in fallen else "removed", result.trees[j].fate) for i, j in pairs]
+            right, empty = sum(true == given for true, given in fates), sum(given is None for _, given in fates)
+            told = f"{right}, {len(fates) - right - empty}, {empty}"
             shares = f"{figures['completeness']:.0%} | {figures['correctness']:.0%}"
             print(
                 f"| {name} | {100 // step} | {len(removed)} | {shares} | {figures['height_rmse_m']:.1f} m | {told} |",

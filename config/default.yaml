@@ -57,6 +57,8 @@
       longest_side_m: 20.0
       # Take a survey's ground from its points of class 2, where it has them.
       use_classes: true
+      # How high a survey without ground was cut off above it; 0 if not known. (m, 0 to 10)
+      cut_m: 0.0
     rld:
       # The cut begins this far above the ground. (m, 0 to 5)
       low_m: 0.5
@@ -284,8 +286,8 @@
       gap_m: 3.0
       # Side of the tiles that a large survey is cut into. (m, 10 to 500)
       tile_m: 100.0
-      # Margin around a tile; a fallen stem is followed this far. (m, 5 to 50)
-      buffer_m: 20.0
+      # Margin around a tile; a fallen stem is followed for 10 m. (m, 5 to 50)
+      buffer_m: 12.0
       # A machine's saved map, whose fellings are checked against the surveys.
       map_file: ''
       # Survey node: a file, or the number of one of its surveys. Empty: the previous one.

@@ -108,6 +108,13 @@ def test_mist_above_one_survey_is_neither_removed_nor_new(thinning, misty):
     assert result.trees == [] and result.warnings == [] and np.nanmax(result.canopies[misty].elevation_m) < 35
 
 
+def test_flights_without_ground_give_no_heights_and_no_fates(thinning):
+    pair = (with_points(c, c.points[heights(thinning, c) > 3]) for c in (thinning.before, thinning.after))
+    result = compare_surveys(*pair, Settings())
+    assert {(tree.height_m, tree.fate) for tree in result.trees} == {(None, None)}
+    assert any("has no ground" in warning for warning in result.warnings)
+
+
 def test_a_far_sparser_scanner_is_not_a_harvest(thinning):
     sparse = with_points(thinning.before, thinning.unchanged.points[::12])
     assert compare_surveys(thinning.before, sparse, Settings()).trees == []

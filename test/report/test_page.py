@@ -225,7 +225,7 @@ def test_a_change_calls_its_trees_removed_whatever_their_fate_and_names_the_doub
     assert not re.search(r"removed\s+0", page.inner_text("body")) and "Stems\t2" in page.inner_text("#stand")
     page.select_option("select[name=warning]", "may still stand (1)")
     page.click("#rows tbody tr")
-    assert "State\tremoved" in page.inner_text("#tree") and "It may still stand" in page.inner_text("#tree")
+    assert all(text in page.inner_text("#tree") for text in ("State\tremoved or fallen", "It may still stand"))
 
 
 def test_the_stand_table_is_shown_with_its_errors_and_the_list_filters_by_plot(show):

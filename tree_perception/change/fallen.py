@@ -1,125 +1,183 @@
-"""Which of the removed trees now lie on the ground."""
+"""Which of the removed trees now lie on the ground.
 
+A lying stem stops the beams along a narrow line that runs out from its foot. Each low return of the later survey
+speaks for or against the lines that pass over it, and the evidence of all lines together gives the odds that one of
+them holds a stem. Where returns are few, as in a sparse flight or under other crowns, the odds stay near even.
+"""
+
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import cKDTree
+from scipy.special import logsumexp
 
 from tree_perception.change.axis import Axis
-from tree_perception.change.coverage import LOW_M
 from tree_perception.change.distance import search_tree
-from tree_perception.core.arrays import Complexes, Floats, Ints, Mask
-from tree_perception.core.geometry.voxels import key_order, thinned, voxel_keys
+from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.compiled import kernel
+from tree_perception.core.geometry.voxels import thinned
+from tree_perception.ground.cells import cell_floors
 
 Fate = Literal["removed", "fallen"] | None
 
-_LYING_M = (0.15, 3.0)  # heights of a lying tree's returns above the old ground
-_THINNING_M = 0.04
-_OLD_RETURNS, _NEW_M = 6, 0.06  # a return is new if none of the nearest earlier ones in plan is this near in height
-_SOLID_RETURNS, _SOLID_M = 3, 0.12  # the nearest returns in plan, all of which must be off the ground
-_KNOWN_M = 0.5  # further than this from the earlier survey's low returns, an old log would look new
-_LENGTH = 0.7  # of the tree's height is looked for
-_STEP_M, _PIXEL_M = 0.5, 0.15
-_SIDEWAYS_M = np.arange(-10, 11) * _PIXEL_M
-_FLANK = 4  # of those steps lie between a log and the ground beside it
-_BARE_STEM = 0.6  # of that length is narrower than the crown
-_MOST_SIDEWAYS_M = 0.91  # the butt jumps off the stump, and the foot is known only so well
-_SIDEWAYS_COST = 0.2  # for each metre, so that a log goes to the nearest foot
-_HEADINGS = np.exp(1j * np.radians(np.arange(0, 360, 1)))
-_BUTT_M, _BEHIND_M = 3.0, (-5.0, -1.5)  # a log starts within the first, and does not go on through the second
-_SEEN_PIXELS = 3  # wider than the line, which could otherwise pass between a few bare returns
-_LEAST_RETURNS, _NEAR_M = 500, 6.0  # on the floor this near a foot, for a log there to show
-_LEAST_SEEN_M = 5.0
-_LEAST_SHARE = 0.6  # of the steps along the line that the later survey saw have new returns
-_LEAST_CONTRAST = 0.4  # more than beside it and along most other lines, which slash and new growth fill alike
-_HALF_WIDTH_M = (0.3, 1.5)  # half the width of a lying tree, at its butt and in its crown
+_FALLEN_ODDS, _REMOVED_ODDS = 100.0, 10.0  # most trees that go are taken away, so to have fallen takes more evidence
+_LAYERS_M = np.array([0.15, 0.3, 3.0])  # the tops of the ground, of its cover, and of a lying tree
+_ON_STEM = np.array([0.0, 0.25, 0.75])  # the share of a lying stem's returns in each of those layers
+_CELL_M = 0.1  # only the highest return of each counts, since slanted beams reach the ground under a stem
+_AROUND_M, _AROUND_CELLS = 0.5, 5  # the square in which the usual share of each layer is counted
+_OLD_RETURNS, _OLD_M = 6, 0.06  # a return is old if one of the nearest earlier ones in plan is this near in height
+_STOPPED, _SLENDERNESS = 0.8, 100.0  # the share of a line's beams that a wide stem stops; its height over its width
+_HEADINGS, _SIDE_M, _SIDES = 360, 0.075, 16  # a line is two steps wide, and begins up to so many beside the foot
+_FOOT_SIGMA_M = 0.5  # the butt jumps off the stump, and the foot is known only so well
+_BUTT_M, _BARE_SHARE, _LENGTH_M = 1.0, 0.5, (4.0, 10.0)  # a line runs from the first, along that share of the height
+_PARTS = 3  # of a line. Each may lie a step aside, since stems bend.
+_MOST_EVIDENCE = 8.0  # log odds of one part, either way: a bush fills one, and a stem may be broken or buried in one
+_SHOWS = 3.0  # log odds with which a stem shows in a part
+_BEHIND_M = (1.5, 5.0)  # a stem that shows here, behind the foot, only passes by
+_BEND_STEPS = 7  # of heading and aside, over which it is looked for there
+_MOST_SHARED, _LEAD = 0.7, 2.0  # of a stem that another tree may explain, unless its log odds are this much lower
+_FLANK = 6  # steps from a line to the ground beside it, which a bare stem leaves empty and a crown does not
+_STEM_WIDTHS_M, _TREE_WIDTHS_M = (0.3, 0.3), (0.3, 1.5)  # half of each, at the butt and at the far end
 
 
-def fates(axes: list[Axis], before: Floats, after: Floats, reach_m: float) -> list[Fate]:
-    """A tree has fallen if a new line of low returns runs out from its foot. No line serves two trees.
+@dataclass(frozen=True)
+class _Floor:
+    """The highest low return in each cell of the later survey."""
 
-    None where the later survey shows too little of the floor to tell.
-    """
-    if not axes:
-        return []
-    feet = np.array([axis.foot for axis in axes])
-    before, after = _low(before, _LYING_M[1] + _NEW_M), _low(after, _LYING_M[1])
-    places, new = _floor(before, after, search_tree(feet), reach_m)
-    ground = search_tree(after[after[:, 2] < LOW_M, :2])
-    shown = ground.query_ball_point(feet, _NEAR_M, return_length=True) >= _LEAST_RETURNS
-    butts = search_tree(np.column_stack([places[new].real, places[new].imag]))
-    likely = shown & (butts.query_ball_point(feet, _BUTT_M, return_length=True) > 1)
-    found: list[Fate] = ["removed" if enough else None for enough in shown]
+    places: Floats  # (n, 2), in the order of x
+    gains: Floats  # (n,) how much likelier its layer is on a lying stem than around it; 1 if it says nothing
 
-    def trial(axis: Axis) -> tuple[float, Ints]:
-        length_m = max(min(_LENGTH * axis.top_m, reach_m), -_BEHIND_M[0])
-        near = np.flatnonzero((abs(places.real - axis.foot[0]) < reach_m) & (abs(places.imag - axis.foot[1]) < reach_m))
-        offsets = places[near] - complex(*axis.foot)
-        score, on_line = _best_line(offsets, new[near], length_m)
-        return score, near[on_line]
-
-    scores = np.array([trial(axis)[0] if likely[k] else 0 for k, axis in enumerate(axes)])
-    for k in np.argsort(-scores, kind="stable")[: np.count_nonzero(scores)]:
-        score, on_log = trial(axes[k])
-        if score:
-            found[k], new[on_log] = "fallen", False
-    return found
+    def around(self, place: Floats, reach_m: float) -> Ints:
+        """The returns in a square."""
+        first, last = np.searchsorted(self.places[:, 0], (place[0] - reach_m, place[0] + reach_m))
+        return first + np.flatnonzero(abs(self.places[first:last, 1] - place[1]) < reach_m)
 
 
-def _low(points: Floats, highest_m: float) -> Floats:
-    """The returns up to a height, no denser than a log needs, with neighbours next to each other for quick searches."""
-    points = points.compress(points[:, 2] <= highest_m, axis=0)
-    points = points.compress(thinned(points, _THINNING_M), axis=0)
-    return points[key_order(voxel_keys(points, (_STEP_M, _STEP_M, 2 * highest_m)))]
+@dataclass(frozen=True)
+class _Trial:
+    """The lines from one foot."""
+
+    log_odds: float  # that one of them holds a stem
+    butt_shows: bool  # the likeliest line has a stem at the foot, and none behind it
+    axis: Axis
+    heading: complex  # of that line
+    aside_m: float  # to the left of the foot
+
+    def covered(self, floor: _Floor, length_m: float, widths_m: tuple[float, float]) -> Ints:
+        """The returns along that line, within a half width that grows from its start to its end."""
+        near = floor.around(self.axis.foot, length_m)
+        along = (floor.places[near] - self.axis.foot) @ (1, 1j) / self.heading
+        on_line = abs(along.imag - self.aside_m) < np.interp(along.real, (0, length_m), widths_m)
+        return near[on_line & (along.real > 0) & (along.real < length_m)]
+
+    @property
+    def shows_stem(self) -> bool:
+        return self.butt_shows and self.log_odds >= math.log(_FALLEN_ODDS)
+
+    @property
+    def shows_none(self) -> bool:
+        return self.log_odds <= -math.log(_REMOVED_ODDS)
 
 
-def _floor(earlier: Floats, floor: Floats, feet: cKDTree, reach_m: float) -> tuple[Complexes, Mask]:
-    """The places of the low later returns around `feet`, as complex numbers, and which of them are new."""
-    floor = floor[np.isfinite(feet.query(floor[:, :2], distance_upper_bound=reach_m)[0])]
-    new = floor[:, 2] >= _LYING_M[0]
-    # A log stops every beam, whereas ground cover lets some through right beside its own returns.
-    beside = search_tree(floor[:, :2]).query(floor[new, :2], _SOLID_RETURNS, distance_upper_bound=_SOLID_M)[1]
-    new[new] = np.append(new, True)[beside].all(axis=1)
-    new[new] = np.isinf(search_tree(earlier).query(floor[new], distance_upper_bound=2 * _NEW_M)[0])
-    gaps, near = search_tree(earlier[:, :2]).query(floor[new, :2], _OLD_RETURNS)
-    old = (abs(np.append(earlier[:, 2], np.inf)[near] - floor[new, 2:]) < _NEW_M).any(axis=1)
-    known = np.ones(len(floor), np.bool_)
-    known[new] = gaps[:, 0] < _KNOWN_M
-    new[new] = ~old
-    return floor[known, 0] + 1j * floor[known, 1], new[known]
+def fates(axes: list[Axis], before: Floats, after: Floats) -> list[Fate]:
+    """The fate of each tree, from both planarized surveys. None where the later one shows too little to tell."""
+    floor = _floor(before, after) if axes else None
+    if floor is None:
+        return [None] * len(axes)
+    trials = [_trial(axis, floor) for axis in axes]
+    lying = {k: t.covered(floor, t.axis.top_m, _TREE_WIDTHS_M) for k, t in enumerate(trials) if t.shows_stem}
+    rest = replace(floor, gains=floor.gains.copy())
+    for returns in lying.values():
+        rest.gains[returns] = np.minimum(floor.gains[returns], 1.0)
+
+    def fate(k: int, trial: _Trial) -> Fate:
+        if trial.shows_stem:  # a stem that leads to two feet may be either's
+            stem = trial.covered(floor, _length_m(trial.axis), _STEM_WIDTHS_M)
+            rivals = (lying[j] for j in lying if j != k and trials[j].log_odds > trial.log_odds - _LEAD)
+            return None if any(np.isin(stem, rival).mean() > _MOST_SHARED for rival in rivals) else "fallen"
+        if not trial.shows_none and trial.log_odds < math.log(_FALLEN_ODDS):
+            trial = _trial(trial.axis, rest)  # the doubt may come from other trees that lie nearby
+        return "removed" if trial.shows_none else None
+
+    return [fate(k, trial) for k, trial in enumerate(trials)]
 
 
-def _best_line(offsets: Complexes, new: Mask, length_m: float) -> tuple[float, Mask]:
-    """How well the best line from the origin is filled (0 if not well enough), and the returns on it."""
-    along = np.arange(_BEHIND_M[0], length_m, _STEP_M)
-    spots = _pixels((along + 1j * _SIDEWAYS_M[:, None, None]) * _HEADINGS[:, None], length_m)
-    filled, seen = _marked(offsets[new], length_m, 1)[spots], _marked(offsets, length_m, _SEEN_PIXELS)[spots]
-
-    def share(stretch: Mask, least_m: float) -> Floats:
-        return filled[..., stretch].sum(axis=2) / np.maximum(seen[..., stretch].sum(axis=2), least_m / _STEP_M)
-
-    whole, butt = share(along > 0, _LEAST_SEEN_M), share((along > 0) & (along <= _BUTT_M), 1.0)
-    behind = share(along <= _BEHIND_M[1], 1.0)
-    scores = (2 * whole + butt - behind) / 3 - _SIDEWAYS_COST * abs(_SIDEWAYS_M[:, None])
-    bare = share((along > 0) & (along < length_m * _BARE_STEM), _LEAST_SEEN_M)
-    flanks = np.maximum(np.roll(bare, _FLANK, axis=0), np.roll(bare, -_FLANK, axis=0))
-    scores[(butt < 1 / 2) | (bare - flanks < _LEAST_CONTRAST) | (abs(_SIDEWAYS_M[:, None]) > _MOST_SIDEWAYS_M)] = 0
-    side, heading = np.unravel_index(scores.argmax(), scores.shape)
-    if scores[side, heading] < max(_LEAST_SHARE, np.median(whole) + _LEAST_CONTRAST):
-        return 0.0, np.zeros(len(offsets), np.bool_)
-    line = offsets / _HEADINGS[heading]
-    widths_m = np.interp(line.real, (0, length_m), _HALF_WIDTH_M)
-    return float(scores[side, heading]), (line.real > 0) & (abs(line.imag - _SIDEWAYS_M[side]) < widths_m)
+def _floor(before: Floats, after: Floats) -> _Floor | None:
+    before, after = (points.compress(points[:, 2] < _LAYERS_M[-1], axis=0) for points in (before, after))
+    if not len(after):
+        return None
+    after = after[cell_floors(after, _CELL_M, (0.0, 0.0), -after[:, 2]).lowest]
+    after = after[np.argsort(after[:, 0])]
+    layers = np.searchsorted(_LAYERS_M, after[:, 2])
+    gains = _ON_STEM[layers] / _usual_shares(after[:, :2], layers)
+    raised = np.flatnonzero(layers)
+    before = before.compress(thinned(before, _CELL_M), axis=0)
+    nearest = search_tree(before[:, :2]).query(after[raised, :2], _OLD_RETURNS, distance_upper_bound=_AROUND_M)[1]
+    is_old = (abs(np.append(before[:, 2], np.inf)[nearest] - after[raised, 2:]) < _OLD_M).any(axis=1)
+    gains[raised[is_old]] = np.minimum(gains[raised[is_old]], 1.0)
+    return _Floor(np.asfortranarray(after[:, :2], np.float64), gains)
 
 
-def _pixels(offsets: Complexes, length_m: float) -> tuple[Ints, Ints]:
-    pixels = (offsets + (length_m + 2) * (1 + 1j)) / _PIXEL_M
-    return pixels.real.astype(np.int32), pixels.imag.astype(np.int32)
+def _usual_shares(places: Floats, layers: Ints) -> Floats:
+    """For each return, the share of those around it that lie in its layer. Slash and bushes raise it."""
+    cells = np.floor(places / _AROUND_M).astype(np.int64)
+    rows, columns = (cells - cells.min(axis=0)).T
+    counts = np.zeros((rows.max() + 1, columns.max() + 1, len(_LAYERS_M)), np.float32)
+    np.add.at(counts, (rows, columns, layers), 1)
+    around = ndimage.uniform_filter(counts, (_AROUND_CELLS, _AROUND_CELLS, 1), mode="constant")
+    return around[rows, columns, layers] / around.sum(axis=2)[rows, columns]
 
 
-def _marked(offsets: Complexes, length_m: float, reach: int) -> Mask:
-    """A raster about the origin, marked within `reach` pixels of each of `offsets`."""
-    marks = np.zeros((int(2 * (length_m + 3) / _PIXEL_M),) * 2, np.bool_)
-    marks[_pixels(offsets[abs(offsets) < length_m + 1], length_m)] = True
-    return ndimage.binary_dilation(marks, iterations=reach)
+def _length_m(axis: Axis) -> float:
+    return float(np.clip(_BARE_SHARE * axis.top_m, *_LENGTH_M))
+
+
+def _trial(axis: Axis, floor: _Floor) -> _Trial:
+    near = floor.around(axis.foot, max(_length_m(axis), _BEHIND_M[1]))
+    offsets = np.ascontiguousarray(floor.places[near] - axis.foot)
+    stopped = _STOPPED * min(axis.top_m / _SLENDERNESS / (2 * _SIDE_M), 1.0)
+    evidence = np.log(1 - stopped + stopped * floor.gains[near])
+    strips = _strips(offsets, evidence, _length_m(axis))
+    parts = np.clip(strips[:, 1:] + strips[:, :-1], -_MOST_EVIDENCE, _MOST_EVIDENCE)
+    parts = np.exp(parts - np.clip(_flanks(parts), 0, np.maximum(parts, 0)) * (np.arange(_PARTS + 1) < _PARTS))
+    parts = np.log(parts[:, :-2] / 4 + parts[:, 1:-1] / 2 + parts[:, 2:] / 4)
+    sides_m = np.arange(2 - _SIDES, _SIDES - 1) * _SIDE_M
+    priors = -0.5 * (sides_m / _FOOT_SIGMA_M) ** 2
+    lines = parts[..., :_PARTS].sum(axis=2) + priors - logsumexp(priors) - math.log(_HEADINGS)
+    behind = ndimage.maximum_filter(parts[..., _PARTS], _BEND_STEPS, mode=("wrap", "nearest"))
+    lines[parts[..., _PARTS] > _SHOWS] = -np.inf
+    heading, side = np.unravel_index(lines.argmax(), lines.shape)
+    butt_shows = bool(parts[heading, side, 0] > _SHOWS > behind[heading, side])
+    return _Trial(float(logsumexp(lines)), butt_shows, axis, np.exp(2j * np.pi * heading / _HEADINGS), sides_m[side])
+
+
+def _flanks(parts: Floats) -> Floats:
+    """The most evidence that the lines beside each line have."""
+    beside = np.abs(np.arange(-_FLANK, _FLANK + 1)) >= _FLANK - 1
+    return ndimage.maximum_filter(parts, footprint=beside[None, :, None], mode="constant")
+
+
+@kernel
+def _strips(offsets: Floats, evidence: Floats, length_m: float) -> Floats:
+    """The sums of `evidence` by heading, by step aside, and by part of the line. The last part lies behind the foot."""
+    strips, turn = np.zeros((_HEADINGS, 2 * _SIDES, _PARTS + 1)), 2 * math.pi / _HEADINGS
+    cosines, sines = np.cos(np.arange(_HEADINGS) * turn), np.sin(np.arange(_HEADINGS) * turn)
+    for n in range(len(offsets)):
+        x, y = offsets[n, 0], offsets[n, 1]
+        if math.hypot(x, y) > max(length_m, _BEHIND_M[1]) + _SIDE_M:
+            continue
+        towards = round(math.atan2(y, x) / turn)
+        spread = int(math.atan2(_SIDES * _SIDE_M, max(math.hypot(x, y) - _SIDES * _SIDE_M, _BUTT_M)) / turn) + 1
+        for step in range(towards - spread, towards + spread + 1):
+            heading = step % _HEADINGS
+            along = x * cosines[heading] + y * sines[heading]
+            side = math.floor((y * cosines[heading] - x * sines[heading]) / _SIDE_M) + _SIDES
+            if not 0 <= side < 2 * _SIDES:
+                continue
+            if _BUTT_M <= along < length_m:
+                strips[heading, side, int(_PARTS * (along - _BUTT_M) / (length_m - _BUTT_M))] += evidence[n]
+            if _BEHIND_M[0] <= along < _BEHIND_M[1]:
+                strips[(heading + _HEADINGS // 2) % _HEADINGS, 2 * _SIDES - 1 - side, _PARTS] += evidence[n]
+    return strips

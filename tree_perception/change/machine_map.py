@@ -22,7 +22,7 @@ class Disagreement:
     x: float  # in the surveys' coordinates
     y: float
     machine: Literal["felled", "standing", "not mapped"]
-    surveys: Literal["removed", "fallen", "standing", "no tree seen", "not surveyed"]
+    surveys: Literal["removed", "fallen", "removed or fallen", "standing", "no tree seen", "not surveyed"]
     machine_id: int | None
     survey_id: int | None
 
@@ -59,7 +59,7 @@ def check_tally(mapped: list[Tree], removed: list[Tree], stand: Floats, judged: 
             )
     to_mapped = cKDTree(places).query(in_survey)[0]
     for j, tree in enumerate(removed):
-        fate = tree.fate or "removed"
+        fate = tree.fate or "removed or fallen"
         if j not in partners and to_mapped[j] < _MAPPED_M:
             disagreements.append(Disagreement(tree.x, tree.y, "not mapped", fate, None, tree.id))
         elif j in partners and not felled[partners[j]]:

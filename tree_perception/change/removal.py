@@ -98,7 +98,7 @@ def find_removal(
     removed = np.flatnonzero(np.isin(verdicts, ("removed", "removed_top_hidden")))
     described = [describe(axes[k], points[owners == k], verdicts[k] == "removed") for k in removed]
     trees = with_diameters([tree for tree, _ in described], [axes[k] for k in removed], before, settings.survey)
-    ends = fates([axes[k] for k in removed], before, after, change.buffer_m)
+    ends = fates([axes[k] for k in removed], before, after)
     trees = [replace(tree, fate=fate) for tree, fate in zip(trees, ends, strict=True)]
 
     may_stand = np.zeros(len(axes), np.bool_)

@@ -78,13 +78,13 @@ def _unclassified(cloud: Cloud, bounds: tuple[Floats, Floats], settings: GroundS
     if (feet is None or len(feet) >= _LEAST_FEET) and _is_normalised(floors):
         return _level_ground(cloud, bounds)
     if feet is not None:
-        return SurveyGround(_bordered(feet, bounds, _COARSEST_M / 4), "absent")
+        return SurveyGround(_bordered(feet - (0, 0, settings.cut_m), bounds, _COARSEST_M / 4), "absent")
     ground = SurveyGround(_coarse_to_fine(_without_overhang(candidates), bounds, settings), "filtered")
     if is_sheet(ground, cloud.points):
         return ground
     if _is_normalised(floors, _COARSEST_M):  # from above, few returns come from the height of the cut
         return _level_ground(cloud, bounds)
-    return SurveyGround(ground.vertices, "absent", is_underside=True)
+    return SurveyGround(ground.vertices - (0, 0, settings.cut_m), "absent", is_underside=True)
 
 
 def _level_ground(cloud: Cloud, bounds: tuple[Floats, Floats]) -> SurveyGround:

@@ -12,3 +12,4 @@ class GroundSettings(Section):
     steepest_deg: float = setting(25.0, "deg", "How much steeper than its general slope the ground may rise.", 5, 89)
     longest_side_m: float = setting(20.0, "m", "In one scan, a triangle with a longer side is unknown ground.", 1, 200)
     use_classes: bool = setting(True, "", "Take a survey's ground from its points of class 2, where it has them.")
+    cut_m: float = setting(0.0, "m", "How high a survey without ground was cut off above it; 0 if not known.", 0, 10)

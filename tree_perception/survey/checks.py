@@ -25,6 +25,7 @@ class Evidence:
     points: int = 0
     below_ground: int = 0  # of the points, by a wide margin
     without_ground: int = 0  # of the points, in tiles that have none
+    without_heights: int = 0  # of those, where nothing shows how far below them the ground is
     noise: int = 0  # returns that were left out before the points were counted
 
     def __add__(self, other: "Evidence") -> "Evidence":
@@ -34,13 +35,14 @@ class Evidence:
 def doubts(trees: list[Tree], profile: ScanProfile, evidence: Evidence) -> list[str]:
     """The warnings for a result."""
     stems = [tree for tree in trees if tree.found_by == "stem"]
+    measurable = [] if evidence.without_heights > LEAST_GROUNDLESS_SHARE * evidence.points else stems
     found = (
         _missed(trees, profile, evidence),
         _ground(evidence),
         _noise(evidence),
         _tops(trees, profile),
-        _diameters(stems, profile),
-        _heights(stems),
+        _diameters(measurable, profile),
+        _heights(measurable),
         _tilt(stems),
     )
     return [warning for warning in found if warning]
@@ -67,11 +69,16 @@ def _missed(trees: list[Tree], profile: ScanProfile, evidence: Evidence) -> str 
 
 
 def _ground(evidence: Evidence) -> str | None:
+    if evidence.without_heights:
+        return (
+            "Where the cloud has no ground, and its stems do not swell as they would at their feet, the trees get no "
+            "height, DBH or volume, and their z is too high. Use the cloud with its ground or, for a scan from the "
+            "ground, set ground.cut_m to the height at which it was cut off."
+        )
     if evidence.without_ground > LEAST_GROUNDLESS_SHARE * evidence.points:
         return (
-            "The cloud has no ground, so each stem is measured from where it begins, and the trees of a flight get no "
-            "height or DBH. If the stems' feet were cut off with the ground, heights are short by that much, "
-            "and DBH is taken that much too high. Use the cloud with its ground, if there is one."
+            "The cloud has no ground, so each stem is measured from where it begins, less any ground.cut_m. "
+            "Heights may be some decimetres short."
         )
     if evidence.below_ground > MOST_BELOW_GROUND * evidence.points:
         return (

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -18,6 +17,7 @@ from tree_perception.stems.clouds.measuring import measure_trees
 from tree_perception.stems.clouds.plot import Candidate
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.stems.clouds.tracing import Stem
+from tree_perception.survey.butts import begin_at_their_feet, without_ground
 from tree_perception.survey.checks import Evidence
 from tree_perception.survey.coverage import Coverage
 from tree_perception.survey.inventory import seen_areas_m2
@@ -29,10 +29,6 @@ from tree_perception.survey.tiles import Tile
 SEAM_M = 0.1  # both tiles report a tree this near their seam, and two sightings this close are one tree
 SLICE_POINTS = 300
 SAME_STEM_M = 0.2
-# What is measured from the ground. From above, the lowest foliage may be many metres over it.
-WITHOUT_GROUND: dict[str, Any] = {"curve": ()} | dict.fromkeys(
-    ("height_m", "dbh_m", "dbh_sigma_m", "dbh_extrapolated", "volume_m3", "volume_extrapolated_m3")
-)
 
 Counts = dict[str, dict[str, int]]
 
@@ -116,17 +112,20 @@ def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: 
     placed = zip(found.sightings, coverage.reaches(places), coverage.dense_at(places) | from_above, strict=True)
     # A crown that leans in from outside would be given a foot where nothing was scanned.
     sightings = [replace(s, in_area=bool(dense)) for s, met, dense in placed if met or s.tree.dbh_extrapolated is False]
-    lacks_heights = from_above and ground.is_underside
+    lacks_heights = from_above and ground.is_underside  # the lowest foliage may be many metres over the ground
+    if ground.source == "absent" and not task.settings.ground.cut_m:
+        lacks_heights |= not begin_at_their_feet([sighting.tree for sighting in sightings])
     if lacks_heights:
-        sightings = [replace(s, tree=replace(s.tree, **WITHOUT_GROUND)) for s in sightings]
+        sightings = [replace(s, tree=without_ground(s.tree)) for s in sightings]
     count = returns.of_points
+    groundless = count if ground.source == "absent" else 0
     seen = found.tile.holds(coverage.centres) & (coverage.dense | from_above)
     cells = task.rasters.area(coverage.centres, lambda xy: found.tile.holds(xy) & coverage.holds(xy))
     return replace(
         found,
         sightings=sightings,
         evidence=found.evidence
-        + Evidence(0, 0, count, returns.below_ground, count * (ground.source == "absent"), returns.noise),
+        + Evidence(0, 0, count, returns.below_ground, groundless, count if lacks_heights else 0, returns.noise),
         area_m2=float(coverage.areas_m2[seen].sum()),
         ground=ground.vertices if task.labels else None,
         terrain=[cells.terrain(ground)] if cells and ground.source != "absent" else [],

@@ -53,4 +53,4 @@ const treeColour = (tree) => COLOURS[
   tree.fate === "fallen" ? "fallen" : tree.fate || tree.state === "felled" ? "felled" : tree.advice ?? tree.state];
 
 // A change lists only removed trees, and cannot always tell whether one still lies there.
-const stateOf = (tree) => tree.fate ?? (tree.state === "felled" && data.summary.kind === "change" ? "removed" : tree.state);
+const stateOf = (tree) => tree.fate ?? (tree.state === "felled" && data.summary.kind === "change" ? "removed or fallen" : tree.state);

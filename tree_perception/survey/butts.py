@@ -1,0 +1,37 @@
+"""Whether the stems of a cloud without ground begin at their feet, or were cut off higher up."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tree_perception.core.records import Tree
+
+BUTT_M, BOLE_M = 0.9, (1.2, 5.0)  # above where a stem begins
+LEAST_SECTIONS = 4  # of the bole
+# In real plots of conifers, the median swell is 0.036 or more from the ground, and 0.022 or less from 1 m up.
+LEAST_SWELL = 0.03
+
+_FROM_THE_GROUND: dict[str, Any] = {"curve": ()} | dict.fromkeys(
+    ("height_m", "dbh_m", "dbh_sigma_m", "dbh_extrapolated", "volume_m3", "volume_extrapolated_m3")
+)
+
+
+def begin_at_their_feet(trees: list[Tree]) -> bool:
+    """A stem swells towards the ground, so those that begin there are at first thicker than their taper says."""
+    swells = [swell for tree in trees if (swell := _swell(tree)) is not None]
+    return bool(swells) and bool(np.median(swells) >= LEAST_SWELL)
+
+
+def without_ground(tree: Tree) -> Tree:
+    """Without all that is measured from the ground."""
+    return replace(tree, **_FROM_THE_GROUND)
+
+
+def _swell(tree: Tree) -> float | None:
+    """By what share the lowest section is thicker than the straight taper of the bole."""
+    heights_m, diameters_m = np.reshape([(s.height_m, s.diameter_m) for s in tree.curve], (-1, 2)).T
+    bole = (heights_m > BOLE_M[0]) & (heights_m < BOLE_M[1])
+    if bole.sum() < LEAST_SECTIONS or heights_m[0] > BUTT_M:
+        return None
+    return float(diameters_m[0] / np.polyval(np.polyfit(heights_m[bole], diameters_m[bole], 1), heights_m[0]) - 1)
