@@ -71,7 +71,7 @@ def main() -> None:
             checked = tally(read_production([path]), read_drive(folder))
             right = [row["tree_id"] == true_ids[row["stem_key"]] for row in checked.stems if row["tree_id"]]
             bias, error = (1000 * (checked.figures["dbh"][figure] or np.nan) for figure in ("bias_m", "rmse_m"))
-            print(f"| {name} | {len(right)} | {right.count(False)} | {bias:+.1f} | {error:.1f} |")
+            print(f"| {name} | {len(right)} | {right.count(False)} | {bias:+.1f} | {error:.1f} |".replace("nan", ""))
 
 
 if __name__ == "__main__":

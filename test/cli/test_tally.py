@@ -44,6 +44,14 @@ def test_stems_get_their_trees_and_the_bias_is_offered_as_a_setting(shift, tmp_p
     assert "--set map.dbh_bias_m=0.0150" in capsys.readouterr().out
 
 
+def test_a_file_without_times_gives_the_bias_but_no_error_that_its_pairing_would_flatter(shift, tmp_path, capsys):
+    dbh_m = np.random.default_rng(0).uniform(0.1, 0.3, 20).round(3)
+    write_production([RecordedStem(100 + k, dbh_m[k]) for k in range(20) if k != 9], tmp_path / "shift.hpr")
+    assert main(shift) == 0 and "no RMS error without times" in capsys.readouterr().out
+    dbh = json.loads((tmp_path / "out/tally.json").read_text())["dbh"]
+    assert dbh["bias_m"] == pytest.approx(0.012) and dbh["rmse_m"] is dbh["bias_sigma_m"] is None
+
+
 def test_without_a_drive_only_the_stems_are_listed(shift, tmp_path, capsys):
     assert main(shift) == main(shift[:-2]) == 0
     assert sorted(file.name for file in (tmp_path / "out").iterdir()) == ["stems.csv", "tally.json"]

@@ -65,10 +65,9 @@ def _sentences(figures: dict[str, Any]) -> list[str]:
             "{stems_not_seen} not seen by the lidar; {trees_not_recorded} trees not in the files".format(**pairing)
         )
     if (dbh := figures.get("dbh")) and dbh["compared"]:
-        lines.append(
-            f"The lidar's DBH against the head's, over {dbh['compared']} stems: "
-            f"bias {1000 * dbh['bias_m']:+.1f} mm, RMS error {1000 * dbh['rmse_m']:.1f} mm"
-        )
+        error = "no RMS error without times" if dbh["rmse_m"] is None else f"RMS error {1000 * dbh['rmse_m']:.1f} mm"
+        bias = f"bias {1000 * dbh['bias_m']:+.1f} mm"
+        lines.append(f"The lidar's DBH against the head's, over {dbh['compared']} stems: {bias}, {error}")
         if dbh["setting"]:
             lines.append(f"To take that bias off: --set {dbh['setting']}")
     return lines

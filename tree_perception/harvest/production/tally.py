@@ -94,6 +94,8 @@ def tally(production: Production, drive: Drive | None = None) -> Tally:
     # A head that holds several stems cannot measure each.
     compared = [row for row in rows if row["dbh_m"] and row["lidar_dbh_m"] and row["bunch_key"] is None]
     figures["dbh"] = _dbh_errors([row["lidar_dbh_m"] - row["dbh_m"] for row in compared], drive.dbh_bias_m)
+    if pairing.clock_offset_s is None:  # these pairs were chosen for their like sizes, so they scatter too little
+        figures["dbh"] |= {"bias_sigma_m": None, "rmse_m": None}
     return Tally(rows, felled, figures | {"warnings": warnings + _doubts(stems, fellings, pairing)})
 
 
