@@ -106,15 +106,33 @@ def test_tolerances_follow_the_scatter_of_a_noisy_scan(arc):
     assert result.summary["scan"]["scatter_m"] == pytest.approx(0.027, rel=0.25) and warns(result, "scatter")
 
 
-@pytest.mark.parametrize("count", [1, 4])
-def test_without_ground_each_tree_is_measured_from_its_foot(count):
+def groundless(count, cut_m):
+    """Stems with swollen butts on a slope, cut off at a height. The scene, and its points."""
     scene = Scene(slope=0.3)
     for xy, dbh_m in zip(SITES[:count], DBHS_M, strict=False):
         scene.tree(xy, dbh_m, lean=(0.1, 0))
-    result = detect(scene.points)
+        stem, foot = scene.parts[-2], scene.foot(xy)
+        axis = foot + (stem[:, 2:] - foot[2]) * (0.1, 0, 1)
+        scene.parts[-2] = axis + (stem - axis) * (1 + 0.3 * np.exp((foot[2] - stem[:, 2:]) / 0.3))
+    return scene, scene.points[scene.points[:, 2] - scene.slope * scene.points[:, 0] > cut_m]
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_without_ground_each_tree_is_measured_from_its_foot(count):
+    scene, points = groundless(count, cut_m=0)
+    result = detect(points)
     z, heights = found(scene, result, "z", "height_m")
     assert z - 300 == pytest.approx(np.array(scene.places)[:, 2], abs=0.1) and heights == pytest.approx(10, abs=0.4)
     assert result.summary["scan"]["ground"] == "absent" and warns(result, "no ground")
+
+
+def test_stems_that_were_cut_off_above_their_feet_are_measured_only_if_the_cut_is_given():
+    scene, points = groundless(4, cut_m=1.0)
+    unaided, told = detect(points), detect(points, "ground.cut_m=1")
+    assert np.isnan(found(scene, unaided, "dbh_m", "height_m", "volume_m3", within_m=0.2)).all()
+    assert len(unaided.warnings) == 1 and warns(unaided, "ground.cut_m")
+    dbh, heights = found(scene, told, "dbh_m", "height_m")
+    assert dbh == pytest.approx(DBHS_M, abs=0.005) and heights == pytest.approx(10, abs=0.4)
 
 
 @pytest.mark.slow
@@ -176,6 +194,14 @@ def test_a_limb_is_not_a_tree_and_a_leaning_tree_has_its_height():
             scene.crown(top, 2, 4)
     dbh, heights = found(scene, detect(scene.points), "dbh_m", "height_m")
     assert dbh == pytest.approx(0.4, abs=0.015) and heights == pytest.approx(14, abs=1.2)
+
+
+def test_a_tree_whose_crown_is_lost_in_a_neighbours_gets_its_own_height_or_none():
+    scene = Scene(slope=0).ground((8, 6)).tree((3, 3), 0.3, 20)
+    scene.crown((3, 3, 20), 4.5, 14, 40_000)
+    scene.tree((5.5, 3), 0.14, 9, seen_m=3.5)
+    tall_m, short_m = found(scene, detect(scene.points), "height_m")[0]
+    assert tall_m == pytest.approx(20, abs=0.5) and not abs(short_m - 9) > 1.5
 
 
 def test_a_tree_that_leans_in_from_outside_the_cloud_is_not_given_a_place_there():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.blocks import cloud_blocks, gathered, release_all, rows_of, with_points
 from tree_perception.core.errors import InputError
 from tree_perception.core.geometry.voxels import thinned
@@ -17,6 +17,7 @@ from tree_perception.stems.clouds.plot import Plot, index_order
 from tree_perception.stems.clouds.profile import ScanProfile, profile_scan
 from tree_perception.survey.coverage import Coverage, coverage_of
 from tree_perception.survey.noise import HIGHEST_TREE_M, without_noise
+from tree_perception.survey.roofs import of_buildings
 
 GROUND_LAYER_M = 0.15
 BUILDING_CLASS = 6
@@ -119,16 +120,23 @@ def above_ground(
     if cloud.classification is not None:
         above &= cloud.classification != BUILDING_CLASS
     below = int(np.count_nonzero(heights < -BELOW_GROUND_M))
+    if profile is None:
+        profile = _profile(cloud, heights, above, density_per_m2, settings)
+    if profile.kind == "airborne" and len(heights):
+        above &= ~of_buildings(cloud.points, heights, profile.density_per_m2)
     points, heights = cloud.points.compress(above, axis=0), heights[above]
     intensity = None if cloud.intensity is None else cloud.intensity[above]
     origin = cloud.origin
     del cloud  # the thinned copy, before another is made
-    if profile is None:
-        profile = profile_scan(points, heights, intensity, density_per_m2)
-        profile = profile if settings.survey.scan == "auto" else replace(profile, kind=settings.survey.scan)
     returns = Returns(points, origin, intensity, heights_m=heights, profile=profile)
     returns = rows_of(returns, index_order(points))
     return replace(returns, of_points=len(above), below_ground=below, noise=noise), ground, coverage
+
+
+def _profile(cloud: Cloud, heights_m: Floats, above: Mask, per_m2: float, settings: Settings) -> ScanProfile:
+    intensity = None if cloud.intensity is None else cloud.intensity[above]
+    profile = profile_scan(cloud.points.compress(above, axis=0), heights_m[above], intensity, per_m2)
+    return profile if settings.survey.scan == "auto" else replace(profile, kind=settings.survey.scan)
 
 
 def heights_above(ground: SurveyGround, points: Floats) -> Floats:

@@ -65,7 +65,7 @@ def test_a_leaning_stem_has_its_lean_and_its_curve(wild, found, index):
 
 def test_heights_and_volumes_of_crowded_broadleaves(wild, found):
     pairs = [(tree, wild[1][index]) for index, tree in paired(wild[1], found).items()]
-    assert np.median([abs(tree.height_m - true.height_m) for tree, true in pairs]) < 0.7
+    assert np.median([abs((tree.height_m or 0) - true.height_m) for tree, true in pairs]) < 0.7
     assert np.median([abs(tree.volume_m3 / true.volume_m3 - 1) for tree, true in pairs]) < 0.06
     assert all(0 < tree.volume_extrapolated_m3 < 0.5 * tree.volume_m3 for tree, _ in pairs)
 

@@ -30,6 +30,7 @@ SLENDERNESS = 70.0  # height over DBH, where that was not measured
 UNDERSTOREY_SHARE = 0.2  # of a tree's height: what touches it below that is seldom its own crown
 LEAST_CROWN_VOXELS = 10
 LONGEST_EMPTY_M = 5.0
+SKY_M = (0.5, 30.0)  # above a top, where nothing may be for it to stand free
 STUB_DIAMETERS, BARE_STUB_DIAMETERS = 4.0, 15.0  # a tree goes on for longer above a section; with no crown, far longer
 LIMB_DIAMETERS = 25.0  # a limb goes on for about so many times its diameter
 CROPPED_VOXELS, CROPPED_SHARE = 15, 0.6  # in a top layer, and of those in the layers below: a real top narrows
@@ -59,7 +60,7 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
     voxels = Voxels(points, size)
     centres = voxels.means(points)
     tips = [max([_tip_z(stem, plot.profile), *map(_limb_tip_z, stem.limbs)]) for stem in stems]
-    owners, doubtful = _seeds(centres, stems, tips, size)
+    owners = _seeds(centres, stems, tips, size)
     counts = {"voxels": len(voxels), "stem voxels": int((owners >= 0).sum())}
     if counts["stem voxels"]:
         seeds = np.flatnonzero(owners >= 0)
@@ -76,7 +77,9 @@ def grow_crowns(plot: Plot, stems: list[Stem]) -> tuple[list[Crown], dict[str, i
         heights = centres[members, 2] - stems[tree].ground_z
         if heights.max() + 2 * size >= min(highest_z - stems[tree].ground_z, highest_m) and _is_cropped(heights, size):
             crown = Crown(crown.voxels)
-        crowns[tree] = Crown(crown.voxels) if doubtful[tree] and _ends_early(stems[tree], crown, tips[tree]) else crown
+        if crown.height_m and _may_be_anothers(plot, stems[tree], crown.height_m, tips[tree], centres[members]):
+            crown = Crown(crown.voxels)
+        crowns[tree] = crown
     return crowns, counts
 
 
@@ -103,14 +106,14 @@ def _limb_tip_z(limb: Stem) -> float:
     return float(limb.axis[-1, 2]) + LIMB_DIAMETERS * 2 * limb.sections[-1].radius_m
 
 
-def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: float) -> tuple[Ints, Mask]:
-    """The owner of each voxel on a stem, and the stems that have something above them past a long, empty stretch.
+def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: float) -> Ints:
+    """The owner of each voxel on a stem, up to any long, empty stretch.
 
     Stems are drawn on into the crown, or the one that was traced highest would take it all.
     """
-    owners, doubtful = np.full(len(centres), NO_TREE), np.zeros(len(stems), bool)
+    owners = np.full(len(centres), NO_TREE)
     if not stems or not len(centres):
-        return owners, doubtful
+        return owners
     axes, radii = [], []
     for stem, tip_z in zip(stems, tips_z, strict=True):
         parts = [(stem, np.arange(stem.ground_z, max(stem.axis[-1, 2], tip_z) + size_m, size_m / 2))]
@@ -124,13 +127,26 @@ def _seeds(centres: Floats, stems: list[Stem], tips_z: list[float], size_m: floa
     for tree, members in _members(owners):
         levels = np.sort(np.maximum(centres[members, 2], stems[tree].axis[-1, 2]))
         if len(gaps := np.flatnonzero(np.diff(levels) > LONGEST_EMPTY_M)):
-            owners[members[centres[members, 2] > levels[gaps[0]]]], doubtful[tree] = NO_TREE, True
-    return owners, doubtful
+            owners[members[centres[members, 2] > levels[gaps[0]]]] = NO_TREE
+    return owners
 
 
-def _ends_early(stem: Stem, crown: Crown, tip_z: float) -> bool:
-    """A snag under the canopy looks like a stem whose middle is hidden: neither's height is known."""
-    return (crown.height_m or 0) * OVERGROWN < tip_z - stem.ground_z
+def _may_be_anothers(plot: Plot, stem: Stem, height_m: float, tip_z: float, centres: Floats) -> bool:
+    """Whether a top may only be where this tree's crown meets a neighbour's.
+
+    A top is sure if it stands over its stem and under open sky. Any other must be borne out by the stem: that must
+    have been traced for a good part of the way, and its taper must run out near there.
+    """
+    top_z = stem.ground_z + height_m
+    traced_m = max(float(part.axis[-1, 2]) for part in (stem, *stem.limbs)) - stem.ground_z
+    agrees = 1 / OVERGROWN <= height_m / max(tip_z - stem.ground_z, 1.0) <= OVERGROWN
+    if not stem.sections or (agrees and traced_m >= LEAST_TRACED_SHARE * height_m):
+        return False
+    top = centres[np.abs(centres[:, 2] - top_z).argmin()]
+    if min(math.dist(part.at(top_z)[0], top) for part in (stem, *stem.limbs)) > TOP_REACH_M:
+        return True
+    sky = stem.at(top_z + sum(SKY_M) / 2)[0]
+    return len(plot.along(sky, stem.end_slopes[1], TOP_REACH_M, SKY_M[1] - SKY_M[0])) > 0
 
 
 def _attach_detached(voxels: Voxels, centres: Floats, owners: Ints) -> None:

@@ -11,7 +11,6 @@ from tree_perception.stems.clouds.crowns import Crown, outlined_crown, voxel_m
 from tree_perception.stems.clouds.plot import Plot
 from tree_perception.stems.clouds.tops.breadth import crown_breadths
 from tree_perception.stems.clouds.tops.foliage import Foliage
-from tree_perception.stems.clouds.tops.roofs import on_roofs
 from tree_perception.stems.clouds.tops.summits import NO_SUMMIT, Summits
 from tree_perception.stems.clouds.tracing import Stem
 
@@ -77,7 +76,7 @@ def _with_own_crowns(foliage: Foliage, summits: Summits) -> Summits:
 def _tops(plot: Plot, foliage: Foliage, summits: Summits, stems: list[Stem]) -> list[Top]:
     """The trees among `summits`, each with the foliage that it owns."""
     feet = np.column_stack([summits.places, summits.z - summits.heights_m])
-    left_out = _of_stems(feet, summits.heights_m, stems) | on_roofs(foliage, summits.places)
+    left_out = _of_stems(feet, summits.heights_m, stems)
     owners, tops = summits.owners(foliage)[foliage.kept_for], []
     for members in groups(owners - NO_SUMMIT):
         k = owners[members[0]]
