@@ -150,7 +150,9 @@ def _trial(axis: Axis, floor: _Floor) -> _Trial:
     lines[parts[..., _PARTS] > _SHOWS] = -np.inf
     heading, side = np.unravel_index(lines.argmax(), lines.shape)
     butt_shows = bool(parts[heading, side, 0] > _SHOWS > behind[heading, side])
-    return _Trial(float(logsumexp(lines)), butt_shows, axis, np.exp(2j * np.pi * heading / _HEADINGS), sides_m[side])
+    return _Trial(
+        float(logsumexp(lines)), butt_shows, axis, np.exp(2j * np.pi * heading / _HEADINGS), float(sides_m[side])
+    )
 
 
 def _flanks(parts: Floats) -> Floats:

@@ -41,7 +41,7 @@ def _roofs_z(points: Floats, heights_m: Floats, lattice: Lattice) -> Floats:
     """A raster of the mean z of the patch around each cell, and minus infinity where that is no roof."""
     cells, shape = lattice.cells(points), lattice.shape
 
-    def sums(values: Floats | None) -> Floats:
+    def sums(values: Floats | Mask | None) -> Floats:
         in_cells = np.bincount(cells, values, math.prod(shape)).reshape(shape).astype(np.float64)
         return ndimage.uniform_filter(in_cells, WINDOW, mode="constant") * WINDOW**2
 
