@@ -58,6 +58,7 @@ def test_each_kind_holds_in_any_system_with_its_holes_and_margin(tmp_path, name,
     assert holds(site.outside, [(-5, 5), (0.4, 5), (45, 25), (50.4, 25), (5e3, 0)], [(0.7, 5), (50.7, 25)])
     assert holds(site.kept, [(72, 12), (69.6, 12), (12.9, 50)], [(80, 20), (69.3, 12), (13.1, 50)])
     assert holds(site.no_go, [(25, 10), (30.4, 10)], [(30.7, 10)])
+    assert holds(site.in_stand, [(10, 50), (0.4, 5), (30.4, 10)], [(-0.1, 5), (45, 25), (25, 10), (72, 12)])
     assert holds(site.workable, [(10, 50), (80, 20)], [(25, 10), (72, 12), (45, 25)])
     assert site.lines("road")[0] == pytest.approx(np.array([(0, 35), (100, 35)]), abs=0.05)
     assert len(site.lines("boundary")) == 2 and not site.refusal(np.zeros((1, 2)))

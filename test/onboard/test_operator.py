@@ -1,8 +1,12 @@
 """The operator's commands, through the whole pipeline."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from tree_perception.harvest.crane_space import CraneSpace
+from tree_perception.harvest.thinning.roads import GuessedRoad
 from tree_perception.onboard.operator import Click, Decide, SawCut, SetTarget
 
 pytestmark = pytest.mark.slow
@@ -122,3 +126,22 @@ def test_the_road_never_leads_through_a_tree_that_is_kept(shift):
     assert np.linalg.norm(road[:, :2] - work.place(guidance.tree_on_road)[:2], axis=1).min() > 1.5 or (
         road[-1, 0] < work.place(guidance.tree_on_road)[0]
     )
+
+
+def test_a_stem_that_may_be_a_tree_blocks_the_road_and_a_doubtful_one_is_cut_once_it_is_near(shift, monkeypatch):
+    monkeypatch.setattr(CraneSpace, "shows_no_stem", lambda *_: False)
+    work = shift(TARGET).pipeline.back.work
+    road, tree = work.guidance.road_ahead, work.stand.trees.by_id[work.guidance.targets[0].id]
+    monkeypatch.setattr(GuessedRoad, "lay", lambda *_: road[:, :2])
+
+    def on_road(ahead_m, dbh_m, confidence=0.99):
+        centre = road[round(2 * ahead_m)] + [0, 0, 1.3]
+        tree.stem = replace(tree.stem, centre=centre, radius_m=dbh_m / 2, dbh_sigma_m=0.006, confidence=confidence)
+        work.adviser._planner.forget(tree.id)
+        work.adviser.guidance = replace(work.guidance, tree_on_road=None)
+        for _ in range(2):
+            work.adviser.plan_now(True, 0.0)
+        return work.guidance.tree_on_road == tree.id, work.adviser.advice(tree.id)
+
+    assert on_road(4, 0.062) == (True, "cut") and on_road(4, 0.05, 0.7) == (False, "leave")
+    assert on_road(7, 0.12, 0.7) == (True, "leave") and on_road(4, 0.12, 0.7) == (True, "cut")

@@ -19,6 +19,7 @@ SOLID_SHARE = 0.5  # of a voxel's rays that end in it, where it holds more than 
 AT_STEM_M = 0.35  # beyond its bark, within which the middle of a voxel is a stem's own
 
 _OCCUPIED_SHARE = 0.15  # a stem of 7 cm on the edge between two voxels stops about so many in each
+_STEM_LAYERS = 4  # that any tree fills
 _LEAST_RAYS = 2
 _TWIGS_M = 1.0  # beyond its bark, within which what is not solid belongs to a tree
 _MEMORY = 40  # rays in a voxel
@@ -55,6 +56,14 @@ class CraneSpace:
         near = np.flatnonzero(np.abs(self.feet[:, 0] - xy[0]) < CELL_M)
         near = near[np.linalg.norm(self.feet[near, :2] - xy, axis=1) < CELL_M]
         return bool(len(near) and (self.shares[near, 1:4] < _OCCUPIED_SHARE).all())
+
+    def may_hold_trees(self, rows: Ints) -> Mask:
+        """Which of these columns stop as many rays as a tree does, with their fullest neighbour, in each low layer."""
+        places, shares = self.feet[rows, :2] @ np.array([1, 1j]), np.nan_to_num(self.shares[rows, :_STEM_LAYERS], nan=1)
+        apart_m = np.abs(places[:, None] - places)
+        beside = (apart_m > 0) & (apart_m < 1.5 * CELL_M)
+        fullest = (beside[..., None] * shares).max(axis=1, initial=0.0)
+        return ((shares >= _OCCUPIED_SHARE) & (shares + fullest >= 2 * _OCCUPIED_SHARE)).all(axis=1)
 
     def voxels(self) -> Voxels:
         """For a motion planner."""

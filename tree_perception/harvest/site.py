@@ -28,6 +28,7 @@ SIGMAS = 3.0  # of the map's place on the Earth, that the margin holds
 _MARK = "mark"  # the kind of what is kept with `MARK_M` around it: points, lines, and all of `thinning.keep_file`
 _MARGIN_STEP = 1.1  # margins are rounded up to powers of this, so that few outlines need to be drawn
 _LEAST_MARGIN_M = 0.05
+_COUNTED_MARGIN_M = 1.0  # its trees stay, and take the room of their neighbours on the workable ground
 _FURTHEST_DEG = 1.0  # from the map, beyond which a shape is of another site
 _LINE, _AREA = 1, 2  # dimensions
 
@@ -126,7 +127,11 @@ class PlacedSite:
 
     def workable(self, xy: Floats) -> Mask:
         """Which places belong to the ground that is thinned. A marked tree stands on that, and an area does not."""
-        return ~(self.outside(xy) | self.no_go(xy) | self._within("keep", xy, self.margins_m(xy)))
+        return self._clear_of_outlines(xy, self.margins_m(xy))
+
+    def in_stand(self, xy: Floats) -> Mask:
+        """Which places count towards the target: the workable ones, and the first metre of the margin beside them."""
+        return self._clear_of_outlines(xy, np.maximum(self.margins_m(xy) - _COUNTED_MARGIN_M, 0.0))
 
     def lines(self, kind: str) -> list[Floats]:
         """The planned roads, or the outlines of one of the other `KINDS`."""
@@ -135,6 +140,10 @@ class PlacedSite:
     def all_lines(self) -> dict[str, list[Floats]]:
         """`lines`, by kind."""
         return {kind: self.lines(kind) for kind in KINDS}
+
+    def _clear_of_outlines(self, xy: Floats, margins_m: Floats) -> Mask:
+        clear = ~(self._within("no_go", xy, margins_m) | self._within("keep", xy, margins_m))
+        return clear & self._within("boundary", xy, -margins_m) if self._drawing.has_boundary else clear
 
     def _in_plane(self, xy: Floats) -> Floats:
         return xy @ self._turn.T + self.anchor.origin[:2]

@@ -116,7 +116,7 @@ def _outcome(piece: Piece, trees: list[Tree], grids: Grids, trail: Floats, setti
 
     def counts(xy: Floats) -> Mask:
         seen = seen_area(grids, xy)[1]
-        return seen & placed.workable(xy) if placed else seen
+        return seen & placed.in_stand(xy) if placed else seen
 
     whole, stretches = outcomes(trees, trail, counts, settings)
     target = {

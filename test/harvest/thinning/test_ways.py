@@ -59,6 +59,11 @@ def test_on_the_road_foliage_gives_way_and_a_thin_stem_does_not():
     assert stem.lift_m(0, False, on_road=True) is None
 
 
+def test_on_the_road_an_unlisted_sapling_gives_way_and_a_tree_between_two_voxels_does_not():
+    assert ways(spots=[(3, 0, 0.2)]).lift_m(0, False, on_road=True) == 0
+    assert ways(spots=[(3, 0, 0.16), (3, 0.25, 0.16)]).lift_m(0, False, on_road=True) is None
+
+
 @pytest.mark.parametrize("gap_deg", [-100, -30, 45, 90])
 def test_a_tree_falls_into_the_gap(gap_deg):
     ring = 6 + 7 * np.exp(1j * np.radians(gap_deg + np.arange(15, 350, 10)))

@@ -20,7 +20,7 @@ from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
 from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
 from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, joined_advice, terms_of
 from tree_perception.harvest.thinning.spared import Spared
-from tree_perception.harvest.thinning.targets import Targets
+from tree_perception.harvest.thinning.targets import Targets, may_be_tree
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.prior.unseen import Overlay
@@ -32,6 +32,7 @@ _PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
 _REPLANNED_M = 6.0  # around a tree that the operator has decided on
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
 _THIN_RADIUS_M = 0.05
+_NEAREST_LOOK_M = 6.0  # from the chassis, of a doubtful stem that blocks the road
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
 
 
@@ -181,14 +182,15 @@ class Adviser:
             to_plan = replace(stems, felled=stems.felled | chosen)
             self._overlay = overlay = self._stand.flight_overlay()
             course = replace(self._course(), unseen=overlay.places(limits, grids) if overlay else None)
-            self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], self._spared.workable, course)
+            in_stand = self._spared.site.in_stand if self._spared.site else None
+            self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], in_stand, course)
             self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
         self._save(path)
 
     def _course(self) -> roads.Course:
         machine, site = self._chassis.machine(), self._spared.site
         heading = cmath.exp(1j * machine.heading_rad) if machine and machine.knows_heading else None
-        return roads.Course(heading, tuple(site.lines("road")) if site else ())
+        return roads.Course(heading, tuple(site.lines("road")), site.workable) if site else roads.Course(heading)
 
     def _withdraw_cuts(self) -> None:
         """The map's place on the Earth changes, also under trees that the machine has long passed."""
@@ -212,6 +214,8 @@ class Adviser:
         xy = np.reshape([stem.centre[:2] for stem in seen], (-1, 2))
         kept = np.isin(ids, list(self._spared.among(mapped)))
         felled, sure = np.array([(tree.fate.felled, tree.sure) for tree in mapped], bool).reshape(-1, 2).T
+        if (self.guidance.road_clear_m or 0.0) <= _NEAREST_LOOK_M:  # it will not be seen better, and it must go
+            sure |= np.array([tree_id == self.guidance.tree_on_road for tree_id in ids], bool)
         dbh_m = np.maximum(2 * np.array([stem.radius_m for stem in seen]) - self._settings.map.dbh_bias_m, 0.01)
         return Stems(np.array(ids, int), xy, dbh_m, felled, sure, kept)
 
@@ -236,8 +240,7 @@ class Adviser:
         """The road ends at a no-go area or the first tree that must stay, and is clear up to the first that stands."""
         road, limits = self._planner.road_ahead, self._settings.machine
         trees = self._stand.trees.near(machine.position, PLOT_REACHES * limits.reach_m / 2)
-        least_radius_m = (self._settings.thinning.min_dbh_m + self._settings.map.dbh_bias_m) / 2
-        trees = [tree for tree in trees if tree.standing and tree.stem.radius_m >= least_radius_m]
+        trees = [tree for tree in trees if tree.standing and may_be_tree(tree.stem, self._settings)]
         from_road_m = cKDTree(road).query(np.reshape([tree.stem.centre[:2] for tree in trees], (-1, 2)))[0]
         trees = [trees[row] for row in np.flatnonzero(from_road_m < 2 * limits.footprint_m)]
         if space := guidance.crane_space:  # the map may give a stem up only once the machine has moved on

@@ -25,7 +25,7 @@ class Outcome:
 
     from_m: float
     to_m: float
-    area_m2: float  # seen, workable and within reach
+    area_m2: float  # seen, in the stand and within reach
     felled: int
     removal: float | None  # the felled trees' share of the basal area
     stems_per_ha: float | None  # this and the next two are of the trees that stand

@@ -32,7 +32,7 @@ _LEAST_AREA_M2 = 50.0
 _CARRIED = (-0.25, 0.15)  # the most that is carried forward, as shares of the plot's target. A cut cannot be undone
 _RIM_REACHES = 0.7  # from the trail, beyond which the ground counts ever less towards the density that is shown
 _ROAD_PLAY_M = 0.5  # by which a road must have moved clear of a tree, for the tree's advice to be withdrawn
-_ROAD_COSTS = {Reason.ROAD: 0.0, Reason.KEPT: 100.0, Reason.CROP: 2.0, Reason.UNDERGROWTH: 0.1}  # any other: 1
+_ROAD_COSTS = {Reason.ROAD: 0.0, Reason.CROP: 2.0, Reason.UNDERGROWTH: 0.1}  # any other: 1
 _SETTLED = (Reason.ROAD, Reason.SUPPRESSED, Reason.CROWDED, Reason.CROP, Reason.LIMIT)
 
 Seen = Callable[[Floats], Mask]  # whether the ground at places (n, 2) has been seen
@@ -67,17 +67,17 @@ class Planner:
         self._carried = np.zeros(2)  # stems and basal area by which the ground behind the plot is over the targets
 
     def plan(
-        self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None = None, course: Course | None = None
+        self, stems: Stems, path: Floats, seen: Seen, in_stand: Seen | None = None, course: Course | None = None
     ) -> None:
         """Advise on `stems`, which are all within `PLOT_REACHES` of the end of `path` (n, 2).
 
-        Only the `workable` ground is brought to the target, or its edge would be cut harder for what stands beyond.
+        Only the ground `in_stand` is brought to the target, or its edge would be cut harder for what stands beyond.
         Without a `course`, the machine heads the way that it last drove.
         """
-        course = self._lay_roads(stems, path[-1], course or Course(travel_direction(path)), workable)
+        course = self._lay_roads(stems, path[-1], course or Course(travel_direction(path)))
         if not len(stems.ids):
             return
-        plot = self._plot(stems, path, seen, workable, course)
+        plot = self._plot(stems, path, seen, in_stand, course)
         self._follow_fellings(stems, plot)
         passed_by = self._passed_by(stems, plot, path[-1])
         self._carry_forward(stems, plot, path[-1], passed_by)
@@ -85,12 +85,13 @@ class Planner:
         advised = plot.reached | np.array([tree_id in self.reasons for tree_id in ids])
         for k in np.flatnonzero(advised & ~small):
             self.basal_areas_m2[ids[k]] = float(stems.basal_area_m2[k])
+        let_go = plot.off_road | ~(stems.sure | plot.on_road)
         for k in np.flatnonzero(advised & ~stems.felled):
             if stems.kept[k]:
                 self.reasons[ids[k]] = Reason.KEPT
             elif plot.on_road[k] and stems.sure[k]:
                 self.reasons[ids[k]] = Reason.ROAD
-            elif (reason := self.reasons.get(ids[k])) not in _SETTLED or (reason is Reason.ROAD and plot.off_road[k]):
+            elif (reason := self.reasons.get(ids[k])) not in _SETTLED or (reason is Reason.ROAD and let_go[k]):
                 self.reasons[ids[k]] = Reason.UNDERGROWTH if small[k] else Reason.UNSURE
         self._choose(stems, plot, advised & plot.known, passed_by)
 
@@ -159,12 +160,12 @@ class Planner:
         per_ha = self._settings.target_per_ha, self._settings.target_basal_area_m2_per_ha
         return area_m2 / M2_PER_HA * np.array(per_ha)
 
-    def _lay_roads(self, stems: Stems, here: Floats, course: Course, workable: Seen | None) -> Course:
+    def _lay_roads(self, stems: Stems, here: Floats, course: Course) -> Course:
         """Set the road ahead. Returns the course with its planned roads led round the single trees that must stay."""
         length_m, clearances_m = _AHEAD_REACHES * self._reach_m, self._clearances_m(stems)
         costs = np.array([_ROAD_COSTS.get(self.reasons.get(k, Reason.UNSURE), 1.0) for k in stems.ids.tolist()])
-        costs = np.where(stems.kept, _ROAD_COSTS[Reason.KEPT], costs) * ~stems.felled
-        marked = stems.kept & ~stems.felled & (workable(stems.xy) if workable else True)
+        marked = stems.kept & ~stems.felled & (course.workable(stems.xy) if course.workable else True)
+        costs = np.select([stems.felled, stems.kept], [0.0, np.inf], costs)
         lines = tuple(detoured(line, stems.xy, clearances_m, costs, marked) for line in course.planned)
         course = replace(course, planned=lines)
         if (planned := planned_ahead(here, course, length_m, self._reach_m)) is not None:
@@ -173,12 +174,12 @@ class Planner:
             unseen = np.zeros((0, 2)) if course.unseen is None else course.unseen
             xy, costs = np.vstack([stems.xy, unseen]), np.append(costs, np.ones(len(unseen)))
             clearances_m = np.append(clearances_m, np.full(len(unseen), self._settings.road_width_m / 2))
-            self.road_ahead = self._guessed.lay(here, course.heading, length_m, xy, clearances_m, costs)
+            self.road_ahead = self._guessed.lay(here, course, length_m, xy, clearances_m, costs)
         else:
             self.road_ahead = np.zeros((0, 2))
         return course
 
-    def _plot(self, stems: Stems, path: Floats, seen: Seen, workable: Seen | None, course: Course) -> _Plot:
+    def _plot(self, stems: Stems, path: Floats, seen: Seen, in_stand: Seen | None, course: Course) -> _Plot:
         settings, reach_m, here = self._settings, self._reach_m, path[-1]
         driven = cKDTree(path[np.linalg.norm(path - here, axis=1) < (PLOT_REACHES + 1) * reach_m])
         roads, before = cKDTree(self.road_ahead), here if self._planned_at is None else self._planned_at
@@ -190,7 +191,7 @@ class Planner:
             fading = self._fading(xy, here)
             ahead = (fading == 1) & (roads.query(xy, distance_upper_bound=reach_m)[0] <= reach_m)
             reached = driven.query(xy, distance_upper_bound=reach_m)[0] <= reach_m
-            counts = seen(xy) & workable(xy) if workable else seen(xy)
+            counts = seen(xy) & in_stand(xy) if in_stand else seen(xy)
             lost = reached * (self._fading(xy, before) - fading)
             return np.where(reached, fading, _AHEAD_WEIGHT * ahead) * counts, lost * counts
 

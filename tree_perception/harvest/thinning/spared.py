@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Mask
+from tree_perception.core.arrays import Floats
 from tree_perception.harvest.thinning import keep
 from tree_perception.harvest.thinning.records import Reason
 from tree_perception.harvest.thinning.saved import site_of
@@ -53,7 +53,3 @@ class Spared:
         if site := self.site:
             found += [(site.kept(xy), Reason.KEPT), (site.no_go(xy), Reason.NO_GO), (site.outside(xy), Reason.OUTSIDE)]
         return {tree_id: reason for rows, reason in found for tree_id in ids[rows].tolist()}
-
-    def workable(self, xy: Floats) -> Mask:
-        """Which places (n, 2) belong to the ground that is thinned."""
-        return self.site.workable(xy) if self.site else np.ones(len(xy), bool)

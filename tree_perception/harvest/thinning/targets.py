@@ -20,11 +20,12 @@ from tree_perception.harvest.thinning.ways import Ways, grip_pose
 from tree_perception.mapping.stand_map import StandMap
 from tree_perception.mapping.tree import MappedTree, doubt
 from tree_perception.settings import Settings
-from tree_perception.stems.records import moved
+from tree_perception.stems.records import Sighting, moved
 
 _SLENDERNESS, _TALLEST_M = 100.0, 25.0  # height over DBH, for a tree whose top has not been seen
 _TAPER = 0.08  # by which a stem is thicker for each metre below breast height, as a share of its DBH
 _KEPT_VALUE = 10.0  # of a tree to keep that a falling one strikes, against one that merely stays
+_UNMEASURED_SIGMA_M = 0.01  # of the diameter of a thin stem without a DBH
 _STOOD_M = 0.5  # within which the crane's foot has not moved
 _ENTRY_M = 0.2  # so far within the reach must a new target be, so that the machine's sway does not end it at once
 _PROTECTED = (Reason.KEPT, Reason.OUTSIDE, Reason.NO_GO)
@@ -58,7 +59,7 @@ class Targets:
         foot, reach_m = machine.crane_foot, self._settings.machine.reach_m
         trees = [tree for tree in self._stand.trees.near(foot, reach_m + _TALLEST_M) if tree.standing]
         to_cut = [_is_to_cut(tree, reasons.get(tree.id)) for tree in trees]
-        is_tree = np.array([self._dbh_m(tree) >= self._settings.thinning.min_dbh_m for tree in trees], bool)
+        is_tree = np.array([may_be_tree(tree.stem, self._settings) for tree in trees], bool)
         space = self._space(foot, trees)
         ways = Ways(foot, [tree.stem for tree in trees], is_tree, space, self._settings)
         values = is_tree * np.array([_value(reasons.get(tree.id)) for tree in trees])
@@ -148,6 +149,12 @@ class Targets:
 
     def _dbh_m(self, tree: MappedTree) -> float:
         return 2 * tree.stem.radius_m - self._settings.map.dbh_bias_m
+
+
+def may_be_tree(stem: Sighting, settings: Settings) -> bool:
+    """False for what is surely undergrowth, which the head pushes aside and the chassis drives down."""
+    sigma_m = _UNMEASURED_SIGMA_M if stem.dbh_sigma_m is None else stem.dbh_sigma_m
+    return 2 * stem.radius_m - settings.map.dbh_bias_m + 2 * sigma_m >= settings.thinning.min_dbh_m
 
 
 def _is_to_cut(tree: MappedTree, reason: Reason | None) -> bool:

@@ -24,7 +24,6 @@ _HEAD_HEIGHT_M = 1.4
 _LIFTS_M = (0.0, 0.5, 1.0, 1.5, 2.0)  # above the grip, at which the head may come in over slash, stones and bushes
 _BOOM_HEIGHT_M, _BOOM_SHARE = 4.0, 0.5  # above the head the boom needs room too, but only this share of its width
 _BRANCHES_M = 1.0  # around its bark: the head pushes through the twigs of the tree that it takes, and of undergrowth
-_STEM_LAYERS = 4  # of voxels, that any tree fills
 _STANDING_LAYERS, _OPAQUE_SHARE = 2, 0.8  # a rock, a high stump or a person stops nearly all rays in one of these
 _FALLS = np.exp(1j * np.radians(np.arange(0, 360, 5)))
 _CROWN_M = 1.0  # beside a falling stem, within which its crown damages a tree
@@ -53,8 +52,7 @@ class Ways:
         rows = unclear.any(axis=1)
         self._columns, self._unclear = space.feet[rows, :2] @ np.array([1, 1j]) - self._foot, unclear[rows]
         self._unseen, self._solid = kinds[rows] == UNSEEN, space.shares[rows] >= SOLID_SHARE
-        has_gap = ~self._unclear[:, :_STEM_LAYERS].all(axis=1)
-        self._is_foliage = has_gap & ~(space.shares[rows, :_STANDING_LAYERS] >= _OPAQUE_SHARE).any(axis=1)
+        self._space, self._rows = space, np.flatnonzero(rows)
 
     def passes_stems(self, row: int) -> bool:
         """Whether no other tree stands in the way to one of the stems."""
@@ -68,14 +66,16 @@ class Ways:
     def lift_m(self, row: int, was_open: bool, on_road: bool = False) -> float | None:
         """The least height above the grip at which rays have shown the way, and that down the stem, to be empty.
 
-        None if there is no such height. Twigs do not close again a way that `was_open`. Nor does foliage close
-        that to a tree `on_road`, since the machine must pass there: it has gaps, and nothing opaque stands there.
+        None if there is no such height. Twigs do not close again a way that `was_open`. The machine must pass
+        where a tree is `on_road`, so only what is opaque or may be a tree closes the way to that.
         """
         on_way = self._in_the_way(row, self._columns, self._half_m, self._from_m)
         gaps_m = np.abs(self._columns[on_way, None] - self._places) - self._radii_m
         own_m, undergrowth_m = gaps_m[:, [row]], gaps_m[:, ~self._is_tree].min(axis=1, initial=np.inf, keepdims=True)
         twigs = ~self._solid[on_way] & (was_open | (np.minimum(own_m, undergrowth_m) < _BRANCHES_M))
-        twigs |= on_road & self._is_foliage[on_way, None]
+        if on_road:
+            is_opaque = (self._space.shares[self._rows[on_way], :_STANDING_LAYERS] >= _OPAQUE_SHARE).any(axis=1)
+            twigs[~(is_opaque | self._space.may_hold_trees(self._rows[on_way]))] = True
         gives_way = (own_m <= AT_STEM_M) | ~self._unseen[on_way] & (twigs | (undergrowth_m < AT_STEM_M))
         blocks, at_stem = self._unclear[on_way] & ~gives_way, own_m[:, 0] < self._half_m
         over_slash = self._layers(_LIFTS_M[1]).start  # the head settles into what is lower
