@@ -67,18 +67,22 @@ def test_a_tree_has_gone_although_a_neighbours_branches_fill_its_place_higher_up
 
 
 @pytest.mark.parametrize(("width_m", "state"), [(0, "felled"), (0.4, "standing")])
-def test_a_chosen_tree_is_judged_by_its_bark_and_not_by_the_twigs_around_it(width_m, state):
+def test_a_tree_is_judged_by_its_bark_and_not_by_the_twigs_around_it(width_m, state):
     stem = look(width_m)
     twigs = stem.points[:, :3] * ((RANGE_M + 0.05) / stem.points[:, :1])
     beside = (np.abs(twigs[:, 1]) > 0.26) & (np.abs(twigs[:, 1]) < 0.34)
     stem.points[beside, :3] = twigs[beside]
+    assert after([look()] * 3 + [stem] * 3).state == state
+
+
+def test_a_crooked_stem_stands_although_the_operator_has_chosen_and_released_it():
     trees = TreeMap(PoseGraph(), Counters())
     trees.add([STEM], 0)
     fellings = Fellings(trees)
-    for second, sweep in enumerate([look()] * 3 + [stem] * 3):
-        trees.by_id[1].fate.decision = "cut" if second == 2 else ""  # a planner releases it when the crane is done
+    for second, sweep in enumerate([look()] * 3 + [look(0.12)] * 5):
+        trees.by_id[1].fate.decision = "cut" if second == 2 else ""
         judge(fellings, sweep, second)
-    assert trees.rows()[0].state == state
+    assert trees.rows()[0].state == "standing"
 
 
 def test_a_snag_that_never_was_taller_stands():

@@ -133,6 +133,8 @@ def test_a_stem_that_may_be_a_tree_blocks_the_road_and_a_doubtful_one_is_cut_onc
     work = shift(TARGET).pipeline.back.work
     road, tree = work.guidance.road_ahead, work.stand.trees.by_id[work.guidance.targets[0].id]
     monkeypatch.setattr(GuessedRoad, "lay", lambda *_: road[:, :2])
+    for other in work.stand.trees.by_id.values():
+        other.fate.felled = other is not tree
 
     def on_road(ahead_m, dbh_m, confidence=0.99):
         centre = road[round(2 * ahead_m)] + [0, 0, 1.3]

@@ -14,29 +14,26 @@ from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.poses import apply, inverse
 from tree_perception.core.motion import Motion
 from tree_perception.core.records import BREAST_HEIGHT_M
-from tree_perception.mapping.tree import BANDS, MappedTree, doubt, landmarks_of
+from tree_perception.mapping.tree import BANDS, MappedTree, doubt
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place, rows_beyond
 from tree_perception.sensors.lidar.viewpoints import Look
-from tree_perception.stems.records import Landmarks, Sighting, moved
-from tree_perception.stems.sweeps.overlaps import overlapping
+from tree_perception.stems.records import Sighting, moved
 
 _REACH_M = 22.0
 _LOWEST_M, _BAND_M = 0.75, 0.5  # rays are counted in bands of height, from above an ordinary stump
 _SURE_BANDS = 4  # that any tree of the map fills
-_NEAR_M, _NEAR_PER_M = 0.1, 0.02  # outside the bark, where a return is the tree's; more with height, as stems bend
-_LEAST_ROOM_M = 0.04  # and no less beside a twin, for the noise of the ranges
-_DRIFT_M = 0.3  # and more again while few stems hold the pose
+_BARK_M, _BARK_PER_M = 0.04, 0.03  # outside the bark, where a return is the tree's; more above the sure bands
+_EARLIER_PASS_M, _WEAK_M = 0.1, 0.4  # the same for a tree of an earlier pass, and while few stems hold the pose
 _BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went on
 _CORE = 0.7  # of the radius, within which a ray must pass to count
 _LEAST_RAYS = 3  # for a look to count
 # Of the share of rays that a tree stopped while it stood. A crooked or badly fitted stem lets many pass all along.
-_LEFT_SHARE, _LEFT_OF_CHOSEN, _LEFT_OVER_STUMP = 0.25, 0.5, 0.1
+_LEFT_SHARE, _LEFT_OVER_STUMP = 0.35, 0.1
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; twice as many for a high stump
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _BUTT_SHARE = 0.9  # of the rays in the sure bands, that a stem must have stopped for those to decide alone
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
-_SAME_VIEW_M = 0.45
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
 _STOPPED, _PASSED = range(2)
 
@@ -46,20 +43,15 @@ class _Watch:
     """What the latest looks have said of one tree."""
 
     stood_from: int | None = None  # the viewpoint that last saw it standing
-    stood_at: list[float] | None = None  # and where that was, in odom
     doubted_s: float = 0.0  # when it was first seen otherwise
     doubts: dict[object, float] = field(default_factory=dict)  # rays against its state, by independent look in a row
     cut_band: int = BANDS  # the lowest that it was missing from
-    was_chosen: bool = False  # for cutting, by the operator or a planner
+    is_live: bool = False  # no drift lies between its sighting and the latest look
     key: int | None = None  # of the sighting along whose axis the rays were counted
 
     def add_doubt(self, viewpoint: int, rays: float) -> None:
         """Looks from one viewpoint count as one, unless the same rays have shown the other state before."""
         self.doubts[object() if viewpoint == self.stood_from else viewpoint] = rays
-
-    def is_near(self, position: list[float]) -> bool:
-        """Whether it was last seen standing from about here."""
-        return self.stood_at is not None and math.dist(self.stood_at, position) < _SAME_VIEW_M
 
     def is_settled(self, times: int) -> bool:
         """Whether the doubts are so many `times` what it takes to call a tree felled."""
@@ -71,18 +63,20 @@ def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
     return tree is not None and tree.fate.stood_s is not None and abs(stamp_s - tree.fate.stood_s) <= _IN_VIEW_S
 
 
-def found_in(sweep: Sweep, stems: list[Sighting], earlier: Floats) -> tuple[Mask, Mask]:
-    """Which stems in odom one sweep finds, and which it shows to be missing. `earlier` holds their fates' `rays`."""
-    marks = landmarks_of(stems)
-    rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, _NEAR_M, np.full(len(stems), np.inf))
-    missing = _missing_from(rays, earlier, _known_in(stems, earlier))[0] < BANDS
-    return ~missing & (rays[..., _STOPPED].sum(axis=1) > rays[..., _PASSED].sum(axis=1)), missing
+def count_rays(sweep: Sweep, stems: list[Sighting], room_m: Floats | float = _BARK_M) -> Floats:
+    """(n, bands, 2): the rays that end within `room_m` of each stem's bark, and that pass its core. All is in odom."""
+    axes = np.array([[*stem.centre.tolist(), *stem.lean.tolist(), stem.radius_m] for stem in stems]).reshape(-1, 6)
+    return _count_rays(sweep, axes, np.full(len(stems), room_m))
 
 
-def rays_at_bark(sweep: Sweep, stems: list[Sighting]) -> Floats:
-    """(n, 2): how many rays of one sweep end right on the bark of each stem in odom, and how many pass its core."""
-    marks, rooms_m = landmarks_of(stems), np.full(len(stems), _LEAST_ROOM_M)
-    return _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, _NEAR_M, rooms_m)[:, :_SURE_BANDS].sum(axis=1)
+def missing_from(
+    rays: Floats, stems: list[Sighting], earlier: Floats, left_share: float = _LEFT_SHARE
+) -> tuple[Floats, Floats]:
+    """For each stem, the lowest band from which on up these rays show it missing, or `BANDS`; and how many passed.
+
+    It is missing where it stops less than `left_share` of what it did `earlier`, which holds its fate's `rays`.
+    """
+    return _missing_from(rays, earlier, _known_in(stems, earlier), left_share)
 
 
 class Fellings:
@@ -104,18 +98,12 @@ class Fellings:
         """
         if not (judged := self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)):
             return []
-        marks = landmarks_of([stem for _, stem in judged])
-        near_m, here = _NEAR_M + (_DRIFT_M if weak else 0.0), sweep.position.tolist()
-        rooms_m = _rooms_m(marks, np.array([not (tree.fate.felled or weak) for tree, _ in judged]))
-        # Only a view like the last one tells a felled twin from a shape that was fitted between two.
-        rooms_m[[not self._watches[tree.id].is_near(here) for tree, _ in judged]] = np.inf
-        # Where the head was sent, a felling is likelier than a bad fit. So twigs around the place do not stand for it.
-        chosen = np.array([self._watches[tree.id].was_chosen and not weak for tree, _ in judged])
-        rooms_m[chosen] = _LEAST_ROOM_M
-        rays = _count_rays(sweep, marks.centres, marks.leans, marks.radii_m, near_m, rooms_m)
+        stems = [stem for _, stem in judged]
+        rooms_m = np.array([_BARK_M if self._watches[tree.id].is_live else _EARLIER_PASS_M for tree, _ in judged])
+        rays = count_rays(sweep, stems, _WEAK_M if weak else rooms_m)
         earlier = np.array([tree.fate.rays for tree, _ in judged])
-        known = _known_in([stem for _, stem in judged], earlier)
-        cuts, passed = _missing_from(rays, earlier, known, np.where(chosen, _LEFT_OF_CHOSEN, _LEFT_SHARE))
+        known = _known_in(stems, earlier)
+        cuts, passed = _missing_from(rays, earlier, known, _LEFT_SHARE)
         in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
         from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
 
@@ -134,7 +122,7 @@ class Fellings:
                     tree.fate.rays = summed[k].copy()
                     self._trees.changed.add(tree.id)
                 watch.doubts, watch.cut_band, tree.fate.stood_s = {}, BANDS, stamp_s
-                watch.stood_from, watch.stood_at = look.viewpoint, here
+                watch.stood_from = look.viewpoint
         return gone
 
     def take_changed(self) -> list[MappedTree]:
@@ -149,8 +137,9 @@ class Fellings:
         near = self._trees.near(apply(map_from_odom, sweep.position), _REACH_M)
         self._watches = {tree.id: self._watches.get(tree.id) or _Watch() for tree in near}
         for tree in near:
-            self._watches[tree.id].was_chosen |= tree.fate.decision == "cut"
-            if live := [visit.sighting for visit in tree.visits if visit.live]:
+            live = [visit.sighting for visit in tree.visits if visit.live]
+            self._watches[tree.id].is_live = bool(live)
+            if live:
                 stem, watch = min(live, key=doubt), self._watches[tree.id]
                 if watch.key not in (None, stem.key):  # another fit may lean past the stem, so the count begins anew
                     tree.fate.rays = np.zeros((BANDS, 2))
@@ -197,17 +186,7 @@ class Fellings:
 def warm_up() -> None:
     """Compile or load what would otherwise wait for the first tree."""
     sweep = place(Returns(np.ones((2, 4), np.float32), 0.0), Motion(np.eye(3)))
-    _count_rays(sweep, np.ones((2, 3)), np.zeros((2, 2)), np.ones(2), _NEAR_M, np.ones(2))
-
-
-def _rooms_m(marks: Landmarks, standing: Mask) -> Floats:
-    """How far outside its bark a return may be each stem's own: half way to the nearest other that is `standing`."""
-    rooms_m, radii_m = np.full(len(standing), np.inf), marks.radii_m
-    pairs = overlapping(marks.centres[:, :2], radii_m + _NEAR_M + BANDS * _BAND_M * _NEAR_PER_M)
-    one, other = pairs[:, standing[pairs[1]]]
-    gaps_m = np.linalg.norm((marks.centres[one] - marks.centres[other])[:, :2], axis=1) - radii_m[one] - radii_m[other]
-    np.minimum.at(rooms_m, one, np.maximum(gaps_m / 2, _LEAST_ROOM_M))
-    return rooms_m
+    _count_rays(sweep, np.ones((2, 6)), np.ones(2))
 
 
 def _known_in(stems: list[Sighting], earlier: Floats) -> Mask:
@@ -224,9 +203,7 @@ def _known_bands(earlier: Floats, tops_m: Floats) -> Mask:
     return np.arange(BANDS) < highest[:, None]
 
 
-def _missing_from(
-    rays: Floats, earlier: Floats, known: Mask, left_share: Floats | float = _LEFT_SHARE
-) -> tuple[Floats, Floats]:
+def _missing_from(rays: Floats, earlier: Floats, known: Mask, left_share: float) -> tuple[Floats, Floats]:
     """For each tree, the lowest band from which on up it is missing, or `BANDS`; and the rays that passed there."""
     counted = rays * (known | (np.arange(BANDS) < _SURE_BANDS))[..., None]
     # A band that no ray has reached is taken to stop as many as the whole stem does.
@@ -250,8 +227,9 @@ def _missing_from(
 
 
 @kernel
-def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, near: float, rooms: Floats) -> Floats:
-    """(n, bands, 2): the rays that ended on or near each stem, and those that passed through its core."""
+def _count_rays(sweep: Sweep, axes: Floats, rooms: Floats) -> Floats:
+    """Each row of `axes` holds a stem's centre, lean and radius."""
+    centres, leans, radii = axes[:, :3], axes[:, 3:5], axes[:, 5]
     points, velocity, rays = sweep.points, sweep.velocity, np.zeros((len(centres), BANDS, 2))
     half, rows = BANDS * _BAND_M / 2, np.empty(len(points) + 1, np.uint32)
     for k in range(len(centres)):
@@ -262,7 +240,7 @@ def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, nea
             centres[k, 1] - sweep.position[1] + rise * leans[k, 1],
         )
         z, distance = centres[k, 2] - sweep.position[2] + rise, math.hypot(x, y)
-        reach = radii[k] + near + 2 * half * _NEAR_PER_M + half * math.hypot(leans[k, 0], leans[k, 1])
+        reach = radii[k] + rooms[k] + 2 * half * _BARK_PER_M + half * math.hypot(leans[k, 0], leans[k, 1])
         for row in range(rows_beyond(sweep, x, y, reach, distance - reach - 0.2, rows)):
             n = rows[row]
             from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
@@ -281,7 +259,8 @@ def _count_rays(sweep: Sweep, centres: Floats, leans: Floats, radii: Floats, nea
                 (axis_x * ray_y - axis_y * ray_x) / length,
                 length - (axis_x * ray_x + axis_y * ray_y) / length,
             )
-            if aside * aside + behind * behind < (radii[k] + min(near + _NEAR_PER_M * (up + half), rooms[k])) ** 2:
+            room = rooms[k] + _BARK_PER_M * max(up + half - _SURE_BANDS * _BAND_M, 0.0)
+            if aside * aside + behind * behind < (radii[k] + room) ** 2:
                 rays[k, min(band, BANDS - 1), _STOPPED] += 1
             elif abs(aside) < _CORE * radii[k] and behind > radii[k] + _BEYOND_M:
                 rays[k, min(band, BANDS - 1), _PASSED] += 1

@@ -1,17 +1,19 @@
 """Holds each scan against the targets, since the map needs seconds to be sure of a felling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from tree_perception.harvest.felling import found_in, rays_at_bark
+from tree_perception.core.arrays import Floats
+from tree_perception.harvest.felling import count_rays, missing_from
 from tree_perception.harvest.thinning.records import Target
+from tree_perception.mapping.tree import BANDS
 from tree_perception.sensors.lidar.sweep import Sweep
 
 _MISSES = 2  # scans whose rays must pass where a target stood
 _HIDDEN_S = 0.5  # after which a target that no ray has reached may have been cut unseen
 _FADING = 0.85  # of the counts of rays, from scan to scan
-_LEAST_PASSED, _PASSED_SHARE = 1.5, 0.2  # by which more rays must pass a stem than ever did, for it to be mere foliage
+_LEFT_SHARE = 0.8  # of the rays that it used to stop. Less doubt withholds a target than fells a tree in the map
 
 
 @dataclass
@@ -20,8 +22,8 @@ class _Looks:
 
     found_s: float
     misses: int = 0  # since then
-    stopped: float = 0.0  # rays on its bark, lately
-    passed: float = 0.0  # and through its core
+    rays: Floats = field(default_factory=lambda: np.zeros((BANDS, 2)))  # of the latest scans
+    is_porous: bool = False  # too many of those have passed, as through a neighbour's twigs where it stood
 
 
 class StandingTargets:
@@ -38,13 +40,16 @@ class StandingTargets:
         if stamp_s != self._stamp_s:
             self._stamp_s, seen = stamp_s, [target.seen for target in targets]
             stems = [each.stem for each in seen]
-            found, missing = found_in(sweep, stems, np.array([each.rays for each in seen]))
-            rays = rays_at_bark(sweep, stems).tolist()
+            earlier, rays = np.array([each.rays for each in seen]), count_rays(sweep, stems)
+            recent = rays + _FADING * np.array([looks.rays for looks in self._looks.values()])
+            missing = missing_from(rays, stems, earlier)[0] < BANDS
+            porous = missing_from(recent, stems, earlier, _LEFT_SHARE)[0] < BANDS
+            stopped, passed = rays.sum(axis=1).T
             for row, looks in enumerate(self._looks.values()):
-                stopped, passed = rays[row]
-                looks.stopped, looks.passed = _FADING * looks.stopped + stopped, _FADING * looks.passed + passed
-                looks.misses += bool(missing[row])
-                if found[row]:
+                looks.rays, looks.is_porous = recent[row], bool(porous[row])
+                if missing[row]:
+                    looks.misses += 1
+                elif stopped[row] > passed[row]:
                     looks.found_s, looks.misses = stamp_s, 0
         standing = [target for target in targets if self._stands(target, stamp_s)]
         standing.sort(key=lambda target: (not target.chosen, target.chosen or target.id != self._first))
@@ -55,11 +60,4 @@ class StandingTargets:
         looks = self._looks[target.id]
         if looks.misses >= _MISSES:
             return False
-        return target.chosen or (stamp_s - looks.found_s < _HIDDEN_S and not _lets_rays_through(looks, target))
-
-
-def _lets_rays_through(looks: _Looks, target: Target) -> bool:
-    """A neighbour's twigs return rays from where a felled stem stood, but they do not stop them all."""
-    stopped, passed = target.seen.rays.sum(axis=0)
-    usual_share = passed / max(stopped + passed, 1)
-    return looks.passed > max(_LEAST_PASSED, (usual_share + _PASSED_SHARE) * (looks.stopped + looks.passed))
+        return target.chosen or (stamp_s - looks.found_s < _HIDDEN_S and not looks.is_porous)
