@@ -11,7 +11,6 @@ from typing import Literal
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import logsumexp
 
 from tree_perception.change.axis import Axis
 from tree_perception.change.distance import search_tree
@@ -144,21 +143,25 @@ def _trial(axis: Axis, floor: _Floor) -> _Trial:
     parts = np.exp(parts - np.clip(_flanks(parts), 0, np.maximum(parts, 0)) * (np.arange(_PARTS + 1) < _PARTS))
     parts = np.log(parts[:, :-2] / 4 + parts[:, 1:-1] / 2 + parts[:, 2:] / 4)
     sides_m = np.arange(2 - _SIDES, _SIDES - 1) * _SIDE_M
-    priors = -0.5 * (sides_m / _FOOT_SIGMA_M) ** 2
-    lines = parts[..., :_PARTS].sum(axis=2) + priors - logsumexp(priors) - math.log(_HEADINGS)
+    priors = np.exp(-0.5 * (sides_m / _FOOT_SIGMA_M) ** 2)
+    lines = sum(parts[..., k] for k in range(_PARTS)) + np.log(priors / priors.sum() / _HEADINGS)
     behind = ndimage.maximum_filter(parts[..., _PARTS], _BEND_STEPS, mode=("wrap", "nearest"))
     lines[parts[..., _PARTS] > _SHOWS] = -np.inf
     heading, side = np.unravel_index(lines.argmax(), lines.shape)
     butt_shows = bool(parts[heading, side, 0] > _SHOWS > behind[heading, side])
     return _Trial(
-        float(logsumexp(lines)), butt_shows, axis, np.exp(2j * np.pi * heading / _HEADINGS), float(sides_m[side])
+        math.log(np.exp(lines).sum() + 1e-30),
+        butt_shows,
+        axis,
+        np.exp(2j * np.pi * heading / _HEADINGS),
+        float(sides_m[side]),
     )
 
 
 def _flanks(parts: Floats) -> Floats:
     """The most evidence that the lines beside each line have."""
-    beside = np.abs(np.arange(-_FLANK, _FLANK + 1)) >= _FLANK - 1
-    return ndimage.maximum_filter(parts, footprint=beside[None, :, None], mode="constant")
+    padded, count = np.pad(parts, ((0, 0), (_FLANK, _FLANK), (0, 0))), parts.shape[1]
+    return np.max([padded[:, first : first + count] for first in (0, 1, 2 * _FLANK - 1, 2 * _FLANK)], axis=0)
 
 
 @kernel

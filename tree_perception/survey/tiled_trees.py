@@ -14,7 +14,7 @@ from tree_perception.settings import Settings
 from tree_perception.settings.survey import Method
 from tree_perception.stems.clouds.detection import detect_stems
 from tree_perception.stems.clouds.measuring import measure_trees
-from tree_perception.stems.clouds.plot import Candidate
+from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.stems.clouds.tracing import Stem
 from tree_perception.survey.butts import begin_at_their_feet, without_ground
@@ -24,7 +24,7 @@ from tree_perception.survey.inventory import seen_areas_m2
 from tree_perception.survey.labels import Extent, extent_of
 from tree_perception.survey.points import Returns, above_ground
 from tree_perception.survey.rasters import Patch, RasterPlan
-from tree_perception.survey.tiles import Tile
+from tree_perception.survey.tiles import FINE_BUFFER_M, Tile
 
 SEAM_M = 0.1  # both tiles report a tree this near their seam, and two sightings this close are one tree
 SLICE_POINTS = 300
@@ -72,11 +72,15 @@ class Found:
     plot_areas_m2: Floats | float = 0.0  # how much of each of the task's plots was seen
 
 
-def find_in_returns(tile: Tile, returns: Returns, *, task: Task) -> Found:
+def find_in_returns(tile: Tile, returns: Returns, *, task: Task, coarse_buffer: bool = False) -> Found:
     """The trees of a tile whose ground is known, and those of its buffer."""
     plot, settings = returns.plot(), task.settings
-    detections = {method: detect_stems(plot, method, settings) for method in task.methods}
-    candidates = [candidate for detection in detections.values() for candidate in detection.candidates]
+    searched, rivals = plot, []
+    if coarse_buffer and plot.profile.kind == "ground-based":
+        fine = tile.grown(FINE_BUFFER_M).holds(plot.points)
+        searched, rivals = plot.part(fine), _rivals(plot.part(~fine), settings)
+    detections = {method: detect_stems(searched, method, settings) for method in task.methods}
+    candidates = [candidate for detection in detections.values() for candidate in detection.candidates] + rivals
     measured = measure_trees(plot, candidates, settings.survey, "tops" in task.methods)
     sightings = [
         Sighting(
@@ -90,17 +94,22 @@ def find_in_returns(tile: Tile, returns: Returns, *, task: Task) -> Found:
     ]
     stem_like = []
     if plot.profile.kind == "ground-based":
-        stem_like = (detections.get("stacks") or detect_stems(plot, "stacks", settings)).stem_like
+        stem_like = (detections.get("stacks") or detect_stems(searched, "stacks", settings)).stem_like
         stem_like = [line for line in stem_like if tile.holds(line.centre)[0]]
     evidence = Evidence(len(stem_like), _missed(stem_like, measured.stems + measured.poles))
     counts: Counts = {method: detection.counts for method, detection in detections.items()}
     return Found(tile, sightings, counts | {"measuring": measured.counts}, evidence)
 
 
+def _rivals(buffer: Plot, settings: Settings) -> list[Candidate]:
+    """The stems of a coarse buffer. They only compete for crowns, so the quickest method finds enough of them."""
+    return [replace(line, rough=True) for line in detect_stems(buffer, "rld", settings).candidates]
+
+
 def find_in_cloud(tile: Tile, cloud: Cloud, *, task: Task) -> Found:
     """The same for a tile that must find its own ground."""
     returns, ground, coverage = above_ground(cloud, task.settings, task.profile)
-    found = find_in_returns(tile, returns, task=task) if len(returns.points) else Found(tile)
+    found = find_in_returns(tile, returns, task=task, coarse_buffer=True) if len(returns.points) else Found(tile)
     return with_ground(found, returns, ground, coverage, task)
 
 

@@ -24,7 +24,7 @@ Progress = Callable[[str, float], None]  # what is being done, and the share of 
 
 _DASK_POINTS = 20_000_000  # fewer are done before the processes would have paid for their start
 _SAMPLES, _SMALLEST_TILE_M = 50_000, 10.0
-_FINE_BUFFER_M, _COARSE_M = 2.0, 0.08  # beyond the first, a coarse buffer keeps a point in each cube of the second
+FINE_BUFFER_M, _COARSE_M = 2.0, 0.08  # beyond the first, a coarse buffer keeps a point in each cube of the second
 _WORKER_BYTES = 2 * 2**30
 _QUEUED_PER_WORKER = 2  # tiles in flight: one at work and one on its way
 # By default a worker gives each freed array back to the system and samples itself, which slows the work on a tile.
@@ -79,7 +79,7 @@ def tile_m_for(cloud: Cloud, tile_m: float, buffer_m: float, most_points: int) -
     coarse_share = thinned(middle, _COARSE_M).mean()
 
     def held(tile: Tile) -> float:
-        whole, fine = (tile.grown(m).holds(sample.points).sum() for m in (buffer_m, min(_FINE_BUFFER_M, buffer_m)))
+        whole, fine = (tile.grown(m).holds(sample.points).sum() for m in (buffer_m, min(FINE_BUFFER_M, buffer_m)))
         return float(fine + coarse_share * (whole - fine))
 
     while tile_m > _SMALLEST_TILE_M and max(map(held, plan_tiles([sample], tile_m, buffer_m))) > most:
@@ -154,7 +154,7 @@ def _jobs(
         for cutter, cloud in cutters:
             blocks = cutter.blocks(tile.grown(buffer_m))
             if coarse_buffer:
-                blocks = (_coarse_outside(tile.grown(_FINE_BUFFER_M), block) for block in blocks)
+                blocks = (_coarse_outside(tile.grown(FINE_BUFFER_M), block) for block in blocks)
             arguments.append(gathered(blocks, cloud))
         if any(len(part.points) for part in arguments[1:]):
             yield number, arguments

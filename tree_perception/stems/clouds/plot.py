@@ -1,12 +1,13 @@
 """The part of a survey that the detectors work on, and what they hand to the measuring stage."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.voxels import key_order, voxel_keys
 from tree_perception.stems.clouds.profile import ScanProfile
@@ -38,17 +39,25 @@ class Plot:
         self.points, self.heights_m = np.ascontiguousarray(points[order], np.float32), heights_m[order]
         self.intensity = None if intensity is None else intensity[order]
         self.profile, self.spacing_m = profile, profile.spacing_m
+        self._searched: Mask | bool = True
+
+    def part(self, searched: Mask) -> "Plot":
+        """The same plot, in which detectors look only among the `searched` returns."""
+        part = copy.copy(self)
+        part._searched = searched
+        vars(part).pop("_low", None)
+        return part
 
     def between(self, low_m: float, high_m: float) -> Ints:
-        """The returns between two heights above the ground."""
+        """The returns between two heights above the ground, in which to look for stems."""
         if high_m > _LOW_M:
-            return np.flatnonzero((self.heights_m >= low_m) & (self.heights_m < high_m))
+            return np.flatnonzero((self.heights_m >= low_m) & (self.heights_m < high_m) & self._searched)
         returns, heights_m = self._low
         return returns[(heights_m >= low_m) & (heights_m < high_m)]
 
     @cached_property
     def _low(self) -> tuple[Ints, Floats]:
-        returns = np.flatnonzero(self.heights_m < _LOW_M).astype(np.int32)
+        returns = np.flatnonzero((self.heights_m < _LOW_M) & self._searched).astype(np.int32)
         return returns, self.heights_m[returns]
 
     def around(self, x: float, y: float, reach_m: float, low_z: float = -_ANY_Z, high_z: float = _ANY_Z) -> Ints:
@@ -87,6 +96,7 @@ class Candidate:
     reach_m: float  # the stem's surface lies within this distance of the line
     certain: bool = False  # the method has tested it: it is a tree even where no section can be measured
     misfit_m: float | None = None  # of its returns from a circle, where they are known to be one solid surface
+    rough: bool = False  # its tree only competes for crowns, so a quick tracing will do
 
     def at(self, z: float) -> Floats:
         """The line's point (3,) at a level."""

@@ -93,6 +93,8 @@ def gauges(plot: Plot) -> list[Gauge]:
 def trace_stem(plot: Plot, candidate: Candidate, settings: SurveySettings) -> Stem | None:
     """The stem that a candidate is part of. None if too few sections agree, unless the candidate is certain."""
     best, tried, thickest_m = None, gauges(plot), settings.usual_dbh_m
+    if candidate.rough:
+        return _traced(plot, candidate, tried[-1], thickest_m / 2)
     if candidate.misfit_m is not None:
         thickest_m, own_m = settings.max_dbh_m, TOLERANCE_MISFITS * candidate.misfit_m
         if own_m > 1.5 * tried[0].tolerance_m:  # a finer gauge would follow one lobe of the stem

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from tree_perception.core.arrays import Floats, Ints, Mask
+from tree_perception.core.compiled import kernel
 from tree_perception.core.geometry.voxels import clusters, groups, thinned
 from tree_perception.settings.survey import ProjectionSettings, SurveySettings
 from tree_perception.stems.clouds.plot import Candidate, Detection, Plot, candidate_through
@@ -46,10 +47,10 @@ def detect(plot: Plot, settings: SurveySettings) -> Detection:
     """Algorithm 1 of the paper."""
     own, limits = settings.projection, _limits(plot, settings.projection)
     returns = _bright(plot, own)
-    points, heights = plot.points[returns], plot.heights_m[returns]
+    plan, heights = np.ascontiguousarray(plot.points[returns, :2].T), plot.heights_m[returns]
     on_stem, passed = np.zeros(len(plot.points), bool), Counter(dict.fromkeys(STEPS, 0))
     for slope in _directions(own.directions, own.max_angle_deg) if len(returns) else ():
-        flat = points[:, :2] - heights[:, None] * slope.astype(np.float32)
+        flat = (plan - slope.astype(np.float32)[:, None] * heights).T
         for cluster in _dense_clusters(flat, heights, limits, passed):
             on_stem[_stem_returns(plot, flat[cluster], heights[cluster], slope, limits, passed)] = True
     found = plot.points[on_stem]
@@ -116,21 +117,34 @@ def _stem_returns(
     foot = _densest(flat)
     x, y = foot + slope * (low + high) / 2
     near = plot.around(x, y, 2 * CYLINDER_M + math.hypot(*slope) * (high - low) / 2)
-    near = near[(plot.heights_m[near] >= low) & (plot.heights_m[near] <= high)]
+    line = np.array([*foot, *slope, low, high], np.float64)
+    near, inner = _in_cylinders(plot.points, plot.heights_m, near, line)
     rises = plot.heights_m[near]
-    squares = (plot.points[near, 0] - foot[0] - rises * slope[0]) ** 2
-    squares += (plot.points[near, 1] - foot[1] - rises * slope[1]) ** 2
-    inner, outer = squares <= CYLINDER_M**2, squares <= (2 * CYLINDER_M) ** 2
     if _discontinuity(rises[inner], limits.gap_m) > limits.settings.max_discontinuity:
         return none
     passed["continuous"] += 1
     parts = (rises / PART_M).astype(np.int64)
-    within, around = (np.bincount(parts[ring], minlength=parts.max() + 1) for ring in (inner, outer))
+    within, around = np.bincount(parts, inner), np.bincount(parts)
     clear: Mask = within > CLEAR_SHARE * around
     if clear.sum() < limits.settings.min_clear_parts:
         return none
     passed["with clear space"] += 1
     return near[inner & clear[parts]]
+
+
+@kernel
+def _in_cylinders(points: Floats, heights: Floats, near: Ints, line: Floats) -> tuple[Ints, Mask]:
+    """Those of the returns `near` that lie in the outer cylinder, and which of these lie in the inner one.
+
+    `line` has the x and y of the axis on the ground, its two slopes, and the lowest and the highest height.
+    """
+    outer, inner, count = np.empty(len(near), np.int64), np.empty(len(near), np.bool_), 0
+    for n in near:
+        x, y = points[n, 0] - line[0] - heights[n] * line[2], points[n, 1] - line[1] - heights[n] * line[3]
+        if x * x + y * y <= (2 * CYLINDER_M) ** 2 and line[4] <= heights[n] <= line[5]:
+            outer[count], inner[count] = n, x * x + y * y <= CYLINDER_M**2
+            count += 1
+    return outer[:count], inner[:count]
 
 
 def _densest(flat: Floats) -> Floats:
@@ -154,8 +168,9 @@ def _axes(points: Floats, limits: _Limits) -> Iterator[Candidate]:
         order = np.argsort(points[:, 2], kind="stable")
         lower, upper = (points[random.choice(half, TRIALS)] for half in np.array_split(order, 2))
         slopes = (upper - lower)[:, :2] / np.maximum(upper - lower, 1e-3)[:, 2:]
-        offsets = points - lower[:, None]
-        inside = np.linalg.norm(offsets[..., :2] - offsets[..., 2:] * slopes[:, None], axis=2) <= RANSAC_RADIUS_M
+        rises = points[:, 2] - lower[:, 2:]
+        x, y = (points[:, k] - lower[:, k, None] - rises * slopes[:, k, None] for k in (0, 1))
+        inside = x * x + y * y <= RANSAC_RADIUS_M**2
         best = (inside.sum(axis=1) * (np.hypot(*slopes.T) <= steepest)).argmax()
         own = points[inside[best]]
         if len(np.unique(np.floor(own[:, 2] / PART_M))) < max(limits.settings.min_clear_parts, 2):
