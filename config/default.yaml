@@ -87,8 +87,8 @@
     tracking:
       # 'lines' is ICP on stem lines alone, as published. 'surfaces' fits returns to stems and ground. (surfaces, lines)
       method: surfaces
-      # Travel between keyframes, on which ground and stems are sought. (m, 0.05 to 5)
-      keyframe_m: 0.5
+      # Travel between keyframes, which extend the ground and the map. (m, 0.05 to 5)
+      keyframe_m: 1.0
       # Nearer returns are dropped. (m, 0 to 10)
       min_range_m: 0.8
       # Standard deviation of the sensor's ranges. (m, 0.002 to 0.1)

@@ -8,3 +8,5 @@
     tracking:
       # 'lines' is ICP on stem lines alone, as published. 'surfaces' fits returns to stems and ground. (surfaces, lines)
       method: lines
+      # Travel between keyframes, which extend the ground and the map. (m, 0.05 to 5)
+      keyframe_m: 0.5

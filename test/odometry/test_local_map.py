@@ -7,6 +7,7 @@ from tree_perception.odometry.local_lines import align_to_stems
 from tree_perception.odometry.local_map import map_of_one_scan
 from tree_perception.odometry.records import Aligned
 from tree_perception.odometry.registration import find_near, register
+from tree_perception.odometry.walls import Walls
 from tree_perception.sensors.lidar.sweep import place
 from tree_perception.sensors.lidar.viewpoints import Viewpoints
 from tree_perception.sensors.machine.body import Body
@@ -36,9 +37,9 @@ def test_a_local_map_that_has_drifted_is_righted_and_still_fits(first_scan, tilt
     for _ in range(40):
         motion = local.right(motion)
     assert np.degrees(np.arccos((motion.rotation @ pose[:3, :3].T)[2, 2])) < 1.7
-    assert register(Aligned(returns, motion, motion, 0), local.stems, local.ground).motion.pose() == pytest.approx(
-        motion.pose(), abs=0.005
-    )
+    assert register(
+        Aligned(returns, motion, motion, 0), local.stems, local.ground, Walls()
+    ).motion.pose() == pytest.approx(motion.pose(), abs=0.005)
 
 
 def test_the_search_for_stems_comes_due_while_the_map_is_being_righted(tilted_map):

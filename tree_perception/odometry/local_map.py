@@ -25,6 +25,7 @@ from tree_perception.stems.shape import LEAN_X, LEAN_Y
 from tree_perception.stems.sweeps.rays import NEAR, ON, THROUGH
 from tree_perception.stems.sweeps.seeds import Leftover
 from tree_perception.stems.sweeps.tracks import StemTracks
+from tree_perception.stems.sweeps.twins import regroup
 
 _CUT_HIDDEN_M = 1.5  # above the ground, up to which the view may begin without the cut's top following it
 _POOLED_SWEEPS, _MANY_STEMS = 5, 20
@@ -123,6 +124,16 @@ class LocalMap:
         """`sweep` and its `heights`, with the ground as it is known now."""
         planes, corner = self.ground.window.cells[..., :ZZ].copy(), self.ground.window.corner
         return Planarized(sweep, heights, self.tin, self._tin_origin, planes, corner, look)
+
+    def tend_stems(self, position: Floats, has_learnt: bool) -> None:
+        """Drop the stems that have failed or lie behind. If it `has_learnt` from a sweep, regroup and seek them too."""
+        if has_learnt:
+            self.stems.adapt_noise()
+            regroup(self.stems)
+        self.stems.drop(self.stems.failed())
+        self.stems.drop(self.stems.distant(position))
+        if has_learnt and self.search_is_due:
+            self.find_stems()
 
     @property
     def search_is_due(self) -> bool:

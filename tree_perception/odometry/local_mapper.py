@@ -13,10 +13,10 @@ from tree_perception.odometry.structure import Structure
 from tree_perception.sensors.lidar.sweep import Returns, place
 from tree_perception.sensors.lidar.viewpoints import Viewpoints
 from tree_perception.settings import Settings
-from tree_perception.stems.sweeps.twins import regroup
 
 _FIRST_SCANS = 5  # which are all learnt from
-_TIN_M = 0.9
+_TENDING_M = 0.5  # a stem that is sought less often gets too few returns before it is passed
+_TIN_M, _TIN_S = 0.9, 2.0
 _LEARNT_PER_S = 750_000  # returns of each lidar, at most: a little more than one of 32 beams sends
 
 
@@ -25,6 +25,7 @@ class _Paces:
     """Of one lidar."""
 
     learning: Pace
+    tending: Pace  # of the stems: dropping, regrouping and seeking them
     keyframes: Pace
     ground: Pace  # of the TINs, which are needed only where new ground comes into view
     scans: int = 0
@@ -39,7 +40,12 @@ class LocalMapper:
         self.begin_again(returns, motion)
         keyframe_m = settings.tracking.keyframe_m
         self._paces: dict[int, _Paces] = defaultdict(
-            lambda: _Paces(Pace(min(0.24, keyframe_m), 4.0, 0.5), Pace(keyframe_m, 15.0, 1.0), Pace(_TIN_M, 15.0, 1.0))
+            lambda: _Paces(
+                learning=Pace(min(0.24, keyframe_m), 4.0, 0.5),
+                tending=Pace(_TENDING_M, 15.0, 1.0),
+                keyframes=Pace(keyframe_m, 15.0, 1.0),
+                ground=Pace(_TIN_M, 15.0, _TIN_S),
+            )
         )
 
     def begin_again(self, returns: Returns, motion: Motion) -> None:
@@ -59,23 +65,19 @@ class LocalMapper:
         local, paces, sweep = self.local, self._paces[returns.lidar], place(returns, motion)
         paces.learnt_s = time_s
         look, is_keyframe = self._viewpoints.add(sweep), paces.keyframes.due(motion, time_s)
-        if not is_keyframe:
-            if look.is_new:
-                local.learn(local.view(sweep), look)
-            return None
         if look.is_new:
             has_ground = paces.scans == 1 and not returns.lidar  # the map was begun with that of its first scan
-            if paces.ground.due(motion, time_s) and not has_ground:
+            if is_keyframe and paces.ground.due(motion, time_s) and not has_ground:
                 local.find_ground(sweep)
             heights = local.learn(local.view(sweep), look)
-            local.stems.adapt_noise()
-            regroup(local.stems)
-        else:  # only a stem that has gone is news
+        elif is_keyframe:  # only a stem that has gone is news
             heights = local.ground.heights(sweep)
             local.check(local.view(sweep))
-        local.stems.drop(local.stems.failed())
-        local.stems.drop(local.stems.distant(motion.position))
-        if look.is_new and local.search_is_due:
-            local.find_stems()
+        else:
+            return None
+        if paces.tending.due(motion, time_s) or is_keyframe:
+            local.tend_stems(motion.position, look.is_new)
+        if not is_keyframe:
+            return None
         self.structure.remember(sweep, heights)
         return local.planarized(sweep, heights, look)

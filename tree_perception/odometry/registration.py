@@ -49,7 +49,7 @@ def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: Groun
     return Near(sweep, pairs, ground.samples(sweep, _GATE_RAD))
 
 
-def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: Walls | None = None) -> Fit:
+def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: Walls) -> Fit:
     """The motion near the prior that puts the returns on the stems, the ground and the walls."""
     prior, motion, near = aligned.prior, aligned.motion, aligned.near
     change, origin = motion.minus(prior), ground.origin(prior.position)
@@ -58,7 +58,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: W
     for _ in range(_ROUNDS):
         sweep, pairs, samples = near or find_near(aligned.returns, motion, stems, ground)
         stride, sigmas = len(samples) // _MOST_GROUND + 1, stems.state["sigma_m"]
-        on_walls = (walls or Walls()).pairs(sweep, prior.position)
+        on_walls = walls.pairs(sweep, prior.position)
         covariance, in_use, hold_m, on_planes = _round(
             change, moving(prior), prior.position, prior.covariance, sweep,
             pairs, stems.feet, stems.shapes, sigmas, stems.noise_m, stems.spill_rad,

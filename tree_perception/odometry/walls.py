@@ -28,7 +28,7 @@ _LEVEL_NORMAL = 0.5  # the z of the normal from which a plane is ground or a roo
 _NOISE_M = 0.015
 _WALL_DOUBT = 3.0  # a wall's returns share the errors of their ranges, which hardly lift far ground
 _LEAST_SHARE = 0.12  # of the standing returns. In forest it is a few per cent, and on a street a third.
-_IDLE_STRIDE = 10  # while the planes are not used, they are sought afresh in one keyframe in so many
+_IDLE_M = 5.0  # while the planes are not used, they are sought afresh after so much travel
 
 _NO_ROWS = np.zeros(0, np.int32)
 
@@ -37,16 +37,16 @@ class Walls:
     """The planes around the sensor, in odom."""
 
     def __init__(self) -> None:
-        self._voxels = np.zeros((0, _FIELDS), np.float32)
-        self.in_use, self._keyframes = False, 0
+        self._voxels = np.zeros((_SIDE * _SIDE * _LAYERS, _FIELDS), np.float32)
+        self.in_use, self._sought_from = False, np.full(3, np.inf)
 
     def learn(self, sweep: Sweep, heights: Floats) -> None:
         """Add a registered keyframe, with the heights of its returns above the ground."""
-        self._keyframes += 1
         if not self.in_use:
-            if self._keyframes % _IDLE_STRIDE != 1:
+            if math.dist(sweep.position, self._sought_from) < _IDLE_M:
                 return
-            self._voxels = np.zeros((_SIDE * _SIDE * _LAYERS, _FIELDS), np.float32)
+            self._sought_from = sweep.position
+            self._voxels.fill(0)
         self.in_use = _learn(self._voxels, sweep, heights, _spread(sweep.points, _LEARNT_M2)) >= _LEAST_SHARE
 
     def pairs(self, sweep: Sweep, position: Floats) -> Floats:

@@ -100,7 +100,7 @@ class TrackingSettings(Section):
     method: Literal["surfaces", "lines"] = setting(
         "surfaces", "", "'lines' is ICP on stem lines alone, as published. 'surfaces' fits returns to stems and ground."
     )
-    keyframe_m: float = setting(0.5, "m", "Travel between keyframes, on which ground and stems are sought.", 0.05, 5)
+    keyframe_m: float = setting(1.0, "m", "Travel between keyframes, which extend the ground and the map.", 0.05, 5)
     min_range_m: float = setting(0.8, "m", "Nearer returns are dropped.", 0, 10)
     range_noise_m: float = setting(0.02, "m", "Standard deviation of the sensor's ranges.", 0.002, 0.1)
     beam_divergence_mrad: float = setting(

@@ -4,7 +4,7 @@ from typing import Any
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {"tracking.method": "lines", "rld.smoothing_m": 0.2},
+    "paper": {"tracking.method": "lines", "tracking.keyframe_m": 0.5, "rld.smoothing_m": 0.2},
     "saplings": {"survey.min_dbh_m": 0.0, "survey.thinning_m": 0.01},
     "street": {"survey.reject_poles": True, "survey.scan": "ground-based"},
 }
