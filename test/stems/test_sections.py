@@ -69,5 +69,5 @@ def test_a_stem_that_was_only_glimpsed_past_something_nearer_has_no_dbh():
         values[:] = value
     stems.sigmas_m[:] = 0.005
     stems.rays[:2, rays.RIGHT], stems.sampled[1:3] = 90, 120  # one-sided; that and few returns; few returns
-    sightings = Measures(Beams(SETTINGS), 0.05).sightings(stems, final=True)
+    sightings = Measures(Beams(SETTINGS), 0.05).sightings(stems, np.zeros(3), final=True)
     assert [sighting.dbh_sigma_m is not None for sighting in sightings[:3]] == [True, False, True]

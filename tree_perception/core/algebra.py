@@ -13,6 +13,7 @@ from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import step
 
 COLUMNS = 256  # of a block that are in use
+ROW_GROUP = 4
 PADDED = COLUMNS + 16  # rows a power of two apart would compete for the same few places in the cache
 
 
@@ -93,6 +94,23 @@ def eliminate(matrix: Floats, k: int) -> None:
             factor, matrix[a, k] = matrix[a, k], 0.0
             for b in range(matrix.shape[1]):
                 matrix[a, b] -= factor * matrix[k, b]
+
+
+@step
+def subtract_rows(matrix: Floats, row: int, first: int, end: int, factors: Floats, column: int) -> None:
+    """From `column` on, take from one `row` those from `first` to before `end`, each times its place in `factors`.
+
+    They go ROW_GROUP at a time, so `factors` must have room for as many more after `end`.
+    """
+    for k in range(end, end + ROW_GROUP):
+        factors[k] = 0.0
+    target = matrix[row, column:]
+    for k in range(first, end, ROW_GROUP):
+        p, q, r, s = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+        t, u = matrix[k, column:], matrix[min(k + 1, end - 1), column:]
+        v, w = matrix[min(k + 2, end - 1), column:], matrix[min(k + 3, end - 1), column:]
+        for n in range(len(target)):
+            target[n] -= p * t[n] + q * u[n] + r * v[n] + s * w[n]
 
 
 @step

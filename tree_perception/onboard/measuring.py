@@ -29,8 +29,9 @@ class Measuring:
         """Make a round."""
         if isinstance(keyframe.stems, tuple):
             return keyframe.stems
-        self.census.add(keyframe.stems, keyframe.pose.motion.position)
-        sightings = self._measures.sightings(keyframe.stems, keyframe.final)
+        position = keyframe.pose.motion.position
+        self.census.add(keyframe.stems, position)
+        sightings = self._measures.sightings(keyframe.stems, position, keyframe.final)
         self.lidars = self._beams.report() or self.lidars
         return sightings
 

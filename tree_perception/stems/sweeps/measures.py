@@ -26,6 +26,7 @@ _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
 # Sections are fitted when a stem's returns have grown by a factor: a lesser one once they have stopped growing.
 _FIRST_RETURNS, _GROWTH, _LAST_GROWTH = 30, 3.0, 1.2
 _IDLE_ROUNDS = 3
+_URGENT_M = 12.0  # a stem that is further off cannot be felled soon, and waits twice as long for its next fit
 _RESIZED, _GROUND_MOVED_M = 0.15, 0.16  # of the tracked radius, and of the ground: then they are fitted too
 
 # A stem is reported again when one of its figures has changed by as much as this.
@@ -42,10 +43,10 @@ class Measures:
         self._reported: dict[int, tuple[Sighting, Floats]] = {}  # by key, each with the figures that it was made from
         self._idle_rounds: dict[int, int] = {}  # by key: calls since its returns last grew
 
-    def sightings(self, stems: FollowedStems, final: bool = False) -> list[Sighting]:
+    def sightings(self, stems: FollowedStems, position: Floats, final: bool = False) -> list[Sighting]:
         """Those of `stems` that are likely trees, or were. One of which nothing new is known is the same object again.
 
-        If the call is `final` for now, fits are made that would else wait for more returns.
+        The sensor is at `position`. If the call is `final` for now, fits are made that would else wait for more returns.
         """
         confidence = confidences(stems)
         wanted = (confidence >= LISTED) | np.isin(stems.keys, list(self._reported))
@@ -57,8 +58,9 @@ class Measures:
         sections.follow(stems.keys)
         grown = zip(keys, (stems.sampled != before[:, _RETURNS]).tolist(), strict=True)
         self._idle_rounds = {key: 0 if has_grown else self._idle_rounds.get(key, 0) + 1 for key, has_grown in grown}
-        complete = final | (np.array(list(self._idle_rounds.values())) >= _IDLE_ROUNDS)
-        due = self._due(stems, complete) & (confidence >= LISTED)
+        patience = np.where(np.hypot(*(stems.feet - position)[:, :2].T) < _URGENT_M, 1, 2)
+        complete = final | (np.array(list(self._idle_rounds.values())) >= _IDLE_ROUNDS * patience)
+        due = self._due(stems, _GROWTH**patience, complete) & (confidence >= LISTED)
         sections.fit(np.flatnonzero(due), stems[due])
         dbh_m, sigmas_m = sections.diameters(np.arange(len(stems)), 1)
         figures = np.column_stack(
@@ -71,12 +73,12 @@ class Measures:
         self._reported = {key: self._reported[key] for key in keys}
         return [sighting for sighting, _ in self._reported.values()]
 
-    def _due(self, stems: FollowedStems, complete: Mask) -> Mask:
+    def _due(self, stems: FollowedStems, enough_growth: Floats, complete: Mask) -> Mask:
         """Whose sections are worth fitting again. The returns of the `complete` ones have stopped growing."""
         fits = self._sections.fits
         fitted = fits["sampled"] > 0
         growth = stems.sampled / np.where(fitted, fits["sampled"], _FIRST_RETURNS)
-        due = (growth > _GROWTH) | (complete & ((growth > _LAST_GROWTH) | self._sections.outdated()))
+        due = (growth > np.where(fitted, enough_growth, _GROWTH)) | (complete & ((growth > _LAST_GROWTH) | self._sections.outdated()))
         due |= fitted & (np.abs(fits["tracked_m"] / stems.shapes[:, shape.RADIUS] - 1) > _RESIZED)
         due |= fitted & (np.abs(fits["ground_m"] - stems.grounds_m) > _GROUND_MOVED_M)
         return due & (stems.outlined >= _LEAST_OUTLINE)

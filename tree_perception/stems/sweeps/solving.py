@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tree_perception.core.algebra import eliminate
+from tree_perception.core.algebra import ROW_GROUP, subtract_rows
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.records import BREAST_HEIGHT_M
@@ -37,6 +37,8 @@ _OUTLINE_M, _DEPTH_M = 0.0015, 0.03  # the latter as dark and bright bark are ti
 _ROUGH_M = 0.007
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
 _LEAST_SWAY = 1e-11
+_INVERTED = TERMS - RADIUS  # the covariance of the axis is not needed
+_LANES = 8  # rows of whole vectors leave no rest to a slow loop
 _SIZE_STEP = 1.2  # stems of about the same radius share a prior
 
 
@@ -74,14 +76,11 @@ def solve(sums: Sums, terms: Floats, ridges_m: Floats, ovality: float, fraying: 
         variances[:, term] = np.where(smooth, 1e-6, 1) * deviation**2
     information = _axis_prior() / WORTH, of_radii[size_of] / WORTH, 1 / (WORTH * variances)
 
-    steps, rest = _solve(sums.normal, sums.slope, *information, usual - terms)
-    own, by_beams = TERMS - RADIUS, -steps[:, :-1].transpose(0, 2, 1)
-    oval_variance = rest[:, SECTIONS, SECTIONS] + rest[:, SECTIONS + 1, SECTIONS + 1]
-    oval_seen, covariance = 2 - oval_variance / (WORTH * uneven), rest[:, :SECTIONS, :SECTIONS] / WORTH
-    frayed_seen = 1 - rest[:, FRAYED - RADIUS, FRAYED - RADIUS] / (WORTH * variances[:, FRAYED])
-    return Solution(
-        steps[:, -1], by_beams, covariance, oval_seen, frayed_seen, rest[:, own:, own:-1], rest[:, own:, -1]
-    )
+    steps, inverse, rest = _solve(sums.normal, sums.slope, *information, usual - terms)
+    left = inverse.diagonal(axis1=1, axis2=2) / (WORTH * variances[:, RADIUS:])  # of each prior's variance
+    oval_seen, frayed_seen = 2 - left[:, OVAL_C - RADIUS] - left[:, OVAL_S - RADIUS], 1 - left[:, FRAYED - RADIUS]
+    covariance = inverse[:, :SECTIONS, :SECTIONS] / WORTH
+    return Solution(steps[..., -1], -steps[..., :-1], covariance, oval_seen, frayed_seen, rest[..., :-1], rest[..., -1])
 
 
 @cache
@@ -104,21 +103,35 @@ def _radii_prior(size: float) -> tuple[Floats, Floats]:
 @kernel
 def _solve(
     normal: Floats, slope: Floats, of_axis: Floats, of_radii: Floats, of_others: Floats, to_usual: Floats
-) -> tuple[Floats, Floats]:
-    """For each stem, its terms' solutions for each beam value's column and for the slope; and what `eliminate` leaves
-    of the equations from RADIUS on. The axis, whose covariance is not needed, goes by the cheaper way of Gauss.
+) -> tuple[Floats, Floats, Floats]:
+    """For each stem: its terms' solutions for each beam value's column and for the slope, the inverse for the terms
+    from RADIUS on, and what is left of the beams' equations.
     """
     count, size = slope.shape
-    steps, rests = np.empty((count, size - TERMS + 1, TERMS)), np.empty((count, size - RADIUS, size - RADIUS + 1))
-    system = np.empty((size, size + 1))
+    values = size - TERMS
+    steps, rests = np.empty((count, TERMS, values + 1)), np.empty((count, values, values + 1))
+    inverses, factors = np.empty((count, _INVERTED, _INVERTED)), np.zeros(TERMS + ROW_GROUP)
+    system, pivots = np.zeros((size, _padded(size + 1))), np.empty(TERMS)
+    solved = np.zeros((TERMS, _padded(_INVERTED) + _padded(values + 1)))
     for s in range(count):
         _with_priors(normal[s], slope[s], of_axis, of_radii[s], of_others[s], to_usual[s], system)
-        _clear_axis(system, rests[s])
-        for k in range(TERMS - RADIUS):
-            eliminate(rests[s], k)
-        for column in range(size - TERMS + 1):
-            _substitute(system, rests[s], TERMS + column, steps[s, column])
-    return steps, rests
+        _triangulate(system, pivots, factors)
+        _substitute(system, pivots, factors, solved)
+        for a in range(TERMS):
+            for b in range(values + 1):
+                steps[s, a, b] = solved[a, _padded(_INVERTED) + b]
+        for a in range(_INVERTED):
+            for b in range(_INVERTED):
+                inverses[s, a, b] = solved[RADIUS + a, b]
+        for a in range(values):
+            for b in range(values + 1):
+                rests[s, a, b] = system[TERMS + min(a, b), TERMS + max(a, b)]
+    return steps, inverses, rests
+
+
+@step
+def _padded(columns: int) -> int:
+    return -(-columns // _LANES) * _LANES
 
 
 @step
@@ -148,25 +161,35 @@ def _with_priors(
 
 
 @step
-def _clear_axis(system: Floats, rest: Floats) -> None:
-    """Only the upper triangle is kept up. A section without returns has zeros there, which are passed over."""
-    for k in range(RADIUS):
-        for a in range(k + 1, len(system)):
-            if system[k, a]:
-                factor, pivots, row = system[k, a] / system[k, k], system[k, a:], system[a, a:]
-                for b in range(len(row)):
-                    row[b] -= factor * pivots[b]
-    for a in range(rest.shape[0]):
-        for b in range(rest.shape[1]):
-            rest[a, b] = system[RADIUS + min(a, b), RADIUS + max(a, b)]
+def _triangulate(system: Floats, pivots: Floats, factors: Floats) -> None:
+    """Gauss's elimination of the stem's terms, row by row. Only the upper triangle means anything afterwards.
+
+    `pivots` gets the inverses of their diagonal.
+    """
+    for a in range(len(system)):
+        above = min(a, TERMS)
+        for k in range(above):
+            factors[k] = system[k, a] * pivots[k]
+        subtract_rows(system, a, 0, above, factors, a - a % _LANES)
+        if a < TERMS:
+            pivots[a] = 1 / system[a, a]
 
 
 @step
-def _substitute(system: Floats, rest: Floats, column: int, solution: Floats) -> None:
-    for a in range(RADIUS, TERMS):
-        solution[a] = rest[a - RADIUS, column - RADIUS]
-    for a in range(RADIUS - 1, -1, -1):
-        left, row, known = system[a, column], system[a, a + 1 : TERMS], solution[a + 1 :]
-        for b in range(len(known)):
-            left -= row[b] * known[b]
-        solution[a] = left / system[a, a]
+def _substitute(system: Floats, pivots: Floats, factors: Floats, solved: Floats) -> None:
+    """Fill a row of `solved` for each term: its part of the inverse (by Takahashi's equations), and its solutions."""
+    first = _padded(_INVERTED)
+    for a in range(TERMS - 1, -1, -1):
+        for b in range(first):
+            solved[a, b] = 0.0
+        for b in range(len(system) + 1 - TERMS):
+            solved[a, first + b] = system[a, TERMS + b] * pivots[a]
+        for k in range(a + 1, TERMS):
+            factors[k] = system[a, k] * pivots[a]
+        subtract_rows(solved, a, a + 1, TERMS, factors, first if a < RADIUS else 0)
+        if a >= RADIUS:
+            own = pivots[a]
+            for k in range(a + 1, TERMS):
+                solved[k, a - RADIUS] = solved[a, k - RADIUS]
+                own -= factors[k] * solved[a, k - RADIUS]
+            solved[a, a - RADIUS] = own
