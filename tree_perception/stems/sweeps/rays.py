@@ -28,6 +28,9 @@ _BESIDE_M, _FLANK_M = 0.18, 1.2  # how far to the side, and how far before or be
 _ON_SIGMAS = 2.0
 _ENOUGH_STOPPED = 40  # rays that end before a stem; of more, a sample is taken
 _BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went on
+# The rows of a block after a return's four: its column and its height at the stem; its squared miss, in deviations;
+# and whether it counts for FOOT.
+_COLUMN, _HEIGHT, _MISS, _ON_FOOT, _ROWS = range(4, 9)
 _AIM_M, _AIM_RAD = 0.008, 0.001  # how far inside the edge a ray must pass to count
 
 
@@ -51,8 +54,8 @@ def _passing(
     aim: float,
     spill: float,
 ) -> None:
-    """Put into the block's fifth row the column in which each ray counts unless it ends on the stem or near it,
-    and into the sixth the height at which it passes.
+    """Fill in the column in which each ray counts unless it ends on the stem or near it, and the height at which it
+    passes.
 
     `heights` are the stem's span, and the highest at which rays count.
     """
@@ -75,13 +78,47 @@ def _passing(
         side = 1.0 * FLANK if length < along + _FLANK_M else 1.0 * LEFT if leftward > 0 else 1.0 * RIGHT
         close = (length >= nearest) & ((end_x - middle_x) ** 2 + (end_y - middle_y) ** 2 < (reach + NEAR_M) ** 2)
         column = level if counts & through else side if counts & beside else 1.0 * _NO_SAY
-        block[4, n], block[5, n] = column + (1.0 * _CLOSE if close else 0.0), height
+        block[_COLUMN, n], block[_HEIGHT, n] = column + (1.0 * _CLOSE if close else 0.0), height
 
 
 @step
 def _layer(height: float) -> int:
     """The first of the three columns for a height, counted from LAYERED."""
     return 3 * int((height - _LAYERS_FROM_M) / _LAYER_M)
+
+
+@step
+def _keep_telling(block: Floats, count: int, sources: Ints, rows: Ints) -> int:
+    """Close up the rays that have a say or end close to the stem. `rows` gets their `sources`. Returns how many."""
+    kept = np.uint64(0)
+    for n in range(count):
+        rows[kept] = n
+        kept += np.uint64(block[_COLUMN, n] != _NO_SAY)
+    for k in range(kept):
+        for row in range(_MISS):
+            block[row, k] = block[row, rows[k]]
+        rows[k] = sources[rows[k]]
+    return int(np.int64(kept))
+
+
+@step
+def _ending(
+    block: Floats, count: int, stem: Shape, foot: Triple, heights: tuple[float, float], velocity: Triple, noise: float,
+    spill: float,
+) -> None:  # fmt: skip
+    """Give the returns on and near the stem, between two `heights`, their own height and their layer's column."""
+    (x, y, z), (low, high) = foot, heights
+    for n in range(count):
+        end_x, end_y, height, time = take(block, 0, n), take(block, 1, n), take(block, 2, n) - z, take(block, 3, n)
+        ray_x, ray_y, column = end_x - velocity[0] * time, end_y - velocity[1] * time, take(block, _COLUMN, n)
+        miss, _, _, variance = surface_miss(stem, end_x - x, end_y - y, height, ray_x, ray_y, noise, spill)
+        close, squared = column >= _CLOSE, np.float32(miss * miss / variance)
+        on, near = squared < _ON_SIGMAS**2, close & (miss < NEAR_M) & (low < height) & (height < high)
+        layered = LAYERED + 3 * np.floor((height - _LAYERS_FROM_M) / _LAYER_M) + (1.0 * ON if on else 1.0 * NEAR)
+        passing = take(block, _HEIGHT, n)
+        block[_COLUMN, n] = layered if near else column - _CLOSE * close
+        block[_HEIGHT, n], block[_MISS, n] = height if near else passing, squared
+        block[_ON_FOOT, n] = 1.0 * (close & on & (height > _FOOT_LOW_M) & (height < _FOOT_HIGH_M))
 
 
 @step
@@ -121,7 +158,7 @@ def tally_rays(
     misses = np.empty(len(points), np.float32)  # by pair: squared, in deviations
     least = np.full(len(points), np.inf, np.float32)  # and by return
     reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
-    block = np.empty((6, PADDED), np.float32)
+    block, rows = np.empty((_ROWS, PADDED), np.float32), np.empty(COLUMNS + 1, np.uint32)
     aim = _AIM_M + max(noise - FINE_NOISE_M, 0.0)  # coarse ranges blur the pose and the shape, and so the edge
     for k in range(len(stems)):
         s = stems[k]
@@ -138,24 +175,22 @@ def tally_rays(
                 for axis in range(4):
                     block[axis, n] = points[reaching[np.uint64(first + n)], axis]
             _passing(block, filled, stem, (x, y, z), bounds, (spans[s, 0], spans[s, 1], high), velocity, aim, spill)
+            filled = _keep_telling(block, filled, reaching[first:], rows)
+            _ending(block, filled, stem, (x, y, z), (low, high), velocity, noise, spill)
             for n in range(filled):
-                column = np.uint8(block[4, n])
-                if column >= _CLOSE:
-                    end_x, end_y, height, time = block[0, n], block[1, n], block[2, n] - z, block[3, n]
-                    ray_x, ray_y = end_x - velocity[0] * time, end_y - velocity[1] * time
-                    miss, _, _, variance = surface_miss(stem, end_x - x, end_y - y, height, ray_x, ray_y, noise, spill)
-                    on = miss * miss < _ON_SIGMAS**2 * variance
-                    tallies[k, FOOT] += on & (height > _FOOT_LOW_M) & (height < _FOOT_HIGH_M)
-                    if (miss < NEAR_M) & (low < height) & (height < high) & (count < len(pairs)):
-                        pairs[count, 0], pairs[count, 1], misses[count] = k, reaching[first + n], miss * miss / variance
-                        least[reaching[first + n]] = min(least[reaching[first + n]], misses[count])
-                        columns[count] = LAYERED + _layer(height) + (ON if on else NEAR)
-                        count, column = count + 1, np.uint8(_NO_SAY)
-                        tallies[k, LOW] = min(tallies[k, LOW], height if on else HIGHEST_M)
-                        tallies[k, HIGH] = max(tallies[k, HIGH], height if on else 0.0)
-                if column % _CLOSE == THROUGH:
-                    tallies[k, LAYERED + _layer(block[5, n]) + THROUGH] += 1
-                tallies[k, np.uint8(column % _CLOSE)] += 1
+                column, height = np.uint8(block[_COLUMN, n]), block[_HEIGHT, n]
+                tallies[k, FOOT] += block[_ON_FOOT, n]
+                if column >= LAYERED and count < len(pairs):
+                    pairs[count, 0], pairs[count, 1], misses[count] = k, rows[n], block[_MISS, n]
+                    least[rows[n]] = min(least[rows[n]], misses[count])
+                    columns[count], on = column, misses[count] < _ON_SIGMAS**2
+                    count += 1
+                    tallies[k, LOW] = min(tallies[k, LOW], height if on else HIGHEST_M)
+                    tallies[k, HIGH] = max(tallies[k, HIGH], height if on else 0.0)
+                elif column == THROUGH:
+                    tallies[k, LAYERED + _layer(height) + THROUGH] += 1
+                elif column < _NO_SAY:
+                    tallies[k, column] += 1
     kept = 0
     for k in range(count):  # a return that lies better on a twin is neither this stem's nor its clutter
         twins = least[pairs[k, 1]] < min(misses[k], _ON_SIGMAS**2)
