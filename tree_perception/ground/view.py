@@ -35,7 +35,12 @@ class ViewFloor:
 def view_floor(sweep: Sweep) -> ViewFloor:
     """The lower edge of the view, and the plane on which the steepest rays end."""
     plane = steep_rays_plane(sweep.points)
-    return ViewFloor(plane, _hidden(sweep.points, sweep.starts, plane))
+    return ViewFloor(plane, hidden_over(sweep, plane))
+
+
+def hidden_over(sweep: Sweep, plane: Floats) -> Floats:
+    """`ViewFloor.hidden_m`, for a plane that is known already."""
+    return _hidden(sweep.points, sweep.starts, plane)
 
 
 @kernel

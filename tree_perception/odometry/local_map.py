@@ -14,7 +14,7 @@ from tree_perception.ground.planarized import Planarized
 from tree_perception.ground.planes import REACH_M, ZZ, GroundPlanes
 from tree_perception.ground.saf import solid_angle_tin
 from tree_perception.ground.tin import Tin
-from tree_perception.ground.view import view_floor
+from tree_perception.ground.view import hidden_over, view_floor
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.sensors.lidar.viewpoints import Look, Viewpoints
 from tree_perception.settings import Settings
@@ -51,7 +51,7 @@ class LocalMap:
         self.ground, self.stems = GroundPlanes(), StemTracks(settings.tracking, room)
         self.tin = Tin(np.zeros((0, 3)))  # the latest, about the sensor as it was
         self._tin_origin: Floats = np.zeros(3)
-        self._gradient: Floats = np.zeros(2)  # of the ground around the sensor
+        self._plane: Floats = np.zeros(3)  # of the ground around it there, as `ViewFloor.plane`
         self._leftovers: deque[tuple[Leftover, Floats]] = deque(maxlen=2 * _POOLED_SWEEPS)  # with their heights
         self._searches = 0
         self.usual_refuting = 0.15  # stems that a registered sweep refutes, for each one that it bears out
@@ -106,7 +106,7 @@ class LocalMap:
 
         It drifts about axes that lie in the ground. On a side slope its pitch therefore turns the heading too.
         """
-        heading_rad = self._gradient[0] * lean[1] - self._gradient[1] * lean[0]
+        heading_rad = self._plane[0] * lean[1] - self._plane[1] * lean[0]
         motion = self.tilt(motion, lean)
         self.stems.turn(heading_rad, motion.position)
         return replace(motion, rotation=rotation_from_vector(heading_rad * UP) @ motion.rotation)
@@ -116,9 +116,9 @@ class LocalMap:
         floor = view_floor(sweep)
         over_ground, under_view = floor.split(sweep, REACH_M + 2)
         self.tin, self._tin_origin = solid_angle_tin(over_ground, self._settings.ground), sweep.position
-        self._gradient = floor.plane[:2]
+        self._plane = floor.plane
         self.ground.start_from(self.tin, sweep.position)
-        self.ground.assume(under_view, self._gradient, sweep.position)
+        self.ground.assume(under_view, floor.plane[:2], sweep.position)
 
     def planarized(self, sweep: Sweep, heights: Floats, look: Look) -> Planarized:
         """`sweep` and its `heights`, with the ground as it is known now."""
@@ -150,10 +150,15 @@ class LocalMap:
         self._searches += 1
         here, rld, cuts = pool[-1][0].sweep.position[:2], self._settings.rld, []
         for (sweep, _, left), heights in pool:
-            hidden_m, shift = view_floor(sweep).hidden_m, sweep.position[:2] - here
+            hidden_m, shift = hidden_over(sweep, self._plane_under(sweep.position)), sweep.position[:2] - here
             cuts.append(_cut(sweep.points, left, heights, hidden_m, float(rld.low_m), float(rld.high_m), shift))
         self.stems.start([some for some, _ in pool], density_peaks(np.hstack(cuts).T, rld).xy + here, self.ground)
         self.stems.look_for_walls([(some.sweep, heights) for some, heights in pool])
+
+    def _plane_under(self, position: Floats) -> Floats:
+        """The latest TIN's general plane, measured from another place."""
+        (a, b, c), (x, y, z) = self._plane.tolist(), (position - self._tin_origin).tolist()
+        return np.array([a, b, c + a * x + b * y - z])
 
 
 @kernel

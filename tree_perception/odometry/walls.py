@@ -12,7 +12,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep, Triple
+from tree_perception.sensors.lidar.sweep import Sweep, Triple, evenly_spread
 
 # A voxel: its returns, their mean from its corner, and their covariance; the normal of its plane, and their variance
 # along that, which is 0 without a plane; and its corner in odom.
@@ -47,11 +47,13 @@ class Walls:
                 return
             self._sought_from = sweep.position
             self._voxels.fill(0)
-        self.in_use = _learn(self._voxels, sweep, heights, _spread(sweep.points, _LEARNT_M2)) >= _LEAST_SHARE
+        self.in_use = _learn(self._voxels, sweep, heights, evenly_spread(sweep.points, _LEARNT_M2)) >= _LEAST_SHARE
 
     def pairs(self, sweep: Sweep, position: Floats) -> Floats:
         """Rows of a return as it was measured (4), a point of its plane from `position`, the normal and a variance."""
-        return _pairs(self._voxels, sweep, _spread(sweep.points, _PAIRED_M2) if self.in_use else _NO_ROWS, position)
+        return _pairs(
+            self._voxels, sweep, evenly_spread(sweep.points, _PAIRED_M2) if self.in_use else _NO_ROWS, position
+        )
 
     def tilt(self, lean: Floats, about: Floats) -> None:
         """Turn the planes, about a place, by the small angle that stands a line of `lean` (2,) upright."""
@@ -64,19 +66,6 @@ class Walls:
         voxels[:, _XZ] += u * (voxels[:, _XX] - voxels[:, _ZZ]) + v * voxels[:, _XY]
         voxels[:, _YZ] += v * (voxels[:, _YY] - voxels[:, _ZZ]) + u * voxels[:, _XY]
         self._voxels[rows] = voxels
-
-
-@kernel
-def _spread(points: Floats, spacing_m2: float) -> Ints:
-    """Rows of returns that lie about as densely near by as far off. Each adds credit, and 256 of that keep one."""
-    rows, count = np.empty(len(points) + 1, np.int32), np.uint64(0)
-    per_m2, credit = np.float32(256 / (spacing_m2 * len(points) + 1e-9)), np.uint64(0)
-    for n in range(len(points)):
-        credit += np.uint64(np.int32(min((points[n, 0] ** 2 + points[n, 1] ** 2) * per_m2, np.float32(256))))
-        rows[count] = n
-        count += credit >> np.uint64(8)
-        credit &= np.uint64(255)
-    return rows[:count]
 
 
 @step

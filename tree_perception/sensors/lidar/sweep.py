@@ -148,6 +148,22 @@ def rows_within(sweep: Sweep, x: float, y: float, radius: float, rows: Ints) -> 
     return int(np.int64(count))
 
 
+@kernel
+def evenly_spread(points: Floats, spacing_m2: float) -> Ints:
+    """Rows of returns that lie about as densely near by as far off.
+
+    All are kept whose squared range exceeds `spacing_m2` times their number. Each adds credit, and 256 of it keep one.
+    """
+    rows, count = np.empty(len(points) + 1, np.int32), np.uint64(0)
+    per_m2, credit = np.float32(256 / (spacing_m2 * len(points) + 1e-9)), np.uint64(0)
+    for n in range(len(points)):
+        credit += np.uint64(np.int32(min((points[n, 0] ** 2 + points[n, 1] ** 2) * per_m2, np.float32(256))))
+        rows[count] = n
+        count += credit >> np.uint64(8)
+        credit &= np.uint64(255)
+    return rows[:count]
+
+
 @step
 def placed(points: Floats, n: int, state: Moving) -> Triple:
     """Row `n` of a scan's returns as `Sweep.points` has it."""

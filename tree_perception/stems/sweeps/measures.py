@@ -30,8 +30,9 @@ _URGENT_M = 12.0  # a stem that is further off cannot be felled soon, and waits 
 _RESIZED, _GROUND_MOVED_M = 0.15, 0.16  # of the tracked radius, and of the ground: then they are fitted too
 
 # A stem is reported again when one of its figures has changed by as much as this.
-_RETURNS, _CONFIDENCE, _X, _Y, _Z, _DBH, _LOG_SIGMA, _POST = range(8)
+# They are its returns, confidence, x, y, z, DBH, the logarithm of its sigma, and whether it is like a post.
 _NOTICEABLE = np.array([0.5, 0.02, 0.005, 0.005, 0.04, 0.001, 0.1, 0.5])
+_NOTICEABLE_AFAR = np.array([np.inf, 0.05, 0.02, 0.02, 0.1, 0.004, 0.4, 0.5])  # while it still gains returns
 _UNREPORTED = np.full(len(_NOTICEABLE), -np.inf)
 
 
@@ -41,12 +42,13 @@ class Measures:
     def __init__(self, beams: Beams, most_sigma_m: float) -> None:
         self._sections, self._most_sigma_m = Sections(beams), most_sigma_m
         self._reported: dict[int, tuple[Sighting, Floats]] = {}  # by key, each with the figures that it was made from
-        self._idle_rounds: dict[int, int] = {}  # by key: calls since its returns last grew
+        self._grown: dict[int, tuple[int, int]] = {}  # by key: its returns, and the round in which they last grew
+        self._round = 0
 
     def sightings(self, stems: FollowedStems, position: Floats, final: bool = False) -> list[Sighting]:
         """Those of `stems` that are likely trees, or were. One of which nothing new is known is the same object again.
 
-        The sensor is at `position`. If the call is `final` for now, fits are made that would else wait for more returns.
+        The sensor is at `position`. If the call is `final` for now, no fit waits for more returns.
         """
         confidence = confidences(stems)
         wanted = (confidence >= LISTED) | np.isin(stems.keys, list(self._reported))
@@ -56,29 +58,39 @@ class Measures:
         before = np.reshape(reported, (-1, len(_NOTICEABLE)))
 
         sections.follow(stems.keys)
-        grown = zip(keys, (stems.sampled != before[:, _RETURNS]).tolist(), strict=True)
-        self._idle_rounds = {key: 0 if has_grown else self._idle_rounds.get(key, 0) + 1 for key, has_grown in grown}
-        patience = np.where(np.hypot(*(stems.feet - position)[:, :2].T) < _URGENT_M, 1, 2)
-        complete = final | (np.array(list(self._idle_rounds.values())) >= _IDLE_ROUNDS * patience)
+        urgent = np.hypot(*(stems.feet - position)[:, :2].T) < _URGENT_M
+        patience = np.where(urgent, 1, 2)
+        complete = final | (self._idle_rounds(stems) >= _IDLE_ROUNDS * patience)
         due = self._due(stems, _GROWTH**patience, complete) & (confidence >= LISTED)
         sections.fit(np.flatnonzero(due), stems[due])
         dbh_m, sigmas_m = sections.diameters(np.arange(len(stems)), 1)
         figures = np.column_stack(
             [stems.sampled, confidence, stems.at_breast().centres, dbh_m, np.log(sigmas_m + 1e-4), like_posts(stems)]
         )
-        changed = np.flatnonzero(due | (np.abs(figures - before) > _NOTICEABLE).any(axis=1))
+        noticeable = np.where((urgent | complete)[:, None], _NOTICEABLE, _NOTICEABLE_AFAR)
+        changed = np.flatnonzero(due | (np.abs(figures - before) > noticeable).any(axis=1))
 
         for row, sighting in zip(changed.tolist(), self._measure(stems, confidence, changed), strict=True):
             self._reported[keys[row]] = sighting, figures[row].copy()
         self._reported = {key: self._reported[key] for key in keys}
         return [sighting for sighting, _ in self._reported.values()]
 
+    def _idle_rounds(self, stems: FollowedStems) -> Ints:
+        """Count a round. Returns how many have passed since each stem's returns last grew."""
+        self._round += 1
+        before, self._grown = self._grown, {}
+        for key, sampled in zip(stems.keys.tolist(), stems.sampled.tolist(), strict=True):
+            self._grown[key] = before[key] if key in before and before[key][0] == sampled else (sampled, self._round)
+        return self._round - np.array([grown for _, grown in self._grown.values()], int)
+
     def _due(self, stems: FollowedStems, enough_growth: Floats, complete: Mask) -> Mask:
         """Whose sections are worth fitting again. The returns of the `complete` ones have stopped growing."""
         fits = self._sections.fits
         fitted = fits["sampled"] > 0
         growth = stems.sampled / np.where(fitted, fits["sampled"], _FIRST_RETURNS)
-        due = (growth > np.where(fitted, enough_growth, _GROWTH)) | (complete & ((growth > _LAST_GROWTH) | self._sections.outdated()))
+        due = (growth > np.where(fitted, enough_growth, _GROWTH)) | (
+            complete & ((growth > _LAST_GROWTH) | self._sections.outdated())
+        )
         due |= fitted & (np.abs(fits["tracked_m"] / stems.shapes[:, shape.RADIUS] - 1) > _RESIZED)
         due |= fitted & (np.abs(fits["ground_m"] - stems.grounds_m) > _GROUND_MOVED_M)
         return due & (stems.outlined >= _LEAST_OUTLINE)

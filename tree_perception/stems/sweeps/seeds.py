@@ -12,7 +12,7 @@ import numpy as np
 from tree_perception.core.algebra import take
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel, step
-from tree_perception.sensors.lidar.sweep import Sweep
+from tree_perception.sensors.lidar.sweep import Sweep, evenly_spread
 from tree_perception.sensors.lidar.viewpoints import Look
 from tree_perception.stems.shape import HIGHEST_M, PIVOT_M
 
@@ -23,6 +23,7 @@ _LOW_M, _HIGH_M, _LAYER_M = 0.5, HIGHEST_M, 0.25
 _LENGTH_M, _SPARSE_LENGTH_M, _SPARSE_RETURNS = 3.5, 6.0, 100
 _LAYERS = round((_HIGH_M - _LOW_M) / _LAYER_M)
 _MOST_RETURNS, _LEAST_RETURNS = 400, 8
+_SPACING_M2 = 0.0015  # for `evenly_spread`: nearer returns lie more densely than a seed needs
 _TRIALS = 32
 _ON_LINE_M, _CLOSE_M = 0.08, 0.2
 _BARE_SHARE = 0.55  # of the crowding in the barest layer
@@ -55,7 +56,8 @@ def seed_stems(leftovers: Sequence[Leftover], feet: Floats) -> Floats:
         firsts = np.full(size, -1, np.int32)
         entries = _listed(feet - corner, firsts)
         for sweep, _, left in leftovers:
-            _gather(sweep.points, left, sweep.position - corner, feet - corner, firsts, entries, ways, near, seen)
+            some, origin = evenly_spread(sweep.points, _SPACING_M2), sweep.position - corner
+            _gather(sweep.points, some, left, origin, feet - corner, firsts, entries, ways, near, seen)
     return _seeds(near, seen, ways)
 
 
@@ -128,13 +130,13 @@ def _listed(feet: Floats, firsts: Ints) -> Ints:
 
 @kernel
 def _gather(
-    points: Floats, left: Mask, origin: Floats, feet: Floats, firsts: Ints, entries: Ints, ways: Floats,
+    points: Floats, some: Ints, left: Mask, origin: Floats, feet: Floats, firsts: Ints, entries: Ints, ways: Floats,
     near: Floats, seen: Ints,
 ) -> None:  # fmt: skip
-    """Add to `near` the side, depth and height of an even sample of the returns around each foot."""
+    """Add to `near` the side, depth and height of an even sample of `some` returns around each foot."""
     east, north, up = origin[0], origin[1], origin[2]
-    rows, chains, count = np.empty(len(points) + 1, np.uint32), np.empty(len(points) + 1, np.int32), np.uint64(0)
-    for n in range(len(points)):  # the cells at the rim are empty
+    rows, chains, count = np.empty(len(some) + 1, np.uint32), np.empty(len(some) + 1, np.int32), np.uint64(0)
+    for n in some.view(np.uint32):  # the cells at the rim are empty
         i = np.uint32(min(max((points[n, 0] + east) / _CELL_M, 0.0), firsts.shape[0] - 1.0))
         j = np.uint32(min(max((points[n, 1] + north) / _CELL_M, 0.0), firsts.shape[1] - 1.0))
         rows[count], chains[count] = n, firsts[i, j]

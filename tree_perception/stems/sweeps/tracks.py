@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import count
-from statistics import NormalDist
+from statistics import NormalDist, median
 
 import numpy as np
 from numpy.typing import NDArray
@@ -283,11 +283,11 @@ class StemTracks:
 
     def adapt_noise(self) -> None:
         """Take the ranges for noisier than the settings say while returns lie inside stems, as foliage's never do."""
-        seen = self.state[(self.state["key"] > 0) & (self.counts >= _WELL_SEEN)]
+        seen = np.flatnonzero((self.state["key"] > 0) & (self.counts >= _WELL_SEEN))
         if len(seen) < 3:
             return
-        factors = np.interp(seen["inside"], _INSIDE, _NOISE_FACTORS)
-        noise_m = float(np.median(seen["noise_m"] * factors))
+        factors = np.interp(self.state["inside"][seen], _INSIDE, _NOISE_FACTORS)
+        noise_m = median((self.state["noise_m"][seen] * factors).tolist())
         self.noise_m = min(max(noise_m, self._least_noise_m), _MOST_NOISE * self._least_noise_m)
 
     def tilt(self, lean: Floats, about: Floats) -> None:

@@ -7,6 +7,7 @@ twins.
 
 import math
 from collections.abc import Iterator
+from statistics import median
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def regroup(tracks: StemTracks) -> None:
     state, stems = tracks.state, tracks.alive()
     if not (seen := stems[state["offered"][stems] > _TWIN_RETURNS]).size:
         return
-    usual = float(np.median(state["share"][seen]))
+    usual = median(state["share"][seen].tolist())
     for pair in stems[overlapping(tracks.centres(stems), tracks.shapes[stems, shape.RADIUS] + _TOUCHING_M / 2).T]:
         (one, other), offered = pair, state["offered"][pair]
         untried = (offered > 2 * state["compared"][pair]).any()
