@@ -8,14 +8,17 @@ from tree_perception.core.records import tree_values
 from tree_perception.mapping.trees import TreeMap
 from tree_perception.onboard import back_end_queue
 from tree_perception.onboard.pipeline import DrivePipeline
+from tree_perception.settings.loading import load_settings
 from tree_perception.sim.motion import Gait
 from tree_perception.sim.score import score
 from tree_perception.stems.sweeps import likelihood
 
+MANY_KEYFRAMES = load_settings(overrides=["tracking.keyframe_m=0.5"])
+
 
 def test_a_back_end_that_is_stuck_delays_no_pose_and_then_loses_no_tree(pine, monkeypatch):
     monkeypatch.setattr(back_end_queue, "MOST_KEYFRAMES", 4)
-    pipeline, errors, free = DrivePipeline(), [], threading.Event()
+    pipeline, errors, free = DrivePipeline(MANY_KEYFRAMES), [], threading.Event()
     front, back = pipeline.front, pipeline.back
     thread = back_end_queue.BackEndThread(back.add, lambda _: None, errors.append)
     thread.submit(free.wait)
@@ -82,7 +85,7 @@ def test_a_back_end_that_falls_far_behind_still_sees_a_felling(simulate, monkeyp
     monkeypatch.setattr(back_end_queue, "MOST_KEYFRAMES", 10)
     drive, pipeline, free = (
         simulate(length_m=14, gait=Gait(1.5, fellings=1), seed=2),
-        DrivePipeline(),
+        DrivePipeline(MANY_KEYFRAMES),
         threading.Event(),
     )
     pipeline.queue = thread = back_end_queue.BackEndThread(pipeline.back.add, lambda _: None, pytest.fail)

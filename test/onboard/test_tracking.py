@@ -131,3 +131,14 @@ def test_other_structure_holds_the_pose_where_no_stem_stands(trial, simulate, ba
     updates = run.feed(drive.scans(moving=lambda _: primitives(ROD, a, b, 0.35)))
     assert {update.state for update in updates} == {"degraded"}
     assert len(run.errors_m()) == len(updates) - 2 and run.errors_m().max() < 0.1
+
+
+@pytest.mark.parametrize("seed", [4, 8])
+def test_a_hanging_head_does_not_hold_the_machine_in_place_among_few_stems(trial, simulate, seed):
+    sparse, lidar = Stand(60, spruce_share=0, saplings_per_ha=0), {"firings": 600, "max_range_m": 18}
+    drive, run = simulate(sparse, 5, Gait(1.0, fellings=1), seed, lidar, falling=True), trial()
+    scans = list(drive.scans(30, start=15))
+    first, *_, last = run.feed(scans)
+    way = (np.linalg.inv(first.odom_from_sensor) @ last.odom_from_sensor)[:3, 3]
+    true_way = (np.linalg.inv(scans[0][1]) @ scans[-1][1])[:3, 3]
+    assert np.linalg.norm(true_way) > 0.5 and np.linalg.norm(way - true_way) < 0.1

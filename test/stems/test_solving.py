@@ -14,12 +14,12 @@ def test_the_kernel_agrees_with_a_general_solver(values):
     prior = np.diag(of_others := random.uniform(1, 2, TERMS))
     prior[:RADIUS, :RADIUS], prior[RADIUS:OVAL_C, RADIUS:OVAL_C] = np.kron(np.eye(2), of_axis), of_radii
 
-    (steps,), (rest,) = solving._solve(
+    (steps,), (inverse,), (rest,) = solving._solve(
         normal[None], slope[None], of_axis, of_radii[None], of_others[None], to_usual[None]
     )
 
-    covariance, shared, own = np.linalg.inv(normal[:TERMS, :TERMS] + prior), normal[:TERMS, TERMS:], TERMS - RADIUS
+    covariance, shared = np.linalg.inv(normal[:TERMS, :TERMS] + prior), normal[:TERMS, TERMS:]
     expected = covariance @ np.column_stack([shared, slope[:TERMS] + prior @ to_usual])
-    assert pytest.approx(expected) == steps.T
-    assert rest[:own, :own] == pytest.approx(covariance[RADIUS:, RADIUS:])
-    assert rest[own:, own:] == pytest.approx(np.column_stack([normal, slope])[TERMS:, TERMS:] - shared.T @ expected)
+    assert pytest.approx(expected) == steps
+    assert inverse == pytest.approx(covariance[RADIUS:, RADIUS:])
+    assert rest == pytest.approx(np.column_stack([normal, slope])[TERMS:, TERMS:] - shared.T @ expected)

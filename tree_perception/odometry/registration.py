@@ -57,7 +57,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: W
     sought_at = np.zeros(12) if near else change.copy()
     for _ in range(_ROUNDS):
         sweep, pairs, samples = near or find_near(aligned.returns, motion, stems, ground)
-        stride, sigmas = len(samples) // _MOST_GROUND + 1, stems.state["sigma_m"]
+        stride, sigmas = len(samples) // _MOST_GROUND + 1, stems.landmark_sigmas_m()
         on_walls = walls.pairs(sweep, prior.position)
         covariance, in_use, hold_m, on_planes = _round(
             change, moving(prior), prior.position, prior.covariance, sweep,

@@ -25,6 +25,7 @@ from tree_perception.stems.sweeps.rays import (
     BOLE,
     COUNTS,
     FLANK,
+    FOOT,
     HIGH,
     LAYER_COLUMNS,
     LAYERED,
@@ -35,6 +36,7 @@ from tree_perception.stems.sweeps.rays import (
     OVER,
     RIGHT,
     THROUGH,
+    UNDER,
     outlines,
     tally_rays,
 )
@@ -56,6 +58,8 @@ _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), 
 _NARROW_WIDTHS, _THINNER = (2.0, 1.5, 1.5, 2.5), 0.6
 _MOST_THROUGH = 0.2  # rays that pass through a solid stem, for each that ends on it
 _YOUNG_VIEWS = 4
+# What is first seen within a crane's reach may be its head, until it shows a foot or has stayed while the machine drove.
+_CRANE_M, _ROOTED_SHARE, _STAYED_M, _CARRIED_M = 12.0, 0.7, 1.5, 0.1
 _SUNK = 0.8  # of the radii of two shapes that share their returns
 
 _STATE = np.dtype(
@@ -133,6 +137,10 @@ class StemTracks:
             stems = stems[walls.ridge_shares(self._ridges[stems]) < walls.WALL_SHARE]
             self._usable = stems[self.solid(stems) & ((self.spans[stems, 1] > _LEAST_TOP_M) | self.open_topped(stems))]
         return self._usable
+
+    def landmark_sigmas_m(self) -> Floats:
+        """For each slot, how far its surface may be from where it is expected. One that may be carried counts little."""
+        return _landmark_sigmas(self.state, self._rays, self.feet, self._first_seen_from)
 
     def boles(self) -> Floats:
         """For each slot, the heights between which its shape holds."""
@@ -343,6 +351,16 @@ class StemTracks:
         self.state["inside"][stems], self.state["noise_m"][stems] = inside, self.noise_m
         self.state["fitted"][stems] = self.state["offered"][stems]
         self.state["sigma_m"][stems] = self.noise_m * np.sqrt(_SHARING / np.maximum(share * self.counts[stems], 1))
+
+
+@kernel
+def _landmark_sigmas(state: NDArray[np.void], rays: Floats, feet: Floats, first_from: Floats) -> Floats:
+    sigmas = np.empty(len(state))
+    for s in range(len(state)):
+        near = (feet[s, 0] - first_from[s, 0]) ** 2 + (feet[s, 1] - first_from[s, 1]) ** 2 < _CRANE_M**2
+        rooted = rays[s, FOOT] > _ROOTED_SHARE * (rays[s, FOOT] + rays[s, UNDER] + 1)
+        sigmas[s] = _CARRIED_M if near and not rooted and state[s]["baseline_m"] < _STAYED_M else state[s]["sigma_m"]
+    return sigmas
 
 
 @kernel
