@@ -12,6 +12,7 @@ from tree_perception.stems.sweeps.followed import FollowedStems
 from tree_perception.stems.sweeps.overlaps import overlapping
 from tree_perception.stems.sweeps.rays import LEFT, RIGHT
 from tree_perception.stems.sweeps.sections import Sections
+from tree_perception.stems.sweeps.tracks import FORGET_M
 from tree_perception.stems.taper import near_breast
 
 _MOST_INSIDE = 0.04  # of its returns, for a stem to be bark and not a sleeve of needles
@@ -28,6 +29,7 @@ _FIRST_RETURNS, _GROWTH, _LAST_GROWTH = 30, 3.0, 1.2
 _IDLE_ROUNDS = 3
 _URGENT_M = 12.0  # a stem that is further off cannot be felled soon, and waits twice as long for its next fit
 _RESIZED, _GROUND_MOVED_M = 0.15, 0.16  # of the tracked radius, and of the ground: then they are fitted too
+_LEAVING_M = FORGET_M - 4  # from where it may be let go before the next round
 
 # A stem is reported again when one of its figures has changed by as much as this.
 # They are its returns, confidence, x, y, z, DBH, the logarithm of its sigma, and whether it is like a post.
@@ -58,9 +60,10 @@ class Measures:
         before = np.reshape(reported, (-1, len(_NOTICEABLE)))
 
         sections.follow(stems.keys)
-        urgent = np.hypot(*(stems.feet - position)[:, :2].T) < _URGENT_M
+        distances_m = np.hypot(*(stems.feet - position)[:, :2].T)
+        urgent = distances_m < _URGENT_M
         patience = np.where(urgent, 1, 2)
-        complete = final | (self._idle_rounds(stems) >= _IDLE_ROUNDS * patience)
+        complete = final | (distances_m > _LEAVING_M) | (self._idle_rounds(stems) >= _IDLE_ROUNDS * patience)
         due = self._due(stems, _GROWTH**patience, complete) & (confidence >= LISTED)
         sections.fit(np.flatnonzero(due), stems[due])
         dbh_m, sigmas_m = sections.diameters(np.arange(len(stems)), 1)
