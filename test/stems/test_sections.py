@@ -58,7 +58,7 @@ def test_a_machine_that_stands_still_learns_no_range_bias_from_its_noise(seed):
     assert diameters.mean() == pytest.approx(2 * RADIUS_M, abs=0.01)
 
 
-def test_a_stem_that_was_only_glimpsed_past_something_nearer_has_no_dbh():
+def trees():
     stems = seen(np.zeros(STEMS), 0)
     stems.feet[:, 0], stems.spans_m[:], stems.rays[:, [rays.ON, rays.LEFT, rays.RIGHT]] = (
         np.arange(STEMS),
@@ -68,6 +68,22 @@ def test_a_stem_that_was_only_glimpsed_past_something_nearer_has_no_dbh():
     for values, value in ((stems.shares, 0.95), (stems.viewpoints, 9), (stems.outlined, 90), (stems.noises_m, 0.02)):
         values[:] = value
     stems.sigmas_m[:] = 0.005
+    return stems
+
+
+def test_a_stem_that_was_only_glimpsed_past_something_nearer_has_no_dbh():
+    stems = trees()
     stems.rays[:2, rays.RIGHT], stems.sampled[1:3] = 90, 120  # one-sided; that and few returns; few returns
     sightings = Measures(Beams(SETTINGS), 0.05).sightings(stems, np.zeros(3), final=True)
     assert [sighting.dbh_sigma_m is not None for sighting in sightings[:3]] == [True, False, True]
+
+
+@pytest.mark.parametrize(("away_m", "fitted_again"), [(8, True), (20, False), (34, True)])
+def test_a_far_stem_waits_longer_for_its_next_fit_but_not_until_it_is_let_go(away_m, fitted_again):
+    stems, measures, position = trees(), Measures(Beams(SETTINGS), 0.05), np.array([0.0, away_m, 0.0])
+    returns, stems.sampled[:] = stems.returns.copy(), 400
+    for k, own in enumerate(returns):
+        stems.returns[k] = own[:400]
+    before = measures.sightings(stems, position)[0]
+    stems.returns[:], stems.sampled[:] = returns, RETURNS
+    assert (measures.sightings(stems, position)[0].dbh_sigma_m < before.dbh_sigma_m) == fitted_again

@@ -1,6 +1,5 @@
 """The stems that scans are registered against, each with its shape, a sample of its returns, and its rays."""
 
-import math
 from collections.abc import Sequence
 from itertools import count
 from statistics import NormalDist, median
@@ -11,26 +10,22 @@ from numpy.typing import NDArray
 from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel
 from tree_perception.ground.planes import REACH_M, GroundPlanes
-from tree_perception.sensors.lidar.beam import Beams, channel
+from tree_perception.sensors.lidar.beam import Beams
 from tree_perception.sensors.lidar.sweep import Sweep
-from tree_perception.sensors.lidar.viewpoints import Look, weight_towards
+from tree_perception.sensors.lidar.viewpoints import Look
 from tree_perception.settings.drive import TrackingSettings
 from tree_perception.stems import shape
 from tree_perception.stems.records import Landmarks
+from tree_perception.stems.sweeps import looks, walls
 from tree_perception.stems.sweeps import seeds as seed
-from tree_perception.stems.sweeps import walls
 from tree_perception.stems.sweeps.followed import FollowedStems, at_breast
 from tree_perception.stems.sweeps.overlaps import clear_of, overlapping
 from tree_perception.stems.sweeps.rays import (
-    BOLE,
     COUNTS,
     FLANK,
     FOOT,
-    HIGH,
     LAYER_COLUMNS,
-    LAYERED,
     LEFT,
-    LOW,
     NEAR,
     ON,
     OVER,
@@ -46,8 +41,6 @@ FORGET_M = REACH_M + 4
 KEPT_RETURNS = 2048
 _REFIT_GROWTH = 0.4  # share of new returns after which a stem is fitted again
 _SHARING = 12  # returns on a stem that place its surface as well as one independent range would
-_FADE = 0.75  # of a recent tally, with each sweep that adds to it
-_GONE_SHARE = 0.25  # of the rays at a stem that end there, below which it is not there any more
 _MOST_RADIUS_M, _MOST_LEAN, _LEAST_LENGTH_M = 0.8, 0.6, 1.2
 _LEAST_TOP_M = 2.0  # what ends lower is seldom round, or may walk away
 _USUAL_INSIDE = 0.03  # of a stem's returns, if the noise is taken a little too high
@@ -58,7 +51,7 @@ _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), 
 _NARROW_WIDTHS, _THINNER = (2.0, 1.5, 1.5, 2.5), 0.6
 _MOST_THROUGH = 0.2  # rays that pass through a solid stem, for each that ends on it
 _YOUNG_VIEWS = 4
-# What is first seen within a crane's reach may be its head, until it shows a foot or has stayed while the machine drove.
+# What is first seen within a crane's reach may be its head, until it shows a foot or stays as the machine drives.
 _CRANE_M, _ROOTED_SHARE, _STAYED_M, _CARRIED_M = 12.0, 0.7, 1.5, 0.1
 _SUNK = 0.8  # of the radii of two shapes that share their returns
 
@@ -139,7 +132,7 @@ class StemTracks:
         return self._usable
 
     def landmark_sigmas_m(self) -> Floats:
-        """For each slot, how far its surface may be from where it is expected. One that may be carried counts little."""
+        """For each slot, how far off its surface may be. One that the machine may be carrying counts little."""
         return _landmark_sigmas(self.state, self._rays, self.feet, self._first_seen_from)
 
     def boles(self) -> Floats:
@@ -183,7 +176,7 @@ class StemTracks:
 
     def check(self, stems: Ints, tallies: Floats) -> None:
         """Take the tallies of a sweep that is not learnt from: they show which stems have gone."""
-        _add_recent(stems, tallies, self.tallies)
+        looks.add_recent(stems, tallies, self.tallies)
         self._usable = None
 
     def learn(self, sweep: Sweep, look: Look, stems: Ints, tallies: Floats, pairs: Ints) -> None:
@@ -335,10 +328,12 @@ class StemTracks:
 
     def _add(self, sweep: Sweep, look: Look, stems: Ints, tallies: Floats, pairs: Ints) -> None:
         outlined = outlines(sweep, self.feet, self.shapes, self.spans, stems, tallies)
-        weights = _weights(look.weights, self.feet[stems] - sweep.position)
-        _keep(sweep, self.feet, stems, pairs, outlined, weights, self.returns, self.counts, self.state)
-        _add_look(stems, tallies, weights, sweep.position, self._first_seen_from, self.state, self._rays, self.spans)
-        _add_layers(stems, tallies, self._layers, self.boles_m)
+        weights = looks.weights_towards(look.weights, self.feet[stems] - sweep.position)
+        looks.keep_returns(sweep, self.feet, stems, pairs, outlined, weights, self.returns, self.counts, self.state)
+        looks.add_look(
+            stems, tallies, weights, sweep.position, self._first_seen_from, self.state, self._rays, self.spans
+        )
+        looks.add_layers(stems, tallies, self._layers, self.boles_m)
         self.check(stems, tallies)
 
     def _refit(self, stems: Ints, widths: tuple[float, ...]) -> None:
@@ -369,75 +364,3 @@ def _shear(returns: Floats, counts: Ints, stems: Ints, lean_x: np.float32, lean_
         for n in range(counts[s]):
             returns[s, n, 0] -= returns[s, n, 2] * lean_x
             returns[s, n, 1] -= returns[s, n, 2] * lean_y
-
-
-@kernel
-def _weights(by_direction: Floats, ways: Floats) -> Floats:
-    weights = np.empty(len(ways))
-    for k in range(len(ways)):
-        weights[k] = weight_towards(by_direction, ways[k, 0], ways[k, 1])
-    return weights
-
-
-@kernel
-def _add_recent(stems: Ints, new: Floats, tallies: Floats) -> None:
-    """Old evidence fades only as new comes in: a hidden stem keeps what it has."""
-    for k in range(len(stems)):
-        fade = _FADE if new[k, ON] + new[k, THROUGH] > 0 else 1.0
-        for column in range(COUNTS):
-            tallies[stems[k], column] = tallies[stems[k], column] * fade + new[k, column]
-
-
-@kernel
-def _add_layers(stems: Ints, new: Floats, layers: Floats, boles: Floats) -> None:
-    for k in range(len(stems)):
-        if new[k, ON] + new[k, NEAR] > _GONE_SHARE * new[k, THROUGH]:
-            boles[stems[k]] = new[k, BOLE]
-            for column in range(LAYER_COLUMNS):
-                layers[stems[k], column] = layers[stems[k], column] * _FADE + new[k, LAYERED + column]
-
-
-@kernel
-def _add_look(
-    stems: Ints, new: Floats, weights: Floats, position: Floats, first_from: Floats, state: NDArray[np.void],
-    rays: Floats, spans: Floats,
-) -> None:  # fmt: skip
-    """A look at an empty place says that a stem has gone, and nothing of what it was."""
-    for k in range(len(stems)):
-        s, stem, weight = stems[k], state[stems[k]], weights[k]
-        if new[k, ON] + new[k, NEAR] >= _GONE_SHARE * new[k, THROUGH]:
-            for column in range(COUNTS):
-                rays[s, column] += weight * new[k, column]
-        if new[k, ON] < 3:
-            stem["unseen"] += 1
-        elif weight > 0:
-            x, y, z = first_from[s, 0] - position[0], first_from[s, 1] - position[1], first_from[s, 2] - position[2]
-            stem["baseline_m"] = max(stem["baseline_m"], math.sqrt(x * x + y * y + z * z))
-            stem["views"], stem["hits"], stem["unseen"] = stem["views"] + 1, stem["hits"] + new[k, ON], 0
-            stem["viewpoints"] += weight
-            stem["outlined"] += weight * min(new[k, LEFT], new[k, RIGHT])
-            spans[s, 0], spans[s, 1] = min(spans[s, 0], new[k, LOW]), max(spans[s, 1], new[k, HIGH])
-
-
-@kernel
-def _keep(
-    sweep: Sweep, feet: Floats, stems: Ints, pairs: Ints, outlined: Floats, weights: Floats, returns: Floats,
-    counts: Ints, state: NDArray[np.void],
-) -> None:  # fmt: skip
-    """Reservoir sampling: a return is as likely to be kept as the weight of its look says."""
-    points = sweep.points
-    for k in range(len(pairs)):
-        s, n = stems[pairs[k, 0]], pairs[k, 1]
-        if ((k + state[s]["views"] * 7919) * 2654435761) % 2**32 >= weights[pairs[k, 0]] * 2**32:
-            continue
-        slot = state[s]["offered"]
-        state[s]["offered"] = slot + 1
-        if slot >= returns.shape[1]:
-            slot = (((slot * 2654435761) % 2**32) * (slot + 1)) >> 32
-        if slot < returns.shape[1]:
-            counts[s] = max(counts[s], slot + 1)
-            for axis in range(3):
-                returns[s, slot, axis] = points[n, axis] + sweep.position[axis] - feet[s, axis]
-                returns[s, slot, shape.RAY + axis] = points[n, axis] - sweep.velocity[axis] * points[n, 3]
-            returns[s, slot, shape.CHANNEL] = channel(sweep.lidar, sweep.measured, sweep.source[n])
-            returns[s, slot, shape.OUTLINED] = outlined[pairs[k, 0]]
