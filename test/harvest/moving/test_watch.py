@@ -16,14 +16,15 @@ SLOPES = np.tan(np.radians(np.linspace(-30, 10, 32)))
 
 
 def scan(bodies):
-    """`bodies` are of place (x + iy), radius, bottom and top. A wall stands at 40 m."""
+    """`bodies` are of place (x + iy), radius, bottom, top, and perhaps how deep rays get in. A wall stands at 40 m."""
     ranges = np.tile(np.minimum(np.where(SLOPES < 0, HEIGHT_M / -SLOPES, np.inf), 40), (len(WAYS), 1))
-    for place, radius_m, bottom_m, top_m in bodies:
+    for place, radius_m, bottom_m, top_m, *depth_m in bodies:
         turned = place / WAYS
         to_body = np.where(np.abs(turned.imag) < radius_m, turned.real, np.inf)
         to_body -= np.sqrt(np.maximum(radius_m**2 - turned.imag**2, 0))
         heights = HEIGHT_M + to_body[:, None] * SLOPES
-        ranges = np.where((bottom_m < heights) & (heights < top_m), np.minimum(ranges, to_body[:, None]), ranges)
+        ends_m = to_body[:, None] + np.random.default_rng(0).exponential(sum(depth_m), ranges.shape)
+        ranges = np.where((bottom_m < heights) & (heights < top_m), np.minimum(ranges, ends_m), ranges)
     xy = (ranges * WAYS[:, None]).ravel()
     return Returns(np.column_stack([xy.real, xy.imag, (ranges * SLOPES).ravel(), 0 * xy.real]).astype("f4"), 0.0)
 
@@ -105,6 +106,15 @@ def test_a_crown_is_known_by_its_landing_where_the_fall_was_above_the_view(fell)
         return [crown] * (time_s > (1.9 if fell else 2.3))
 
     assert bool(watched(scene)) != fell
+
+
+@pytest.mark.parametrize(("depth_m", "is_reported"), [(0.03, True), (0.4, False)], ids=["a coat", "foliage"])
+def test_a_crown_whose_fall_was_not_seen_is_known_by_its_depth(depth_m, is_reported):
+    assert bool(watched(lambda time_s: [(7 + 1.2j * time_s, 0.7, 0.0, 1.8, depth_m)])) == is_reported
+
+
+def test_a_car_is_reported_though_its_side_is_seen_at_a_slant():
+    assert watched(lambda time_s: [(6 + time_s + 1.5j + along_m, 0.8, 0.2, 1.6) for along_m in np.arange(0, 3, 0.2)])
 
 
 def test_a_boom_beside_the_lidar_is_no_person():

@@ -12,7 +12,8 @@ PERSON_M = 2.3  # no person is taller
 VEHICLE_M = 4.5  # and no vehicle
 HANGS_M = 1.5  # what shows nothing below this does not stand on the ground
 CELL_M = 0.3
-_LEAST_RETURNS = 4
+_LEAST_RETURNS, _MOST_COMPARED = 4, 200
+_SIDEWAYS = 4.0  # so much further off counts a return to the side than one above
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,19 @@ class Blob:
     heights: Floats  # (n,) above the ground
     centre: complex  # x and y of the lower ones
     top_m: float  # above the ground, without what only one return shows
+
+    def roughness_m(self, sensor: Floats) -> Floats:
+        """By how much the level range of each lower return differs from that of the next above or below it.
+
+        The returns of a person or a vehicle lie on an upright surface. Those of foliage scatter in depth.
+        """
+        points = self.points[self.heights < PERSON_M][:_MOST_COMPARED] - sensor
+        level = points[:, :2] @ np.array([1, 1j])
+        ranges_m = np.abs(level)
+        directions = _SIDEWAYS * np.angle(level / level[0]) + 1j * points[:, 2] / ranges_m
+        apart = np.abs(directions[:, None] - directions)
+        np.fill_diagonal(apart, np.inf)
+        return np.abs(ranges_m - ranges_m[apart.argmin(axis=1)])
 
 
 def find_blobs(points: Floats, heights: Floats, position: Floats, within_m: float) -> list[Blob]:

@@ -32,6 +32,7 @@ _LEAST_WIDTH_M, _SOLID, _FREE_SHARE = 0.15, 0.7, 0.3
 _SURE_RETURNS, _LEAST_SPAN_M = 5, 0.4  # fewer, or all at one height, may have slipped through foliage before
 _ONE_RETURN_M = 15.0  # and near the sensor more are needed, as if a person gave just one at this range
 _VEHICLE_WIDTH_M = 1.5
+_ROUGH_M = 0.12  # beyond which returns are of foliage, as of a crown that is drawn in
 
 Heights = Callable[[Floats], Floats]  # above the ground, of points (n, 3) from the sensor along the axes of odom
 
@@ -187,6 +188,8 @@ class Watch:
         if self._work.has_landed(blob.centre, self.time_s):
             return False
         if tall and self._work.tows(blob.centre, track.velocity, self.time_s):  # a tree whose fall was not seen
+            return False
+        if np.median(np.concatenate([each.roughness_m(motion.position) for each in track.before])) > _ROUGH_M:
             return False
         # What a moving shadow uncovers seems to move too, but it neither enters free space nor leaves any.
         entered = max(free_in(earlier, blob.points).mean() for earlier in self._earlier())
