@@ -22,7 +22,7 @@ from tree_perception.core.errors import InputError
 from tree_perception.core.records import Cloud, Result, Tree, files_of
 from tree_perception.io.laz import write_laz
 from tree_perception.settings import Settings
-from tree_perception.survey.butts import begin_at_their_feet, without_ground
+from tree_perception.survey.butts import were_cut_off, without_ground
 from tree_perception.survey.inventory import Inventory, seen_areas_m2
 from tree_perception.survey.points import thinned_together
 from tree_perception.survey.tiles import Progress, Tile, map_tiles
@@ -75,10 +75,11 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     if not len(removal.judged):
         raise InputError("the surveys do not overlap: they only touch")
     trees = [_in_survey(tree, epochs) for tree in removal.trees]
-    lacks_heights = epochs.ground.source == "absent" and not settings.ground.cut_m and not begin_at_their_feet(trees)
+    lacks_ground = epochs.ground.source == "absent"
+    lacks_heights = lacks_ground and not settings.ground.cut_m and were_cut_off(trees, epochs.ground)
     if lacks_heights:
         trees = [without_ground(tree) for tree in trees]
-    if epochs.ground.source == "absent":  # what lay on it was cut away with it
+    if lacks_ground:  # what lay on it was cut away with it
         trees = [replace(tree, fate=None) for tree in trees]
     summary = _summary(trees, removal, epochs) | {"tiles": len(parts)}
     warnings = [text for survey in surveys for cloud in survey for text in cloud.warnings]

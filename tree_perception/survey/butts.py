@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tree_perception.core.records import Tree
+from tree_perception.ground.survey import SurveyGround
 
 BUTT_M, BOLE_M = 0.9, (1.2, 5.0)  # above where a stem begins
 LEAST_SECTIONS = 4  # of the bole
@@ -17,10 +18,14 @@ _FROM_THE_GROUND: dict[str, Any] = {"curve": ()} | dict.fromkeys(
 )
 
 
-def begin_at_their_feet(trees: list[Tree]) -> bool:
-    """A stem swells towards the ground, so those that begin there are at first thicker than their taper says."""
+def were_cut_off(trees: list[Tree], ground: SurveyGround) -> bool:
+    """Whether `trees` begin well above a ground that is absent.
+
+    A stem swells towards the ground, so one that begins there is at first thicker than its taper says. Where no butt
+    can be measured, bare stems are taken to begin at their feet, as in a tree that was picked out of a survey.
+    """
     swells = [swell for tree in trees if (swell := _swell(tree)) is not None]
-    return bool(swells) and bool(np.median(swells) >= LEAST_SWELL)
+    return bool(np.median(swells) < LEAST_SWELL) if swells else ground.is_underside
 
 
 def without_ground(tree: Tree) -> Tree:

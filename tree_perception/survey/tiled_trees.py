@@ -17,7 +17,7 @@ from tree_perception.stems.clouds.measuring import measure_trees
 from tree_perception.stems.clouds.plot import Candidate, Plot
 from tree_perception.stems.clouds.profile import ScanProfile
 from tree_perception.stems.clouds.tracing import Stem
-from tree_perception.survey.butts import begin_at_their_feet, without_ground
+from tree_perception.survey.butts import were_cut_off, without_ground
 from tree_perception.survey.checks import Evidence
 from tree_perception.survey.coverage import Coverage
 from tree_perception.survey.inventory import seen_areas_m2
@@ -123,7 +123,7 @@ def with_ground(found: Found, returns: Returns, ground: SurveyGround, coverage: 
     sightings = [replace(s, in_area=bool(dense)) for s, met, dense in placed if met or s.tree.dbh_extrapolated is False]
     lacks_heights = from_above and ground.is_underside  # the lowest foliage may be many metres over the ground
     if ground.source == "absent" and not task.settings.ground.cut_m:
-        lacks_heights |= not begin_at_their_feet([sighting.tree for sighting in sightings])
+        lacks_heights |= were_cut_off([sighting.tree for sighting in sightings], ground)
     if lacks_heights:
         sightings = [replace(s, tree=without_ground(s.tree)) for s in sightings]
     count = returns.of_points
