@@ -96,20 +96,21 @@ class Fellings:
         Trees of earlier passes are judged only with `earlier_too`: drift would make them all look felled. With a `weak`
         pose, a wider space must be empty.
         """
-        if not (judged := self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)):
-            return []
-        stems = [stem for _, stem in judged]
+        judged = self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)
         rooms_m = np.array([_BARK_M if self._watches[tree.id].is_live else _EARLIER_PASS_M for tree, _ in judged])
-        rays = count_rays(sweep, stems, _WEAK_M if weak else rooms_m)
+        rays = count_rays(sweep, [stem for _, stem in judged], _WEAK_M if weak else rooms_m)
+        if not len(rows := np.flatnonzero(rays.sum(axis=(1, 2)) >= _LEAST_RAYS)):
+            return []
+        judged, rays = [judged[row] for row in rows.tolist()], rays[rows]
         earlier = np.array([tree.fate.rays for tree, _ in judged])
-        known = _known_in(stems, earlier)
+        known = _known_in([stem for _, stem in judged], earlier)
         cuts, passed = _missing_from(rays, earlier, known, _LEFT_SHARE)
         in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
         from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
 
         gone = []
-        for k in np.flatnonzero(from_band_up[:, 0] >= _LEAST_RAYS).tolist():
-            (tree, stem), watch = judged[k], self._watches[judged[k][0].id]
+        for k, (tree, stem) in enumerate(judged):
+            watch = self._watches[tree.id]
             if tree.fate.felled:
                 # Only later looks can take a felling back: an older recording shows the tree as it once stood.
                 if not weak and self.clock_set_s <= (tree.fate.gone_s or -math.inf) < stamp_s:
@@ -138,9 +139,10 @@ class Fellings:
         self._watches = {tree.id: self._watches.get(tree.id) or _Watch() for tree in near}
         for tree in near:
             live = [visit.sighting for visit in tree.visits if visit.live]
-            self._watches[tree.id].is_live = bool(live)
+            watch = self._watches[tree.id]
+            watch.is_live = bool(live)
             if live:
-                stem, watch = min(live, key=doubt), self._watches[tree.id]
+                stem = live[0] if len(live) == 1 else min(live, key=doubt)
                 if watch.key not in (None, stem.key):  # another fit may lean past the stem, so the count begins anew
                     tree.fate.rays = np.zeros((BANDS, 2))
                 if watch.key is None and not tree.fate.felled:  # it has just been sighted
