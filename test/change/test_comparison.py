@@ -193,6 +193,20 @@ def test_dbh_is_given_where_the_stem_shows(result):
     assert all(tree.dbh_m is None for tree in result.trees)
 
 
+def test_a_tree_that_a_nearer_stem_hides_from_the_later_tripod_is_not_called_removed():
+    survey = SimulatedSurvey(Stand(0, saplings_per_ha=0, bushes_per_ha=0), half_m=8, seed=1, margin_m=6)
+    for xy, dbh_m in (((3, 5), 0.3), ((9, 0), 0.12), ((-4, 2), 0.3), ((0, -6), 0.3)):
+        plant(survey.world, xy, dbh_m, "pine", 0, survey.rng)
+    before = survey.tripod([(5, 0)], step_deg=0.4)
+    survey.felled = {0}
+    after = survey.tripod([(0, 0)], step_deg=0.4)
+    towards = (after.points - survey.stations[0])[:, :2] @ (1, 1j) / ((9, 0) - survey.stations[0][:2]).dot((1, 1j))
+    in_shadow = (abs(np.angle(towards)) < 0.15) & (abs(towards) > 0.2)
+    result = compare_surveys(before, with_points(after, after.points[~in_shadow]), Settings())
+    paired(result, survey.world.trees[0].centre(1.3)[None] + before.origin)
+    assert any("saw too little of their places" in warning for warning in result.warnings)
+
+
 def test_surveys_that_cannot_be_compared_say_why(thinning):
     before, after = thinning.before, thinning.after
     with pytest.raises(InputError, match=r"do not overlap: they lie around \(504000, 7071000\) and \(504500,"):

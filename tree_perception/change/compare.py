@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tree_perception.change.coverage import LOW_M
+from tree_perception.change.coverage import seen_from_below
 from tree_perception.change.epochs import Epochs, comparable
 from tree_perception.change.machine_map import Disagreement, Tally, check_tally
 from tree_perception.change.new_trees import check_for_new_trees
@@ -34,7 +34,6 @@ _LATER_THINNING_M = 0.04  # no stem is measured in the later survey
 _NOTABLE_GAP = 0.02  # of the judged area
 _NOTABLE_DOUBT = 0.1  # of the removed trees
 _SPARSE_PER_M2 = 8.0
-_HEIGHT_SAMPLES, _LOW_RETURNS = 100_000, 0.25
 
 
 @dataclass(frozen=True)
@@ -61,10 +60,11 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     inventory = Inventory.read(settings.inventory, replace(earlier, crs_wkt=earlier.crs_wkt or later.crs_wkt))
     epochs = comparable(earlier, later, settings)
     spacing_m = plan_spacing(epochs.before.points)
+    from_below = seen_from_below(epochs.after.points)
     about_new_trees = check_for_new_trees(epochs, spacing_m, settings)
     report("comparing", _ALIGNING_SHARE)
     parts = map_tiles(
-        partial(_compare_tile, spacing_m, settings),
+        partial(_compare_tile, spacing_m, from_below, settings),
         [epochs.before, epochs.after],
         change.tile_m,
         change.buffer_m,
@@ -83,7 +83,7 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
         trees = [replace(tree, fate=None) for tree in trees]
     summary = _summary(trees, removal, epochs) | {"tiles": len(parts)}
     warnings = [text for survey in surveys for cloud in survey for text in cloud.warnings]
-    warnings += epochs.warnings + about_new_trees + _warnings(removal, spacing_m, epochs.after)
+    warnings += epochs.warnings + about_new_trees + _warnings(removal, spacing_m, from_below)
     if lacks_heights:
         warnings.append("The earlier survey has no ground, so the trees get no height or DBH, and their z is too high.")
     files: dict[str, Callable[[Path], None]] = {"changed.laz": partial(_write_points, removal, epochs)}
@@ -114,8 +114,12 @@ def full_comparison(before: Survey, after: Survey, settings: Settings, progress:
     return Comparison(inventory.applied(result, seen_m2), files)
 
 
-def _compare_tile(spacing_m: float, settings: Settings, tile: Tile, before: Cloud, after: Cloud) -> Removal | None:
-    return find_removal(before.points, after.points, spacing_m, settings, tile.holds) if len(before.points) else None
+def _compare_tile(
+    spacing_m: float, from_below: bool, settings: Settings, tile: Tile, before: Cloud, after: Cloud
+) -> Removal | None:
+    if not len(before.points):
+        return None
+    return find_removal(before.points, after.points, spacing_m, settings, tile.holds, from_below)
 
 
 def _machine_trees(path: str) -> list[Tree]:
@@ -155,7 +159,7 @@ def _summary(trees: list[Tree], removal: Removal, epochs: Epochs) -> dict[str, A
     return summary | {"alignment_check": asdict(epochs.check) | {"doubtful": bool(epochs.check.doubts())}}
 
 
-def _warnings(removal: Removal, spacing_m: float, after: Cloud) -> list[str]:
+def _warnings(removal: Removal, spacing_m: float, from_below: bool) -> list[str]:
     warnings = []
     if removal.unsurveyed_m2 > _NOTABLE_GAP * len(removal.judged):
         warnings.append(
@@ -163,14 +167,14 @@ def _warnings(removal: Removal, spacing_m: float, after: Cloud) -> list[str]:
         )
     if doubtful := removal.counts["candidates_beside_gaps"]:
         warnings.append(
-            f"{doubtful} more trees may have been removed, but stand too near a gap in the later survey to tell."
+            f"{doubtful} more trees may have been removed, but the later survey saw too little of their places to tell."
         )
     if (may_stand := removal.counts["removed_but_may_stand"]) > max(_NOTABLE_DOUBT * len(removal.trees), 1):
         warnings.append(
             f"{may_stand} of the {len(removal.trees)} removed trees may still stand: they showed no stem, and the "
             "later survey has returns at their height. Check them in the report."
         )
-    if (by_stem := removal.counts["removed_top_hidden"]) and _seen_from_below(after):
+    if (by_stem := removal.counts["removed_top_hidden"]) and from_below:
         warnings.append(
             f"{by_stem} of the removed trees, those without a height, lack only their stem, under a crown that stands. "
             "In a scan from the ground a nearer stem may have hidden it: check them, or scan from more positions."
@@ -178,13 +182,6 @@ def _warnings(removal: Removal, spacing_m: float, after: Cloud) -> list[str]:
     if spacing_m**2 * _SPARSE_PER_M2 > 1:
         warnings.append(f"With {spacing_m**-2:.2g} points/m² in the crowns, trees of a group may be counted as one.")
     return warnings
-
-
-def _seen_from_below(planarized: Cloud) -> bool:
-    """Returns crowd near the scanner: over a quarter are then in the lowest quarter of the canopy's height."""
-    heights_m = planarized.points[:: len(planarized.points) // _HEIGHT_SAMPLES + 1, 2]
-    heights_m = heights_m[heights_m >= LOW_M]
-    return bool(len(heights_m) and np.percentile(heights_m, 25) < _LOW_RETURNS * np.percentile(heights_m, 99))
 
 
 def _tally_summary(tally: Tally | None, mapped: list[Tree]) -> dict[str, Any]:

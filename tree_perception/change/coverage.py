@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from tree_perception.change.distance import search_tree
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.survey.lattice import Lattice
 
@@ -10,6 +11,8 @@ LOW_M = 0.5  # returns below this count as ground
 
 _COVERAGE_CELL_M = 1.0
 _GAP_SPACINGS, _WIDEST_GAP_M = 5.0, 12.0  # between ground returns this far apart, a hole is no gap in coverage
+_SAMPLES, _DENSE_GROUND_PER_M2 = 500_000, 30.0  # from that density on, a foot in the open gets enough returns
+_FOOT_M, _LEAST_AT_FOOT = 0.3, 3
 
 
 class Coverage:
@@ -35,6 +38,28 @@ class Coverage:
         """The share of a disc that only the earlier survey saw."""
         disc = np.hypot(*(self.centres - xy).T) <= radius_m
         return float(self.blind[disc].sum() / max((self.blind | self.judged)[disc].sum(), 1))
+
+
+def seen_from_below(points: Floats) -> bool:
+    """Whether a planarized survey was scanned from the ground.
+
+    Returns crowd near the scanner: the ground has very many, and over a quarter of the others are in the lowest quarter
+    of the canopy's height.
+    """
+    stride = len(points) // _SAMPLES + 1
+    sample = points[::stride]
+    ground, heights_m = sample[sample[:, 2] < LOW_M], sample[sample[:, 2] >= LOW_M, 2]
+    if not len(ground) or not len(heights_m):
+        return False
+    ground_m2 = len(np.unique(Lattice.over(ground, _COVERAGE_CELL_M).cells(ground))) * _COVERAGE_CELL_M**2
+    is_dense = stride * len(ground) >= _DENSE_GROUND_PER_M2 * ground_m2
+    return bool(is_dense and np.percentile(heights_m, 25) < np.percentile(heights_m, 99) / 4)
+
+
+def shows_feet(points: Floats, feet: Floats) -> Mask:
+    """At which of `feet` (n, 2) a planarized survey has returns from a stump, or from the ground."""
+    ground = search_tree(points[points[:, 2] < LOW_M, :2])
+    return ground.query_ball_point(feet, _FOOT_M, return_length=True) >= _LEAST_AT_FOOT
 
 
 def _closed(seen: Mask, width: int) -> Mask:

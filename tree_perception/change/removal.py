@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tree_perception.change.axis import Axis
-from tree_perception.change.coverage import LOW_M, Coverage
+from tree_perception.change.coverage import LOW_M, Coverage, shows_feet
 from tree_perception.change.distance import deviations, search_tree
 from tree_perception.change.fallen import fates
 from tree_perception.change.limbs import join_limbs, with_traced_stems
@@ -74,9 +74,17 @@ class Removal:
 
 
 def find_removal(
-    before: Floats, after: Floats, spacing_m: float, settings: Settings, in_core: Callable[[Floats], Mask]
+    before: Floats,
+    after: Floats,
+    spacing_m: float,
+    settings: Settings,
+    in_core: Callable[[Floats], Mask],
+    from_below: bool = False,
 ) -> Removal:
-    """Compare `before` and `after` (n, 3), and keep what is `in_core`. `spacing_m` is from `plan_spacing`."""
+    """Compare `before` and `after` (n, 3), and keep what is `in_core`. `spacing_m` is from `plan_spacing`.
+
+    If the later survey was scanned `from_below`, a nearer stem can hide a whole tree. It then hides its foot too.
+    """
     change = settings.change
     coverage = Coverage(before, after, change.gap_m)
     earlier, later = _thin(before), _thin(after)
@@ -95,6 +103,9 @@ def find_removal(
     large |= np.array([bool(axis.stem_m) for axis in axes], bool)
     evidence = Evidence(earlier, changed, missing, later, coverage, spacing_m, density)
     verdicts = np.array([evidence.verdict(axis) if large[k] else "standing" for k, axis in enumerate(axes)], str)
+    if from_below:
+        hidden = ~shows_feet(after, np.reshape([axis.foot for axis in axes], (-1, 2)))
+        verdicts = np.where(hidden & (verdicts != "standing"), "unsurveyed", verdicts)
     removed = np.flatnonzero(np.isin(verdicts, ("removed", "removed_top_hidden")))
     described = [describe(axes[k], points[owners == k], verdicts[k] == "removed") for k in removed]
     trees = with_diameters([tree for tree, _ in described], [axes[k] for k in removed], before, settings.survey)
