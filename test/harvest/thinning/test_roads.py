@@ -83,6 +83,12 @@ def test_a_bending_road_that_is_already_there_is_followed(seed):
     assert np.abs(np.hypot(*(trail - [0, 40]).T) - 40).max() < 2.4
 
 
+def test_where_a_road_ends_the_guess_does_not_swerve_far_into_a_gap_that_costs_a_tree_too():
+    trees = np.array([(13, -1), (13, 1), (13, -3), (13, -6), (13, 3), (10, 4)])
+    road = GuessedRoad().lay(np.zeros(2), Course(1), 14, trees, np.full(6, 2.1), np.ones(6))
+    assert np.abs(road[:, 1]).max() < 1
+
+
 def test_a_road_takes_the_middle_of_a_gap_between_trees_to_keep_that_is_narrower_than_itself():
     fence = np.column_stack([np.full(40, 10.0), np.append(3.4 + np.arange(20), -0.4 - np.arange(20))])
     road = GuessedRoad().lay(np.zeros(2), Course(1), 14, fence, np.full(40, 2.1), np.full(40, np.inf))

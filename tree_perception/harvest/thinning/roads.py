@@ -21,7 +21,8 @@ _WINDINGS = np.array(list(product([0, -1, 1, -2, 2], repeat=2))) / 40  # 1/m, by
 _WINDING_COST = 2.0  # in trees, for each 1/m of those
 _LOOKED_SHARE = 1.25  # of a road's length, over which its trees are counted
 _EDGE_M = 4.0  # to either side of the chassis, where the end of the stand is looked for
-_STRAY_TREES, _OPEN_SHARE = 1, 0.1  # with no more trees a road is already there, and is followed more freely
+_STRAY_TREES = 1  # a curve with no more trees on it is taken for a road that is already there
+_OPEN_SHARE = 0.1  # of what swerving and changing cost, to follow such a road without cutting any
 _OUTSIDE_COST = 5.0  # in trees, for each metre of road beyond the workable ground
 _STAYING_COST, _STAYING_COST_PER_M2 = 5.0, 100.0  # of a tree that must stay, by how far it stands on the road
 _SWERVE_COST = 0.2  # as much as that share of a tree, for each metre by which a road ends beside the straight one
@@ -159,8 +160,10 @@ class GuessedRoad:
         workable = _workable(curves, course)
         totals += _OUTSIDE_COST * STEP_M * (~workable & (ahead.seen(curves).real < end_m)).sum(axis=1)
         self._note_opening(straight, length_m, is_open=counts.min() <= _STRAY_TREES)
-        line, weight = (self._line, 1.0) if self._is_cut_open else (straight, _OPEN_SHARE)
-        best = np.argmin(totals + weight * (handicaps + _swerve_costs(line.seen(curves[:, -1]).imag)))
+        handicaps += _swerve_costs((self._line if self._is_cut_open else straight).seen(curves[:, -1]).imag)
+        if not self._is_cut_open:
+            handicaps[counts == 0] *= _OPEN_SHARE
+        best = np.argmin(totals + handicaps)
         self._laid = curves[best, :count]
         road = self._laid[: _before_leaving(workable[best])]
         return np.column_stack([road.real, road.imag])
