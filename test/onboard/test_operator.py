@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tree_perception.harvest.crane_space import CraneSpace
-from tree_perception.harvest.thinning.roads import GuessedRoad
+from tree_perception.harvest.thinning.guessed_road import GuessedRoad
 from tree_perception.onboard.operator import Click, Decide, SawCut, SetTarget
 
 pytestmark = pytest.mark.slow

@@ -2,14 +2,8 @@ import numpy as np
 import pytest
 
 from tree_perception.harvest.machine import travel_direction
-from tree_perception.harvest.thinning.roads import (
-    Course,
-    GuessedRoad,
-    as_driven,
-    detoured,
-    first_in_the_way,
-    last_road_m,
-)
+from tree_perception.harvest.thinning.guessed_road import GuessedRoad
+from tree_perception.harvest.thinning.roads import Course, as_driven, detoured, first_in_the_way, last_road_m
 from tree_perception.settings.drive import MachineSettings
 from tree_perception.stems.records import Sighting
 

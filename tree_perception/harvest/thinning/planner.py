@@ -16,8 +16,9 @@ from tree_perception.core.arrays import Floats, Mask
 from tree_perception.harvest.machine import travel_direction
 from tree_perception.harvest.stand_figures import M2_PER_HA
 from tree_perception.harvest.thinning.competition import Competition
+from tree_perception.harvest.thinning.guessed_road import GuessedRoad
 from tree_perception.harvest.thinning.records import Density, Reason, Stems
-from tree_perception.harvest.thinning.roads import Course, GuessedRoad, detoured, planned_ahead
+from tree_perception.harvest.thinning.roads import Course, detoured, planned_ahead
 from tree_perception.settings.harvest import ThinningSettings
 
 PLOT_REACHES, _AHEAD_REACHES = 3.0, 1.4  # the plot's radius and the road's length, in reaches of the crane
