@@ -287,7 +287,7 @@
       # Side of the tiles that a large survey is cut into. (m, 10 to 500)
       tile_m: 100.0
       # Margin around a tile; a fallen stem is followed for 10 m. (m, 5 to 50)
-      buffer_m: 12.0
+      buffer_m: 15.0
       # A machine's saved map, whose fellings are checked against the surveys.
       map_file: ''
       # Survey node: a file, or the number of one of its surveys. Empty: the previous one.

@@ -20,7 +20,7 @@ class ChangeSettings(Section):
     )
     gap_m: float = setting(3.0, "m", "A patch this wide without returns was not surveyed; wider if sparse.", 1, 30)
     tile_m: float = setting(100.0, "m", "Side of the tiles that a large survey is cut into.", 10, 500)
-    buffer_m: float = setting(12.0, "m", "Margin around a tile; a fallen stem is followed for 10 m.", 5, 50)
+    buffer_m: float = setting(15.0, "m", "Margin around a tile; a fallen stem is followed for 10 m.", 5, 50)
     map_file: str = setting("", "", "A machine's saved map, whose fellings are checked against the surveys.")
     before: str = setting("", "", "Survey node: a file, or the number of one of its surveys. Empty: the previous one.")
     after: str = setting("", "", "Survey node: the same for the later survey. Empty: the current one.")
