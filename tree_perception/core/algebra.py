@@ -14,6 +14,7 @@ from tree_perception.core.compiled import step
 
 COLUMNS = 256  # of a block that are in use
 ROW_GROUP = 4
+LANES = 8  # of a vector instruction
 PADDED = COLUMNS + 16  # rows a power of two apart would compete for the same few places in the cache
 
 
@@ -35,6 +36,12 @@ def marked_rows(marks: Mask, count: int, first: int, rows: Ints, filled: int) ->
         rows[end] = first + n
         end += np.uint64(marks[n])
     return int(np.int64(end))
+
+
+@step
+def whole_vectors(count: int) -> int:
+    """`count`, rounded up. A loop of such a length leaves no rest to be done one by one, which takes far longer."""
+    return -(-count // LANES) * LANES
 
 
 @step

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tree_perception.core.algebra import COLUMNS, PADDED, add_products, exponential, put, take
+from tree_perception.core.algebra import COLUMNS, PADDED, add_products, exponential, put, take, whole_vectors
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar import beam
@@ -254,14 +254,15 @@ def _sort(returns: Floats, kept: int, stride: int, ground: float, runs: Ints, le
 
 @step
 def _gather(block: Floats, returns: Floats, rows: Ints, ground: float, clutter: Floats, ring_biases: Floats) -> None:
-    for n in range(len(rows)):
-        row = rows[n]
+    """The columns up to `whole_vectors` repeat the last return, as pure clutter."""
+    for n in range(whole_vectors(len(rows))):
+        row = rows[min(n, len(rows) - 1)]
         height = max(returns[row, 2] - ground, 0.0)
         block[_X, n], block[_Y, n], block[_HEIGHT, n] = returns[row, 0], returns[row, 1], height
         for axis in range(3):
             block[_RAY_X + axis, n] = returns[row, RAY + axis]
         block[_OUTLINED, n], block[_RING_BIAS, n] = returns[row, OUTLINED], ring_biases[int(returns[row, CHANNEL])]
-        block[_CLUTTER, n] = clutter[min(int(height / SECTION_M), SECTIONS - 1)]
+        block[_CLUTTER, n] = clutter[min(int(height / SECTION_M), SECTIONS - 1)] if n < len(rows) else 1.0
 
 
 @step
@@ -276,25 +277,26 @@ def _tally(block: Floats, returns: Floats, rows: Ints, counts: Floats, rings: Fl
 
 
 @step
-def _term(row: int, k: int, lidar: int) -> int:
-    term = int(_TERM_OF_ROW[row])
-    return term + (k if term < OVAL_C else lidar * beam.TERMS if term >= _LIDAR else 0)
+def _list_terms(k: int, lidar: int, terms: Ints) -> None:
+    """The term of each row of a block, for section `k` and a lidar."""
+    for row in range(_ROWS):
+        term = int(_TERM_OF_ROW[row])
+        terms[row] = term + (k if term < OVAL_C else lidar * beam.TERMS if term >= _LIDAR else 0)
 
 
 @step
-def _add(block: Floats, count: int, k: int, lidar: int, products: Floats, normal: Floats, slope: Floats) -> None:
+def _add(block: Floats, count: int, terms: Ints, products: Floats, normal: Floats, slope: Floats) -> None:
     for observation in range(len(_FIRSTS) - 1):
         first = _FIRSTS[observation]
-        size = _FIRSTS[observation + 1] - first - 1
-        for a in range(size + 1):
-            for b in range(size + 1):
+        size, own = _FIRSTS[observation + 1] - first - 1, terms[first:]
+        for a in range(_LARGEST):
+            for b in range(_LARGEST):
                 products[a, b] = 0.0
         add_products(block, first, size + 1, count, products)
         for a in range(size):
-            term = _term(first + a, k, lidar)
-            slope[term] += products[a, size]
+            slope[own[a]] += products[a, size]
             for b in range(size):
-                normal[term, _term(first + b, k, lidar)] += products[a, b]
+                normal[own[a], own[b]] += products[a, b]
 
 
 @step
@@ -317,6 +319,9 @@ def _sums(
     counts, rings = np.zeros((len(kept), SECTIONS, 3)), np.zeros((len(kept), 2, len(ring_biases)))
     block, products = np.empty((_ROWS, PADDED), np.float32), np.empty((_LARGEST, _LARGEST))
     runs, lengths = np.empty((lidars * SECTIONS, kept.max()), np.uint32), np.empty(lidars * SECTIONS, np.int64)
+    row_terms = np.empty((len(runs), _ROWS), np.uint32)
+    for run in range(len(runs)):
+        _list_terms(run % SECTIONS, run // SECTIONS, row_terms[run])
     for s in range(len(kept)):
         sample, stride = returns[starts[s] : starts[s] + kept[s]], 1 + (kept[s] // _ROUGH_RETURNS if slacks[s] else 0)
         normal[s] = 0.0  # now, so that it is in the cache
@@ -326,9 +331,9 @@ def _sums(
             for first in range(0, lengths[run], COLUMNS):
                 rows = runs[run, first : min(first + COLUMNS, lengths[run])]
                 _gather(block, sample, rows, grounds[s], clutter[s], ring_biases)
-                _fill(block, len(rows), _shared(terms[s], k, values, lidar, slacks[s]), table)
+                _fill(block, whole_vectors(len(rows)), _shared(terms[s], k, values, lidar, slacks[s]), table)
                 _tally(block, sample, rows, counts[s], rings[s])
-                _add(block, len(rows), k, lidar, products, normal[s], slope[s])
+                _add(block, whole_vectors(len(rows)), row_terms[run], products, normal[s], slope[s])
         _add_alike(normal[s], slope[s], OWN_SWAY, _SWAY)
         for lidar in range(lidars):
             _add_alike(normal[s], slope[s], FRAYED, _LIDAR + lidar * beam.TERMS + beam.BLUR)

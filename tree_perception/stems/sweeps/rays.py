@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tree_perception.core.algebra import COLUMNS, PADDED, take
+from tree_perception.core.algebra import COLUMNS, PADDED, take, whole_vectors
 from tree_perception.core.arrays import Floats, Ints
 from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar.sweep import Sweep, Triple, rays_towards, rows_before, rows_beyond, rows_within
@@ -61,7 +61,7 @@ def _passing(
     """
     (x, y, z), (middle_x, middle_y, reach), (lowest, highest, high) = foot, bounds, heights
     nearest = math.sqrt(middle_x**2 + middle_y**2) - _FLANK_M
-    for n in range(count):
+    for n in range(whole_vectors(count)):
         end_x, end_y, end_z, time = take(block, 0, n), take(block, 1, n), take(block, 2, n), take(block, 3, n)
         from_x, from_y, from_z = velocity[0] * time, velocity[1] * time, velocity[2] * time
         ray_x, ray_y = end_x - from_x, end_y - from_y
@@ -108,7 +108,7 @@ def _ending(
 ) -> None:  # fmt: skip
     """Give the returns on and near the stem, between two `heights`, their own height and their layer's column."""
     (x, y, z), (low, high) = foot, heights
-    for n in range(count):
+    for n in range(whole_vectors(count)):
         end_x, end_y, height, time = take(block, 0, n), take(block, 1, n), take(block, 2, n) - z, take(block, 3, n)
         ray_x, ray_y, column = end_x - velocity[0] * time, end_y - velocity[1] * time, take(block, _COLUMN, n)
         miss, _, _, variance = surface_miss(stem, end_x - x, end_y - y, height, ray_x, ray_y, noise, spill)
@@ -158,7 +158,7 @@ def tally_rays(
     misses = np.empty(len(points), np.float32)  # by pair: squared, in deviations
     least = np.full(len(points), np.inf, np.float32)  # and by return
     reaching, drift = np.empty(len(points) + 1, np.uint32), 0.06 * math.hypot(velocity[0], velocity[1])
-    block, rows = np.empty((_ROWS, PADDED), np.float32), np.empty(COLUMNS + 1, np.uint32)
+    block, rows = np.ones((_ROWS, PADDED), np.float32), np.empty(COLUMNS + 1, np.uint32)
     aim = _AIM_M + max(noise - FINE_NOISE_M, 0.0)  # coarse ranges blur the pose and the shape, and so the edge
     for k in range(len(stems)):
         s = stems[k]

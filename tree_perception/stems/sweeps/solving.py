@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tree_perception.core.algebra import ROW_GROUP, subtract_rows
+from tree_perception.core.algebra import LANES, ROW_GROUP, subtract_rows, whole_vectors
 from tree_perception.core.arrays import Floats
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.records import BREAST_HEIGHT_M
@@ -38,7 +38,6 @@ _ROUGH_M = 0.007
 _LOBES, _BULGING = 0.9, 3.0  # of the ovality: how much finer unevenness moves the outline, and bends the front
 _LEAST_SWAY = 1e-11
 _INVERTED = TERMS - RADIUS  # the covariance of the axis is not needed
-_LANES = 8  # rows of whole vectors leave no rest to a slow loop
 _SIZE_STEP = 1.2  # stems of about the same radius share a prior
 
 
@@ -111,15 +110,15 @@ def _solve(
     values = size - TERMS
     steps, rests = np.empty((count, TERMS, values + 1)), np.empty((count, values, values + 1))
     inverses, factors = np.empty((count, _INVERTED, _INVERTED)), np.zeros(TERMS + ROW_GROUP)
-    system, pivots = np.zeros((size, _padded(size + 1))), np.empty(TERMS)
-    solved = np.zeros((TERMS, _padded(_INVERTED) + _padded(values + 1)))
+    system, pivots = np.zeros((size, whole_vectors(size + 1))), np.empty(TERMS)
+    solved = np.zeros((TERMS, whole_vectors(_INVERTED) + whole_vectors(values + 1)))
     for s in range(count):
         _with_priors(normal[s], slope[s], of_axis, of_radii[s], of_others[s], to_usual[s], system)
         _triangulate(system, pivots, factors)
         _substitute(system, pivots, factors, solved)
         for a in range(TERMS):
             for b in range(values + 1):
-                steps[s, a, b] = solved[a, _padded(_INVERTED) + b]
+                steps[s, a, b] = solved[a, whole_vectors(_INVERTED) + b]
         for a in range(_INVERTED):
             for b in range(_INVERTED):
                 inverses[s, a, b] = solved[RADIUS + a, b]
@@ -127,11 +126,6 @@ def _solve(
             for b in range(values + 1):
                 rests[s, a, b] = system[TERMS + min(a, b), TERMS + max(a, b)]
     return steps, inverses, rests
-
-
-@step
-def _padded(columns: int) -> int:
-    return -(-columns // _LANES) * _LANES
 
 
 @step
@@ -170,7 +164,7 @@ def _triangulate(system: Floats, pivots: Floats, factors: Floats) -> None:
         above = min(a, TERMS)
         for k in range(above):
             factors[k] = system[k, a] * pivots[k]
-        subtract_rows(system, a, 0, above, factors, a - a % _LANES)
+        subtract_rows(system, a, 0, above, factors, a - a % LANES)
         if a < TERMS:
             pivots[a] = 1 / system[a, a]
 
@@ -178,7 +172,7 @@ def _triangulate(system: Floats, pivots: Floats, factors: Floats) -> None:
 @step
 def _substitute(system: Floats, pivots: Floats, factors: Floats, solved: Floats) -> None:
     """Fill a row of `solved` for each term: its part of the inverse (by Takahashi's equations), and its solutions."""
-    first = _padded(_INVERTED)
+    first = whole_vectors(_INVERTED)
     for a in range(TERMS - 1, -1, -1):
         for b in range(first):
             solved[a, b] = 0.0
