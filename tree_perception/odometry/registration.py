@@ -45,7 +45,8 @@ _GRIP = _RADIUS  # the variance of the ground's gradient
 def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: GroundPlanes, doubt_m: float = 0.0) -> Near:
     """The returns that are within the gate of each stem, or within `doubt_m`, and those that sample the ground."""
     sweep, gate = place(returns, motion), (max(_GATE_M, doubt_m), _GATE_RAD)
-    pairs = returns_near(sweep, stems.feet, stems.shapes, stems.boles(), stems.usable(), gate, _RETURNS_PER_STEM)
+    known = stems.feet, stems.shapes, stems.spans, stems.boles_m
+    pairs = returns_near(sweep, *known, stems.usable(), gate, _RETURNS_PER_STEM)
     return Near(sweep, pairs, ground.samples(sweep, _GATE_RAD))
 
 

@@ -256,9 +256,10 @@ def outlines(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: I
 
 @kernel
 def returns_near(
-    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, gate: tuple[float, float], most: int
-) -> Ints:
-    """Pairs (stem, row of the sweep): for each stem, an even sample of at most `most` returns near it.
+    sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, boles: Floats, stems: Ints, gate: tuple[float, float],
+    most: int,
+) -> Ints:  # fmt: skip
+    """Pairs (stem, row of the sweep): for each stem, an even sample of at most `most` returns near its bole.
 
     `gate` says how near: in metres, and in addition as an angle from the sensor.
     """
@@ -267,7 +268,7 @@ def returns_near(
     for s in stems:
         x, y, z = feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2]
         stem, margin, near = shape_of(shapes, s), gate[0] + gate[1] * math.sqrt(x * x + y * y), 0
-        low, high = max(spans[s, 0], LOWEST_M + margin / 2), spans[s, 1]
+        low, high = max(spans[s, 0], LOWEST_M + margin / 2), min(spans[s, 1], boles[s])
         middle_x, middle_y, reach = _bounds(stem, low, high)
         for k in range(rows_within(sweep, middle_x + x, middle_y + y, reach + margin, found)):
             n = found[k]

@@ -74,7 +74,9 @@ class Sections:
         """Have a row for each of these keys, in their order, and let the other stems go."""
         fits: NDArray[np.void] = np.zeros(len(keys), self.fits.dtype)
         _, rows, old_rows = np.intersect1d(keys, self.fits["key"], assume_unique=True, return_indices=True)
-        fits[rows], fits["key"] = self.fits[old_rows], keys
+        whole = np.dtype((np.void, fits.itemsize))  # copied as bytes, and not field by field
+        fits.view(whole)[rows] = self.fits.view(whole)[old_rows]
+        fits["key"] = keys
         self.fits = fits
         self._beams.retire(set(keys.tolist()))
 

@@ -132,12 +132,8 @@ class StemTracks:
         return self._usable
 
     def landmark_sigmas_m(self) -> Floats:
-        """For each slot, how far off its surface may be. One that the machine may be carrying counts little."""
-        return _landmark_sigmas(self.state, self._rays, self.feet, self._first_seen_from)
-
-    def boles(self) -> Floats:
-        """For each slot, the heights between which its shape holds."""
-        return np.column_stack([self.spans[:, 0], np.minimum(self.spans[:, 1], self.boles_m)])
+        """For each `usable` slot, how far off its surface may be. One that the machine may carry counts little."""
+        return _landmark_sigmas(self.state, self._rays, self.feet, self._first_seen_from, self.usable())
 
     def tally(self, sweep: Sweep, stems: Ints) -> tuple[Floats, Ints]:
         """What the rays of `sweep` say about `stems`; see `tally_rays`."""
@@ -349,9 +345,9 @@ class StemTracks:
 
 
 @kernel
-def _landmark_sigmas(state: NDArray[np.void], rays: Floats, feet: Floats, first_from: Floats) -> Floats:
+def _landmark_sigmas(state: NDArray[np.void], rays: Floats, feet: Floats, first_from: Floats, stems: Ints) -> Floats:
     sigmas = np.empty(len(state))
-    for s in range(len(state)):
+    for s in stems:
         near = (feet[s, 0] - first_from[s, 0]) ** 2 + (feet[s, 1] - first_from[s, 1]) ** 2 < _CRANE_M**2
         rooted = rays[s, FOOT] > _ROOTED_SHARE * (rays[s, FOOT] + rays[s, UNDER] + 1)
         sigmas[s] = _CARRIED_M if near and not rooted and state[s]["baseline_m"] < _STAYED_M else state[s]["sigma_m"]
