@@ -21,3 +21,13 @@ def test_twigs_where_a_felled_target_stood_do_not_keep_it_a_target(is_felled):
     sweep, standing = place(Returns(points, 0.0), Motion(np.eye(3), np.array([0.0, 0, 3]))), StandingTargets()
     named = [bool(standing.among((target,), sweep, scan / 10)) for scan in range(10)]
     assert named[0] and all(named[3:]) != is_felled and any(named[3:]) != is_felled
+
+
+def test_a_thin_stem_that_was_fitted_too_wide_stays_a_target():
+    stem = Sighting(1, np.array([4.0, 0, 1.3]), np.zeros(2), 0.08, 0.02)
+    seen = LastSeen(stem, np.tile([20.0, 40], (BANDS, 1)), 0.0)
+    target = Target(1, np.eye(4), None, 0.02, 0.0, 0.0, 0.0, False, seen)
+    ends = [(3.98, 0, -1.0), (3.98, 0, -1.5)] + [(8, y, z) for y in (-0.08, 0.08) for z in (-2.0, -3.0)]
+    points = np.pad(np.array(ends, np.float32), ((0, 0), (0, 1)))
+    sweep, standing = place(Returns(points, 0.0), Motion(np.eye(3), np.array([0.0, 0, 3]))), StandingTargets()
+    assert all(standing.among((target,), sweep, scan / 10) for scan in range(10))

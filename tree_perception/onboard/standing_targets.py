@@ -44,12 +44,13 @@ class StandingTargets:
             recent = rays + _FADING * np.array([looks.rays for looks in self._looks.values()])
             missing = missing_from(rays, stems, earlier)[0] < BANDS
             porous = missing_from(recent, stems, earlier, _LEFT_SHARE)[0] < BANDS
-            stopped, passed = rays.sum(axis=1).T
+            (stopped, passed), (used_to_stop, used_to_pass) = rays.sum(axis=1).T, earlier.sum(axis=1).T
+            expected = (stopped + passed) * (used_to_stop + 1) / (used_to_stop + used_to_pass + 1)
             for row, looks in enumerate(self._looks.values()):
                 looks.rays, looks.is_porous = recent[row], bool(porous[row])
                 if missing[row]:
                     looks.misses += 1
-                elif stopped[row] > passed[row]:
+                elif stopped[row] > expected[row] / 2:
                     looks.found_s, looks.misses = stamp_s, 0
         standing = [target for target in targets if self._stands(target, stamp_s)]
         standing.sort(key=lambda target: (not target.chosen, target.chosen or target.id != self._first))
