@@ -27,6 +27,13 @@ def look(width_m=0.4, top_m=9.0, aside_m=0.0, hidden=False, from_m=0.0):
     return place(returns, Motion(np.eye(3), np.array([0.0, 0.0, 2.0])))
 
 
+def among_twigs(sweep):
+    twigs = sweep.points[:, :3] * ((RANGE_M + 0.05) / sweep.points[:, :1])
+    beside = (np.abs(twigs[:, 1]) > 0.26) & (np.abs(twigs[:, 1]) < 0.34)
+    sweep.points[beside, :3] = twigs[beside]
+    return sweep
+
+
 def judge(fellings, sweep, second, viewpoint=None, earlier_too=False, weak=False):
     """Each look is from a new viewpoint, unless one is given."""
     look = Look(second if viewpoint is None else viewpoint, np.ones(1))
@@ -68,11 +75,16 @@ def test_a_tree_has_gone_although_a_neighbours_branches_fill_its_place_higher_up
 
 @pytest.mark.parametrize(("width_m", "state"), [(0, "felled"), (0.4, "standing")])
 def test_a_tree_is_judged_by_its_bark_and_not_by_the_twigs_around_it(width_m, state):
-    stem = look(width_m)
-    twigs = stem.points[:, :3] * ((RANGE_M + 0.05) / stem.points[:, :1])
-    beside = (np.abs(twigs[:, 1]) > 0.26) & (np.abs(twigs[:, 1]) < 0.34)
-    stem.points[beside, :3] = twigs[beside]
-    assert after([look()] * 3 + [stem] * 3).state == state
+    assert after([among_twigs(look())] * 3 + [among_twigs(look(width_m))] * 3).state == state
+
+
+def test_a_thin_tree_is_not_felled_by_a_pose_that_slips_a_few_centimetres():
+    trees = TreeMap(PoseGraph(), Counters())
+    trees.add([replace(STEM, centre=STEM.centre - [MAPPED_RADIUS_M - 0.04, 0, 0], radius_m=0.04)], 0)
+    fellings = Fellings(trees)
+    for second, aside_m in enumerate([0, 0, 0.03, 0.06, 0.09, 0.11, 0.11, 0.11]):
+        judge(fellings, look(0.08, aside_m=aside_m), second)
+    assert trees.rows()[0].state == "standing"
 
 
 def test_a_crooked_stem_stands_although_the_operator_has_chosen_and_released_it():

@@ -25,6 +25,7 @@ _LOWEST_M, _BAND_M = 0.75, 0.5  # rays are counted in bands of height, from abov
 _SURE_BANDS = 4  # that any tree of the map fills
 _BARK_M, _BARK_PER_M = 0.04, 0.03  # outside the bark, where a return is the tree's; more above the sure bands
 _EARLIER_PASS_M, _WEAK_M = 0.1, 0.4  # the same for a tree of an earlier pass, and while few stems hold the pose
+_SLIP_M = 0.15  # by which a pose or a fit may be off
 _BEYOND_M = 0.2  # behind the stem, from where a return shows that its ray went on
 _CORE = 0.7  # of the radius, within which a ray must pass to count
 _LEAST_RAYS = 3  # for a look to count
@@ -35,7 +36,7 @@ _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
 _BUTT_SHARE = 0.9  # of the rays in the sure bands, that a stem must have stopped for those to decide alone
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
-_STOPPED, _PASSED = range(2)
+_STOPPED, _PASSED, _BESIDE = range(3)
 
 
 @dataclass
@@ -48,6 +49,7 @@ class _Watch:
     cut_band: int = BANDS  # the lowest that it was missing from
     is_live: bool = False  # no drift lies between its sighting and the latest look
     key: int | None = None  # of the sighting along whose axis the rays were counted
+    at_butt: Floats | tuple[int, ...] = (0, 0, 0)  # rays of each kind in the sure bands, while it stood
 
     def add_doubt(self, viewpoint: int, rays: float) -> None:
         """Looks from one viewpoint count as one, unless the same rays have shown the other state before."""
@@ -65,6 +67,10 @@ def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
 
 def count_rays(sweep: Sweep, stems: list[Sighting], room_m: Floats | float = _BARK_M) -> Floats:
     """(n, bands, 2): the rays that end within `room_m` of each stem's bark, and that pass its core. All is in odom."""
+    return _with_those_beside(sweep, stems, room_m)[..., :_BESIDE]
+
+
+def _with_those_beside(sweep: Sweep, stems: list[Sighting], room_m: Floats | float) -> Floats:
     axes = np.array([[*stem.centre.tolist(), *stem.lean.tolist(), stem.radius_m] for stem in stems]).reshape(-1, 6)
     return _count_rays(sweep, axes, np.full(len(stems), room_m))
 
@@ -98,13 +104,16 @@ class Fellings:
         """
         judged = self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)
         rooms_m = np.array([_BARK_M if self._watches[tree.id].is_live else _EARLIER_PASS_M for tree, _ in judged])
-        rays = count_rays(sweep, [stem for _, stem in judged], _WEAK_M if weak else rooms_m)
-        if not len(rows := np.flatnonzero(rays.sum(axis=(1, 2)) >= _LEAST_RAYS)):
+        counts = _with_those_beside(sweep, [stem for _, stem in judged], _WEAK_M if weak else rooms_m)
+        if not len(rows := np.flatnonzero(counts[..., :_BESIDE].sum(axis=(1, 2)) >= _LEAST_RAYS)):
             return []
-        judged, rays = [judged[row] for row in rows.tolist()], rays[rows]
+        judged, counts = [judged[row] for row in rows.tolist()], counts[rows]
+        rays, at_butts = counts[..., :_BESIDE], counts[:, :_SURE_BANDS].sum(axis=1)
+        stood = np.array([self._watches[tree.id].at_butt for tree, _ in judged])
         earlier = np.array([tree.fate.rays for tree, _ in judged])
         known = _known_in([stem for _, stem in judged], earlier)
-        cuts, passed = _missing_from(rays, earlier, known, _LEFT_SHARE)
+        radii_m = np.array([stem.radius_m for _, stem in judged])
+        cuts, passed = _missing_from(_with_slipped(counts, stood, radii_m), earlier, known, _LEFT_SHARE)
         in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
         from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
 
@@ -122,6 +131,7 @@ class Fellings:
                 if watch.stood_from != look.viewpoint and not weak:
                     tree.fate.rays = summed[k].copy()
                     self._trees.changed.add(tree.id)
+                    watch.at_butt = stood[k] + at_butts[k]
                 watch.doubts, watch.cut_band, tree.fate.stood_s = {}, BANDS, stamp_s
                 watch.stood_from = look.viewpoint
         return gone
@@ -191,6 +201,22 @@ def warm_up() -> None:
     _count_rays(sweep, np.ones((2, 6)), np.ones(2))
 
 
+def _with_slipped(counts: Floats, stood: Floats, radii_m: Floats) -> Floats:
+    """The rays that were stopped and that passed, where a stem may lie a little off its place.
+
+    Twigs and a twin have always stopped some beside it. More than it `stood` with are the stem's own, as far as a slip
+    can explain them: a thick stem still covers a part of its place.
+    """
+    stopped, passed, beside = counts[:, :_SURE_BANDS].sum(axis=1).T
+    usual = (stopped + passed) * stood[:, _BESIDE] / np.maximum(stood[:, :_BESIDE].sum(axis=1), 1)
+    slipped_m = _SLIP_M - _BARK_M
+    most = (stopped + 1e-3) * slipped_m / np.maximum(2 * radii_m - slipped_m, 1e-9)
+    own_shares = np.clip(beside - usual, 0, most) / np.maximum(beside, 1)
+    rays = counts[..., :_BESIDE].copy()
+    rays[:, :_SURE_BANDS, _STOPPED] += own_shares[:, None] * counts[:, :_SURE_BANDS, _BESIDE]
+    return rays
+
+
 def _known_in(stems: list[Sighting], earlier: Floats) -> Mask:
     """`_known_bands` of the stems that are thick enough to be left as a high stump."""
     tops_m = np.array([stem.curve[-1, 0] if len(stem.curve) else 0.0 for stem in stems])
@@ -232,7 +258,7 @@ def _missing_from(rays: Floats, earlier: Floats, known: Mask, left_share: float)
 def _count_rays(sweep: Sweep, axes: Floats, rooms: Floats) -> Floats:
     """Each row of `axes` holds a stem's centre, lean and radius."""
     centres, leans, radii = axes[:, :3], axes[:, 3:5], axes[:, 5]
-    points, velocity, rays = sweep.points, sweep.velocity, np.zeros((len(centres), BANDS, 2))
+    points, velocity, rays = sweep.points, sweep.velocity, np.zeros((len(centres), BANDS, 3))
     half, rows = BANDS * _BAND_M / 2, np.empty(len(points) + 1, np.uint32)
     for k in range(len(centres)):
         # From the sensor to the axis, half way up the bands.
@@ -242,7 +268,7 @@ def _count_rays(sweep: Sweep, axes: Floats, rooms: Floats) -> Floats:
             centres[k, 1] - sweep.position[1] + rise * leans[k, 1],
         )
         z, distance = centres[k, 2] - sweep.position[2] + rise, math.hypot(x, y)
-        reach = radii[k] + rooms[k] + 2 * half * _BARK_PER_M + half * math.hypot(leans[k, 0], leans[k, 1])
+        reach = radii[k] + max(rooms[k] + 2 * half * _BARK_PER_M, _SLIP_M) + half * math.hypot(leans[k, 0], leans[k, 1])
         for row in range(rows_beyond(sweep, x, y, reach, distance - reach - 0.2, rows)):
             n = rows[row]
             from_x, from_y, from_z = velocity[0] * points[n, 3], velocity[1] * points[n, 3], velocity[2] * points[n, 3]
@@ -266,4 +292,6 @@ def _count_rays(sweep: Sweep, axes: Floats, rooms: Floats) -> Floats:
                 rays[k, min(band, BANDS - 1), _STOPPED] += 1
             elif abs(aside) < _CORE * radii[k] and behind > radii[k] + _BEYOND_M:
                 rays[k, min(band, BANDS - 1), _PASSED] += 1
+            elif aside * aside + behind * behind < (radii[k] + _SLIP_M) ** 2:  # but not twigs that the stem hid
+                rays[k, min(band, BANDS - 1), _BESIDE] += abs(aside) > radii[k] or behind < 0
     return rays
