@@ -15,7 +15,7 @@ from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.sensors.lidar.sweep import Returns
 
 _PACE = 0.5, 20.0, 1.0  # one view is taken for so many metres, degrees or seconds
-_EARLIER, _LATER, _LATER_STRIDE = 24, 64, 2  # views that a return is held against: some 12 m before it, and 30 m after
+_EARLIER, _LATER, _LATER_STRIDE = 24, 64, 2  # views that a return is held against: some 25 m before it, and 60 m after
 _LEAST_VOTES = 2  # of those views, that must have seen its place empty
 
 

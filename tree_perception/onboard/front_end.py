@@ -73,6 +73,7 @@ class FrontEnd:
         self._posed: _Posed | None = None
         self._latest: ScanPose | None = None
         self._moving = MovingThings(self._settings)
+        self._own_places = np.zeros((0, 3))  # of the body, that no keyframe has carried yet
 
     def add(self, reading: Reading) -> None:
         """Take what another sensor has reported. An IMU's samples should come before the scan that they cover."""
@@ -148,6 +149,8 @@ class FrontEnd:
         self.moving_things()
         with self.log.timing("stems and ground"):
             view = posed.odometry.learn(self._correction.spill_rad)
+            if len(places := posed.own.body.learn(posed.scan, posed.odometry.motion)):
+                self._own_places = np.vstack([self._own_places, places])
             early = self._time_s - self._stretch_s <= self._settings.tracking.resume_after_s
             seeking = early and not self._place.in_map and self._seeking.due(self._stream.motion(), self._time_s)
             keyframe = self.keyframe(final=False) if view or seeking else None
@@ -253,10 +256,10 @@ class FrontEnd:
             self._receiver.follow(middle_ns / 1e9, motion, tracked.started)
 
     def _with_view(self, keyframe: Keyframe, posed: _Posed, view: Planarized) -> Keyframe:
-        """The machine's own parts are learnt from the same scans that the map is."""
+        """The crane is followed through the same scans that the map is made of."""
         machine, motion, crane = self._settings.machine, posed.odometry.motion, posed.own.crane
         self.log.keyframes += 1
-        own_places = posed.own.body.learn(posed.scan, motion)
+        own_places, self._own_places = self._own_places, np.zeros((0, 3))
         if machine.learn_mask:
             clusters = find_clusters(view.sweep, view.heights, machine.reach_m + 1, machine.height_m)
             own_places = np.vstack([own_places, crane.learn(clusters, motion)])

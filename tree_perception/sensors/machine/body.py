@@ -21,7 +21,7 @@ _VOXEL_M = 0.2
 _SIDE = round(2 * _REACH_M / _VOXEL_M)
 _LEVEL_AROUND_M = 8.0
 _MOST_RANGE_M = 100.0
-_STRIDE_M = 0.4  # of travel between two looks
+_STRIDE_M = 0.5  # of travel between two looks
 _LEAST_LOOKS, _REMEMBERED_LOOKS, _SHARE = 4, 20, 0.8
 _ABOVE_M = 0.5  # level ground stays in place too
 _MAPPED_M = 2.2  # the terrain does not hold what is higher
@@ -69,13 +69,12 @@ class Body:
 
     def learn(self, scan: Scan, motion: Motion) -> Floats:
         """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts were."""
-        pose, nowhere = motion.pose(), np.zeros((0, 3))
-        way = pose[:3, 3] - self._poses[-1][:3, 3] if self._poses else None
-        self._plane = self._plane or ground_plane(scan.points)
-        if not self._machine.learn_mask or (way is not None and math.hypot(*way) < _STRIDE_M):
+        way, nowhere = motion.position - self._poses[-1][:3, 3] if self._poses else None, np.zeros((0, 3))
+        if way is not None and math.hypot(*way.tolist()) < _STRIDE_M:
             return nowhere
-        self._poses.append(pose)
-        if way is None or self._plane is None:
+        self._poses.append(pose := motion.pose())
+        self._plane = self._plane or ground_plane(scan.points)
+        if way is None or self._plane is None or not self._machine.learn_mask:
             return nowhere
         up, height_m = self._plane
         side = np.cross(up, way @ pose[:3, :3])
