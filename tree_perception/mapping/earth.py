@@ -78,7 +78,8 @@ class Earth:
         for fix in fixes:
             self._fixes.extend([node, fix.time_s, fix.claimed_m, *fix.place, *fix.antenna])
             self._lead_s, self._taken_off_s = fix.lead_s, fix.taken_off_s
-        if len(self._fixes) // 9 >= max(self._fitted + _REFIT_FIXES, self._fitted * _REFIT_GROWTH):
+        more = _REFIT_FIXES if self.anchor else 1  # a machine that waits for its place stands, and gets few fixes
+        if len(self._fixes) // 9 >= max(self._fitted + more, self._fitted * _REFIT_GROWTH):
             self.fit()
 
     def hold_to(self, feet: Feet) -> None:
