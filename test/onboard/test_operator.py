@@ -147,3 +147,9 @@ def test_a_stem_that_may_be_a_tree_blocks_the_road_and_a_doubtful_one_is_cut_onc
 
     assert on_road(4, 0.062) == (True, "cut") and on_road(4, 0.05, 0.7) == (False, "leave")
     assert on_road(7, 0.12, 0.7) == (True, "leave") and on_road(4, 0.12, 0.7) == (True, "cut")
+
+    tree.stem = replace(tree.stem, confidence=0.3)  # as when a near view shows mostly its branches
+    for is_filled in (True, False):
+        monkeypatch.setattr(CraneSpace, "may_hold_tree_at", lambda *_, answer=is_filled: answer)
+        work.adviser.plan_now(True, 0.0)
+        assert (work.guidance.tree_on_road == tree.id) == is_filled

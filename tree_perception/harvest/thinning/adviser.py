@@ -245,6 +245,7 @@ class Adviser:
         trees = [trees[row] for row in np.flatnonzero(from_road_m < 2 * limits.footprint_m)]
         if space := guidance.crane_space:  # the map may give a stem up only once the machine has moved on
             trees = [tree for tree in trees if _may_be_missed(tree) or not space.shows_no_stem(tree.stem.centre[:2])]
+            trees += [tree for tree in self._doubted_on_road() if space.may_hold_tree_at(tree.stem.centre[:2])]
         spared_ids = set(stems.ids[stems.kept].tolist())
         spared = [tree for tree in trees if tree.id in spared_ids]
         road = road[: roads.first_in_the_way(road, [tree.stem for tree in spared], limits)[0]]
@@ -258,6 +259,11 @@ class Adviser:
         )
         in_the_way = None if row is None else trees[row].id
         return replace(guidance, road_ahead=on_ground, road_clear_m=count * STEP_M, tree_on_road=in_the_way)
+
+    def _doubted_on_road(self) -> list[MappedTree]:
+        """The stems that were to go for the road and are no longer listed, though no ray has shown them gone."""
+        on_road = [self._stand.trees.by_id.get(k) for k, why in self._planner.reasons.items() if why is Reason.ROAD]
+        return [tree for tree in on_road if tree and not (tree.likely or tree.fate.felled or tree.fate.vanished)]
 
     def _with_advice(self, tree: Tree) -> Tree:
         if (reason := self._planner.reasons.get(tree.id)) is None:
