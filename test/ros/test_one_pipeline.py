@@ -55,7 +55,7 @@ def frames_in(message):
 
 @pytest.mark.slow
 def test_the_recording_holds_what_the_node_publishes(ros, sweeps, tmp_path, read_mcap, pose_of):
-    write_bag(sweeps := sweeps[:50], tmp_path / "bag")
+    write_bag(sweeps := sweeps[:80], tmp_path / "bag")
     chosen = TARGET | {"node.base_frame": "base", "node.mount": "'1 0 2.5 0 0 0'"}
     settings = [word for key, value in chosen.items() for word in ("--set", f"{key}={value}")]
     options = ["--out", str(tmp_path / "run"), "--record", str(tmp_path / "run.mcap"), *settings]
