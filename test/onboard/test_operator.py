@@ -153,3 +153,23 @@ def test_a_stem_that_may_be_a_tree_blocks_the_road_and_a_doubtful_one_is_cut_onc
         monkeypatch.setattr(CraneSpace, "may_hold_tree_at", lambda *_, answer=is_filled: answer)
         work.adviser.plan_now(True, 0.0)
         assert (work.guidance.tree_on_road == tree.id) == is_filled
+
+
+@pytest.mark.parametrize(("decision", "advice"), [("", "cut"), ("keep", "leave")])
+def test_a_tree_beside_the_road_goes_if_it_shields_one_that_halts_the_machine(shift, monkeypatch, decision, advice):
+    monkeypatch.setattr(CraneSpace, "shows_no_stem", lambda *_: False)
+    work = shift(TARGET).pipeline.back.work
+    road, trees = work.guidance.road_ahead, work.stand.trees
+    monkeypatch.setattr(GuessedRoad, "lay", lambda *_: road[:, :2])
+    blocker, shield = [tree for tree in trees.near(road[0], 10) if tree.sure][:2]
+    for other in trees.by_id.values():
+        other.fate.felled = other not in (blocker, shield)
+    left = np.cross([0, 0, 1], road[9] - road[7]) / np.linalg.norm(road[9] - road[7])
+    for tree, place, radius_m in ((blocker, road[9] + 1.55 * left, 0.2), (shield, road[8] + 2.2 * left, 0.15)):
+        lean = -0.2 * left[:2] if tree is shield else np.zeros(2)
+        tree.stem = replace(tree.stem, centre=np.add(place, (0, 0, 1.3)), radius_m=radius_m, lean=lean)
+        work.adviser._planner.forget(tree.id)
+    shield.fate.decision = decision
+    for _ in range(3):
+        work.adviser.plan_now(True, 0.0)
+    assert work.adviser.advice(blocker.id) == "cut" and work.adviser.advice(shield.id) == advice

@@ -26,8 +26,8 @@ def ways(*others, spots=(), undergrowth=False, lean=(0, 0)):
 
 
 def test_a_tree_is_in_the_way_also_where_it_leans_into_it():
-    assert not ways((3, 0.6)).passes_stems(0) and not ways((3, 1), lean=(0, -0.25)).passes_stems(0)
-    assert ways((3, 1), (7, 0), (-2, 0)).passes_stems(0) and ways((3, 0), undergrowth=True).passes_stems(0)
+    assert ways((3, 0.6)).trees_before(0) == ways((3, 1), lean=(0, -0.25)).trees_before(0) == [1]
+    assert ways((3, 1), (7, 0), (-2, 0)).trees_before(0) == ways((3, 0), undergrowth=True).trees_before(0) == []
 
 
 @pytest.mark.parametrize("was_so", [False, True])

@@ -49,6 +49,7 @@ class Adviser:
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
         self._terms = terms_of(settings)
         self._planned: tuple[Stems, Grids] | None = None
+        self._planned_from: Floats = np.full(2, np.inf)
         self._overlay: Overlay | None = None  # of a prior, when the road was laid
         self._is_settled = False  # the trees around have been found
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
@@ -184,8 +185,18 @@ class Adviser:
             course = replace(self._course(), unseen=overlay.places(limits, grids) if overlay else None)
             in_stand = self._spared.site.in_stand if self._spared.site else None
             self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], in_stand, course)
+            self._open_road(stems, here)
             self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
         self._save(path)
+
+    def _open_road(self, stems: Stems, here: Floats) -> None:
+        """Where the machine has halted before a tree that the head cannot get at, the trees that shield it go too."""
+        guidance, before, self._planned_from = self.guidance, self._planned_from, here
+        has_halted = math.dist(here, before) < STEP_M and (guidance.road_clear_m or 0.0) <= _NEAREST_LOOK_M
+        if has_halted and guidance.tree_on_road is not None and not guidance.targets:
+            shields = self._targets.to_get_at(guidance.tree_on_road)
+            if np.isin(shields, stems.ids[stems.sure & ~(stems.kept | stems.felled)]).all():
+                self._planner.reasons |= dict.fromkeys(shields, Reason.ROAD)
 
     def _course(self) -> roads.Course:
         machine, site = self._chassis.machine(), self._spared.site

@@ -45,6 +45,7 @@ class Targets:
         self._settings, self._stand, self._evidence = settings, stand, SpaceEvidence(settings.machine.reach_m)
         self._given: dict[int, Target] = {}  # by id, best first
         self._open: dict[int, _OpenWay] = {}  # by id
+        self._latest: tuple[list[int], Ways] | None = None  # the ids of the stems around, and the ways among them
 
     def add_view(self, view: Planarized) -> None:
         """Take a keyframe's rays."""
@@ -62,6 +63,7 @@ class Targets:
         is_tree = np.array([may_be_tree(tree.stem, self._settings) for tree in trees], bool)
         space = self._space(foot, trees)
         ways = Ways(foot, [tree.stem for tree in trees], is_tree, space, self._settings)
+        self._latest = [tree.id for tree in trees], ways
         values = is_tree * np.array([_value(reasons.get(tree.id)) for tree in trees])
 
         def rank(row: int) -> tuple[bool, bool, bool, int, float]:
@@ -90,6 +92,16 @@ class Targets:
         why_none = why_none or (f"to cut within reach are {counted}" if counted else "none to cut is within reach")
         return replace(guidance, crane_space=space).with_targets(targets, why_none)
 
+    def to_get_at(self, tree_id: int) -> list[int]:
+        """The ids of the trees that must go before the head can get at this one, from where the crane stood last."""
+        if self._latest is None or tree_id not in self._latest[0]:
+            return []
+        ids, ways = self._latest
+        rows = [ids.index(tree_id)]
+        for row in rows:
+            rows += [before for before in ways.trees_before(row) if before not in rows]
+        return [ids[row] for row in rows[1:]]
+
     def _reaches(self, tree: MappedTree, machine: Machine) -> bool:
         limits, offset = self._settings.machine, complex(*(tree.stem.centre[:2] - machine.crane_foot[:2]))
         entry_m = 0.0 if tree.id in self._given else _ENTRY_M
@@ -108,7 +120,7 @@ class Targets:
         below_m = max(BREAST_HEIGHT_M - self._settings.thinning.grip_height_m, 0.0)
         if self._dbh_m(tree) * (1 + _TAPER * below_m) > limits.head_diameter_m:
             return "too thick for the head"
-        if not ways.passes_stems(row):
+        if ways.trees_before(row):
             return "behind another tree"
         way = self._open.get(tree.id)
         if tree.fate.decision == "cut" and way is not None and math.dist(way.foot, foot) < _STOOD_M:

@@ -54,14 +54,14 @@ class Ways:
         self._unseen, self._solid = kinds[rows] == UNSEEN, space.shares[rows] >= SOLID_SHARE
         self._space, self._rows = space, np.flatnonzero(rows)
 
-    def passes_stems(self, row: int) -> bool:
-        """Whether no other tree stands in the way to one of the stems."""
+    def trees_before(self, row: int) -> list[int]:
+        """The rows of the other trees that stand in the way to one of the stems."""
         heights_m = np.array([[self._grip_m], [self._grip_m + _LIFTS_M[-1] + _HEAD_HEIGHT_M], [_BOOM_HEIGHT_M]])
         places = self._places + (heights_m - BREAST_HEIGHT_M) * self._leans
         room_m = self._half_m * np.array([[1.0], [1.0], [_BOOM_SHARE]]) + self._radii_m
         in_the_way = self._in_the_way(row, places, room_m, 0.0)
         in_the_way[:, row] = False
-        return not (in_the_way & self._is_tree).any()
+        return [int(k) for k in np.flatnonzero(in_the_way.any(axis=0) & self._is_tree)]
 
     def lift_m(self, row: int, was_open: bool, on_road: bool = False) -> float | None:
         """The least height above the grip at which rays have shown the way, and that down the stem, to be empty.
