@@ -47,7 +47,6 @@ class _Watch:
     doubted_s: float = 0.0  # when it was first seen otherwise
     doubts: dict[object, float] = field(default_factory=dict)  # rays against its state, by independent look in a row
     cut_band: int = BANDS  # the lowest that it was missing from
-    is_live: bool = False  # no drift lies between its sighting and the latest look
     key: int | None = None  # of the sighting along whose axis the rays were counted
     at_butt: Floats | tuple[int, ...] = (0, 0, 0)  # rays of each kind in the sure bands, while it stood
 
@@ -65,12 +64,13 @@ def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
     return tree is not None and tree.fate.stood_s is not None and abs(stamp_s - tree.fate.stood_s) <= _IN_VIEW_S
 
 
-def count_rays(sweep: Sweep, stems: list[Sighting], room_m: Floats | float = _BARK_M) -> Floats:
-    """(n, bands, 2): the rays that end within `room_m` of each stem's bark, and that pass its core. All is in odom."""
-    return _with_those_beside(sweep, stems, room_m)[..., :_BESIDE]
+def count_rays(sweep: Sweep, stems: list[Sighting]) -> Floats:
+    """(n, bands, 2): the rays that end at each stem's bark, and that pass its core. All is in odom."""
+    return _with_those_beside(sweep, stems, _BARK_M)[..., :_BESIDE]
 
 
 def _with_those_beside(sweep: Sweep, stems: list[Sighting], room_m: Floats | float) -> Floats:
+    """Likewise with `room_m` around the bark, and with a third count: the rays that end within a slip of it."""
     axes = np.array([[*stem.centre.tolist(), *stem.lean.tolist(), stem.radius_m] for stem in stems]).reshape(-1, 6)
     return _count_rays(sweep, axes, np.full(len(stems), room_m))
 
@@ -103,7 +103,8 @@ class Fellings:
         pose, a wider space must be empty.
         """
         judged = self._in_odom(sweep, map_from_odom, stamp_s, earlier_too and not weak)
-        rooms_m = np.array([_BARK_M if self._watches[tree.id].is_live else _EARLIER_PASS_M for tree, _ in judged])
+        live = [any(visit.live for visit in tree.visits) for tree, _ in judged]  # no drift lies between those and now
+        rooms_m = np.where(live, _BARK_M, _EARLIER_PASS_M)
         counts = _with_those_beside(sweep, [stem for _, stem in judged], _WEAK_M if weak else rooms_m)
         if not len(rows := np.flatnonzero(counts[..., :_BESIDE].sum(axis=(1, 2)) >= _LEAST_RAYS)):
             return []
@@ -148,11 +149,8 @@ class Fellings:
         near = self._trees.near(apply(map_from_odom, sweep.position), _REACH_M)
         self._watches = {tree.id: self._watches.get(tree.id) or _Watch() for tree in near}
         for tree in near:
-            live = [visit.sighting for visit in tree.visits if visit.live]
-            watch = self._watches[tree.id]
-            watch.is_live = bool(live)
-            if live:
-                stem = live[0] if len(live) == 1 else min(live, key=doubt)
+            if live := [visit.sighting for visit in tree.visits if visit.live]:
+                stem, watch = min(live, key=doubt), self._watches[tree.id]
                 if watch.key not in (None, stem.key):  # another fit may lean past the stem, so the count begins anew
                     tree.fate.rays = np.zeros((BANDS, 2))
                 if watch.key is None and not tree.fate.felled:  # it has just been sighted

@@ -51,9 +51,8 @@ class Walls:
 
     def pairs(self, sweep: Sweep, position: Floats) -> Floats:
         """Rows of a return as it was measured (4), a point of its plane from `position`, the normal and a variance."""
-        return _pairs(
-            self._voxels, sweep, evenly_spread(sweep.points, _PAIRED_M2) if self.in_use else _NO_ROWS, position
-        )
+        rows = evenly_spread(sweep.points, _PAIRED_M2) if self.in_use else _NO_ROWS
+        return _pairs(self._voxels, sweep, rows, position)
 
     def tilt(self, lean: Floats, about: Floats) -> None:
         """Turn the planes, about a place, by the small angle that stands a line of `lean` (2,) upright."""

@@ -91,9 +91,8 @@ class Measures:
         fits = self._sections.fits
         fitted = fits["sampled"] > 0
         growth = stems.sampled / np.where(fitted, fits["sampled"], _FIRST_RETURNS)
-        due = (growth > np.where(fitted, enough_growth, _GROWTH)) | (
-            complete & ((growth > _LAST_GROWTH) | self._sections.outdated())
-        )
+        due = growth > np.where(fitted, enough_growth, _GROWTH)
+        due |= complete & ((growth > _LAST_GROWTH) | self._sections.outdated())
         due |= fitted & (np.abs(fits["tracked_m"] / stems.shapes[:, shape.RADIUS] - 1) > _RESIZED)
         due |= fitted & (np.abs(fits["ground_m"] - stems.grounds_m) > _GROUND_MOVED_M)
         return due & (stems.outlined >= _LEAST_OUTLINE)
