@@ -1,4 +1,8 @@
-"""Two surveys in, the trees removed between them out."""
+"""Two surveys in, the trees removed between them out.
+
+The method is that of Pietrzyk and Lindenbergh. Unlike in the paper, both clouds first lose their noise, are levelled on
+the earlier ground and are thinned, and points near the ground are not tested.
+"""
 
 import csv
 import math

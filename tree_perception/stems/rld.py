@@ -1,4 +1,11 @@
-"""Stem lines from the relative log density (RLD) of a horizontal cut (Sihvo et al., eq. 1-6)."""
+"""Stem lines from the relative log density (RLD) of a horizontal cut (Sihvo et al., eq. 1-6).
+
+The paper leaves four things open. It defines the density of an empty cell by itself: here that is one return in a cell.
+Its Gaussian filter has no width: the preset `paper` takes one cell, and the default half a cell, which keeps stems
+apart from foliage. Its region of interest is a square of 25 cm: here that is the half-width, because many stems are
+wider. Its limit on the radial spread, twice a radius, cannot be reached within that square: here it is 5.5 cm, which
+lies between the spread of a stem and that of clutter.
+"""
 
 import math
 from dataclasses import dataclass

@@ -2,6 +2,10 @@
 
 The curve is  ln d(h) = ln DBH + form * ln((H - h) / (H - 1.3)) + swell * (exp(-h / 0.4) - exp(-1.3 / 0.4)).
 Form and swell have priors from real stems, so that one section is enough, and many decide for themselves.
+
+The priors of the form and the swell come from harvester measurements of spruce and pine, taken to be of stems of 20 cm.
+The typical height is from J.-M. Monnet's field inventory in the Chablais, published with lidaRtRee, whose trees scatter
+by a quarter about it.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Telling trees from poles, by what surrounds a stem's top (after Hetti Arachchige, section 4.3)."""
+"""Telling trees from poles, by what surrounds a stem's top (after Hetti Arachchige, section 4.3).
+
+Unlike in the paper, a crown is told by foliage all around the stem, because a scan from one side does not show its
+outline. A post within a crown is told by having neither sweep nor butt swell.
+"""
 
 import math
 

@@ -1,4 +1,7 @@
-"""`rld`: the onboard detector, relative log density, on a whole cloud (Sihvo et al.)."""
+"""`rld`: the onboard detector, relative log density, on a whole cloud (Sihvo et al.).
+
+Unlike in the paper, there is no limit of 20 stems.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""`image-objects`: stems as round objects in filtered images of level sections (Brolly, algorithms 1 and 3)."""
+"""`image-objects`: stems as round objects in filtered images of level sections (Brolly, algorithms 1 and 3).
+
+The thesis summary gives no sizes or formulas, so those are ours. A cell passes the 2D filter if it and half of its
+region recur below and above. The shape index is the share of cells on the best circle. The bark is the innermost cell
+in each direction.
+"""
 
 from dataclasses import dataclass
 

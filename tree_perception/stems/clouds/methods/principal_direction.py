@@ -1,6 +1,9 @@
 """`principal-direction`: stems grown from point subsets of like direction and shape (Hetti Arachchige).
 
 The paper's last step, telling trees from poles, is `stems.poles`: the shared stage applies it.
+
+The paper's Table 1 and its text disagree on flatness. We take the text's limits, and accept rods too. House fronts are
+told by being tall, long and thin.
 """
 
 import math

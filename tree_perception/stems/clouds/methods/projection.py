@@ -1,4 +1,9 @@
-"""`projection`: stems in a dense airborne cloud, as dense spots when it is seen along them (Sjödin)."""
+"""`projection`: stems in a dense airborne cloud, as dense spots when it is seen along them (Sjödin).
+
+The paper leaves some things open. The intensity threshold is here the survey's median, and is skipped without
+intensities. Its "2 mm" is read as a squared distance, and the directions of projection lie on a spiral. The limits
+loosen below the paper's density, and the least height is lowered under a low canopy.
+"""
 
 import math
 from collections import Counter

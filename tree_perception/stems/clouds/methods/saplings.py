@@ -1,4 +1,8 @@
-"""`saplings`: axes of upright voxel regions, joined across gaps into thin stems (Brolly, algorithms 1 and 4)."""
+"""`saplings`: axes of upright voxel regions, joined across gaps into thin stems (Brolly, algorithms 1 and 4).
+
+The thesis summary gives no sizes or formulas, so those are ours. Fragments are joined by their gap, bend and length,
+and the best join is made first.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""`slices`: clusters of bounded size in level slices, circles, and their agreement (Brolly, algorithm 2)."""
+"""`slices`: clusters of bounded size in level slices, circles, and their agreement (Brolly, algorithm 2).
+
+The thesis summary gives no sizes or formulas, so those are ours. A cluster wider than 1.5 m is cut where it is
+thinnest. The circle fit without linearisation is Taubin's, made robust.
+"""
 
 from collections.abc import Iterator
 

@@ -1,6 +1,9 @@
 """`voxels`: seeds on upright surfaces, from which whole trees grow in the voxel space (Brolly, algorithms 1 and 5).
 
 The growing itself is `stems.crowns`, which gives the trees of every method their height and crown.
+
+In our reading, stems are traced before the trees are grown, and are drawn on to where their taper runs out. A
+tree that grows far past that gives the excess to a taller neighbour.
 """
 
 import numpy as np
