@@ -48,7 +48,7 @@ class Aligned:
 
     returns: Returns
     prior: Motion  # what was expected before the scan
-    motion: Motion  # the prior itself, if too few lines were paired
+    motion: Motion  # the prior itself, if that is sure enough or too few lines were paired
     lines: int  # that were paired
     near: Near | None = None  # as found at the prior
 

@@ -25,7 +25,7 @@ from tree_perception.stems.sweeps.tracks import StemTracks
 _RETURNS_PER_STEM = 24
 _MOST_GROUND = 2000
 _STEM_FLOOR_M = 0.003  # of a stem's surface, however many returns it has had
-_GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
+GATE_M, _GATE_RAD = 0.12, 0.012  # how far from where it is expected a return is sought
 _SLACKS = (0.7, 0.2, 0.06, 0.0)  # the share of the gate within which returns count, step by step
 _SLIGHT, _SWEPT_S = 0.04, 0.05  # after a step within this share of the gate, even at a sweep's ends, the last follows
 _WIDTH = 2.5  # deviations at which a return has a quarter of its weight
@@ -44,7 +44,7 @@ _GRIP = _RADIUS  # the variance of the ground's gradient
 
 def find_near(returns: Returns, motion: Motion, stems: StemTracks, ground: GroundPlanes, doubt_m: float = 0.0) -> Near:
     """The returns that are within the gate of each stem, or within `doubt_m`, and those that sample the ground."""
-    sweep, gate = place(returns, motion), (max(_GATE_M, doubt_m), _GATE_RAD)
+    sweep, gate = place(returns, motion), (max(GATE_M, doubt_m), _GATE_RAD)
     known = stems.feet, stems.shapes, stems.spans, stems.boles_m
     pairs = returns_near(sweep, *known, stems.usable(), gate, _RETURNS_PER_STEM)
     return Near(sweep, pairs, ground.samples(sweep, _GATE_RAD))
@@ -54,7 +54,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: W
     """The motion near the prior that puts the returns on the stems, the ground and the walls."""
     prior, motion, near = aligned.prior, aligned.motion, aligned.near
     change, origin = motion.minus(prior), ground.origin(prior.position)
-    near = near if math.dist(prior.position, motion.position) < _GATE_M / 2 else None
+    near = near if math.dist(prior.position, motion.position) < GATE_M / 2 else None
     sought_at = np.zeros(12) if near else change.copy()
     for _ in range(_ROUNDS):
         sweep, pairs, samples = near or find_near(aligned.returns, motion, stems, ground)
@@ -69,7 +69,7 @@ def register(aligned: Aligned, stems: StemTracks, ground: GroundPlanes, walls: W
         if not math.isfinite(sum(moved)):
             raise np.linalg.LinAlgError("the returns do not determine a motion")
         motion = prior.stepped(change, covariance)
-        if math.hypot(*moved[:3]) < _GATE_M / 2 and math.hypot(*moved[3:6]) < _GATE_RAD:
+        if math.hypot(*moved[:3]) < GATE_M / 2 and math.hypot(*moved[3:6]) < _GATE_RAD:
             break
     sampled = -(-len(samples) // stride)
     return Fit(motion, in_use, hold_m, sampled, on_planes / max(sampled, 1), on_walls=len(on_walls) > 0)
@@ -207,7 +207,7 @@ def _stem_rows(
         lean_x, lean_y = take(block, _LEAN_X, n), take(block, _LEAN_Y, n)
         section = (take(block, _RADIUS, n), take(block, _OVAL_C, n), take(block, _OVAL_S, n))
         miss, nx, ny, variance = section_miss(section, x - lean_x * z, y - lean_y * z, arm[0], arm[1], noise, spill)
-        loose = slack * (_GATE_M + _GATE_RAD * math.sqrt(arm[0] ** 2 + arm[1] ** 2))
+        loose = slack * (GATE_M + _GATE_RAD * math.sqrt(arm[0] ** 2 + arm[1] ** 2))
         trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose))
         root = trust / math.sqrt(variance + take(block, _VARIANCE, n))
         _put_equation(block, n, arm, (nx, ny, -nx * lean_x - ny * lean_y), miss, root)
@@ -221,7 +221,7 @@ def _ground_rows(block: Floats, count: int, state: Moving, shift: Triple, slack:
     for n in range(count):
         arm, (x, y, z) = _from_target(block, n, state, shift)
         dx, dy, variance = take(block, _LEAN_X, n), take(block, _LEAN_Y, n), take(block, _VARIANCE, n)
-        miss, loose = z - dx * x - dy * y, slack * (_GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
+        miss, loose = z - dx * x - dy * y, slack * (GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
         trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose))
         root = trust / math.sqrt(4 * variance + loose * loose)
         _put_equation(block, n, arm, (-dx, -dy, 1.0), miss, root)
@@ -234,7 +234,7 @@ def _wall_rows(block: Floats, count: int, state: Moving, shift: Triple, slack: f
     for n in range(count):
         arm, (x, y, z) = _from_target(block, n, state, shift)
         nx, ny, nz = take(block, _NORMAL, n), take(block, _NORMAL + 1, n), take(block, _NORMAL + 2, n)
-        miss, loose = nx * x + ny * y + nz * z, slack * (_GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
+        miss, loose = nx * x + ny * y + nz * z, slack * (GATE_M + _GATE_RAD * (abs(arm[0]) + abs(arm[1])))
         variance = take(block, _WALL_VARIANCE, n)
         trust = 1 / (1 + miss * miss / (_WIDTH**2 * variance + loose * loose))
         _put_equation(block, n, arm, (nx, ny, nz), miss, trust / math.sqrt(4 * variance + loose * loose))
@@ -283,7 +283,7 @@ def _solve(sums: Floats, information: Floats, change: Floats, normal: Floats) ->
     for a in range(3):
         shift += normal[a, 12] ** 2 + (_SWEPT_S * normal[a + 6, 12]) ** 2
         turn += normal[a + 3, 12] ** 2 + (_SWEPT_S * normal[a + 9, 12]) ** 2
-    return bool(shift / _GATE_M**2 + turn / _GATE_RAD**2 < _SLIGHT**2)
+    return bool(shift / GATE_M**2 + turn / _GATE_RAD**2 < _SLIGHT**2)
 
 
 @step

@@ -18,7 +18,7 @@ from tree_perception.odometry.local_map import LocalMap, map_of_one_scan
 from tree_perception.odometry.local_mapper import LocalMapper
 from tree_perception.odometry.plumb import Plumb
 from tree_perception.odometry.records import BETWEEN_LIDARS, Aligned, Fit, Tracked, located
-from tree_perception.odometry.registration import find_near, register
+from tree_perception.odometry.registration import GATE_M, find_near, register
 from tree_perception.odometry.upright import find_up
 from tree_perception.sensors.lidar.sweep import Returns, Sweep, place
 from tree_perception.settings import Settings
@@ -94,11 +94,13 @@ class SurfaceTracker:
         return predicted if predicted.sigma_m < _PREDICTABLE_M else None
 
     def align_stem_lines(self, returns: Returns, predicted: Motion) -> Aligned:
-        """ICP of the scan's stem lines to the stems that keyframes have found."""
+        """ICP of the scan's stem lines to the stems that keyframes have found, unless the prediction is as good."""
         used = returns.thinned(_ENOUGH_RETURNS) if self._lidar.stems_in_use >= _MANY_STEMS else returns
         doubt_m = min(2.5 * math.sqrt(predicted.covariance.diagonal()[:2].max()), PAIRING_M)
         near = find_near(used, predicted, self._local.stems, self._local.ground, doubt_m)
         self._offered = returns
+        if doubt_m < GATE_M:
+            return Aligned(used, predicted, predicted, 0, near)
         return align_to_stems(used, predicted, near, self._local.stems, self._settings.rld)
 
     def fit(self, aligned: Aligned, expected: bool = True) -> Fit | None:

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel, step
 from tree_perception.sensors.lidar.sweep import Sweep, Triple, evenly_spread
 
@@ -37,7 +37,8 @@ class Walls:
     """The planes around the sensor, in odom."""
 
     def __init__(self) -> None:
-        self._voxels = np.zeros((_SIDE * _SIDE * _LAYERS, _FIELDS), np.float32)
+        self._voxels = np.empty((_SIDE * _SIDE * _LAYERS, _FIELDS), np.float32)
+        self._filled = np.zeros(len(self._voxels), bool)  # the other rows mean nothing, and are never touched
         self.in_use, self._sought_from = False, np.full(3, np.inf)
 
     def learn(self, sweep: Sweep, heights: Floats) -> None:
@@ -46,19 +47,20 @@ class Walls:
             if math.dist(sweep.position, self._sought_from) < _IDLE_M:
                 return
             self._sought_from = sweep.position
-            self._voxels.fill(0)
-        self.in_use = _learn(self._voxels, sweep, heights, evenly_spread(sweep.points, _LEARNT_M2)) >= _LEAST_SHARE
+            self._filled.fill(False)
+        rows = evenly_spread(sweep.points, _LEARNT_M2)
+        self.in_use = _learn(self._voxels, self._filled, sweep, heights, rows) >= _LEAST_SHARE
 
     def pairs(self, sweep: Sweep, position: Floats) -> Floats:
         """Rows of a return as it was measured (4), a point of its plane from `position`, the normal and a variance."""
         rows = evenly_spread(sweep.points, _PAIRED_M2) if self.in_use else _NO_ROWS
-        return _pairs(self._voxels, sweep, rows, position)
+        return _pairs(self._voxels, self._filled, sweep, rows, position)
 
     def tilt(self, lean: Floats, about: Floats) -> None:
         """Turn the planes, about a place, by the small angle that stands a line of `lean` (2,) upright."""
         if not self.in_use:
             return
-        rows, (u, v) = np.flatnonzero(self._voxels[:, _COUNT]), lean
+        rows, (u, v) = np.flatnonzero(self._filled), lean
         voxels, turn = self._voxels[rows], np.array([[0, 0, u], [0, 0, v], [-u, -v, 0]])
         voxels[:, _MEAN:_XX] += (voxels[:, _CORNER:] - about + voxels[:, _MEAN:_XX]) @ turn
         voxels[:, _NORMAL:_VARIANCE] += voxels[:, _NORMAL:_VARIANCE] @ turn
@@ -90,14 +92,16 @@ def _lies_at(voxel: Floats, corner: tuple[int, int, int]) -> bool:
 
 
 @kernel
-def _learn(voxels: Floats, sweep: Sweep, heights: Floats, rows: Ints) -> float:
+def _learn(voxels: Floats, filled: Mask, sweep: Sweep, heights: Floats, rows: Ints) -> float:
     """Returns the share of the standing returns that lie in voxels with a plane."""
     touched = np.full(len(rows), -1, np.int32)
     for k, n in enumerate(rows):
         row, corner, place = _locate(sweep, n)
         if row >= 0 and (not heights[n] < _ABOVE_M or _is_far(sweep, n)):
-            _add(voxels[row], corner, place)
-            touched[k] = row
+            if not (filled[row] and _lies_at(voxels[row], corner)):
+                _begin(voxels[row], corner)
+            _add(voxels[row], place)
+            touched[k], filled[row] = row, True
     standing = on_planes = 0
     for k in range(len(rows)):
         row = int(touched[k])
@@ -109,10 +113,15 @@ def _learn(voxels: Floats, sweep: Sweep, heights: Floats, rows: Ints) -> float:
 
 
 @step
-def _add(voxel: Floats, corner: tuple[int, int, int], place: Triple) -> None:
+def _begin(voxel: Floats, corner: tuple[int, int, int]) -> None:
+    for field in range(_CORNER):
+        voxel[field] = 0.0
+    voxel[_CORNER], voxel[_CORNER + 1], voxel[_CORNER + 2] = corner
+
+
+@step
+def _add(voxel: Floats, place: Triple) -> None:
     """Leaves the variance negative, for a plane that has to be fitted again."""
-    if not _lies_at(voxel, corner):
-        voxel[_COUNT], voxel[_CORNER], voxel[_CORNER + 1], voxel[_CORNER + 2] = 0, corner[0], corner[1], corner[2]
     voxel[_COUNT], voxel[_VARIANCE] = min(voxel[_COUNT] + 1, _MEMORY), -1.0
     share = 1 / voxel[_COUNT]
     x, y, z = place[0] - voxel[_MEAN], place[1] - voxel[_MEAN + 1], place[2] - voxel[_MEAN + 2]
@@ -148,11 +157,11 @@ def _fit_plane(voxel: Floats) -> None:
 
 
 @kernel
-def _pairs(voxels: Floats, sweep: Sweep, rows: Ints, position: Floats) -> Floats:
+def _pairs(voxels: Floats, filled: Mask, sweep: Sweep, rows: Ints, position: Floats) -> Floats:
     pairs, count = np.empty((len(rows), 11), np.float32), 0
     for n in rows:
         row, corner, _ = _locate(sweep, n)
-        if row < 0 or voxels[row, _VARIANCE] <= 0 or not _lies_at(voxels[row], corner):
+        if row < 0 or not filled[row] or voxels[row, _VARIANCE] <= 0 or not _lies_at(voxels[row], corner):
             continue
         if abs(voxels[row, _NORMAL + 2]) > _LEVEL_NORMAL and not _is_far(sweep, n):
             continue

@@ -43,7 +43,7 @@ def density_peaks(xy: Floats, settings: RldSettings, from_sensor: bool = True) -
     (x, y), cell = np.ascontiguousarray(xy[:, :2].T, np.float64), settings.cell_m
     reach = math.ceil(3 * settings.smoothing_m / cell)
     corner = (np.floor(np.array([x.min(), y.min()]) / cell) - reach - 1) * cell
-    counts = np.zeros(((np.array([x.max(), y.max()]) - corner) / cell).astype(int) + reach + 2)
+    counts = np.zeros(((np.array([x.max(), y.max()]) - corner) / cell).astype(int) + reach + 2, np.float32)
     _count(x, y, corner, float(cell), float(settings.full_range_m * from_sensor), counts)
 
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * cell / settings.smoothing_m) ** 2)
@@ -94,7 +94,7 @@ def _count(x: Floats, y: Floats, corner: Floats, cell: float, full_range: float,
 @kernel
 def _smoothed_log(counts: Floats, bell: Floats) -> Floats:
     """The log density above that of an empty cell, which is taken to hold one return, after a Gaussian filter."""
-    smooth = np.zeros(counts.shape)
+    smooth = np.zeros_like(counts)
     reach = len(bell) // 2
     for i in range(reach, counts.shape[0] - reach):
         for j in range(reach, counts.shape[1] - reach):

@@ -40,14 +40,19 @@ class Window:
         i, j = (np.round(position[:2] / self.cell_m).astype(int) - side // 2 - self._first).tolist()
         if max(abs(i), abs(j)) * self.cell_m < _SLACK_M:
             return
-        moved = np.tile(self._blank, (side, side, 1))
-        if max(abs(i), abs(j)) < side:
-            kept = self.cells[max(i, 0) : side + min(i, 0), max(j, 0) : side + min(j, 0)]
-            moved[max(-i, 0) : side + min(-i, 0), max(-j, 0) : side + min(-j, 0)] = kept
-        self.cells, self._first = moved, self._first + np.array([i, j])
+        flat, shift = self.cells.reshape(-1), (i * side + j) * len(self._blank)
+        if max(abs(i), abs(j)) < side:  # along one axis, NumPy moves them in place
+            flat[max(-shift, 0) : len(flat) - max(shift, 0)] = flat[max(shift, 0) : len(flat) - max(-shift, 0)]
+        self.cells[_entered(i)] = self.cells[:, _entered(j)] = self._blank
+        self._first = self._first + np.array([i, j])
 
     def around(self, position: Floats, radius_m: float) -> tuple[Floats, Floats]:
         """A view of the cells in a square around `position`, and its corner."""
         middle, reach = ((position[:2] - self.corner) / self.cell_m).astype(int), round(radius_m / self.cell_m)
         low, high = np.maximum(middle - reach, 0), np.maximum(middle + reach, 0)
         return self.cells[low[0] : high[0], low[1] : high[1]], self.corner + low * self.cell_m
+
+
+def _entered(steps: int) -> slice:
+    """The rows, or columns, that are new after a move by so many."""
+    return slice(-steps, None) if steps > 0 else slice(-steps)

@@ -103,12 +103,13 @@ class Sums(NamedTuple):
 @cache
 def fronts() -> Floats:
     """For a unit circle, by a Gaussian beam's offset and deviation: mean and variance of the depth that it lights."""
-    offsets = np.arange(0, _MOST_OFFSET + 2 * _OFFSET_STEP, _OFFSET_STEP)[:, None, None]
-    widths = np.maximum(np.arange(0, _MOST_WIDTH + 2 * _WIDTH_STEP, _WIDTH_STEP), 0.01)[:, None]
+    offsets = np.arange(0, _MOST_OFFSET + 2 * _OFFSET_STEP, _OFFSET_STEP)[:, None]
+    widths = np.maximum(np.arange(0, _MOST_WIDTH + 2 * _WIDTH_STEP, _WIDTH_STEP), 0.01)
     turns = (np.arange(200) + 0.5) * np.pi / 200
-    exponents, depths = -0.5 * ((np.cos(turns) - offsets) / widths) ** 2, np.sin(turns)
-    lit = np.exp(np.maximum(exponents - exponents.max(axis=2, keepdims=True), -50)) * depths
-    mean, square = (lit @ depths**power / lit.sum(axis=2) for power in (1, 2))
+    squares, moments = (np.cos(turns) - offsets) ** 2, np.sin(turns)[:, None] ** np.array([1, 2, 3])
+    exponents = -0.5 * (squares - squares.min(axis=1, keepdims=True))
+    sums = np.stack([np.exp(np.maximum(exponents / width**2, -50)) @ moments for width in widths], axis=1)
+    mean, square = sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
     return np.stack([mean, square - mean**2], axis=2)
 
 
