@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -28,6 +29,13 @@ class Scan:
     offsets_s: NDArray[np.float32] | None = None  # (n,) time of each point after the stamp; may be negative
     frame_id: str = ""
     lidar: int = 0  # which of the machine's lidars; 0 is the main one, whose pose is reported
+
+    @cached_property
+    def extent_s(self) -> tuple[float, float]:
+        """The first and the last of `offsets_s`; zeros without any."""
+        if self.offsets_s is None or not len(self.offsets_s):
+            return 0.0, 0.0
+        return float(self.offsets_s.min()), float(self.offsets_s.max())
 
 
 @dataclass(frozen=True)

@@ -62,9 +62,7 @@ class Recorder:
 
     def process(self, scan: Scan) -> PoseUpdate:
         """As `DrivePipeline.process`. A scan arrives when its sweep has ended."""
-        arrival_ns = scan.stamp_ns
-        if scan.offsets_s is not None:
-            arrival_ns += round(1e9 * float(scan.offsets_s.max(initial=0)))
+        arrival_ns = scan.stamp_ns + round(1e9 * max(scan.extent_s[1], 0))
         self._follow_imu(arrival_ns)
         self._wait_until(arrival_ns)
         if not self._scans and (flight := self._pipeline.back.prior.flight) is not None:

@@ -96,5 +96,5 @@ class SweepJoiner:
 def _part(scan: Scan) -> _Part:
     if scan.offsets_s is None:
         return _Part(scan, scan.stamp_ns, None)
-    start_s, end_s = float(scan.offsets_s.min()), float(scan.offsets_s.max())
+    start_s, end_s = scan.extent_s
     return _Part(scan, scan.stamp_ns + round((start_s + end_s) / 2 * 1e9), end_s - start_s)

@@ -149,7 +149,7 @@ class ScanSource:
         """Take the lidar to be at `origin`: on the published mount that lies there, if there is one."""
         moments_s = [0.0]
         if scan.offsets_s is not None and math.hypot(*origin.velocity) > _MOVING_M_S:
-            moments_s += np.linspace(scan.offsets_s.min(), scan.offsets_s.max(), 3).tolist()
+            moments_s += np.linspace(*scan.extent_s, 3).tolist()
 
         def miss_m(choice: tuple[float, Floats]) -> float:
             moment_s, mount = choice

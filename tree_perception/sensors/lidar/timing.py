@@ -57,7 +57,7 @@ class ScanTimer:
         self._strays += scan.strays
         if scan.offsets_s is None or scan.clock == "header":
             return scan
-        start_s, end_s = float(scan.offsets_s.min()), float(scan.offsets_s.max())
+        start_s, end_s = scan.extent_s
         if (scale := self._scale(scan.points, scan.offsets_s, end_s - start_s)) != 1:
             self._rescaled += 1
             return replace(scan, offsets_s=scan.offsets_s * np.float32(scale))

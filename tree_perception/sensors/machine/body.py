@@ -45,7 +45,7 @@ class Body:
     def returns(self, scan: Scan) -> Returns:
         """The returns of a scan that are not the body's, timed from the middle of the sweep."""
         offsets = np.zeros(len(scan.points), np.float32) if scan.offsets_s is None else scan.offsets_s
-        middle_s = float(offsets.min() + offsets.max()) / 2 if len(offsets) else 0.0
+        middle_s = sum(scan.extent_s) / 2
         if not math.isfinite(middle_s):
             offsets, middle_s = np.zeros_like(offsets), 0.0
         points, offsets = np.require(scan.points, np.float32, ["C", "W"]), np.require(offsets, np.float32, ["C", "W"])

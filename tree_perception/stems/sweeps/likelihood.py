@@ -32,7 +32,6 @@ ALL, ON, INSIDE = range(3)
 
 _LOGISTIC = math.sqrt(3) / math.pi  # a logistic distribution's scale over its deviation
 _INSIDE_SIGMAS = 2.5
-_ROUGH_RETURNS = 250  # are enough while a fit is still far off
 _LEAST_WEIGHT = 0.01
 _CORE_BLURS = 2.0  # nearer an edge than this, a depth depends on how the lidar times a split pulse
 _OFFSET_STEP, _MOST_OFFSET, _WIDTH_STEP, _MOST_WIDTH = 0.02, 2.0, 0.03, 0.9  # of the table of fronts, in radii
@@ -313,7 +312,7 @@ def _add_alike(normal: Floats, slope: Floats, own: int, shared: int) -> None:
 @kernel
 def _sums(
     terms: Floats, clutter: Floats, values: Floats, ring_biases: Floats, table: Floats, returns: Floats, starts: Ints,
-    kept: Ints, grounds: Floats, slacks: Floats,
+    kept: Ints, strides: Ints, grounds: Floats, slacks: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
     size, lidars = TERMS + len(values), len(values) // beam.TERMS
     normal, slope = np.empty((len(kept), size, size)), np.zeros((len(kept), size))
@@ -324,9 +323,9 @@ def _sums(
     for run in range(len(runs)):
         _list_terms(run % SECTIONS, run // SECTIONS, row_terms[run])
     for s in range(len(kept)):
-        sample, stride = returns[starts[s] : starts[s] + kept[s]], 1 + (kept[s] // _ROUGH_RETURNS if slacks[s] else 0)
+        sample = returns[starts[s] : starts[s] + kept[s]]
         normal[s] = 0.0  # now, so that it is in the cache
-        _sort(sample, kept[s], stride, grounds[s], runs, lengths)
+        _sort(sample, kept[s], strides[s], grounds[s], runs, lengths)
         for run in range(len(runs)):
             lidar, k = divmod(run, SECTIONS)
             for first in range(0, lengths[run], COLUMNS):
@@ -342,13 +341,13 @@ def _sums(
 
 
 def sums(
-    terms: Floats, clutter: Floats, beams: beam.Beams, returns: Floats, starts: Ints, kept: Ints, grounds: Floats,
-    slacks_m: Floats,
+    terms: Floats, clutter: Floats, beams: beam.Beams, returns: Floats, starts: Ints, kept: Ints, strides: Ints,
+    grounds: Floats, slacks_m: Floats,
 ) -> Sums:  # fmt: skip
-    """One pass over each stem's `kept` rows of `returns`, which begin at its `starts`. `terms` are (stems, TERMS).
+    """One pass, in `strides`, over each stem's `kept` rows of `returns`, which begin at its `starts`.
 
-    `clutter` is each section's share of returns that are not the stem's, `grounds` the height of the ground in the
-    returns' frame, and `slacks_m` how far off the terms may still be.
+    `terms` are (stems, TERMS). `clutter` is each section's share of returns that are not the stem's, `grounds` the
+    height of the ground in the returns' frame, and `slacks_m` how far off the terms may still be.
     """
     lidars = (beams.values, beams.ring_biases_m, fronts())
-    return Sums(*_sums(terms, clutter, *lidars, returns, starts, kept, grounds, slacks_m))
+    return Sums(*_sums(terms, clutter, *lidars, returns, starts, kept, strides, grounds, slacks_m))

@@ -28,6 +28,7 @@ from tree_perception.stems.sweeps.solving import AT_BREAST, RADII, WORTH, axis_a
 _REPORTED = np.vstack([AT_BREAST, np.eye(SECTIONS)])
 
 _SLACKS_M = np.array([0.012, 0.0])  # how far off a fit from the tracked shape is taken to be, pass by pass
+_ENOUGH_RETURNS = np.array([250, 600, 2**31])  # and how many returns will do, while it is that far off
 _MOST_PASSES, _SETTLED_M, _OUTDATED_M = 8, 0.002, 0.004
 _VIEWS = 32
 _BATCH = 128  # stems that step together, after which the beams are estimated anew
@@ -135,8 +136,7 @@ class Sections:
         waiting, passes = np.arange(len(rows)), np.zeros(len(rows), int)
         of_rings = np.zeros((2, len(self._beams.ring_biases_m)))
         while len(batch := waiting[:_BATCH]):
-            slacks_m = _SLACKS_M.take(passes[batch], mode="clip")
-            settled, ring_sums = self._step(rows[batch], returns, starts[batch], kept[batch], slacks_m)
+            settled, ring_sums = self._step(rows[batch], returns, starts[batch], kept[batch], passes[batch])
             of_rings += ring_sums
             passes[batch] += 1
             waiting = np.append(waiting[_BATCH:], batch[~settled & (passes[batch] < _MOST_PASSES)])
@@ -146,13 +146,14 @@ class Sections:
         self._beams.weigh()
         fits["sampled"][rows], fits["tracked_m"][rows] = stems.sampled, stems.shapes[:, shape.RADIUS]
 
-    def _step(self, rows: Ints, returns: Floats, starts: Ints, kept: Ints, slacks_m: Floats) -> tuple[Mask, Floats]:
+    def _step(self, rows: Ints, returns: Floats, starts: Ints, kept: Ints, passes: Ints) -> tuple[Mask, Floats]:
         """One step for stems and beams together. Returns which stems have settled, and what those say of the rings."""
         fits, beams = self.fits, self._beams
         terms, counts = fits["terms"][rows], fits["counts"][rows]
+        slacks_m, strides = _SLACKS_M.take(passes, mode="clip"), 1 + kept // _ENOUGH_RETURNS.take(passes, mode="clip")
         stray = counts[..., ALL] - counts[..., ON]
         clutter = (stray + _CLUTTER * _CLUTTER_RETURNS) / (counts[..., ALL] + _CLUTTER_RETURNS)
-        sums = likelihood.sums(terms, clutter, beams, returns, starts, kept, fits["ground_m"][rows], slacks_m)
+        sums = likelihood.sums(terms, clutter, beams, returns, starts, kept, strides, fits["ground_m"][rows], slacks_m)
         resolved = self._resolved(rows)
         ridges_m = resolved * _ridges(terms)
         solved = solve(sums, terms, ridges_m, self.ovality(), self.fraying(), beams.values[SWAY])
@@ -182,7 +183,7 @@ class Sections:
         fits["frays"][rows] = np.column_stack([terms[:, FRAYED] ** 2, solved.frayed_seen]) * clean[:, None]
         moved = np.abs(change[:, RADII] @ AT_BREAST + change[:, OUTLINE])
         moved += np.abs(resolved * _ridges(terms) - ridges_m)
-        settled = (slacks_m == 0) & (moved**2 < _SETTLED_M**2 + at_breast / 16)
+        settled = (slacks_m == 0) & (strides == 1) & (moved**2 < _SETTLED_M**2 + at_breast / 16)
         return settled, WORTH * sums.rings[settled & clean].sum(axis=0)
 
     def _views(self, rows: Ints) -> tuple[Floats, Floats]:
