@@ -18,12 +18,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 from tree_perception.ros.transport import loopback_environment, profile_environment
+from tree_perception.settings.survey import Method
 
 HERE = Path(__file__).resolve().parent
 TIMES, WAYS, MOST_WAIT_S = (1, 10), ("command", "Python", "node"), 900
-METHODS = ("rld", "slices", "image-objects", "saplings", "voxels", "principal-direction", "projection", "stacks")
+METHODS = [method for method in get_args(Method) if method not in ("auto", "tops")]  # `tops` is for flights
 PROGRAM = [sys.executable, "-m", "tree_perception.cli.main"]
 REPLAY = [*PROGRAM, "replay", "--rate", "3"]
 CLIENT = [sys.executable, str(HERE / "feature_client.py")]

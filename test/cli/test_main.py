@@ -1,12 +1,16 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import yaml
 
 import tree_perception
+from tree_perception.cli.detect import METHODS
 from tree_perception.cli.main import COMMANDS, THREAD_LIMITS, main
+from tree_perception.settings.survey import Method
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +22,9 @@ def restored_thread_limits(monkeypatch):
 def test_help_for_every_command_needs_nothing_heavy():
     script = """if True:
         import contextlib, sys
-        from tree_perception.cli.main import COMMANDS, main
+        from tree_perception.settings.survey import Method
+from tree_perception.cli.detect import METHODS
+from tree_perception.cli.main import COMMANDS, main
         for words in [[], *([name] for name in COMMANDS)]:
             with contextlib.suppress(SystemExit):
                 main([*words, "--help"])
@@ -27,6 +33,10 @@ def test_help_for_every_command_needs_nothing_heavy():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert all(f"usage: tree-perception {name}" in output for name in COMMANDS)
     assert output.splitlines()[-1] == "[]"
+
+
+def test_the_help_of_detect_names_every_method():
+    assert re.split(", | or ", METHODS.replace(" (the default)", "")) == list(get_args(Method))
 
 
 def test_settings_are_printed_with_the_options_applied(tmp_path, capsys):

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 LABELLED_CLOUD = "labelled.laz"
 METHODS = (
-    "auto (the default), rld, slices, image-objects, saplings, voxels, principal-direction, projection, stacks or tops"
+    "auto (the default), rld, slices, image-objects, saplings, voxels, principal-direction, projection, stacks, "
+    "columns or tops"
 )
 
 
