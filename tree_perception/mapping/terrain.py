@@ -24,7 +24,8 @@ SURFACE_M = 0.3  # above a cell's lowest return, within which returns belong to 
 GROUND, FLOOR, CLEAR, SURFACE, ON_SURFACE, ABOVE, MIRRORED, TOP, ENDED = range(9)
 CROSSED = ENDED + LAYERS
 _BLANK = np.array([np.nan, np.inf, np.inf] + [0] * (5 + 2 * LAYERS), np.float32)
-_TRACED_RAYS = 9000
+_FIELDS = len(_BLANK)
+_TRACED_RAYS, _BITS = 9000, 32
 _MIRROR_M = 1.5  # before a reflection's ray meets the ground, along which the water may lie
 _SUNK_M = 0.2  # a return or a ray that is lower than the ground by this much lies beneath it
 _LEAST_BENEATH = 2  # cells of seen ground that a reflection's ray passes beneath
@@ -74,8 +75,9 @@ class Terrain:
 
 
 @step
-def _layer(height: float, max_step: float) -> np.uint8:
-    return np.uint8(min(max(1 + (height - max_step) / LAYER_M, 0.0), LAYERS - 1.0))
+def _layer(height: float | np.float32, max_step: float | np.float32) -> np.uint8:
+    layers = np.float32(1) + np.float32(height - max_step) / np.float32(LAYER_M)
+    return np.uint8(min(max(layers, np.float32(0)), np.float32(LAYERS - 1)))
 
 
 @kernel
@@ -156,11 +158,8 @@ def _add_rays(
     cells: Floats, tally: NDArray[np.uint16], origin: Floats, points: Floats, heights: Floats, stride: int,
     max_step: float,
 ) -> None:  # fmt: skip
-    """Follow each ray back from its end until it is above the layers.
-
-    A ray that passes just over a bonnet or a hedge has not crossed it, and so does not count in the layer of its top.
-    """
-    top, (east, north, up) = max_step + (LAYERS - 1) * LAYER_M, (origin[0] / CELL_M, origin[1] / CELL_M, origin[2])
+    """Follow each ray back from its end, one cell's length at a time."""
+    top, flat, counts = max_step + (LAYERS - 1) * LAYER_M, cells.reshape(-1, _FIELDS), tally.reshape(-1, 2 * LAYERS)
     for n in range(0, len(points), stride):
         length = math.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2) + 1e-6
         dx, dy, dz = points[n, 0] / length, points[n, 1] / length, points[n, 2] / length
@@ -168,17 +167,29 @@ def _add_rays(
             continue
         met = np.inf if heights[n] >= -_SUNK_M else _met_ground(cells, origin, points, n)
         along = min(min(length, met) - 1.5 * CELL_M, REACH_M)  # outside the cell of the return
-        while along > CELL_M:
-            i, j = np.uint32(east + dx * along / CELL_M), np.uint32(north + dy * along / CELL_M)
-            z = up + dz * along
-            height = z - cells[i, j, GROUND]
-            if height > top + 0.3:
+        x, y = _fixed((origin[0] + dx * along) / CELL_M), _fixed((origin[1] + dy * along) / CELL_M)
+        z, mirrored_steps = np.float32(origin[2] + dz * along), (along - met + _MIRROR_M) / CELL_M
+        for k in range(math.ceil(along / CELL_M) - 1):
+            cell = np.uint64((x >> _BITS) * len(cells) + (y >> _BITS))
+            height = z - flat[cell, GROUND]
+            if height > np.float32(top + 0.3):
                 break
-            if not height < -_SUNK_M:
-                cells[i, j, CLEAR] = min(cells[i, j, CLEAR], np.float32(z))
-            if height < max_step / 2 and along > met - _MIRROR_M:
-                cells[i, j, MIRRORED] += 1
-            if min(max_step, GRASS_M) <= height < top:
-                layer, highest = _layer(height, max_step), cells[i, j, TOP]
-                tally[i, j, 1, layer] += not (max_step < highest < height and _layer(highest, max_step) == layer)
-            along -= CELL_M
+            if met < np.inf and k < mirrored_steps and height < max_step / 2:
+                flat[cell, MIRRORED] += 1
+            _cross(flat[cell], counts[cell], z, height, np.float32(max_step))
+            x, y, z = x - _fixed(dx), y - _fixed(dy), z - np.float32(dz * CELL_M)
+
+
+@step
+def _fixed(cells: float) -> int:
+    """In fixed point, with which a step along a ray needs no conversion to find its cell."""
+    return int(cells * 2**_BITS)
+
+
+@step
+def _cross(cell: Floats, counts: NDArray[np.uint16], z: np.float32, height: np.float32, max_step: np.float32) -> None:
+    """A ray that passes just over a bonnet or a hedge has not crossed it, and does not count in its top's layer."""
+    cell[CLEAR] = min(cell[CLEAR], np.float32(np.inf) if height < np.float32(-_SUNK_M) else z)
+    if (height >= min(max_step, np.float32(GRASS_M))) & (height < max_step + np.float32((LAYERS - 1) * LAYER_M)):
+        layer = _layer(height, max_step)
+        counts[LAYERS + layer] += not (max_step < cell[TOP] < height and _layer(cell[TOP], max_step) == layer)

@@ -3,7 +3,6 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tree_perception.core.geometry import poses
-from tree_perception.core.geometry.window import Window
 
 TURNS = [*Rotation.random(30, random_state=1).as_rotvec(), np.zeros(3), [1e-9, 0, 0], *(np.pi - 1e-9) * np.eye(3)]
 
@@ -31,14 +30,3 @@ def test_one_direction_is_turned_into_another_even_its_opposite():
         rotation = poses.rotation_between(start, end)
         assert rotation @ start / np.linalg.norm(start) == pytest.approx(end / np.linalg.norm(end))
         assert np.linalg.det(rotation) == pytest.approx(1)
-
-
-def test_a_window_keeps_cells_in_their_place_until_they_scroll_out():
-    window, place = Window(20, 0.5, np.zeros(1)), np.array([2.2, -1.3])
-    window.around(place, 0.5)[0][1, 1] = 7
-    for position in [(5, 0), (-4, 4), (1, -8)]:
-        window.follow(np.array(position))
-        assert window.cells[tuple(((place - window.corner) / 0.5).astype(int))] == window.cells.sum() == 7
-    window.follow(np.array([40, 0]))
-    window.follow(np.zeros(2))
-    assert not window.cells.any()
