@@ -22,9 +22,7 @@ def restored_thread_limits(monkeypatch):
 def test_help_for_every_command_needs_nothing_heavy():
     script = """if True:
         import contextlib, sys
-        from tree_perception.settings.survey import Method
-from tree_perception.cli.detect import METHODS
-from tree_perception.cli.main import COMMANDS, main
+        from tree_perception.cli.main import COMMANDS, main
         for words in [[], *([name] for name in COMMANDS)]:
             with contextlib.suppress(SystemExit):
                 main([*words, "--help"])
