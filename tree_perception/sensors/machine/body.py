@@ -11,6 +11,7 @@ from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.ground_plane import ground_plane
 from tree_perception.core.geometry.poses import apply
 from tree_perception.core.motion import Motion
+from tree_perception.core.pace import Pace
 from tree_perception.core.records import Scan
 from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.settings import Settings
@@ -22,6 +23,7 @@ _SIDE = round(2 * _REACH_M / _VOXEL_M)
 _LEVEL_AROUND_M = 8.0
 _MOST_RANGE_M = 100.0
 _STRIDE_M = 0.5  # of travel between two looks
+_RETRY_S = 1.0  # after which a standing machine seeks its ground again, if it has found none
 _LEAST_LOOKS, _REMEMBERED_LOOKS, _SHARE = 4, 20, 0.8
 _ABOVE_M = 0.5  # level ground stays in place too
 _MAPPED_M = 2.2  # the terrain does not hold what is higher
@@ -41,6 +43,7 @@ class Body:
         self._looks, self._known = 0, False  # whether any voxel is its own
         self._poses: deque[Floats] = deque(maxlen=_LEAST_LOOKS + 1)
         self._plane: tuple[Floats, float] | None = None
+        self._plane_tries = Pace(_STRIDE_M, 180.0, _RETRY_S)
 
     def returns(self, scan: Scan) -> Returns:
         """The returns of a scan that are not the body's, timed from the middle of the sweep."""
@@ -69,11 +72,12 @@ class Body:
 
     def learn(self, scan: Scan, motion: Motion) -> Floats:
         """Take a look, if the machine has moved enough. Returns where in odom (n, 3) its newly known parts were."""
+        if self._plane is None and self._plane_tries.due(motion, scan.stamp_ns / 1e9):
+            self._plane = ground_plane(scan.points)
         way, nowhere = motion.position - self._poses[-1][:3, 3] if self._poses else None, np.zeros((0, 3))
         if way is not None and math.hypot(*way.tolist()) < _STRIDE_M:
             return nowhere
         self._poses.append(pose := motion.pose())
-        self._plane = self._plane or ground_plane(scan.points)
         if way is None or self._plane is None or not self._machine.learn_mask:
             return nowhere
         up, height_m = self._plane
