@@ -26,6 +26,7 @@ from tree_perception.sim.harvester import LIDAR_M, Harvester
 
 STOP = np.zeros((0, 3))
 SETTLING_SCANS = 10  # of standing, after which the targets are those of where the machine stands
+HALTED_SCANS = 50  # of standing with nothing to do, after which the tree on the road is chosen
 IDLE_SCANS = 100  # after which the work is over
 DENSITY_SHARE, GOOD_GRIPS = 0.05, 0.95
 SHORT_M = 10.0  # of the stand's far side, within which the road must end
@@ -33,7 +34,7 @@ SHORT_M = 10.0  # of the stand's far side, within which the road must end
 
 def thin(harvester: Harvester, pipeline: DrivePipeline, reports_cuts: bool, has_tf: bool) -> None:
     """Until the machine has nothing more to do."""
-    stood, has_entered, chosen, tried = 0, False, None, set()
+    stood, halted, has_entered, chosen, tried = 0, 0, False, None, set()
     while stood < IDLE_SCANS:
         readings, sweep = harvester.step()
         for reading in readings:
@@ -48,6 +49,7 @@ def thin(harvester: Harvester, pipeline: DrivePipeline, reports_cuts: bool, has_
             if reports_cuts and harvester.saw_cut is not None:
                 pipeline.obey(SawCut(apply(map_from_sensor, harvester.saw_cut)))
         stood = stood + 1 if harvester.state == "standing" else 0
+        halted = halted + 1 if stood and not (guidance.targets or moving) else 0
         has_entered |= stood > 0
         if not has_entered or harvester.state == "felling":
             continue
@@ -60,6 +62,8 @@ def thin(harvester: Harvester, pipeline: DrivePipeline, reports_cuts: bool, has_
             pipeline.obey(Decide("cut", chosen := first.id))
             grip = first.map_from_grip[:3, 3]
             harvester.fell(grip, first.approach_azimuth_deg, first.approach_lift_m, first.fall_azimuth_deg)
+        elif halted == HALTED_SCANS and guidance.tree_on_road:
+            pipeline.obey(Decide("cut", guidance.tree_on_road))
         elif guidance.targets or moving or guidance.road_ahead is None or 0 < stood < SETTLING_SCANS:
             harvester.follow(STOP)
         else:

@@ -15,6 +15,7 @@ from contextlib import suppress
 
 import numpy as np
 import rclpy
+from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import Point, Pose, PoseArray, Quaternion
 from nav_msgs.msg import Path
 from rclpy.executors import ExternalShutdownException
@@ -24,6 +25,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Float32, String, UInt32
 
 SETTLING_SCANS = 10  # of standing, after which the targets are those of where the machine stands
+HALTED_SCANS = 50  # of standing with nothing to do, after which the tree on the road is chosen
 ROAD_STEP_M = 0.5  # between the poses of the strip road
 
 
@@ -33,13 +35,14 @@ class Planner(Node):
     def __init__(self) -> None:
         super().__init__("planner")
         self.road, self.clear_m, self.something_moves = Path(), 0.0, True
-        self.state, self.stood, self.chosen = "driving", 0, 0
+        self.state, self.stood, self.halted, self.chosen = "driving", 0, 0, 0
         self.tried: set[int] = set()
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self.create_subscription(Path, "tree_perception/strip_road", self.on_road, latched)
         self.create_subscription(Float32, "tree_perception/strip_road_clear", self.on_clear, 1)
         self.create_subscription(PointCloud2, "tree_perception/moving_things", self.on_moving_things, 1)
         self.create_subscription(PointCloud2, "tree_perception/targets", self.on_targets, 1)
+        self.create_subscription(DiagnosticStatus, "tree_perception/thinning", self.on_thinning, 1)
         self.create_subscription(String, "machine_state", self.on_state, 10)
         self.choose = self.create_publisher(UInt32, "tree_perception/cut_tree", 10)
         self.release = self.create_publisher(UInt32, "tree_perception/release_tree", 10)
@@ -55,6 +58,13 @@ class Planner(Node):
 
     def on_moving_things(self, things: PointCloud2) -> None:
         self.something_moves = things.width > 0
+
+    def on_thinning(self, status: DiagnosticStatus) -> None:
+        """Branches may hide the tree that halts the machine. Once it is chosen, it is a target all the same."""
+        figures = {figure.key: figure.value for figure in status.values}
+        self.halted = self.halted + 1 if self.stood and not (figures["next_tree"] or self.something_moves) else 0
+        if self.halted == HALTED_SCANS and figures["tree_on_road"]:
+            self.choose.publish(UInt32(data=int(figures["tree_on_road"])))
 
     def on_state(self, state: String) -> None:
         if self.state == "felling" and state.data != "felling":  # a tree that still stands gets one more try

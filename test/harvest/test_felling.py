@@ -73,6 +73,33 @@ def test_a_tree_has_gone_although_a_neighbours_branches_fill_its_place_higher_up
     assert after([look()] * 3 + [look(from_m=2.75)] * 3).state == "felled"
 
 
+def test_a_tree_has_gone_although_branches_fill_its_place_from_just_above_breast_height():
+    assert after([look()] * 3 + [look(from_m=1.75)] * 3).state == "felled"
+
+
+def test_branches_above_a_hidden_butt_do_not_undo_a_look_that_found_it_missing():
+    butt_hidden = look(from_m=1.75)
+    butt_hidden.points[butt_hidden.points[:, 2] < -0.15 * butt_hidden.points[:, 0] / 5.8, :3] *= 0.1
+    assert after([look()] * 3 + [look(from_m=1.75), butt_hidden] * 2).state == "felled"
+
+
+def test_branches_above_an_empty_butt_are_no_sight_of_the_tree():
+    trees = TreeMap(PoseGraph(), Counters())
+    trees.add([STEM], 0)
+    fellings, few_low_rays = Fellings(trees), look(from_m=2.75)
+    is_low = few_low_rays.points[:, 0] > RANGE_M
+    few_low_rays.points[is_low & (np.abs(few_low_rays.points[:, 2]) > 0.01), :3] *= 0.1
+    few_low_rays.points[is_low & (np.abs(few_low_rays.points[:, 1]) > 0.1), :3] *= 0.1
+    for second, sweep in enumerate([look()] * 3 + [few_low_rays] * 3):
+        judge(fellings, sweep, second)
+    fate = trees.by_id[1].fate
+    assert not fate.felled and fate.stood_s == 102 and fate.rays[:4, 1].sum() == 0
+
+
+def test_a_stem_stands_although_rays_pass_where_it_bends_below_breast_height():
+    assert after([look()] * 3 + [look(from_m=1.25)] * 5).state == "standing"
+
+
 @pytest.mark.parametrize(("width_m", "state"), [(0, "felled"), (0.4, "standing")])
 def test_a_tree_is_judged_by_its_bark_and_not_by_the_twigs_around_it(width_m, state):
     assert after([among_twigs(look())] * 3 + [among_twigs(look(width_m))] * 3).state == state

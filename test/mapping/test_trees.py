@@ -27,6 +27,17 @@ def test_a_later_sighting_has_all_the_returns_of_an_earlier_one_and_replaces_it(
     assert [(tree.x, tree.dbh_m) for tree in trees.rows()] == [(0.02, dbh_m)]
 
 
+@pytest.mark.parametrize(("was_sure", "rows"), [(False, []), (True, [(0.01, "felled")])])
+def test_a_tree_that_was_sure_in_a_thinning_stays_listed_until_it_is_seen_to_have_gone(was_sure, rows):
+    trees = after([stem(1)])
+    trees.by_id[1].fate.was_sure = was_sure
+    trees.add([stem(1, 0.01, confidence=0.6)], 0)
+    trees.add([stem(1, 0.12, confidence=0.2)], 0)
+    assert len(trees.rows()) == len(rows)
+    trees.mark_gone(trees.by_id[1], 5.0, 4.0)
+    assert [(tree.x, tree.state) for tree in trees.rows()] == rows
+
+
 @pytest.mark.parametrize(("other_m", "dbh_m"), [(0.33, 0.335), (0.13, 0.34)])
 def test_two_passes_are_averaged_only_if_they_agree(other_m, dbh_m):
     trees = after([stem(1, dbh_m=other_m, sigma_m=0.002)], None, [stem(2, dbh_m=0.34)])

@@ -1,12 +1,8 @@
 """The operator's commands, through the whole pipeline."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from tree_perception.harvest.crane_space import CraneSpace
-from tree_perception.harvest.thinning.guessed_road import GuessedRoad
 from tree_perception.onboard.operator import Click, Decide, SawCut, SetTarget
 
 pytestmark = pytest.mark.slow
@@ -126,50 +122,3 @@ def test_the_road_never_leads_through_a_tree_that_is_kept(shift):
     assert np.linalg.norm(road[:, :2] - work.place(guidance.tree_on_road)[:2], axis=1).min() > 1.5 or (
         road[-1, 0] < work.place(guidance.tree_on_road)[0]
     )
-
-
-def test_a_stem_that_may_be_a_tree_blocks_the_road_and_a_doubtful_one_is_cut_once_it_is_near(shift, monkeypatch):
-    monkeypatch.setattr(CraneSpace, "shows_no_stem", lambda *_: False)
-    work = shift(TARGET).pipeline.back.work
-    road, tree = work.guidance.road_ahead, work.stand.trees.by_id[work.guidance.targets[0].id]
-    monkeypatch.setattr(GuessedRoad, "lay", lambda *_: road[:, :2])
-    for other in work.stand.trees.by_id.values():
-        other.fate.felled = other is not tree
-
-    def on_road(ahead_m, dbh_m, confidence=0.99):
-        centre = road[round(2 * ahead_m)] + [0, 0, 1.3]
-        tree.stem = replace(tree.stem, centre=centre, radius_m=dbh_m / 2, dbh_sigma_m=0.006, confidence=confidence)
-        work.adviser._planner.forget(tree.id)
-        work.adviser.guidance = replace(work.guidance, tree_on_road=None)
-        for _ in range(2):
-            work.adviser.plan_now(True, 0.0)
-        return work.guidance.tree_on_road == tree.id, work.adviser.advice(tree.id)
-
-    assert on_road(4, 0.062) == (True, "cut") and on_road(4, 0.05, 0.7) == (False, "leave")
-    assert on_road(7, 0.12, 0.7) == (True, "leave") and on_road(4, 0.12, 0.7) == (True, "cut")
-
-    tree.stem = replace(tree.stem, confidence=0.3)  # as when a near view shows mostly its branches
-    for is_filled in (True, False):
-        monkeypatch.setattr(CraneSpace, "may_hold_tree_at", lambda *_, answer=is_filled: answer)
-        work.adviser.plan_now(True, 0.0)
-        assert (work.guidance.tree_on_road == tree.id) == is_filled
-
-
-@pytest.mark.parametrize(("decision", "advice"), [("", "cut"), ("keep", "leave")])
-def test_a_tree_beside_the_road_goes_if_it_shields_one_that_halts_the_machine(shift, monkeypatch, decision, advice):
-    monkeypatch.setattr(CraneSpace, "shows_no_stem", lambda *_: False)
-    work = shift(TARGET).pipeline.back.work
-    road, trees = work.guidance.road_ahead, work.stand.trees
-    monkeypatch.setattr(GuessedRoad, "lay", lambda *_: road[:, :2])
-    blocker, shield = [tree for tree in trees.near(road[0], 10) if tree.sure][:2]
-    for other in trees.by_id.values():
-        other.fate.felled = other not in (blocker, shield)
-    left = np.cross([0, 0, 1], road[9] - road[7]) / np.linalg.norm(road[9] - road[7])
-    for tree, place, radius_m in ((blocker, road[9] + 1.55 * left, 0.2), (shield, road[8] + 2.2 * left, 0.15)):
-        lean = -0.2 * left[:2] if tree is shield else np.zeros(2)
-        tree.stem = replace(tree.stem, centre=np.add(place, (0, 0, 1.3)), radius_m=radius_m, lean=lean)
-        work.adviser._planner.forget(tree.id)
-    shield.fate.decision = decision
-    for _ in range(3):
-        work.adviser.plan_now(True, 0.0)
-    assert work.adviser.advice(blocker.id) == "cut" and work.adviser.advice(shield.id) == advice

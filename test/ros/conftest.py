@@ -209,6 +209,10 @@ class Ros:
         ros_words += [word for key, value in dict(parameters).items() for word in ("-p", f"{key}:={value}")]
         return Client(self, name, self.run(command, *words, "--ros-args", *ros_words))
 
+    def client(self, name, command):
+        """Of the topics under `name`, for as long as some program runs."""
+        return Client(self, name, command)
+
     def start_service(self, name, stand):
         """Start a node as the shipped systemd unit does, on the map and the folder of the path `stand`."""
         [line] = re.findall(r"^ExecStart=(.*)$", (CONFIG / "tree-perception.service").read_text(), re.MULTILINE)

@@ -6,12 +6,12 @@ from pathlib import Path as File
 
 import numpy as np
 import pytest
-from diagnostic_msgs.msg import DiagnosticStatus
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from geometry_msgs.msg import Point, PointStamped, PoseArray
 from nav_msgs.msg import Path
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import NavSatFix, PointCloud2
-from std_msgs.msg import Header, String
+from std_msgs.msg import Header, String, UInt32
 
 from tree_perception.core.geometry import poses
 from tree_perception.core.readings import Fix
@@ -86,3 +86,16 @@ def test_the_example_planner_thins_a_stand(ros, tmp_path, pose_of, records):
     # A felling has an exact time only by the saw's word, which came in a frame that TF ties to the lidar's.
     node.latest(PointCloud2, "trees", lambda cloud: (records(cloud)["felled_within_s"] == 0).sum() == outcome.felled)
     assert planner.interrupt() == 0 and node.command.interrupt() == 0
+
+
+@pytest.mark.slow
+def test_the_example_planner_chooses_the_tree_that_has_halted_the_machine(ros):
+    planner = ros.run_program("planner", [sys.executable, PLANNER, "--ros-args", "-r", "__ns:=/halt"])
+    client = ros.client("/halt/tree_perception", planner)
+    status = DiagnosticStatus(values=[KeyValue(key="next_tree", value=""), KeyValue(key="tree_on_road", value="68")])
+    sent = {"machine_state": String(data="standing"), "tree_perception/moving_things": PointCloud2()}
+    sent["tree_perception/thinning"] = status
+    senders = [(ros.node.create_publisher(type(each), f"/halt/{name}", 10), each) for name, each in sent.items()]
+    chosen = client.listen(UInt32, "cut_tree")
+    client.wait(lambda: chosen, "the choice", lambda: [sender.publish(message) for sender, message in senders])
+    assert chosen[0].data == 68

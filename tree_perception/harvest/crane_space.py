@@ -65,10 +65,6 @@ class CraneSpace:
         fullest = (beside[..., None] * shares).max(axis=1, initial=0.0)
         return ((shares >= _OCCUPIED_SHARE) & (shares + fullest >= 2 * _OCCUPIED_SHARE)).all(axis=1)
 
-    def may_hold_tree_at(self, xy: Floats) -> bool:
-        """Whether any of the columns around a place (2,) does."""
-        return bool(self.may_hold_trees(np.flatnonzero(np.hypot(*(self.feet[:, :2] - xy).T) < AT_STEM_M)).any())
-
     def voxels(self) -> Voxels:
         """For a motion planner."""
         kinds, tree_ids = self.kinds, np.zeros(self.shares.shape, int)

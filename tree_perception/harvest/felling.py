@@ -33,7 +33,8 @@ _LEAST_RAYS = 3  # for a look to count
 _LEFT_SHARE, _LEFT_OVER_STUMP = 0.35, 0.1
 _LOOKS, _RAYS = 2, 20  # that must agree, in a row, to change a tree's state; twice as many for a high stump
 _SOLID_RAYS, _SOLID_SHARE = 10, 0.7  # that show a stem in a band
-_BUTT_SHARE = 0.9  # of the rays in the sure bands, that a stem must have stopped for those to decide alone
+_BUTT_SHARE = 0.9  # of the rays in the lowest bands, that a stem must have stopped for those to decide alone
+_BREAST_BAND = int((BREAST_HEIGHT_M - _LOWEST_M) / _BAND_M)  # the least that a butt reaches: lower down, it may be bent
 _STUMP_RADIUS_M = 0.04  # a thinner tree is not left as a high stump, and its top sways far
 _IN_VIEW_S = 2.5  # a machine that stands still gives each lidar a keyframe a second
 _STOPPED, _PASSED, _BESIDE = range(3)
@@ -46,9 +47,8 @@ class _Watch:
     stood_from: int | None = None  # the viewpoint that last saw it standing
     doubted_s: float = 0.0  # when it was first seen otherwise
     doubts: dict[object, float] = field(default_factory=dict)  # rays against its state, by independent look in a row
-    cut_band: int = BANDS  # the lowest that it was missing from
+    gap: Mask | None = None  # the bands that it was missing from
     key: int | None = None  # of the sighting along whose axis the rays were counted
-    at_butt: Floats | tuple[int, ...] = (0, 0, 0)  # rays of each kind in the sure bands, while it stood
 
     def add_doubt(self, viewpoint: int, rays: float) -> None:
         """Looks from one viewpoint count as one, unless the same rays have shown the other state before."""
@@ -64,25 +64,23 @@ def in_view(tree: MappedTree | None, stamp_s: float) -> bool:
     return tree is not None and tree.fate.stood_s is not None and abs(stamp_s - tree.fate.stood_s) <= _IN_VIEW_S
 
 
-def count_rays(sweep: Sweep, stems: list[Sighting]) -> Floats:
-    """(n, bands, 2): the rays that end at each stem's bark, and that pass its core. All is in odom."""
-    return _with_those_beside(sweep, stems, _BARK_M)[..., :_BESIDE]
+def count_rays(sweep: Sweep, stems: list[Sighting], at_butts: Floats) -> Floats:
+    """(n, bands, 2): the rays that each stem stops, though the pose may have slipped, and that pass its core.
+
+    All is in odom. `at_butts` holds the `at_butt` of each one's fate.
+    """
+    return _with_slipped(_with_those_beside(sweep, stems, _BARK_M), at_butts, stems)
 
 
 def _with_those_beside(sweep: Sweep, stems: list[Sighting], room_m: Floats | float) -> Floats:
-    """Likewise with `room_m` around the bark, and with a third count: the rays that end within a slip of it."""
+    """(n, bands, 3): the rays that end within `room_m` of the bark, that pass the core, and that end a slip beside."""
     axes = np.array([[*stem.centre.tolist(), *stem.lean.tolist(), stem.radius_m] for stem in stems]).reshape(-1, 6)
     return _count_rays(sweep, axes, np.full(len(stems), room_m))
 
 
-def missing_from(
-    rays: Floats, stems: list[Sighting], earlier: Floats, left_share: float = _LEFT_SHARE
-) -> tuple[Floats, Floats]:
-    """For each stem, the lowest band from which on up these rays show it missing, or `BANDS`; and how many passed.
-
-    It is missing where it stops less than `left_share` of what it did `earlier`, which holds its fate's `rays`.
-    """
-    return _missing_from(rays, earlier, _known_in(stems, earlier), left_share)
+def are_missing(rays: Floats, stems: list[Sighting], earlier: Floats, left_share: float = _LEFT_SHARE) -> Mask:
+    """Which stems stop less than `left_share` of the rays that they did `earlier`, which holds their fates' `rays`."""
+    return _gaps(rays, earlier, _known_in(stems, earlier), left_share)[0].max(axis=1)
 
 
 class Fellings:
@@ -110,13 +108,13 @@ class Fellings:
             return []
         judged, counts = [judged[row] for row in rows.tolist()], counts[rows]
         rays, at_butts = counts[..., :_BESIDE], counts[:, :_SURE_BANDS].sum(axis=1)
-        stood = np.array([self._watches[tree.id].at_butt for tree, _ in judged])
+        stems, stood = [stem for _, stem in judged], np.array([tree.fate.at_butt for tree, _ in judged])
         earlier = np.array([tree.fate.rays for tree, _ in judged])
-        known = _known_in([stem for _, stem in judged], earlier)
-        radii_m = np.array([stem.radius_m for _, stem in judged])
-        cuts, passed = _missing_from(_with_slipped(counts, stood, radii_m), earlier, known, _LEFT_SHARE)
-        in_bands, summed = rays[..., _STOPPED] + rays[..., _PASSED], earlier + rays
-        from_band_up, struck = np.cumsum(in_bands[:, ::-1], axis=1)[:, ::-1], rays[..., _STOPPED].sum(axis=1) > 0
+        known = _known_in(stems, earlier)
+        gaps, passed = _gaps(_with_slipped(counts, stood, stems), earlier, known, _LEFT_SHARE)
+        missing, summed = gaps.max(axis=1), earlier + rays
+        # What stops rays above a butt that lets them all pass may be a neighbour's branches.
+        struck = np.where(at_butts[:, _PASSED], at_butts[:, _STOPPED], rays[..., _STOPPED].sum(axis=1)) > 0
 
         gone = []
         for k, (tree, stem) in enumerate(judged):
@@ -125,15 +123,14 @@ class Fellings:
                 # Only later looks can take a felling back: an older recording shows the tree as it once stood.
                 if not weak and self.clock_set_s <= (tree.fate.gone_s or -math.inf) < stamp_s:
                     self._reconsider(tree, watch, look, rays[k], known[k])
-            elif cuts[k] < BANDS:
-                if self._doubt(tree, watch, look, int(cuts[k]), float(passed[k]), stamp_s):
+            elif missing[k]:
+                if self._doubt(tree, watch, look, gaps[k], float(passed[k]), stamp_s):
                     gone.append(stem)
-            elif struck[k] and (not watch.doubts or from_band_up[k, watch.cut_band :].max(initial=0) >= _LEAST_RAYS):
+            elif struck[k] and (not watch.doubts or rays[k, watch.gap].sum() >= _LEAST_RAYS):
                 if watch.stood_from != look.viewpoint and not weak:
-                    tree.fate.rays = summed[k].copy()
+                    tree.fate.rays, tree.fate.at_butt = summed[k].copy(), stood[k] + at_butts[k]
                     self._trees.changed.add(tree.id)
-                    watch.at_butt = stood[k] + at_butts[k]
-                watch.doubts, watch.cut_band, tree.fate.stood_s = {}, BANDS, stamp_s
+                watch.doubts, watch.gap, tree.fate.stood_s = {}, None, stamp_s
                 watch.stood_from = look.viewpoint
         return gone
 
@@ -161,13 +158,13 @@ class Fellings:
                 judged.append((tree, moved(tree.stem, odom_from_map)))
         return judged
 
-    def _doubt(self, tree: MappedTree, watch: _Watch, look: Look, band: int, passed: float, stamp_s: float) -> bool:
-        """Count a look that found a standing tree missing from `band` up. True if that settles it."""
+    def _doubt(self, tree: MappedTree, watch: _Watch, look: Look, gap: Mask, passed: float, stamp_s: float) -> bool:
+        """Count a look that found a standing tree missing from the bands of `gap`. True if that settles it."""
         if not watch.doubts:
             watch.doubted_s = stamp_s
         watch.add_doubt(look.viewpoint, passed)
-        watch.cut_band = band
-        if not watch.is_settled(2 if band else 1):
+        watch.gap = gap
+        if not watch.is_settled(1 if gap[0] else 2):
             return False
         watch.doubts, stood_s = {}, tree.fate.stood_s
         in_this_shift = stood_s is not None and self._since_s <= stood_s <= watch.doubted_s
@@ -178,7 +175,7 @@ class Fellings:
 
     def _reconsider(self, tree: MappedTree, watch: _Watch, look: Look, rays: Floats, known: Mask) -> None:
         """A felled tree stands again if rays end where it was missing: for a saved one, at the top that was seen."""
-        lowest = watch.cut_band if watch.cut_band < BANDS else max(int(known.sum()), _SURE_BANDS) - 2
+        lowest = max(int(known.sum()), _SURE_BANDS) - 2 if watch.gap is None else int(watch.gap.argmax())
         bands = (known | (np.arange(BANDS) < _SURE_BANDS)) & (np.arange(BANDS) >= max(lowest, _SURE_BANDS - 2))
         stopped, passed = rays[bands].sum(axis=0).tolist()
         if stopped + passed < _LEAST_RAYS:
@@ -188,7 +185,7 @@ class Fellings:
             return
         watch.doubts[look.viewpoint] = stopped  # the crane may stand there for long, but not seen from many places
         if watch.is_settled(2):
-            watch.doubts, watch.cut_band = {}, BANDS
+            watch.doubts, watch.gap = {}, None
             self._trees.set_fate(tree, felled=False, felled_at_s=None, felled_within_s=None, gone_s=None)
             self._changed.append(tree)
 
@@ -199,20 +196,19 @@ def warm_up() -> None:
     _count_rays(sweep, np.ones((2, 6)), np.ones(2))
 
 
-def _with_slipped(counts: Floats, stood: Floats, radii_m: Floats) -> Floats:
+def _with_slipped(counts: Floats, stood: Floats, stems: list[Sighting]) -> Floats:
     """The rays that were stopped and that passed, where a stem may lie a little off its place.
 
     Twigs and a twin have always stopped some beside it. More than it `stood` with are the stem's own, as far as a slip
-    can explain them: a thick stem still covers a part of its place.
+    can explain them: a thick stem still covers a part of its place. They make up for the rays that pass its core.
     """
     stopped, passed, beside = counts[:, :_SURE_BANDS].sum(axis=1).T
     usual = (stopped + passed) * stood[:, _BESIDE] / np.maximum(stood[:, :_BESIDE].sum(axis=1), 1)
-    slipped_m = _SLIP_M - _BARK_M
+    slipped_m, radii_m = _SLIP_M - _BARK_M, np.array([stem.radius_m for stem in stems])
     most = (stopped + 1e-3) * slipped_m / np.maximum(2 * radii_m - slipped_m, 1e-9)
     own_shares = np.clip(beside - usual, 0, most) / np.maximum(beside, 1)
-    rays = counts[..., :_BESIDE].copy()
-    rays[:, :_SURE_BANDS, _STOPPED] += own_shares[:, None] * counts[:, :_SURE_BANDS, _BESIDE]
-    return rays
+    own = own_shares[:, None] * counts[..., _BESIDE]
+    return np.maximum(counts[..., :_BESIDE] + own[..., None] * [1, -_CORE], 0)
 
 
 def _known_in(stems: list[Sighting], earlier: Floats) -> Mask:
@@ -229,27 +225,26 @@ def _known_bands(earlier: Floats, tops_m: Floats) -> Mask:
     return np.arange(BANDS) < highest[:, None]
 
 
-def _missing_from(rays: Floats, earlier: Floats, known: Mask, left_share: float) -> tuple[Floats, Floats]:
-    """For each tree, the lowest band from which on up it is missing, or `BANDS`; and the rays that passed there."""
+def _gaps(rays: Floats, earlier: Floats, known: Mask, left_share: float) -> tuple[Mask, Floats]:
+    """(n, bands) from which each tree is missing, and the rays that passed from the lowest of those on up."""
     counted = rays * (known | (np.arange(BANDS) < _SURE_BANDS))[..., None]
     # A band that no ray has reached is taken to stop as many as the whole stem does.
     whole = (earlier[:, :_SURE_BANDS, _STOPPED].sum(axis=1) + 1) / (earlier[:, :_SURE_BANDS].sum(axis=(1, 2)) + 1)
     shares = (earlier[..., _STOPPED] + whole[:, None]) / (earlier.sum(axis=2) + 1)
-    stopped, passed, expected = (
-        np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
-        for values in (counted[..., _STOPPED], counted[..., _PASSED], counted.sum(axis=2) * shares)
-    )
+    by_band = np.array([counted[..., _STOPPED], counted[..., _PASSED], counted.sum(axis=2) * shares])
+    stopped, passed, expected = by_band[..., ::-1].cumsum(axis=2)[..., ::-1]  # from each band up
     missing = (passed >= _LEAST_RAYS) & (stopped < _LEFT_OVER_STUMP * expected) & known
     missing &= expected >= _SOLID_SHARE * (stopped + passed)
     missing[:, 0] = (passed[:, 0] >= _LEAST_RAYS) & (stopped[:, 0] < left_share * expected[:, 0])
+    gaps = np.logical_or.accumulate(missing, axis=1)
     # Higher up, a neighbour's branches may fill the place of a tree that has gone. But no tree stands without its butt.
-    butt_stopped, butt_passed, butt_expected = (
-        sums[:, 0] - sums[:, _SURE_BANDS] for sums in (stopped, passed, expected)
-    )
-    had_butt = (earlier[:, :_SURE_BANDS, _STOPPED].sum(axis=1) >= _SURE_BANDS * _SOLID_RAYS) & (whole >= _BUTT_SHARE)
-    missing[:, 0] |= had_butt & (butt_passed >= 2 * _LEAST_RAYS) & (butt_stopped < left_share * butt_expected)
-    bands = missing.argmax(axis=1)
-    return np.where(missing.any(axis=1), bands, BANDS), passed[np.arange(len(bands)), bands]
+    butt_stopped, butt_passed, butt_expected = by_band[..., :_SURE_BANDS].cumsum(axis=2)  # up to each band
+    used_to_stop, used_to_pass = earlier[:, :_SURE_BANDS].cumsum(axis=1).transpose(2, 0, 1)
+    had_butt = used_to_stop >= np.maximum(2 * _SOLID_RAYS, _BUTT_SHARE * (used_to_stop + used_to_pass))
+    no_butt = had_butt & (butt_passed >= 2 * _LEAST_RAYS) & (butt_stopped < left_share * butt_expected)
+    no_butt[:, :_BREAST_BAND] = False
+    gaps |= np.arange(BANDS) < (no_butt.any(axis=1) * (no_butt.argmax(axis=1) + 1))[:, None]  # the shortest butt
+    return gaps, passed[np.arange(len(gaps)), gaps.argmax(axis=1)]
 
 
 @kernel

@@ -41,6 +41,8 @@ class Fate:
     crowned: bool = False  # branches were seen around its upper part
     former_ids: tuple[int, ...] = ()  # under which it was listed before it proved to be this tree
     decision: str = ""  # the operator's: one of `DECISIONS`
+    was_sure: bool = False  # near a machine that thins. It then stays a tree until it is seen to have gone
+    at_butt: Floats | tuple[int, ...] = (0, 0, 0)  # its `rays` in the lowest bands, and those that ended beside it
 
 
 @dataclass(eq=False)
@@ -94,7 +96,7 @@ class MappedTree:
     @property
     def sure(self) -> bool:
         """Whether it may be advised for cutting, and called felled when it has gone."""
-        return self.stem.confidence >= SURE
+        return self.stem.confidence >= SURE or self.fate.was_sure
 
     @property
     def standing(self) -> bool:
@@ -192,6 +194,7 @@ def combined_fate(older: Fate, younger: Fate, younger_id: int) -> Fate:
         stood_s=max(filter(None, (older.stood_s, younger.stood_s)), default=None),
         rays=max(older.rays, younger.rays, key=np.sum),
         height_m=younger.height_m or older.height_m,
+        was_sure=older.was_sure or younger.was_sure,
         vanished=older.vanished and younger.vanished,
         pole=older.pole or younger.pole,
         crowned=older.crowned or younger.crowned,

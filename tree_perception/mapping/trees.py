@@ -26,6 +26,7 @@ from tree_perception.mapping.tree import (
     tree_row,
 )
 from tree_perception.stems.records import Landmarks, Sighting, moved
+from tree_perception.stems.sweeps.existence import LISTED
 
 _MOST_VISITS = 4
 _GIVEN_UP_ROUNDS = 2  # for which a stem is not followed any more: by then a felling would have been seen
@@ -203,6 +204,8 @@ class TreeMap:
             self._live[sighting.key] = visit = Visit(sighting, node, True, self._round, self._round)
             tree = self._place(visit)
             self.set_fate(tree, vanished=False)
+        elif sighting.confidence < LISTED and self._tree_of[visit].fate.was_sure:
+            return  # branches spoil a near view, or the fit has strayed
         else:
             visit.sighting, visit.node, tree = sighting, node, self._tree_of[visit]
             self._refresh(tree)

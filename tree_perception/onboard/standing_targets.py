@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tree_perception.core.arrays import Floats
-from tree_perception.harvest.felling import count_rays, missing_from
+from tree_perception.harvest.felling import are_missing, count_rays
 from tree_perception.harvest.thinning.records import Target
 from tree_perception.mapping.tree import BANDS
 from tree_perception.sensors.lidar.sweep import Sweep
@@ -40,10 +40,10 @@ class StandingTargets:
         if stamp_s != self._stamp_s:
             self._stamp_s, seen = stamp_s, [target.seen for target in targets]
             stems = [each.stem for each in seen]
-            earlier, rays = np.array([each.rays for each in seen]), count_rays(sweep, stems)
+            earlier = np.array([each.rays for each in seen])
+            rays = count_rays(sweep, stems, np.array([each.at_butt for each in seen]))
             recent = rays + _FADING * np.array([looks.rays for looks in self._looks.values()])
-            missing = missing_from(rays, stems, earlier)[0] < BANDS
-            porous = missing_from(recent, stems, earlier, _LEFT_SHARE)[0] < BANDS
+            missing, porous = are_missing(rays, stems, earlier), are_missing(recent, stems, earlier, _LEFT_SHARE)
             (stopped, passed), (used_to_stop, used_to_pass) = rays.sum(axis=1).T, earlier.sum(axis=1).T
             expected = (stopped + passed) * (used_to_stop + 1) / (used_to_stop + used_to_pass + 1)
             for row, looks in enumerate(self._looks.values()):

@@ -172,3 +172,13 @@ def test_the_density_is_steady_along_an_even_stand():
     shown = [planner.densities(stems, PATH[:end], everywhere)[0].stems_per_ha for end in range(20, len(PATH))]
     assert np.abs(np.diff(shown)).max() < 40
     assert planner.densities(stems, PATH[:1], lambda xy: np.linalg.norm(xy, axis=1) < 3) is None
+
+
+def test_a_planned_road_bends_round_a_tree_that_the_head_cannot_take():
+    no = np.zeros(1, bool)
+    stems = Stems(np.array([7]), np.array([[19.0, 0.5]]), np.array([0.7]), no, ~no, no)
+    for avoided, reason in (((), Reason.ROAD), ((7,), Reason.CROP)):
+        planner = Planner(ThinningSettings(target_per_ha=1000), REACH_M)
+        planner.plan(stems, PATH[:21], everywhere, course=Course(1 + 0j, (PATH,), avoided=avoided))
+        assert planner.reasons == {7: reason}
+    assert np.linalg.norm(planner.road_ahead - stems.xy, axis=1).min() > 2.3

@@ -93,4 +93,3 @@ def test_only_space_that_was_seen_empty_rules_a_doubtful_stem_out():
     around = space((2, 2, np.nan), (-3, 0, 0.3), (5, 5, 0.9, 0))
     places = [(2.1, 2), (-3, 0.1), (50, 0), (5, 5), (0, 0)]
     assert [around.shows_no_stem(np.array(xy)) for xy in places] == [False, False, False, True, True]
-    assert [around.may_hold_tree_at(np.array(xy)) for xy in places] == [True, True, False, False, False]

@@ -16,11 +16,11 @@ from tree_perception.core.records import Grids, Tree
 from tree_perception.harvest.machine import STEP_M, Chassis, Machine
 from tree_perception.harvest.thinning import roads
 from tree_perception.harvest.thinning.audit import AdviceHistory
-from tree_perception.harvest.thinning.planner import PLOT_REACHES, Planner
+from tree_perception.harvest.thinning.planner import AHEAD_REACHES, PLOT_REACHES, Planner
 from tree_perception.harvest.thinning.records import Guidance, Reason, Stems
 from tree_perception.harvest.thinning.saved import PROPERTY, SavedAdvice, joined_advice, terms_of
 from tree_perception.harvest.thinning.spared import Spared
-from tree_perception.harvest.thinning.targets import Targets, may_be_tree
+from tree_perception.harvest.thinning.targets import Targets, leaves_space_empty, may_be_tree, thickest_dbh_m
 from tree_perception.mapping.keyframe import Keyframe
 from tree_perception.mapping.mosaic import seen_area
 from tree_perception.mapping.prior.unseen import Overlay
@@ -31,8 +31,6 @@ from tree_perception.settings import Settings
 _PLAN_M, _PLAN_S = 1.0, 2.0  # between two plans
 _REPLANNED_M = 6.0  # around a tree that the operator has decided on
 _NEW_SHARE = 0.25  # while so many of the trees within reach are new, more are about to be found
-_THIN_RADIUS_M = 0.05
-_NEAREST_LOOK_M = 6.0  # from the chassis, of a doubtful stem that blocks the road
 _SHORT_SHARE = 0.05  # of the trees left, that the removal limit must spare before that is worth a warning
 
 
@@ -49,7 +47,7 @@ class Adviser:
         self._pace, self._first_new_id, self._waiting = Pace(_PLAN_M, 180.0, _PLAN_S), stand.trees.next_id, ""
         self._terms = terms_of(settings)
         self._planned: tuple[Stems, Grids] | None = None
-        self._planned_from: Floats = np.full(2, np.inf)
+        self._avoided: set[int] = set()  # the ids of trees on the road that one which must stay has shielded
         self._overlay: Overlay | None = None  # of a prior, when the road was laid
         self._is_settled = False  # the trees around have been found
         self._advised: dict[int, tuple[Tree, Tree]] = {}  # a row, and the same with its advice
@@ -173,6 +171,8 @@ class Adviser:
         if self._waiting or (grids := self._stand.grids(limits)) is None:
             self._save(path)
             return
+        for tree in trees.near(here, AHEAD_REACHES * reach_m):
+            tree.fate.was_sure = tree.sure
         stems = self._stems(here)
         near = stems.ids[np.linalg.norm(stems.xy - here, axis=1) <= reach_m]
         unsettled = np.count_nonzero(near >= self._first_new_id) > max(_NEW_SHARE * len(near), 3)
@@ -182,26 +182,26 @@ class Adviser:
             chosen = np.array([trees.by_id[k].fate.decision == "cut" for k in stems.ids.tolist()], bool) & ~stems.kept
             to_plan = replace(stems, felled=stems.felled | chosen)
             self._overlay = overlay = self._stand.flight_overlay()
-            course = replace(self._course(), unseen=overlay.places(limits, grids) if overlay else None)
+            course = replace(self._course(stems), unseen=overlay.places(limits, grids) if overlay else None)
             in_stand = self._spared.site.in_stand if self._spared.site else None
             self._planner.plan(to_plan, path, lambda xy: seen_area(grids, xy)[1], in_stand, course)
-            self._open_road(stems, here)
             self._name_spared([k for k in stems.ids[stems.kept].tolist() if k in self._planner.reasons])
         self._save(path)
 
-    def _open_road(self, stems: Stems, here: Floats) -> None:
-        """Where the machine has halted before a tree that the head cannot get at, the trees that shield it go too."""
-        guidance, before, self._planned_from = self.guidance, self._planned_from, here
-        has_halted = math.dist(here, before) < STEP_M and (guidance.road_clear_m or 0.0) <= _NEAREST_LOOK_M
-        if has_halted and guidance.tree_on_road is not None and not guidance.targets:
-            shields = self._targets.to_get_at(guidance.tree_on_road)
-            if np.isin(shields, stems.ids[stems.sure & ~(stems.kept | stems.felled)]).all():
-                self._planner.reasons |= dict.fromkeys(shields, Reason.ROAD)
+    def _course(self, stems: Stems) -> roads.Course:
+        """The tree that is about to halt the machine goes, sure or not, with those in the head's way to it.
 
-    def _course(self) -> roads.Course:
-        machine, site = self._chassis.machine(), self._spared.site
+        If one of those must stay, the road goes round that tree, as it does round any that is too thick for the head.
+        """
+        machine, site, blocker = self._chassis.machine(), self._spared.site, self.guidance.blocker
         heading = cmath.exp(1j * machine.heading_rad) if machine and machine.knows_heading else None
-        return roads.Course(heading, tuple(site.lines("road")), site.workable) if site else roads.Course(heading)
+        blocking = () if blocker is None else (blocker, *self._targets.to_get_at(blocker))
+        if not np.isin(blocking[1:], stems.ids[~stems.kept]).all():
+            self._avoided.update(blocking[:1])
+            blocking = ()
+        too_thick = stems.ids[stems.dbh_m > thickest_dbh_m(self._settings)].tolist()
+        course = roads.Course(heading, blocking=blocking, avoided=(*self._avoided, *too_thick))
+        return replace(course, planned=tuple(site.lines("road")), workable=site.workable) if site else course
 
     def _withdraw_cuts(self) -> None:
         """The map's place on the Earth changes, also under trees that the machine has long passed."""
@@ -225,8 +225,6 @@ class Adviser:
         xy = np.reshape([stem.centre[:2] for stem in seen], (-1, 2))
         kept = np.isin(ids, list(self._spared.among(mapped)))
         felled, sure = np.array([(tree.fate.felled, tree.sure) for tree in mapped], bool).reshape(-1, 2).T
-        if (self.guidance.road_clear_m or 0.0) <= _NEAREST_LOOK_M:  # it will not be seen better, and it must go
-            sure |= np.array([tree_id == self.guidance.tree_on_road for tree_id in ids], bool)
         dbh_m = np.maximum(2 * np.array([stem.radius_m for stem in seen]) - self._settings.map.dbh_bias_m, 0.01)
         return Stems(np.array(ids, int), xy, dbh_m, felled, sure, kept)
 
@@ -254,9 +252,8 @@ class Adviser:
         trees = [tree for tree in trees if tree.standing and may_be_tree(tree.stem, self._settings)]
         from_road_m = cKDTree(road).query(np.reshape([tree.stem.centre[:2] for tree in trees], (-1, 2)))[0]
         trees = [trees[row] for row in np.flatnonzero(from_road_m < 2 * limits.footprint_m)]
-        if space := guidance.crane_space:  # the map may give a stem up only once the machine has moved on
-            trees = [tree for tree in trees if _may_be_missed(tree) or not space.shows_no_stem(tree.stem.centre[:2])]
-            trees += [tree for tree in self._doubted_on_road() if space.may_hold_tree_at(tree.stem.centre[:2])]
+        if space := guidance.crane_space:
+            trees = [tree for tree in trees if not leaves_space_empty(tree, space)]
         spared_ids = set(stems.ids[stems.kept].tolist())
         spared = [tree for tree in trees if tree.id in spared_ids]
         road = road[: roads.first_in_the_way(road, [tree.stem for tree in spared], limits)[0]]
@@ -270,11 +267,6 @@ class Adviser:
         )
         in_the_way = None if row is None else trees[row].id
         return replace(guidance, road_ahead=on_ground, road_clear_m=count * STEP_M, tree_on_road=in_the_way)
-
-    def _doubted_on_road(self) -> list[MappedTree]:
-        """The stems that were to go for the road and are no longer listed, though no ray has shown them gone."""
-        on_road = [self._stand.trees.by_id.get(k) for k, why in self._planner.reasons.items() if why is Reason.ROAD]
-        return [tree for tree in on_road if tree and not (tree.likely or tree.fate.felled or tree.fate.vanished)]
 
     def _with_advice(self, tree: Tree) -> Tree:
         if (reason := self._planner.reasons.get(tree.id)) is None:
@@ -299,8 +291,3 @@ class Adviser:
         self._history.note(self._planner.reasons)
         advice = SavedAdvice(self._planner.reasons, path, self.summary(), self.warning())
         self._stand.properties[PROPERTY] = advice.as_json(self._terms)
-
-
-def _may_be_missed(tree: MappedTree) -> bool:
-    """Whether it is surely a tree, and so thin that the voxels around it may look empty."""
-    return tree.sure and tree.stem.radius_m < _THIN_RADIUS_M

@@ -21,7 +21,7 @@ from tree_perception.harvest.thinning.records import Density, Reason, Stems
 from tree_perception.harvest.thinning.roads import Course, detoured, planned_ahead
 from tree_perception.settings.harvest import ThinningSettings
 
-PLOT_REACHES, _AHEAD_REACHES = 3.0, 1.4  # the plot's radius and the road's length, in reaches of the crane
+PLOT_REACHES, AHEAD_REACHES = 3.0, 1.4  # the plot's radius and the road's length, in reaches of the crane
 _FULL_REACHES = (
     2.0  # within which the plot counts in full. The further it looks ahead, the better are the first choices
 )
@@ -86,11 +86,12 @@ class Planner:
         advised = plot.reached | np.array([tree_id in self.reasons for tree_id in ids])
         for k in np.flatnonzero(advised & ~small):
             self.basal_areas_m2[ids[k]] = float(stems.basal_area_m2[k])
+        must_go = (plot.on_road & stems.sure) | np.isin(stems.ids, course.blocking)
         let_go = plot.off_road | ~(stems.sure | plot.on_road)
         for k in np.flatnonzero(advised & ~stems.felled):
             if stems.kept[k]:
                 self.reasons[ids[k]] = Reason.KEPT
-            elif plot.on_road[k] and stems.sure[k]:
+            elif must_go[k]:
                 self.reasons[ids[k]] = Reason.ROAD
             elif (reason := self.reasons.get(ids[k])) not in _SETTLED or (reason is Reason.ROAD and let_go[k]):
                 self.reasons[ids[k]] = Reason.UNDERGROWTH if small[k] else Reason.UNSURE
@@ -135,7 +136,7 @@ class Planner:
 
         def weights(xy: Floats) -> Floats:
             reaches = driven.query(xy, distance_upper_bound=reach_m)[0] / reach_m
-            return self._fading(xy, here, _AHEAD_REACHES) * np.interp(reaches, [_RIM_REACHES, 1], [1, 0]) * seen(xy)
+            return self._fading(xy, here, AHEAD_REACHES) * np.interp(reaches, [_RIM_REACHES, 1], [1, 0]) * seen(xy)
 
         if (area_m2 := weights(_lattice(here, PLOT_REACHES * reach_m)).sum()) < _LEAST_AREA_M2:
             return None
@@ -163,10 +164,11 @@ class Planner:
 
     def _lay_roads(self, stems: Stems, here: Floats, course: Course) -> Course:
         """Set the road ahead. Returns the course with its planned roads led round the single trees that must stay."""
-        length_m, clearances_m = _AHEAD_REACHES * self._reach_m, self._clearances_m(stems)
+        length_m, clearances_m = AHEAD_REACHES * self._reach_m, self._clearances_m(stems)
         costs = np.array([_ROAD_COSTS.get(self.reasons.get(k, Reason.UNSURE), 1.0) for k in stems.ids.tolist()])
-        marked = stems.kept & ~stems.felled & (course.workable(stems.xy) if course.workable else True)
-        costs = np.select([stems.felled, stems.kept], [0.0, np.inf], costs)
+        stays = stems.kept | np.isin(stems.ids, course.avoided)
+        marked = stays & ~stems.felled & (course.workable(stems.xy) if course.workable else True)
+        costs = np.select([stems.felled, stays], [0.0, np.inf], costs)
         lines = tuple(detoured(line, stems.xy, clearances_m, costs, marked) for line in course.planned)
         course = replace(course, planned=lines)
         if (planned := planned_ahead(here, course, length_m, self._reach_m)) is not None:

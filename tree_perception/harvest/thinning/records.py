@@ -14,6 +14,8 @@ from tree_perception.stems.records import Sighting
 if TYPE_CHECKING:
     from tree_perception.harvest.crane_space import CraneSpace
 
+_HALTING_M = 6.0  # of clear road, from the middle of the chassis
+
 
 class Reason(str, Enum):
     """Why a tree is to be cut or left. The values are written to `trees.csv`."""
@@ -69,8 +71,9 @@ class LastSeen(NamedTuple):
     """What a scan needs, to tell whether a tree is still there."""
 
     stem: Sighting  # in odom
-    rays: Floats  # as in its `Fate`
+    rays: Floats  # this and the rest as in its `Fate`
     stood_s: float
+    at_butt: Floats | tuple[int, ...] = (0, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,11 @@ class Guidance:
     road_clear_m: float | None = None  # of `road_ahead`, up to the first tree that still stands on it
     tree_on_road: int | None = None  # that tree's id
     site_lines: Mapping[str, list[Floats]] | None = None  # the site's roads and outlines (n, 2), by kind
+
+    @property
+    def blocker(self) -> int | None:
+        """The `tree_on_road`, if it is so near that the machine is about to halt before it."""
+        return self.tree_on_road if (self.road_clear_m or 0.0) <= _HALTING_M else None
 
     def with_targets(self, targets: Sequence[Target], why_none: str) -> "Guidance":
         """The same guidance for other targets."""

@@ -31,6 +31,8 @@ class Course:
     planned: tuple[Floats, ...] = ()  # the site's roads, each (n, 2)
     workable: Callable[[Floats], Mask] | None = None  # whether trees may be cut around places (n, 2)
     unseen: Floats | None = None  # (n, 2) a prior's trees, on ground that the lidar has not seen
+    blocking: tuple[int, ...] = ()  # the ids of the stems that must go before the machine can drive on
+    avoided: tuple[int, ...] = ()  # and of those that the head cannot take, which the road goes round if it can
 
 
 def in_steps(line: Floats) -> Floats:

@@ -26,6 +26,7 @@ _SLENDERNESS, _TALLEST_M = 100.0, 25.0  # height over DBH, for a tree whose top 
 _TAPER = 0.08  # by which a stem is thicker for each metre below breast height, as a share of its DBH
 _KEPT_VALUE = 10.0  # of a tree to keep that a falling one strikes, against one that merely stays
 _UNMEASURED_SIGMA_M = 0.01  # of the diameter of a thin stem without a DBH
+_THIN_RADIUS_M = 0.05  # the voxels around a thinner stem may look empty
 _STOOD_M = 0.5  # within which the crane's foot has not moved
 _ENTRY_M = 0.2  # so far within the reach must a new target be, so that the machine's sway does not end it at once
 _PROTECTED = (Reason.KEPT, Reason.OUTSIDE, Reason.NO_GO)
@@ -59,9 +60,13 @@ class Targets:
         """The `guidance` with the targets among the trees that have these `reasons`, and with the crane's space."""
         foot, reach_m = machine.crane_foot, self._settings.machine.reach_m
         trees = [tree for tree in self._stand.trees.near(foot, reach_m + _TALLEST_M) if tree.standing]
+        space = self._space(foot, trees)
+        # One that is in view stands, although the felling of its twin may just have cleared the space around both.
+        unseen = [tree for tree in self._stand.trees.near(foot, reach_m) if not in_view(tree, stamp_s)]
+        gone = {tree for tree in unseen if tree.standing and leaves_space_empty(tree, space)}
+        trees = [tree for tree in trees if tree not in gone]
         to_cut = [_is_to_cut(tree, reasons.get(tree.id)) for tree in trees]
         is_tree = np.array([may_be_tree(tree.stem, self._settings) for tree in trees], bool)
-        space = self._space(foot, trees)
         ways = Ways(foot, [tree.stem for tree in trees], is_tree, space, self._settings)
         self._latest = [tree.id for tree in trees], ways
         values = is_tree * np.array([_value(reasons.get(tree.id)) for tree in trees])
@@ -117,8 +122,7 @@ class Targets:
             return "not known to be within the slewing limits before the machine has driven"
         if abs(math.degrees(bearing_rad)) > limits.slew_limit_deg:
             return "beyond the slewing limits"
-        below_m = max(BREAST_HEIGHT_M - self._settings.thinning.grip_height_m, 0.0)
-        if self._dbh_m(tree) * (1 + _TAPER * below_m) > limits.head_diameter_m:
+        if self._dbh_m(tree) > thickest_dbh_m(self._settings):
             return "too thick for the head"
         if ways.trees_before(row):
             return "behind another tree"
@@ -148,7 +152,7 @@ class Targets:
             self._open[tree.id].lift_m,
             math.degrees(fall_rad) % 360,
             tree.fate.decision == "cut",
-            LastSeen(in_odom, tree.fate.rays, tree.fate.stood_s or 0.0),
+            LastSeen(in_odom, tree.fate.rays, tree.fate.stood_s or 0.0, tree.fate.at_butt),
         )
 
     def _space(self, foot: Floats, trees: list[MappedTree]) -> CraneSpace:
@@ -167,6 +171,18 @@ def may_be_tree(stem: Sighting, settings: Settings) -> bool:
     """False for what is surely undergrowth, which the head pushes aside and the chassis drives down."""
     sigma_m = _UNMEASURED_SIGMA_M if stem.dbh_sigma_m is None else stem.dbh_sigma_m
     return 2 * stem.radius_m - settings.map.dbh_bias_m + 2 * sigma_m >= settings.thinning.min_dbh_m
+
+
+def leaves_space_empty(tree: MappedTree, space: CraneSpace) -> bool:
+    """Whether rays have shown that a mapped stem is in nobody's way. The map may need more viewpoints to drop it."""
+    may_be_missed = tree.sure and tree.stem.radius_m < _THIN_RADIUS_M
+    return not may_be_missed and space.shows_no_stem(tree.stem.centre[:2])
+
+
+def thickest_dbh_m(settings: Settings) -> float:
+    """Of a tree that the head can grip."""
+    below_m = max(BREAST_HEIGHT_M - settings.thinning.grip_height_m, 0.0)
+    return settings.machine.head_diameter_m / (1 + _TAPER * below_m)
 
 
 def _is_to_cut(tree: MappedTree, reason: Reason | None) -> bool:
