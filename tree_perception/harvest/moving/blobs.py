@@ -9,7 +9,6 @@ from tree_perception.core.compiled import kernel
 from tree_perception.sensors.lidar.clusters import GRASS_M
 
 PERSON_M = 2.3  # no person is taller
-VEHICLE_M = 4.5  # and no vehicle
 HANGS_M = 1.5  # what shows nothing below this does not stand on the ground
 CELL_M = 0.3
 _LEAST_RETURNS, _MOST_COMPARED = 4, 200

@@ -9,7 +9,7 @@ import numpy as np
 
 from tree_perception.core.arrays import Floats, Mask
 from tree_perception.core.motion import Motion
-from tree_perception.harvest.moving.blobs import CELL_M, HANGS_M, PERSON_M, VEHICLE_M, Blob, find_blobs
+from tree_perception.harvest.moving.blobs import CELL_M, HANGS_M, PERSON_M, Blob, find_blobs
 from tree_perception.harvest.moving.free_space import RangeImage, free_in, moved, range_image, solidity, useful_stride
 from tree_perception.harvest.moving.own_work import OwnWork
 from tree_perception.sensors.lidar.sweep import Returns
@@ -31,6 +31,7 @@ _BODY_M, _SAME_M_S = 5.0, 0.3  # what is so near and keeps pace so well is the m
 _LEAST_WIDTH_M, _SOLID, _FREE_SHARE = 0.15, 0.7, 0.3
 _SURE_RETURNS, _LEAST_SPAN_M = 5, 0.4  # fewer, or all at one height, may have slipped through foliage before
 _ONE_RETURN_M = 15.0  # and near the sensor more are needed, as if a person gave just one at this range
+_SEEN_SHARE = 0.8  # of a thing's height, since its topmost part may fall between two rings
 _VEHICLE_WIDTH_M = 1.5
 _ROUGH_M = 0.12  # beyond which returns are of foliage, as of a crown that is drawn in
 
@@ -51,14 +52,11 @@ class MovingThing:
 @dataclass
 class _Track:
     blob: Blob
-    before: deque[Blob] = field(
-        default_factory=lambda: deque(maxlen=round(_RECENT_S / LOOK_S))
-    )  # the latest, that one among them
+    # The latest blobs, that one among them.
+    before: deque[Blob] = field(default_factory=lambda: deque(maxlen=round(_RECENT_S / LOOK_S)))
     places: deque[tuple[float, complex]] = field(default_factory=lambda: deque(maxlen=12))  # with their times
     velocity: complex = 0j
     own_until_s: float = -math.inf  # since something taller than a person moved above it
-    falling: bool = False  # something taller than a vehicle did
-    low: bool = False  # it is reported, and no taller than a person
     stay: tuple[float, complex] | None = None  # when and where it last went straight to a new place
     id: int = 0  # zero until it is reported
 
@@ -76,7 +74,6 @@ class _Track:
         if top_m > PERSON_M:
             boom = np.count_nonzero(blob.heights > PERSON_M) >= _BOOM_RETURNS
             self.own_until_s = max(self.own_until_s, time_s + (_BOOM_S if boom else _OWN_S))
-            self.falling |= top_m > VEHICLE_M
         if len(recent := self.recent()) > 1:
             self.velocity = (blob.centre - recent[0][1]) / (time_s - recent[0][0])
 
@@ -151,15 +148,10 @@ class Watch:
             expected, waited_s = track.expected(now), now - track.places[-1][0]
             gate_m = _GATE_M + waited_s * (_MOST_SPEED_M_S if len(track.places) == 1 else 1.0)
             gate_m += float(np.ptp(track.blob.points[:, :2], axis=0).max()) / 2 if track.id else 0.0
-            fitting = [blob for blob in blobs if blob.top_m <= (PERSON_M if track.low else math.inf)]
-            if track.id:  # or the slash that it has passed would keep the alarm going
-                fitting = [blob for blob in fitting if self._is_high_enough(blob)]
-            if (
-                fitting
-                and abs((blob := min(fitting, key=lambda b: abs(b.centre - expected))).centre - expected) < gate_m
-            ):
-                track.add(blob, now)
-                blobs = [other for other in blobs if other is not blob]
+            nearest = min(blobs, key=lambda blob: abs(blob.centre - expected), default=None)
+            if nearest is not None and abs(nearest.centre - expected) < gate_m:
+                track.add(nearest, now)
+                blobs = [blob for blob in blobs if blob is not nearest]
         self._tracks = [t for t in self._tracks if now - t.places[-1][0] < (_COAST_S if t.id else _WAIT_S)]
         self._tracks = [t for t in self._tracks if not (t.id and t.stay and now - t.stay[0] > _STAYS_S)]
         for blob in blobs:
@@ -180,10 +172,10 @@ class Watch:
             return False
         if self._work.draws(blob.centre, track.velocity, self.time_s):
             return False
-        if not self._is_high_enough(blob) or blob.heights.min() > HANGS_M:
+        if blob.top_m < _SEEN_SHARE * self._settings.min_height_m or blob.heights.min() > HANGS_M:
             return False
         tall = blob.top_m > PERSON_M or self.time_s <= track.own_until_s
-        if tall and (track.falling or abs(offset) <= self._machine.reach_m + 1):
+        if tall and abs(offset) <= self._machine.reach_m + 1:
             return False
         if self._work.has_landed(blob.centre, self.time_s):
             return False
@@ -197,13 +189,9 @@ class Watch:
             return False
         return _is_wall(blob, image, offset) if tall else _stands_solid(blob, image, offset)
 
-    def _is_high_enough(self, blob: Blob) -> bool:
-        """Its topmost part may fall between two rings."""
-        return blob.top_m >= 0.8 * self._settings.min_height_m
-
     def _report(self, track: _Track) -> None:
         """Its trail begins a little before its first place: it had to move to be noticed."""
-        track.id, track.low = next(self._ids), track.blob.top_m <= PERSON_M
+        track.id = next(self._ids)
         first, back = track.places[0][1], track.velocity / abs(track.velocity) * CELL_M
         self._trail += [first - 2 * back, first - back, *(place for _, place in track.places)]
 
