@@ -74,8 +74,9 @@ def trees():
 def test_a_stem_that_was_only_glimpsed_past_something_nearer_has_no_dbh():
     stems = trees()
     stems.rays[:2, rays.RIGHT], stems.sampled[1:3] = 90, 120  # one-sided; that and few returns; few returns
+    stems.rays[3, rays.LEFT] = 10  # many returns, but of one edge
     sightings = Measures(Beams(SETTINGS), 0.05).sightings(stems, np.zeros(3), final=True)
-    assert [sighting.dbh_sigma_m is not None for sighting in sightings[:3]] == [True, False, True]
+    assert [sighting.dbh_sigma_m is not None for sighting in sightings[:4]] == [True, False, True, False]
 
 
 @pytest.mark.parametrize(("away_m", "fitted_again"), [(8, True), (20, False), (34, True)])

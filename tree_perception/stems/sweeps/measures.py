@@ -23,6 +23,7 @@ _UNNOTICED, _NOTICED = 0.08, 0.05  # of its width, that a hidden edge puts in do
 _TRACKED_M, _NARROWER = 0.015, 0.4  # a tracked diameter's usual error; and of more, the share that is the outline's
 _LEAST_OUTLINE = 4  # rays on both sides, without which a strip of a thick stem looks like a thin one
 _ONE_SIDED, _OUTLINED_RETURNS = 0.5, 150  # with so few on one side, so many must be of sweeps that showed both edges
+_ONE_EDGE = 0.9  # and with so few, no number of returns shows where the stem ends on that side
 _SECTION_RETURNS, _SECTION_SHARE, _LEAST_SECTIONS = 8, 0.65, 2
 # Sections are fitted when a stem's returns have grown by a factor: a lesser one once they have stopped growing.
 _FIRST_RETURNS, _GROWTH, _LAST_GROWTH = 30, 3.0, 1.2
@@ -113,7 +114,7 @@ class Measures:
         firm = (measured & (own_sigmas[:, 1:] <= _FIRM_FIT_M)).sum(axis=1) >= _LEAST_SECTIONS
         has_dbh = (
             sections.wide_enough(rows)
-            & (crowded | ~self._may_be_strips(rows, stems))  # a twin's sigma allows for its hidden edge
+            & ~self._may_be_strips(rows, stems, crowded)
             & (inside.sum(axis=1) <= _MOST_INSIDE * near.sum(axis=1))
             & (measured.sum(axis=1) >= _LEAST_SECTIONS)
             & ((own_sigmas[:, 0] <= _LOOSE_FIT_M) | (extrapolated & firm))
@@ -154,9 +155,13 @@ class Measures:
         edges_m = np.max([shadows_m, _NARROWER * narrower_m, crowded * _CROWDED_DOUBT_M], axis=0)
         return np.hypot(self._sections.unevenness_m(rows), edges_m)
 
-    def _may_be_strips(self, rows: Ints, stems: FollowedStems) -> Mask:
-        """Which were only glimpsed past something nearer. Such a strip fits a thin stem well, whatever it is of."""
-        return (_one_sided(stems) > _ONE_SIDED) & (stems.sampled * self._outlined(rows) < _OUTLINED_RETURNS)
+    def _may_be_strips(self, rows: Ints, stems: FollowedStems, crowded: Mask) -> Mask:
+        """Which were only glimpsed past something nearer. Such a strip fits a thin stem well, whatever it is of.
+
+        A twin's sigma allows for an edge that is often hidden, but not for one that was never seen.
+        """
+        well_seen = crowded | (stems.sampled * self._outlined(rows) >= _OUTLINED_RETURNS)
+        return _one_sided(stems) > np.where(well_seen, _ONE_EDGE, _ONE_SIDED)
 
     def _outlined(self, rows: Ints) -> Floats:
         """The share of each stem's returns that are of sweeps in which no edge was seen to be hidden."""
