@@ -19,7 +19,8 @@ SOLID_SHARE = 0.5  # of a voxel's rays that end in it, where it holds more than 
 AT_STEM_M = 0.35  # beyond its bark, within which the middle of a voxel is a stem's own
 
 _OCCUPIED_SHARE = 0.15  # a stem of 7 cm on the edge between two voxels stops about so many in each
-_STEM_LAYERS = 4  # that any tree fills
+STEM_LAYERS = 4  # that any tree fills
+_OVER_BUSHES = 5  # the layer in which it still stops half as many, though it may have leant into the next column
 _LEAST_RAYS = 2
 _TWIGS_M = 1.0  # beyond its bark, within which what is not solid belongs to a tree
 _MEMORY = 40  # rays in a voxel
@@ -58,12 +59,17 @@ class CraneSpace:
         return bool(len(near) and (self.shares[near, 1:4] < _OCCUPIED_SHARE).all())
 
     def may_hold_trees(self, rows: Ints) -> Mask:
-        """Which of these columns stop as many rays as a tree does, with their fullest neighbour, in each low layer."""
-        places, shares = self.feet[rows, :2] @ np.array([1, 1j]), np.nan_to_num(self.shares[rows, :_STEM_LAYERS], nan=1)
+        """Which of these columns stop as many rays as a tree does in each low layer, and go on above the bushes.
+
+        Each counts together with its fullest neighbour.
+        """
+        places, shares = self.feet[rows, :2] @ np.array([1, 1j]), np.nan_to_num(self.shares[rows, :STEM_LAYERS], nan=1)
         apart_m = np.abs(places[:, None] - places)
         beside = (apart_m > 0) & (apart_m < 1.5 * CELL_M)
         fullest = (beside[..., None] * shares).max(axis=1, initial=0.0)
-        return ((shares >= _OCCUPIED_SHARE) & (shares + fullest >= 2 * _OCCUPIED_SHARE)).all(axis=1)
+        is_filled = ((shares >= _OCCUPIED_SHARE) & (shares + fullest >= 2 * _OCCUPIED_SHARE)).all(axis=1)
+        tall = self.feet[~(self.shares[:, _OVER_BUSHES] < _OCCUPIED_SHARE / 2), :2] @ np.array([1, 1j])
+        return is_filled & (np.abs(places[:, None] - tall) < 1.5 * CELL_M).any(axis=1)
 
     def voxels(self) -> Voxels:
         """For a motion planner."""

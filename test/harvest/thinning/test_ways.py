@@ -59,6 +59,14 @@ def test_on_the_road_foliage_gives_way_and_a_thin_stem_does_not():
     assert stem.lift_m(0, False, on_road=True) is None
 
 
+def test_on_the_road_the_head_passes_a_bush_under_branches_since_nothing_goes_on_above_them():
+    low = range(5)
+    assert ways(spots=[(3, 0, 0.5, *low)]).lift_m(0, False, on_road=True) == 0
+    assert ways(spots=[(3, 0, 0.9, *low)]).lift_m(0, False, on_road=True) == 2
+    for above in (0.1, np.nan):
+        assert ways(spots=[(3, 0.5, 0.5, *low), (3, 0.75, above, 5)]).lift_m(0, False, on_road=True) is None
+
+
 def test_on_the_road_an_unlisted_sapling_gives_way_and_a_tree_between_two_voxels_does_not():
     assert ways(spots=[(3, 0, 0.2)]).lift_m(0, False, on_road=True) == 0
     assert ways(spots=[(3, 0, 0.16), (3, 0.25, 0.16)]).lift_m(0, False, on_road=True) is None

@@ -14,6 +14,7 @@ from tree_perception.harvest.crane_space import (
     LAYERS,
     LOWEST_M,
     SOLID_SHARE,
+    STEM_LAYERS,
     UNSEEN,
     CraneSpace,
 )
@@ -75,7 +76,9 @@ class Ways:
         twigs = ~self._solid[on_way] & (was_open | (np.minimum(own_m, undergrowth_m) < _BRANCHES_M))
         if on_road:
             is_opaque = (self._space.shares[self._rows[on_way], :_STANDING_LAYERS] >= _OPAQUE_SHARE).any(axis=1)
-            twigs[~(is_opaque | self._space.may_hold_trees(self._rows[on_way]))] = True
+            is_no_tree = ~self._space.may_hold_trees(self._rows[on_way])
+            twigs[is_no_tree & ~is_opaque] = True
+            twigs[is_no_tree, STEM_LAYERS:] = True
         gives_way = (own_m <= AT_STEM_M) | ~self._unseen[on_way] & (twigs | (undergrowth_m < AT_STEM_M))
         blocks, at_stem = self._unclear[on_way] & ~gives_way, own_m[:, 0] < self._half_m
         over_slash = self._layers(_LIFTS_M[1]).start  # the head settles into what is lower
