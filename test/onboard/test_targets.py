@@ -50,6 +50,7 @@ def test_a_thin_stem_is_never_in_empty_space_and_a_narrow_view_leaves_the_back_u
 
 @pytest.mark.parametrize("crane", [True, False])
 def test_no_target_is_named_after_its_cut_be_it_hidden_by_the_head_or_not(trial, simulate, monkeypatch, crane):
+    monkeypatch.setattr("tree_perception.harvest.thinning.targets._is_to_cut", lambda *_: True)  # whichever is felled
     if not crane:
         monkeypatch.setattr("tree_perception.sim.drive.crane", lambda *_: NO_PARTS)
     drive = simulate(Stand(400, saplings_per_ha=0, bushes_per_ha=0), 12, Gait(2.0, fellings=1), 2, {"fov_deg": 360})
