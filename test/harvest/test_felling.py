@@ -41,13 +41,13 @@ def judge(fellings, sweep, second, viewpoint=None, earlier_too=False, weak=False
 
 
 def after(looks, weak=False, saved=False, viewpoints=None):
-    """The tree's row after these looks, one a second."""
+    """The tree's row after these looks, one a second, if it still has one."""
     trees = TreeMap(PoseGraph(), Counters())
     trees.add_joined(Piece(1, {1: SavedTree(STEM, Fate())})) if saved else trees.add([STEM], 0)
     fellings = Fellings(trees)
     for second, sweep in enumerate(looks):
         judge(fellings, sweep, second, viewpoints and viewpoints[second], saved, weak and second >= 3)
-    return trees.rows()[0]
+    return next(iter(trees.rows()), None)
 
 
 @pytest.mark.parametrize(
@@ -122,6 +122,10 @@ def test_a_crooked_stem_stands_although_the_operator_has_chosen_and_released_it(
         trees.by_id[1].fate.decision = "cut" if second == 2 else ""
         judge(fellings, sweep, second)
     assert trees.rows()[0].state == "standing"
+
+
+def test_a_limb_that_never_reached_down_to_its_mapped_place_is_no_felled_tree():
+    assert after([look(from_m=2.75)] * 6) is None
 
 
 def test_a_snag_that_never_was_taller_stands():

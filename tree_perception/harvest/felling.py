@@ -167,6 +167,9 @@ class Fellings:
         if not watch.is_settled(1 if gap[0] else 2):
             return False
         watch.doubts, stood_s = {}, tree.fate.stood_s
+        if watch.key is not None and watch.stood_from is None and not tree.fate.rays.any():
+            self._trees.set_fate(tree, vanished=True)  # it has been missing since it was sighted, as a fork's limb is
+            return True
         in_this_shift = stood_s is not None and self._since_s <= stood_s <= watch.doubted_s
         self._trees.mark_gone(tree, watch.doubted_s, stood_s if in_this_shift else None)
         if tree.fate.felled:
