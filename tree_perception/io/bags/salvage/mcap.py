@@ -66,17 +66,17 @@ def _chunk_records(chunk: Chunk, on_damage: OnDamage) -> Iterator[McapRecord]:
 
 
 class BoundedFile(BufferedReader):
-    """A file that never sets aside more memory for a read than it has bytes left."""
+    """A file that never sets aside more memory for a read than it is long."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(FileIO(path))
-        self._size = path.stat().st_size
+        self._most = min(path.stat().st_size, MAX_RECORD_BYTES)
         self.ran_out = False
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is not None and size > (left := max(0, min(self._size - self.tell(), MAX_RECORD_BYTES))):
-            self.ran_out, size = True, left
-        return super().read(size)
+        data = super().read(size and min(size, self._most))
+        self.ran_out |= len(data) < (size or 0)
+        return data
 
 
 class _StrictBytes(BytesIO):
