@@ -120,7 +120,4 @@ def test_a_keyframe_that_fails_loses_no_measurement(pine, monkeypatch, owner, st
     for scan, _ in pine[1][:30]:
         plain.process(scan)
     again, once = (tree_values(run.result().trees, "dbh_m", "dbh_sigma_m") for run in (pipeline, plain))
-    assert np.array_equal(np.isnan(again), np.isnan(once))
-    # The second try knows the beam better than the first did, so it may fit a stem anew.
-    apart_m = np.abs(again - once)[:, 0]
-    assert np.nanpercentile(apart_m, 98) < 0.002 and not (apart_m > once[:, 1]).any()
+    np.testing.assert_array_equal(again, once)
