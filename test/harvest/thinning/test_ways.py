@@ -67,6 +67,12 @@ def test_on_the_road_the_head_passes_a_bush_under_branches_since_nothing_goes_on
         assert ways(spots=[(3, 0.5, 0.5, *low), (3, 0.75, above, 5)]).lift_m(0, False, on_road=True) is None
 
 
+def test_on_the_road_a_shadow_above_an_empty_foot_hides_nothing_that_stands():
+    shadow = ways(spots=[(5.5, 0.25, np.nan, 1)])
+    assert shadow.lift_m(0, False, on_road=True) == 0 and shadow.lift_m(0, False) is None
+    assert ways(spots=[(5.5, 0.25, np.nan, 0, 1)]).lift_m(0, False, on_road=True) is None
+
+
 def test_on_the_road_an_unlisted_sapling_gives_way_and_a_tree_between_two_voxels_does_not():
     assert ways(spots=[(3, 0, 0.2)]).lift_m(0, False, on_road=True) == 0
     assert ways(spots=[(3, 0, 0.16), (3, 0.25, 0.16)]).lift_m(0, False, on_road=True) is None

@@ -74,12 +74,14 @@ class Ways:
         gaps_m = np.abs(self._columns[on_way, None] - self._places) - self._radii_m
         own_m, undergrowth_m = gaps_m[:, [row]], gaps_m[:, ~self._is_tree].min(axis=1, initial=np.inf, keepdims=True)
         twigs = ~self._solid[on_way] & (was_open | (np.minimum(own_m, undergrowth_m) < _BRANCHES_M))
+        unseen = self._unseen[on_way]
         if on_road:
+            unseen = unseen & self._unclear[on_way, :1]  # nothing stands on a foot that was seen to be empty
             is_opaque = (self._space.shares[self._rows[on_way], :_STANDING_LAYERS] >= _OPAQUE_SHARE).any(axis=1)
             is_no_tree = ~self._space.may_hold_trees(self._rows[on_way])
             twigs[is_no_tree & ~is_opaque] = True
             twigs[is_no_tree, STEM_LAYERS:] = True
-        gives_way = (own_m <= AT_STEM_M) | ~self._unseen[on_way] & (twigs | (undergrowth_m < AT_STEM_M))
+        gives_way = (own_m <= AT_STEM_M) | ~unseen & (twigs | (undergrowth_m < AT_STEM_M))
         blocks, at_stem = self._unclear[on_way] & ~gives_way, own_m[:, 0] < self._half_m
         over_slash = self._layers(_LIFTS_M[1]).start  # the head settles into what is lower
         for lift_m in _LIFTS_M:
