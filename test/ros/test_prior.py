@@ -1,5 +1,7 @@
 """The node with a prior, and no GNSS."""
 
+from itertools import islice
+
 import numpy as np
 import pyproj
 import pytest
@@ -56,8 +58,10 @@ def test_an_initial_pose_tells_two_like_places_of_a_prior_apart(ros, drive, swee
         operator.publish(message)
 
     point_at(9000.0, 0.0)
-    node.feed(sweeps[: len(sweeps) // 2])
-    assert node.status(lambda status: "outside the prior" in status["message"] and "one place" in status["prior"])
+    early = iter(sweeps[: len(sweeps) // 2])
+    assert node.status(lambda status: "outside the prior" in status["message"], lambda: node.feed(islice(early, 1)))
+    node.feed(early)
+    assert node.status(lambda status: "one place" in status["prior"])
     nearest = len(tips) + np.linalg.norm(tips[:, :2], axis=1).argmin()
     in_prior = np.sort(records(shown)[records(shown)["z"] == np.float32(rows[nearest, 2])], order="x")
     in_prior = in_prior[int(x[nearest] > x[nearest - len(tips)])]
