@@ -35,17 +35,27 @@ def sweep_of(*columns, view_end_rad=0.1):
     return place(Returns(points.astype(np.float32), 0.0), Motion(np.eye(3)))
 
 
+def outlined_past(*others, radius_m=0.15, view_end_rad=0.1):
+    """How surely both edges of a stem were in view, for each of its returns."""
+    tracks, slots = tracks_of((10, 0, radius_m, 0))
+    sweep = sweep_of((10, 0, radius_m), *others, view_end_rad=view_end_rad)
+    tracks.learn(sweep, Viewpoints().add(sweep), slots, *tracks.tally(sweep, slots))
+    return tracks.returns[0, : tracks.counts[0], shape.OUTLINED]
+
+
 @pytest.mark.parametrize(
     ("other", "view_end_rad", "outlined"),
     [((20, 0.45, 0.25), 0.1, True), ((5, 0.14, 0.08), 0.1, False), ((20, -0.45, 0.25), 0.008, False)],
     ids=["a stem behind", "a stem in front", "the end of the view"],
 )
 def test_what_hides_an_edge(other, view_end_rad, outlined):
-    tracks, slots = tracks_of((10, 0, 0.15, 0))
-    sweep = sweep_of((10, 0, 0.15), other, view_end_rad=view_end_rad)
-    tracks.learn(sweep, Viewpoints().add(sweep), slots, *tracks.tally(sweep, slots))
-    kept = tracks.returns[0, : tracks.counts[0], shape.OUTLINED]
+    kept = outlined_past(other, view_end_rad=view_end_rad)
     assert len(kept) > 100 and kept == pytest.approx(float(outlined), abs=0.1)
+
+
+def test_a_gap_between_nearer_stems_hides_both_edges():
+    for radius_m in np.linspace(0.1, 0.25, 16):
+        assert outlined_past((5, 0.24, 0.2), (5, -0.24, 0.2), radius_m=radius_m).max() < 0.1
 
 
 @pytest.mark.parametrize(

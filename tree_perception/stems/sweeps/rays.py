@@ -241,7 +241,8 @@ def _alike(one: float, other: float) -> float:
 def outlines(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: Ints, tallies: Floats) -> Floats:
     """From 0 to 1: about as many rays pass on each side of a stem, unless something hides one of its edges.
 
-    A ray that passes into the open gives no return, so it is those that are stopped which tell.
+    A ray that passes into the open gives no return, so it is those that are stopped which tell. They tell only as far
+    as some pass: in a gap between nearer things, both edges are hidden alike.
     """
     outlined, rows = np.empty(len(stems)), np.empty(len(sweep.points) + 1, np.uint32)
     for k in range(len(stems)):
@@ -250,7 +251,8 @@ def outlines(sweep: Sweep, feet: Floats, shapes: Floats, spans: Floats, stems: I
             foot = (feet[s, 0] - sweep.position[0], feet[s, 1] - sweep.position[1], feet[s, 2] - sweep.position[2])
             left, right = _stopped_beside(sweep, shape_of(shapes, s), foot, spans[s, 0], spans[s, 1], rows)
             sent = max(tallies[k, LEFT] + left, tallies[k, RIGHT] + right)
-            outlined[k] = _alike(sent - left, sent - right)
+            passing = (sent - min(left, right) + 1) / (sent + 1)
+            outlined[k] = passing * _alike(sent - left, sent - right)
     return outlined
 
 
