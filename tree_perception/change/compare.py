@@ -170,7 +170,9 @@ def _warnings(removal: Removal, spacing_m: float, from_below: bool) -> list[str]
             f"The later survey missed at least {removal.unsurveyed_m2:,} m² of the earlier: it was not judged."
         )
     if doubtful := removal.counts["candidates_beside_gaps"]:
-        warnings.append(f"More trees may have been removed: the later survey saw too little of {doubtful} to tell.")
+        warnings.append(
+            f"More trees may have been removed ({doubtful}), but the later survey saw too little of their places."
+        )
     if (may_stand := removal.counts["removed_but_may_stand"]) > max(_NOTABLE_DOUBT * len(removal.trees), 1):
         warnings.append(
             f"{may_stand} of the {len(removal.trees)} removed trees may still stand: they showed no stem, and the "
