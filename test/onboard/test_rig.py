@@ -148,6 +148,16 @@ def test_a_rear_lidar_adds_trees_and_its_wrong_mount_is_refined(site, alone):
     assert figures["correctness"] > 0.97 and figures["position_rmse_m"] < 0.05 and not figures["felled_false"]
 
 
+@pytest.mark.parametrize("error_m", [0.0, 0.6])
+def test_a_mount_is_not_judged_by_ground_that_a_narrow_lidar_has_not_seen(simulate, error_m):
+    narrow = {"beams": 16, "elevations_deg": (-15, 15), "fov_deg": 150}
+    site = Site(simulate(Stand(), 26, Gait(2.0, shake=0.7), seed=3, lidar=narrow, rear=SecondLidar()))
+    result, _ = site.run(site.entries("rear"), f"sensors.mounts=rear -2.5 0 {error_m - 0.5} 0 8.6 180")
+    figures = result.summary["sensors"]["lidar 1"]
+    assert figures["mount_checked"] and figures["mount"][2] == pytest.approx(-0.5, abs=0.08)
+    assert warned(result, "was refined") == bool(error_m)
+
+
 @pytest.mark.parametrize(("silent", "start_s", "end_s"), [(0, 1, 4), (1, 5.5, 9)])
 def test_when_one_lidar_falls_silent_the_other_carries_on(site, silent, start_s, end_s):
     def heard(scan):

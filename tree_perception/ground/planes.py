@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from tree_perception.core.algebra import COLUMNS, PADDED, marked_rows, require_columns
-from tree_perception.core.arrays import Floats, Ints
+from tree_perception.core.arrays import Floats, Ints, Mask
 from tree_perception.core.compiled import kernel, step
 from tree_perception.core.geometry.window import Window
 from tree_perception.ground.tin import Tin
@@ -70,6 +70,12 @@ class GroundPlanes:
     def under(self, xy: Floats) -> Floats:
         """The ground's z around the feet of stems at `xy` (n, 2); NaN where unknown."""
         return _under(self.window.cells, xy - self.window.corner)
+
+    def was_seen(self, xy: Floats) -> Mask:
+        """Whether returns have sampled the ground around the feet of stems at `xy` (n, 2). Elsewhere it is a guess."""
+        cells = ((xy - self.window.corner) / CELL_M).astype(int)[:, None] + np.mgrid[-1:2, -1:2].reshape(2, -1).T
+        i, j = cells.clip(0, len(self.window.cells) - 1).T
+        return np.count_nonzero(self.window.cells[i, j, SAMPLES], axis=0) > 0
 
     def tilt(self, lean: Floats, about: Floats) -> None:
         """Turn the ground, about a place, by the small angle that stands a line of `lean` (2,) upright."""

@@ -67,8 +67,7 @@ def near_hint(piece: Piece, seen: Landmarks, node: int, here: Floats, guess: Hin
     lever_m = _HINT_LEVER_M + math.dist(here[:2], guess.at[:2])
     shift_m, marks = _HINT_SIGMAS * guess.sigma_m + DRIFT_M + min(turn_rad, 2) * lever_m, piece.landmarks
     near = np.linalg.norm((marks.centres - apply(guess.piece_from_odom, here))[:, :2], axis=1) <= AROUND_M + shift_m
-    around = Landmarks(marks.centres[near], marks.leans[near], marks.radii_m[near], marks.sigmas_m[near])
-    return _match(surest(seen, guess.piece_from_odom), around, node, guess.piece_from_odom, shift_m, turn_rad)
+    return _match(surest(seen, guess.piece_from_odom), marks[near], node, guess.piece_from_odom, shift_m, turn_rad)
 
 
 def on_the_earth(piece: Piece, anchor: Anchor, way: Floats, node: int, map_from_odom: Floats) -> Match | None:

@@ -19,13 +19,12 @@ from tree_perception.sensors.lidar.sweep import Returns
 from tree_perception.sensors.rig.mounts import mount_numbers
 from tree_perception.settings import Settings
 from tree_perception.stems.alignment import align_stems
-from tree_perception.stems.records import Landmarks
 from tree_perception.stems.sweeps.followed import FollowedStems
 
 _LEAST_SHARED, _NEAR_M, _SAME_STEM_M = 8, 2.5, 0.6
 _MOST_ERROR_M, _MOST_ERROR_RAD = 1.5, math.radians(6)
 _COMPARE_M, _COMPARE_S = 0.5, 10.0  # between two comparisons of the maps
-_ALONE_M = 25.0  # of driving without shared stems, after which the mount is taken as given
+_ALONE_M = 40.0  # of driving without shared stems, after which the mount is taken as given
 _MOST_FAILURES = 5  # scans in a row that do not fit its own map
 _RECENT, _MEMORY = 10, 300  # sweeps that a mount is averaged over, at first and at most
 _NEIGHBOURS_S = 0.25
@@ -79,9 +78,9 @@ class ExtraLidar:
         main = blend(first[1].pose(), second[1].pose(), (waiting[0] - first[0]) / gap_s)
         if self.joined:
             self._average(main, waiting[1])
-        elif self.own:
+        elif self.own and isinstance(shared, SurfaceTracker):
             self._pairs.append((main, waiting[1]))
-            self._compare(self.own.landmarks(), shared.landmarks(), main[:3, 3], waiting[0])
+            self._compare(self.own, shared, main[:3, 3], waiting[0])
 
     def join(self) -> None:
         """From now on it is tracked on the main lidar's local map."""
@@ -134,18 +133,19 @@ class ExtraLidar:
             believed = 1.0 if self.mount is self._given else 0.5  # so as not to waver
             self.mount = self._measured if (abs(error) > believed * _FEIGNED).any() else self._given
 
-    def _compare(self, own: Landmarks, shared: Landmarks, position: Floats, time_s: float) -> None:
+    def _compare(self, own: SurfaceTracker, shared: SurfaceTracker, position: Floats, time_s: float) -> None:
+        """Ground that a lidar has only assumed can be half a metre off, and would pass for an error of the mount."""
         driven = math.dist(position, self._compared_at) > _COMPARE_M
         if len(self._pairs) < _RECENT or not (driven or abs(time_s - self._compared_s) > _COMPARE_S):
             return
         self._compared_at, self._compared_s = position, time_s
-        near = _distances(own.centres, shared.centres) < _NEAR_M
-        seen = Landmarks(own.centres[near], own.leans[near], own.radii_m[near], own.sigmas_m[near])
-        found = align_stems(seen, shared, _MOST_ERROR_M, _MOST_ERROR_RAD) if near.sum() >= _LEAST_SHARED else None
+        ours, theirs = own.landmarks_on_seen_ground(), shared.landmarks_on_seen_ground()
+        near = _distances(ours.centres, theirs.centres) < _NEAR_M
+        found = align_stems(ours[near], theirs, _MOST_ERROR_M, _MOST_ERROR_RAD) if near.sum() >= _LEAST_SHARED else None
         if found and len(found.targets) >= _LEAST_SHARED:
             for main, pose in self._pairs:
                 self._average(main, found.target_from_source @ pose)
-            self._last_stems = self.own.stems(final=True).moved(found.target_from_source) if self.own else None
+            self._last_stems = own.stems(final=True).moved(found.target_from_source)
             self._checked = True
         if self._checked or math.dist(position, self._started_at) > _ALONE_M:
             self.join()

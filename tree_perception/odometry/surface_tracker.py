@@ -173,6 +173,11 @@ class SurfaceTracker:
         """The stems near the machine, confirmed or not."""
         return self._local.landmarks()
 
+    def landmarks_on_seen_ground(self) -> Landmarks:
+        """Those whose z is measured."""
+        stems = self.landmarks()
+        return stems[self._local.ground.was_seen(stems.centres[:, :2])]
+
     @property
     def _local(self) -> LocalMap:
         return self._mapper.local

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tree_perception.core.arrays import Floats
+from tree_perception.core.arrays import Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from tree_perception.core.geometry.pattern_index import Pattern
@@ -43,6 +43,9 @@ class Landmarks:
     leans: Floats  # (n, 2)
     radii_m: Floats  # (n,)
     sigmas_m: Floats  # (n,)
+
+    def __getitem__(self, rows: Ints | Mask) -> "Landmarks":
+        return Landmarks(self.centres[rows], self.leans[rows], self.radii_m[rows], self.sigmas_m[rows])
 
     @cached_property
     def pattern(self) -> "Pattern":

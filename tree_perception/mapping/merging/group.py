@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import cKDTree
 
 from tree_perception.core.arrays import Floats, Ints
-from tree_perception.mapping.merging.overlap import MOST_DRIFT_M, ROOM_SIGMAS, chosen, moved_marks, overlap
+from tree_perception.mapping.merging.overlap import MOST_DRIFT_M, ROOM_SIGMAS, moved_marks, overlap
 from tree_perception.mapping.merging.part import Part
 from tree_perception.mapping.tree import FURTHEST_GAP_M, Fate, like_thickness, same_stem
 from tree_perception.stems.records import Landmarks, Sighting
@@ -58,7 +58,7 @@ class Group:
         xy, own = marks.centres[:, :2], self._marks.centres[:, :2]
         low, high = xy.min(axis=0, initial=np.inf) - _MARGIN_M, xy.max(axis=0, initial=-np.inf) + _MARGIN_M
         near = np.flatnonzero(((own >= low) & (own <= high)).all(axis=1))
-        return chosen(self._marks, near), near
+        return self._marks[near], near
 
     def add(self, part: Part, guess: Floats, tolerance_m: float | None, held: bool = False) -> None:
         """Take in a part that its stems have placed within `tolerance_m`, or with None its coordinates.
@@ -78,7 +78,7 @@ class Group:
             self.trees[tree].append(records[own])
         new = np.setdiff1d(np.arange(len(records)), ours)
         self.trees += [[records[k]] for k in new]
-        self._marks = _stacked(self._marks, chosen(laid.marks, new))
+        self._marks = _stacked(self._marks, laid.marks[new])
         thicker_m = 2 * (laid.marks.radii_m[ours] - others.radii_m[theirs])
         thicker_m = thicker_m[np.isfinite(thicker_m)]
         self.placements.append(

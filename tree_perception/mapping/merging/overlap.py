@@ -63,11 +63,6 @@ def moved_marks(marks: Landmarks, change: Floats) -> Landmarks:
     return Landmarks(centres, axes[:, :2] / axes[:, 2:], marks.radii_m, marks.sigmas_m)
 
 
-def chosen(marks: Landmarks, which: Ints) -> Landmarks:
-    """Some of the stems."""
-    return Landmarks(marks.centres[which], marks.leans[which], marks.radii_m[which], marks.sigmas_m[which])
-
-
 def nearest_pairs(places: Floats, others: Floats, within_m: float) -> Ints:
     """(k, 2) rows of `places` and of `others` that are each other's nearest in plan."""
     if not (len(places) and len(others)):
@@ -97,7 +92,7 @@ def _local_pairs(marks: Landmarks, others: Landmarks, room_m: float, tolerance_m
         paired = tile[partners[tile] >= 0]
         if len(paired) >= _AGREEING_SHARE * len(tile):
             found.append(np.column_stack([paired, partners[paired]]))
-        elif own := align_stems(chosen(marks, tile), others, MOST_DRIFT_M, _MOST_DRIFT_RAD, tolerance_m):
+        elif own := align_stems(marks[tile], others, MOST_DRIFT_M, _MOST_DRIFT_RAD, tolerance_m):
             found.append(np.column_stack([tile[own.sources], own.targets]))
     return np.vstack(found)
 
