@@ -79,7 +79,7 @@ def holds(outcome: Outcome, target_per_ha: float, length_m: float) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(334, 344))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(401, 411))
     parser.add_argument("--length", type=float, default=100.0, help="of each stand, in metres")
     parser.add_argument("--out", type=Path, help="keep each stand's result folder here")
     args, failed = parser.parse_args(), False
