@@ -99,3 +99,11 @@ def test_a_thin_stem_with_twigs_and_coarse_ranges_does_not_slide_to_the_rim_of_a
     kept = returns[None].astype(np.float32), np.array([len(returns)]), np.full(1, 9.0)
     shape.refit(shapes, *kept, np.arange(1), np.full(20, 2.5), 0.05, 0.0)
     assert abs(shapes[0, shape.Y]) < 0.03 and shapes[0, shape.RADIUS] < 0.09
+
+
+@pytest.mark.parametrize(("unseen", "failed"), [(5, []), (200, [0])])
+def test_a_stem_that_was_long_out_of_view_gives_way_to_a_new_one_beside_it(unseen, failed):
+    tracks, slots = tracks_of((10, 0, 0.03, 0), (10, 0.18, 0.04, 0), (10, 3, 0.03, 0))
+    tracks.state["share"][slots], tracks.state["views"][slots] = 0.9, (40, 6, 40)
+    tracks.state["unseen"][slots] = unseen, 0, unseen
+    assert tracks.failed().tolist() == failed

@@ -50,10 +50,11 @@ _MOST_NOISE, _WELL_SEEN = 2.5, 100
 _FIRST_WIDTHS, _YOUNG_WIDTHS, _LATER_WIDTHS = (4.0, 3.0, 2.5, 2.5), (3.0, 2.5), (2.5,)
 _NARROW_WIDTHS, _THINNER = (2.0, 1.5, 1.5, 2.5), 0.6
 _MOST_THROUGH = 0.2  # rays that pass through a solid stem, for each that ends on it
-_YOUNG_VIEWS = 4
+_YOUNG_VIEWS, _NEW_VIEWS = 4, 12  # a stem is begun with the views of up to ten sweeps
 # What is first seen within a crane's reach may be its head, until it shows a foot or stays as the machine drives.
 _CRANE_M, _ROOTED_SHARE, _STAYED_M, _CARRIED_M = 12.0, 0.7, 1.5, 0.1
 _SUNK = 0.8  # of the radii of two shapes that share their returns
+_STALE_SWEEPS, _DRIFT_M = 100, 0.2  # without a return, which is 25 m of driving or more; and how far off it may be then
 
 _STATE = np.dtype(
     [
@@ -257,7 +258,7 @@ class StemTracks:
         self._refit(both, _LATER_WIDTHS)
 
     def failed(self) -> Ints:
-        """The slots whose stem the rays refute, that was never seen again, or that repeats a better one."""
+        """The slots whose stem the rays refute, that was never seen again, or that another stands for."""
         stems = self.alive()
         state, tally = self.state[stems], self.tallies[stems]
         refuted = (tally[:, THROUGH] > 0.4 * tally[:, ON] + 3) | (state["share"] < 0.4)
@@ -265,7 +266,19 @@ class StemTracks:
         refuted |= (tally[:, THROUGH] > _MOST_THROUGH * tally[:, ON] + 10) & (state["views"] > 2 * _YOUNG_VIEWS)
         fleeting = state["unseen"] > 6 + 4 * state["views"]
         young = state["views"] < _YOUNG_VIEWS
-        return stems[refuted | (fleeting & young) | self._repeated(stems) | self._implausible(stems)]
+        refuted |= self._repeated(stems) | self._succeeded(stems)
+        return stems[refuted | (fleeting & young) | self._implausible(stems)]
+
+    def _succeeded(self, stems: Ints) -> Mask:
+        """Which were so long out of view that odom has drifted, and have been found anew beside their place.
+
+        Rays seldom refute a thin one there.
+        """
+        if not (stale := self.state["unseen"][stems] > _STALE_SWEEPS).any():
+            return stale
+        one, other = overlapping(self.centres(stems), self.shapes[stems, shape.RADIUS] + _DRIFT_M / 2)
+        new = ~stale & (self.state["views"][stems] < _NEW_VIEWS)
+        return stale & (np.bincount(one[new[other]], minlength=len(stems)) > 0)
 
     def _repeated(self, stems: Ints) -> Mask:
         """Of two shapes that lie in each other, the one with fewer returns."""
